@@ -1,0 +1,47 @@
+"""HDR images from one coded exposure, by convolutional sparse coding."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from csc_hdr.camera.capture import Capture
+    from csc_hdr.camera.coded_camera import CodedCamera
+    from csc_hdr.camera.masks import Mask
+    from csc_hdr.camera.response import Response
+    from csc_hdr.errors import InputError, InputWarning
+    from csc_hdr.reconstructor import CSCHDRReconstructor
+    from csc_hdr.solver.filter_bank import FilterBank
+
+__version__ = "0.1.0"
+__all__ = [
+    "CSCHDRReconstructor",
+    "Capture",
+    "CodedCamera",
+    "FilterBank",
+    "InputError",
+    "InputWarning",
+    "Mask",
+    "Response",
+]
+
+# Imported on first use, so that `csc-hdr --help` does not wait for torch.
+_HOMES = {
+    "CSCHDRReconstructor": "reconstructor",
+    "Capture": "camera.capture",
+    "CodedCamera": "camera.coded_camera",
+    "FilterBank": "solver.filter_bank",
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "Mask": "camera.masks",
+    "Response": "camera.response",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'csc_hdr' has no attribute {name!r}")
+    return getattr(import_module(f"csc_hdr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,140 @@
+"""Measuring a masked camera from flat-field and dark frames (§5.1)."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.response import Response
+from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.tensors import percentile
+
+_HOT_SIGMAS = 8
+_NOISE_SAMPLES = 2**20
+_SAME_LEVEL = 0.1
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What `calibrate` measured. Levels are fractions of full scale, after undoing the response."""
+
+    transmissivity: Tensor  # (C, H, W), vignetting included; zero at dead pixels
+    dead: Tensor  # (C, H, W), boolean
+    black_level: float
+    shot_noise: float
+    read_noise: float
+    response: Response
+    bits: int
+    bayer: str | None = None
+
+
+def calibrate(
+    flats: Iterable[Tensor],
+    darks: Iterable[Tensor],
+    response: Response,
+    bits: int,
+    bayer: str | None = None,
+) -> Calibration:
+    """Frames are (C, H, W) in [0, 1], and are read one at a time.
+
+    The flats show an even field, at one brightness or at several: bright ones measure the darkest
+    pixels of the mask, and dim ones the clearest. Noise needs two flats in a row at one brightness.
+    """
+    half_code = 0.5 / (2**bits - 1)
+    dark_mean, read_noise = _dark_statistics(darks, response)
+    sample = _thin(dark_mean)
+    spread = 1.4826 * float((sample - sample.median()).abs().median())
+    hot = dark_mean > sample.median() + _HOT_SIGMAS * max(spread, read_noise) + 4 * half_code
+    black_level = float(dark_mean[~hot].mean())
+
+    signal, light = torch.zeros_like(dark_mean), torch.zeros_like(dark_mean)
+    shot_estimates: list[float] = []
+    previous: tuple[Tensor, Tensor, float] | None = None
+    for frame in flats:
+        _check_shape(frame, dark_mean)
+        linear = response.decode(frame) - black_level
+        # A margin below white, or noise would let only the low readings of a bright pixel through.
+        usable = (linear + black_level < 0.95) & ~hot
+        brightness = _brightness(linear, usable, signal, light) if previous else 1.0
+        signal += linear * usable
+        light += brightness * usable
+        if previous and abs(brightness / previous[2] - 1) < _SAME_LEVEL:
+            other = previous[0] * (brightness / previous[2])
+            step = response.decode((frame + half_code).clamp_max(1)) - response.decode(frame)
+            excess = (linear - other) ** 2 / 2 - read_noise**2 - (2 * step) ** 2 / 12
+            both = usable & previous[1] & (linear + other > 10 * read_noise)
+            if both.any():
+                shot_estimates.append(
+                    float(excess[both].sum() / ((linear + other)[both].sum() / 2))
+                )
+        previous = linear, usable, brightness
+    if previous is None:
+        raise InputError("calibration needs at least one flat-field frame")
+    if not shot_estimates:
+        warnings.warn(
+            "no two flats in a row share a brightness, so shot noise is taken as 0",
+            InputWarning,
+            stacklevel=2,
+        )
+
+    never_seen = light == 0
+    if never_seen.float().mean() > 0.02:
+        raise InputError(
+            f"{never_seen.float().mean():.0%} of pixels are saturated in every flat; add dimmer flats"
+        )
+    gain = signal / light.clamp_min(1e-12)
+    if float(percentile(_thin(signal), 99)) < 10 * max(read_noise, half_code / 10):
+        raise InputError("the flat frames are no brighter than the dark ones")
+    unlit = signal <= (3 * read_noise + 1e-3 * percentile(_thin(signal), 50).clamp_min(0))
+    dead = hot | never_seen | unlit
+    gain = gain.masked_fill(dead, 0)
+    return Calibration(
+        gain / gain.max(),
+        dead,
+        black_level,
+        max(0.0, float(torch.tensor(shot_estimates or [0.0]).median())),
+        read_noise,
+        response,
+        bits,
+        bayer,
+    )
+
+
+def _dark_statistics(darks: Iterable[Tensor], response: Response) -> tuple[Tensor, float]:
+    """Each pixel's mean, and the noise of one reading."""
+    total, previous, variances, count = torch.empty(0), None, [], 0
+    for count, frame in enumerate(darks, 1):
+        linear = response.decode(frame)
+        if previous is not None:
+            _check_shape(frame, previous)
+            variances.append(float(((linear - previous) ** 2).mean() / 2))
+        total, previous = linear if count == 1 else total + linear, linear
+    if previous is None:
+        raise InputError("calibration needs at least one dark frame")
+    if not variances:  # one frame: spread over space stands in for spread over time
+        sample = _thin(previous)
+        variances = [float(sample[sample <= percentile(sample, 99)].var(correction=0))]
+    return total / count, (sum(variances) / len(variances)) ** 0.5
+
+
+def _brightness(linear: Tensor, usable: Tensor, signal: Tensor, light: Tensor) -> float:
+    """This flat's level relative to the first, from pixels that earlier flats have measured."""
+    shared = usable & (light > 0)
+    expected = float((signal[shared] / light[shared]).sum())
+    seen = float(linear[shared].sum())
+    if expected <= 0 or seen <= 0:
+        raise InputError(
+            "a flat shares no well-exposed pixel with those before it; order them from dim to bright"
+        )
+    return seen / expected
+
+
+def _thin(values: Tensor) -> Tensor:
+    return values.flatten()[:: values.numel() // _NOISE_SAMPLES * 6 + 1]
+
+
+def _check_shape(frame: Tensor, first: Tensor) -> None:
+    if frame.shape != first.shape:
+        raise InputError(f"frames differ in shape: {tuple(frame.shape)} and {tuple(first.shape)}")

@@ -1,0 +1,118 @@
+"""Exposure masks Ω (§4.1): seeded families, periodic patterns and the user's own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.errors import InputError
+from csc_hdr.tensors import has_values, repeat_to
+
+FOUR_EXPOSURES = (1 / 64, 1 / 8, 1 / 2, 1.0)
+DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
+    "four-exposure": FOUR_EXPOSURES,
+    "binary": (0.0, 1.0),
+    "gaussian": (),
+    "uniform": (),
+    "fixed": (1.0, 1 / 8, 1 / 64, 1 / 2),
+    "interleaved": (1.0, 1 / 8),
+}
+
+
+@dataclass(frozen=True)
+class Mask:
+    """A recipe for a mask of any size.
+
+    `four-exposure` and `binary` draw each pixel from `levels`; `gaussian` is N(0.6, 0.1) and
+    `uniform` is U(0, 1). `fixed` repeats four levels in a 2×2 cell, in reading order, and
+    `interleaved` cycles its levels down the rows. `block` enlarges each cell to block × block
+    pixels: `fixed` in blocks of 2 is a quad-Bayer layout, `interleaved` in blocks of 2 is dual ISO.
+
+    >>> Mask("interleaved", levels=(1, 0.25)).render(3, 2).tolist()
+    [[1.0, 1.0], [0.25, 0.25], [1.0, 1.0]]
+    """
+
+    kind: str = "four-exposure"
+    levels: tuple[float, ...] = ()
+    block: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.kind not in DEFAULT_LEVELS:
+            raise InputError(f"unknown mask {self.kind!r}; choose from {', '.join(DEFAULT_LEVELS)}")
+        if len(self.levels) and not DEFAULT_LEVELS[self.kind]:
+            raise InputError(f"a {self.kind} mask takes no exposure levels")
+        levels = tuple(map(float, self.levels)) or DEFAULT_LEVELS[self.kind]
+        object.__setattr__(self, "levels", levels)
+        if self.kind == "fixed" and len(levels) != 4:
+            raise InputError(f"a fixed 2×2 mask takes four exposure levels, not {len(levels)}")
+        if levels:
+            check_transmissivity(torch.tensor(levels, device="cpu"))
+        if not isinstance(self.block, int) or not 1 <= self.block <= 4096:
+            raise InputError(f"a mask's block size must be from 1 to 4096, not {self.block}")
+        if not isinstance(self.seed, int):
+            raise InputError(f"a mask's seed must be an integer, not {self.seed!r}")
+
+    def render(self, height: int, width: int) -> Tensor:
+        """The (height, width) mask. A smaller one is the top left of a larger one."""
+        cells = self._cells(-(-height // self.block), -(-width // self.block))
+        if self.block > 1:
+            cells = cells.repeat_interleave(self.block, 0).repeat_interleave(self.block, 1)
+        return cells[:height, :width].contiguous()
+
+    def _cells(self, rows: int, columns: int) -> Tensor:
+        if self.kind in ("fixed", "interleaved"):
+            cell = torch.tensor(self.levels).view(-1, 2 if self.kind == "fixed" else 1)
+            return repeat_to(cell, rows, columns)
+        draws = _hash_positions(self.seed, rows, columns)
+        if self.levels:
+            values = np.array(self.levels)[np.arange(2**16) * len(self.levels) >> 16]
+        elif self.kind == "uniform":
+            values = (np.arange(2**16) + 0.5) / 2**16
+        else:
+            from scipy.special import ndtri
+
+            # Rounded, so that the last bit of a maths library cannot change a stored capture.
+            values = (0.6 + 0.1 * ndtri((np.arange(2**16) + 0.5) / 2**16)).clip(0, 1).round(5)
+        return torch.from_numpy(values.astype(np.float32)[draws])
+
+
+def _hash_positions(seed: int, rows: int, columns: int) -> np.ndarray:
+    """16 random bits a position. Stored captures depend on them: never change this function."""
+
+    def mix(bits: np.ndarray) -> np.ndarray:
+        for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            bits ^= bits >> np.uint32(shift)
+            bits *= np.uint32(multiplier)
+        return bits ^ (bits >> np.uint32(16))
+
+    key = mix(np.array([(seed + 0x9E3779B9) % 2**32], dtype=np.uint32))
+    row_keys = mix(np.arange(rows, dtype=np.uint32) ^ key)
+    column_keys = mix(np.arange(columns, dtype=np.uint32) + ~key)
+    return (mix(row_keys[:, None] + column_keys) >> np.uint32(16)).astype(np.uint16)
+
+
+def check_transmissivity(mask: Tensor) -> None:
+    if has_values(mask):
+        least, most = torch.aminmax(mask.detach())
+        if not (least >= 0 and 0 < most < torch.inf):
+            raise InputError("a mask must be finite, non-negative and not all zero")
+
+
+def fit_mask(mask: Tensor, image_shape: torch.Size) -> Tensor:
+    """A (H, W), (C, H, W) or (B, C, H, W) mask as four axes that broadcast against the image."""
+    batch, channels, height, width = image_shape
+    if not 2 <= mask.ndim <= 4:
+        raise InputError(f"a mask has 2 to 4 axes, not shape {tuple(mask.shape)}")
+    mask = mask[(None,) * (4 - mask.ndim)]
+    if mask.shape[-2:] != (height, width):
+        raise InputError(
+            f"the mask is {mask.shape[-1]}×{mask.shape[-2]} but the image is {width}×{height}"
+        )
+    if mask.shape[0] not in (1, batch) or mask.shape[1] not in (1, channels):
+        raise InputError(
+            f"a mask of {mask.shape[0]} image(s) with {mask.shape[1]} channel(s) does not fit "
+            f"{batch} image(s) with {channels}"
+        )
+    return mask

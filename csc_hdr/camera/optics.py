@@ -1,0 +1,61 @@
+"""The point spread function P."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.errors import InputError
+from csc_hdr.tensors import gaussian_taps, has_values, mirror_pad
+
+DEFAULT_PSF_SIGMA = 0.6
+_WIDEST_SIGMA = 20
+
+
+def gaussian_psf(sigma: float) -> Tensor:
+    """A normalised Gaussian, cut at 2.5σ: 5×5 for σ = 0.6. σ = 0 is no blur."""
+    if not 0 <= sigma <= _WIDEST_SIGMA:
+        raise InputError(f"a Gaussian PSF needs σ from 0 to {_WIDEST_SIGMA}, not {sigma}")
+    if sigma == 0:
+        return torch.ones(1, 1)
+    taps = gaussian_taps(sigma, math.ceil(2.5 * sigma))
+    return torch.outer(taps, taps)
+
+
+def as_psf(psf: Tensor | float | None) -> Tensor:
+    """A σ, None, or a (h, w), (C, h, w) or (B, C, h, w) kernel, as four axes of odd size, sum 1."""
+    if psf is None or isinstance(psf, (int, float)):
+        psf = gaussian_psf(psf or 0)
+    psf = torch.as_tensor(psf)
+    if not 2 <= psf.ndim <= 4 or psf.numel() == 0 or (psf.ndim > 2 and psf.shape[-3] not in (1, 3)):
+        raise InputError(f"a PSF must be (h, w) or (3, h, w), not {tuple(psf.shape)}")
+    psf = psf[(None,) * (4 - psf.ndim)]
+    total = psf.sum((-2, -1), keepdim=True)
+    if has_values(psf) and not (psf.isfinite().all() and (total > 0).all() and psf.min() >= 0):
+        raise InputError("a PSF must be finite, non-negative and not all zero")
+    # An even kernel is centred on tap (h // 2, w // 2).
+    return F.pad(psf / total, (0, 1 - psf.shape[-1] % 2, 0, 1 - psf.shape[-2] % 2))
+
+
+def pad_psf(psf: Tensor, size: int) -> Tensor:
+    """Centre an odd kernel in a square of odd `size`."""
+    rows, columns = (size - psf.shape[-2]) // 2, (size - psf.shape[-1]) // 2
+    return F.pad(psf, (columns, columns, rows, rows))
+
+
+def check_psf_channels(psf: Tensor, channels: int) -> None:
+    if psf.shape[1] not in (1, channels):
+        raise InputError(f"the PSF has {psf.shape[1]} channels but the image has {channels}")
+
+
+def blur(image: Tensor, psf: Tensor) -> Tensor:
+    """Convolve (B, C, H, W) with a PSF from `as_psf`. Borders mirror and repeat the edge pixel."""
+    batch, channels, height, width = image.shape
+    check_psf_channels(psf, channels)
+    rows, columns = psf.shape[-2] // 2, psf.shape[-1] // 2
+    if rows == columns == 0:
+        return image
+    kernels = psf.to(image).expand(batch, channels, -1, -1).flip(-2, -1).flatten(0, 1)[:, None]
+    planes = mirror_pad(image, rows, rows, columns, columns).flatten(0, 1)[None]
+    return F.conv2d(planes, kernels, groups=batch * channels).view(batch, channels, height, width)

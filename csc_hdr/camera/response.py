@@ -1,0 +1,102 @@
+"""Camera response curves f, from [0, 1] to [0, 1]."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.errors import InputError
+
+
+@dataclass(frozen=True)
+class Response:
+    """A power law, the sRGB curve, or a table. Make one with `parse` or `from_table`.
+
+    >>> Response.parse("gamma:2").encode(torch.tensor(0.25))
+    tensor(0.5000)
+    """
+
+    kind: str
+    gamma: float = 1.0
+    linear: tuple[float, ...] = ()
+    encoded: tuple[float, ...] = ()
+
+    @classmethod
+    def parse(cls, name: "str | Response") -> "Response":
+        """`linear`, `srgb` or `gamma:G`."""
+        if isinstance(name, Response):
+            return name
+        kind, _, value = name.lower().partition(":")
+        if kind in ("linear", "srgb") and not value:
+            return cls(kind)
+        try:
+            gamma = float(value) if kind == "gamma" else math.nan
+        except ValueError:
+            gamma = math.nan
+        if not 0.1 <= gamma <= 10:
+            raise InputError(
+                f"unknown response {name!r}; use linear, srgb or gamma:G with G from 0.1 to 10"
+            )
+        return cls(kind, gamma)
+
+    @classmethod
+    def from_table(
+        cls,
+        encoded: Sequence[float] | np.ndarray,
+        linear: Sequence[float] | np.ndarray | None = None,
+    ) -> "Response":
+        """Pixel values at the given exposures, by default evenly spaced ones.
+
+        Both columns are divided by their largest value, and a table that does not start at zero
+        exposure is joined to the origin.
+        """
+        y = np.asarray(encoded, dtype=float)
+        x = np.linspace(0, 1, y.size) if linear is None else np.asarray(linear, dtype=float)
+        if y.ndim != 1 or x.shape != y.shape or y.size < 2:
+            raise InputError("a response table needs at least two (exposure, value) pairs")
+        if not (np.isfinite([x, y]).all() and min(x.min(), y.min()) >= 0):
+            raise InputError("a response table must be finite and non-negative")
+        if x[0] > x[-1]:
+            x, y = x[::-1], y[::-1]
+        falls = np.flatnonzero((np.diff(x) < 0) | (np.diff(y) < 0))
+        if falls.size:
+            raise InputError(f"the response is not monotonic: it falls at point {falls[0] + 2}")
+        if x[-1] == x[0] or y[-1] == y[0]:
+            raise InputError("the response is flat, so it cannot be inverted")
+        if x[0] > 0:
+            x, y = np.append(0, x), np.append(0, y)
+        return cls("table", 1.0, tuple((x / x[-1]).tolist()), tuple((y / y[-1]).tolist()))
+
+    def encode(self, exposure: Tensor) -> Tensor:
+        if self.kind == "table":
+            return _interpolate(exposure, self.linear, self.encoded)
+        if self.kind == "srgb":
+            curve = 1.055 * exposure.clamp_min(0.0031308) ** (1 / 2.4) - 0.055
+            return torch.where(exposure > 0.0031308, curve, 12.92 * exposure)
+        return _power(exposure, 1 / self.gamma)
+
+    def decode(self, value: Tensor) -> Tensor:
+        if self.kind == "table":
+            return _interpolate(value, self.encoded, self.linear)
+        if self.kind == "srgb":
+            return torch.where(value > 0.04045, ((value + 0.055) / 1.055) ** 2.4, value / 12.92)
+        return _power(value, self.gamma)
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    if exponent == 1:
+        return base
+    if exponent > 1:
+        return base**exponent
+    # A root has infinite slope at zero, which would turn gradients into NaN.
+    return torch.where(base > 0, base.clamp_min(1e-20) ** exponent, 0)
+
+
+def _interpolate(query: Tensor, knots: tuple[float, ...], values: tuple[float, ...]) -> Tensor:
+    x, y = query.new_tensor(knots), query.new_tensor(values)
+    right = torch.searchsorted(x, query.contiguous()).clamp(1, len(knots) - 1)
+    fraction = (query - x[right - 1]) / (x[right] - x[right - 1]).clamp_min(1e-12)
+    return torch.lerp(y[right - 1], y[right], fraction.clamp(0, 1))

@@ -1,0 +1,92 @@
+"""Small tensor operations that several layers share."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.errors import InputError
+
+REC709_LUMINANCE = (0.2126, 0.7152, 0.0722)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether values can be inspected: not so for fake tensors or while tracing."""
+    return not torch.compiler.is_compiling() and tensor.untyped_storage().device.type != "meta"
+
+
+def check_image(image: Tensor, name: str) -> None:
+    if image.ndim != 4 or image.shape[1] not in (1, 3) or image.numel() == 0:
+        raise InputError(f"{name} must be (B, C, H, W) with C = 1 or 3, not {tuple(image.shape)}")
+    if image.is_floating_point() and has_values(image):
+        if not torch.stack(torch.aminmax(image.detach())).isfinite().all():
+            raise InputError(f"{name} holds NaN or infinite values")
+
+
+def mirror_pad(image: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
+    """Mirror the borders, repeating the edge pixel. The pad may be wider than the image."""
+    for dim, before, after in ((-2, top, bottom), (-1, left, right)):
+        size = image.shape[dim]
+        if before or after:
+            index = torch.arange(-before, size + after, device=image.device) % (2 * size)
+            index = torch.minimum(index, 2 * size - 1 - index)
+            head = image.index_select(dim, index[:before])
+            tail = image.index_select(dim, index[before + size :])
+            image = torch.cat([head, image, tail], dim)
+    return image
+
+
+def gaussian_taps(sigma: float, radius: int) -> Tensor:
+    taps = torch.exp(-0.5 * (torch.arange(-radius, radius + 1) / sigma) ** 2)
+    return taps / taps.sum()
+
+
+def gaussian_blur(image: Tensor, sigma: float, radius: int | None = None) -> Tensor:
+    """Separable Gaussian over the last two axes, with mirrored borders."""
+    radius = radius or max(1, round(3 * sigma))
+    taps = gaussian_taps(sigma, radius).tolist()
+    blurred = mirror_pad(image, radius, radius, radius, radius)
+    # Shifted sums: a one-channel convolution is several times slower on a CPU.
+    for dim in (-2, -1):
+        size = image.shape[dim]
+        total = blurred.narrow(dim, 0, size) * taps[0]
+        for shift, tap in enumerate(taps[1:], start=1):
+            total.add_(blurred.narrow(dim, shift, size), alpha=tap)
+        blurred = total
+    return blurred
+
+
+def repeat_to(pattern: Tensor, height: int, width: int) -> Tensor:
+    """Repeat a periodic pattern over the last two axes."""
+    repeats = (-(-height // pattern.shape[-2]), -(-width // pattern.shape[-1]))
+    return pattern.tile(repeats)[..., :height, :width]
+
+
+def halve(image: Tensor) -> Tensor:
+    """Means of 2×2 blocks; an odd last row or column is repeated."""
+    if image.shape[-2] % 2 or image.shape[-1] % 2:
+        image = F.pad(image, (0, image.shape[-1] % 2, 0, image.shape[-2] % 2), mode="replicate")
+    rows = image[..., 0::2, :] + image[..., 1::2, :]
+    return (rows[..., 0::2] + rows[..., 1::2]) * 0.25
+
+
+def luminance(image: Tensor) -> Tensor:
+    """(..., C, H, W) to (..., 1, H, W)."""
+    if image.shape[-3] == 1:
+        return image
+    return (image * image.new_tensor(REC709_LUMINANCE).view(3, 1, 1)).sum(-3, keepdim=True)
+
+
+def percentile(values: Tensor, percent: float) -> Tensor:
+    """Linearly interpolated percentile of all values, without `torch.quantile`'s size limit."""
+    flat = values.flatten()
+    position = percent / 100 * (flat.numel() - 1)
+    below = int(position)
+    lower = flat.kthvalue(below + 1).values
+    upper = flat.kthvalue(min(below + 2, flat.numel())).values
+    return torch.lerp(lower, upper, position - below)
+
+
+def centre_crop(image: Tensor, height: int, width: int) -> Tensor:
+    """At most height × width from the middle."""
+    top, left = max(0, (image.shape[-2] - height) // 2), max(0, (image.shape[-1] - width) // 2)
+    return image[..., top : top + height, left : left + width]
