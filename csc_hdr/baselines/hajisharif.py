@@ -1,0 +1,50 @@
+"""Hajisharif, Kronander and Unger, "HDR reconstruction for alternating gain (ISO) sensor readout", 2014."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from csc_hdr.baselines.polynomial import fit_local_polynomial
+from csc_hdr.camera.capture import Capture
+from csc_hdr.solver.fill import interpolate
+from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
+from csc_hdr.tiled import Reconstructor
+
+_WINDOWS = (0.7, 1.1, 1.8)  # σ in pixels
+_ORDER, _RIDGE = 1, 0.06
+_CONFIDENCE = 0.625  # half an interval, in standard deviations
+_MODEL_ERROR, _GUESS_WEIGHT = 0.01, 1e-3
+
+
+class Hajisharif(Reconstructor):
+    """A local polynomial fit in which each unclipped sample counts by its inverse noise variance.
+
+    Made for dual ISO. Each pixel takes the widest window whose confidence interval still meets
+    those of all narrower ones. The fit is to log radiance, which does not ring at bright edges.
+    """
+
+    def _tile_pixels(self, capture: Capture) -> int:
+        return int(self.memory_budget / 1500)
+
+    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+        level = interpolate(measurements, 0.1) + LOG_FLOOR
+        guess = level.log()
+        # Variances come from the smoothed level: from its own, a low reading would count for more.
+        variance = (measurements.deviation / level) ** 2 + _MODEL_ERROR**2
+        weights = measurements.unclipped / variance
+        samples = (measurements.value + LOG_FLOOR).maximum(level * 0.05).log()
+        # Where nothing was measured, the guess holds the fit in place.
+        total = weights + _GUESS_WEIGHT
+        samples = torch.lerp(guess, samples, weights / total)
+
+        result, agreed = guess, torch.ones_like(measurements.dark)
+        low, high = torch.full_like(guess, -torch.inf), torch.full_like(guess, torch.inf)
+        for sigma in _WINDOWS:
+            estimate, spread = fit_local_polynomial(samples, total, sigma, _ORDER, _RIDGE)
+            margin = _CONFIDENCE * spread.sqrt()
+            low, high = low.maximum(estimate - margin), high.minimum(estimate + margin)
+            agreed = agreed & (low <= high)
+            result = torch.where(agreed, estimate, result)
+        radiance = (result.clamp(guess - 2, guess + 2).exp() - LOG_FLOOR).clamp_min(0)
+        return torch.where(measurements.saturated, radiance.maximum(measurements.value), radiance)

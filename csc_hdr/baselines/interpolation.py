@@ -1,0 +1,16 @@
+"""Plain interpolation."""
+
+from typing import Any
+
+from torch import Tensor
+
+from csc_hdr.solver.fill import interpolate
+from csc_hdr.solver.measurements import Measurements
+from csc_hdr.tiled import Reconstructor
+
+
+class Interpolation(Reconstructor):
+    """Keep reliable samples; fill the rest by coarse-to-fine normalised convolution of log radiance."""
+
+    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+        return interpolate(measurements)

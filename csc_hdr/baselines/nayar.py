@@ -1,0 +1,65 @@
+"""Nayar and Mitsunaga, "High dynamic range imaging: spatially varying pixel exposures", 2000."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.solver.fill import interpolate
+from csc_hdr.solver.measurements import Measurements
+from csc_hdr.tensors import mirror_pad
+from csc_hdr.tiled import Reconstructor
+
+# Cubic convolution from the four nearest points of a grid that is half a pixel off.
+_CUBIC = (-1 / 16, 9 / 16, 9 / 16, -1 / 16)
+_STEPS = 30
+_MOST_NOISE = 0.05  # relative; a noisier sample is dropped
+_RIDGE, _NOISE_RIDGE = 0.01, 25.0
+
+
+class NayarMitsunaga(Reconstructor):
+    """Reconstruction by interpolation, made for the fixed 2×2 pattern.
+
+    Saturated and noisy samples are dropped and the rest divided by their exposure. Values on an
+    off-grid lattice are fitted so that their cubic interpolation meets those samples, and are then
+    interpolated to every pixel. The fit is by conjugate gradients, in place of a pseudo-inverse
+    per window, and stays near a plain interpolation where samples do not determine it.
+    """
+
+    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+        guess = interpolate(measurements, _MOST_NOISE / 4)
+        reliable = measurements.unclipped & (measurements.deviation < _MOST_NOISE * guess)
+        # The normal equations of the least change to the guess that meets the samples.
+        scale = F.avg_pool2d(mirror_pad(guess, 2, 2, 2, 2), 2, stride=1) + 1e-6
+        damping = _RIDGE * (guess + 1e-6) ** 2 + measurements.deviation**2 * _NOISE_RIDGE
+
+        def spread(multipliers: Tensor) -> Tensor:
+            return _cubic(scale**2 * _cubic(F.pad(multipliers, (3, 3, 3, 3))))
+
+        residual = (measurements.value - guess) * reliable
+        multipliers, direction = torch.zeros_like(guess), torch.zeros_like(guess)
+        diagonal = _cubic(scale**2, power=2) + damping
+        energy = torch.ones_like(guess[..., :1, :1])
+        for _ in range(_STEPS):
+            preconditioned = residual / diagonal
+            previous, energy = energy, _dot(residual, preconditioned)
+            direction = preconditioned + energy / previous * direction
+            response = (spread(direction) + damping * direction) * reliable
+            step = energy / _dot(direction, response)
+            multipliers, residual = multipliers + step * direction, residual - step * response
+        return (guess + spread(multipliers)).clamp_min(0)
+
+
+def _cubic(image: Tensor, power: int = 1) -> Tensor:
+    """Values half a pixel off the grid; each axis gets three shorter."""
+    for dim in (-2, -1):
+        length = image.shape[dim] - 3
+        image = torch.stack(
+            [tap**power * image.narrow(dim, i, length) for i, tap in enumerate(_CUBIC)]
+        ).sum(0)
+    return image
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum((-2, -1), keepdim=True) + 1e-30

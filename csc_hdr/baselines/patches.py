@@ -1,0 +1,87 @@
+"""Patch-based sparse coding (Eq. 1), which §4.2 sets against the convolutional kind."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.optics import blur
+from csc_hdr.errors import InputError
+from csc_hdr.io.weights import load_filters, shipped
+from csc_hdr.solver.fill import interpolate
+from csc_hdr.solver.filter_bank import FilterBank
+from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
+from csc_hdr.solver.omp import orthogonal_matching_pursuit
+from csc_hdr.tensors import gaussian_blur
+from csc_hdr.tiled import Reconstructor
+
+_PATCHES_AT_ONCE = 1024
+_STRIDE, _SPARSITY, _RIDGE = 2, 20, 0.016
+_OFFSET_BLUR = 0.67
+_MODEL_ERROR, _GUESS_WEIGHT = 0.01, 1e-3
+
+
+class PatchSparseCoding(Reconstructor):
+    """Code overlapping patches one by one with OMP, over a learned dictionary, and average them.
+
+    Like Eq. 11, it models linear radiance above a smooth offset, through the mask and the PSF.
+
+    Args:
+        dictionary: square atoms; by default the shipped 256 of 8×8.
+    """
+
+    def __init__(self, dictionary: FilterBank | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.dictionary = dictionary or load_filters(shipped("patch_dictionary.pt"))
+        count, height, width = self.dictionary.weight.shape
+        if height != width or height < _STRIDE or count < _SPARSITY:
+            raise InputError(f"a patch dictionary needs at least {_SPARSITY} square atoms")
+
+    def _tile_pixels(self, capture: Capture) -> int:
+        return int(self.memory_budget / 600)
+
+    @torch.no_grad()
+    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+        size = self.dictionary.weight.shape[-1]
+        batch, channels, height, width = measurements.value.shape
+        padded = measurements.mirrored(
+            size, size + -height % _STRIDE, size, size + -width % _STRIDE
+        )
+        guess = interpolate(padded, 0.1)
+        offset = gaussian_blur((guess + LOG_FLOOR).log(), _OFFSET_BLUR).exp() - LOG_FLOOR
+        weights = padded.unclipped / (
+            1 + (padded.deviation / (_MODEL_ERROR * (guess + LOG_FLOOR))) ** 2
+        )
+        # The guess stands in, weakly, for what was clipped: with few samples OMP would run wild.
+        detail = torch.where(weights > _GUESS_WEIGHT, padded.value, guess) - blur(
+            offset, padded.psf
+        )
+        weights = weights.clamp_min(_GUESS_WEIGHT)
+        psfs = padded.psf.expand(batch, channels, -1, -1).flatten(0, 1)
+        planes = zip(detail.flatten(0, 1), weights.flatten(0, 1), psfs, strict=True)
+        coded = torch.stack([self._code_plane(*plane) for plane in planes]).view_as(offset)
+        return (offset + coded)[..., size : size + height, size : size + width].clamp_min(0)
+
+    def _code_plane(self, detail: Tensor, weights: Tensor, psf: Tensor) -> Tensor:
+        atoms = self.dictionary.weight.to(detail)
+        size = atoms.shape[-1]
+        atoms = torch.cat([atoms, torch.full_like(atoms[:1], 1 / size)])
+        blurred = blur(atoms[:, None], psf[None, None]).flatten(1)
+        signals, trust = (
+            F.unfold(plane[None], size, stride=_STRIDE).T.split(_PATCHES_AT_ONCE)
+            for plane in (detail, weights)
+        )
+        patches = torch.cat(
+            [
+                orthogonal_matching_pursuit(blurred, *chunk, _SPARSITY, _RIDGE) @ atoms.flatten(1)
+                for chunk in zip(signals, trust, strict=True)
+            ]
+        ).T
+        window = torch.hann_window(size + 2, periodic=False, device=detail.device)[1:-1]
+        window = torch.outer(window, window).view(-1, 1).expand_as(patches)
+        total, cover = (
+            F.fold(part, detail.shape, size, stride=_STRIDE) for part in (patches * window, window)
+        )
+        return (total / cover.clamp_min(1e-12))[0]

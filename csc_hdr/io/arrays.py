@@ -1,0 +1,75 @@
+"""Masks and PSFs, from MATLAB files, text or any image."""
+
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from csc_hdr.camera.masks import check_transmissivity
+from csc_hdr.camera.optics import as_psf
+from csc_hdr.errors import InputError, blame
+from csc_hdr.io.files import PathLike, reading
+from csc_hdr.io.formats import npy
+from csc_hdr.io.images import FORMATS, read_raster, stored_bits, to_tensor
+from csc_hdr.io.text import parse_table, read_lines
+
+
+def read_array(path: PathLike, preferred: tuple[str, ...]) -> np.ndarray:
+    """The array in a `.npy`, `.mat` or text file. Of several variables, a `preferred` name wins."""
+    suffix = Path(path).suffix.lower()
+    with reading(path, "an array of numbers") as head:
+        if suffix == ".npy":
+            if not head.startswith(b"\x93NUMPY"):
+                raise InputError("not a NumPy array file")
+            return npy.load(Path(path))
+        if suffix == ".mat":
+            return _read_matlab(path, head, preferred)
+        return parse_table(read_lines(Path(path)))[1]
+
+
+def _read_matlab(path: PathLike, head: bytes, preferred: tuple[str, ...]) -> np.ndarray:
+    from scipy.io import loadmat, whosmat
+
+    if head.startswith(b"MATLAB 7.3"):
+        raise InputError("MATLAB 7.3 files are not supported; save it with save(..., '-v7')")
+    numeric = ("double", "single", "logical", "int", "uint")
+    shapes = {name: shape for name, shape, kind in whosmat(path) if kind.startswith(numeric)}
+    names = [name for name in shapes if max(shapes[name]) > 1] or list(shapes)
+    if len(names) > 1:
+        names = [name for name in names if name.lower() in preferred] or names
+    if len(names) != 1:
+        raise InputError(
+            f"must hold one numeric array, or one named {preferred[0]!r}; found {names}"
+        )
+    npy.check_array_size(shapes[names[0]])
+    array = loadmat(path, variable_names=names)[names[0]]
+    if array.dtype.kind not in "buif":
+        raise InputError(f"holds {array.dtype} values, not real numbers")
+    return array
+
+
+def _read_planes(path: PathLike, preferred: tuple[str, ...]) -> Tensor:
+    """(C, H, W) in the stored order: orientation tags are ignored, as they are for captures."""
+    if FORMATS.get(Path(path).suffix.lower(), "npy") == "npy":
+        pixels, scale = npy.channels_last(read_array(path, preferred)), 1
+    else:
+        raster = read_raster(path)
+        pixels, scale = raster.pixels, 2 ** (stored_bits(raster) or 1) - 1
+    pixels = pixels[..., None] if pixels.ndim == 2 else pixels
+    if pixels.ndim != 3 or pixels.shape[2] not in (1, 3):
+        raise InputError(f"{path}: must be (H, W) or (H, W, 3), not {pixels.shape}")
+    planes = to_tensor(pixels)[0].div_(scale)
+    return planes[:1] if (planes == planes[:1]).all() else planes
+
+
+def read_mask(path: PathLike) -> Tensor:
+    """Integer images run from 0 to 1; arrays are taken as they are."""
+    with blame(path):
+        mask = _read_planes(path, ("mask", "omega", "m"))
+        check_transmissivity(mask)
+        return mask
+
+
+def read_psf(path: PathLike) -> Tensor:
+    with blame(path):
+        return as_psf(_read_planes(path, ("psf", "k", "kernel")))

@@ -1,0 +1,162 @@
+"""Coded images, and the PNG text chunk in which they carry their calibration."""
+
+import base64
+import json
+import math
+import warnings
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.response import Response
+from csc_hdr.errors import InputError, InputWarning, blame
+from csc_hdr.io.files import PathLike, check_version, reading, writing
+from csc_hdr.io.formats.raster import Raster
+from csc_hdr.io.images import FORMATS, format_of, read_raster, stored_bits, to_pixels, to_tensor
+
+_VERSION = 1
+_LEVELS = {"black": "black_level", "shot_noise": "shot_noise", "read_noise": "read_noise"}
+
+
+@dataclass(frozen=True)
+class CaptureFile:
+    capture: Capture
+    orientation: int  # to apply to the reconstruction; the capture keeps the sensor's layout
+    has_calibration: bool
+
+
+def write_capture(path: PathLike, capture: Capture, *, mask: Mask | None = None) -> None:
+    """Write one capture as a PNG from which `read_capture` restores all of it.
+
+    `mask` is the recipe of the capture's mask, if it has one: that is stored instead of its pixels.
+    """
+    from csc_hdr.io.formats import png
+
+    format_of(path, {".png": "png"})
+    with writing(path) as temporary:
+        capture = capture.detach().cpu()
+        codes = (to_pixels(capture.image) * (2**capture.bits - 1)).round()
+        if mask and not (mask.render(*codes.shape[:2]) == capture.mask.float()).all():
+            raise InputError(f"{mask} is not this capture's mask")
+        calibration = {
+            "version": _VERSION,
+            "size": codes.shape[:2],
+            "mask": vars(mask) if mask else _pack(capture.mask),
+            "psf": _pack(capture.psf),
+            "sensor_range": capture.sensor_range[0].tolist(),
+            "response": vars(capture.response),
+            "bits": capture.bits,
+            "bayer": capture.bayer,
+            **{name: _pack(getattr(capture, name)) for name in _LEVELS},
+        }
+        dtype = np.uint8 if capture.bits == 8 else np.uint16
+        png.write(temporary, codes.astype(dtype), capture.bits, json.dumps(calibration))
+
+
+def read_capture(path: PathLike, **camera: Any) -> Capture:
+    """Read a coded image. Arguments of `CodedCamera` override the calibration that it carries."""
+    return open_capture(path, camera).capture
+
+
+def open_capture(path: PathLike, overrides: dict[str, Any]) -> CaptureFile:
+    raster = read_raster(path)
+    if FORMATS.get(Path(path).suffix.lower()) == "jpeg":
+        message = f"{path}: JPEG compression smears the mask's pattern; expect artefacts"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    options, levels = _embedded(path, raster) if raster.calibration else ({}, {})
+    options |= overrides
+    with blame(path):
+        image, options["bits"] = _normalise(raster, options.get("bits"))
+        if options.get("bayer") and image.shape[1] == 3 and (image == image[:, :1]).all():
+            image = image[:, :1]
+        capture = CodedCamera(**options).interpret(image)
+    levels = {name: level for name, level in levels.items() if _LEVELS[name] not in overrides}
+    return CaptureFile(replace(capture, **levels), raster.orientation, bool(raster.calibration))
+
+
+def _normalise(raster: Raster, bits: int | None) -> tuple[Tensor, int]:
+    """Pixels in [0, 1], and the depth of the sensor."""
+    pixels, image = raster.pixels, to_tensor(raster.pixels)
+    if pixels.dtype.kind == "f":
+        return image, bits or 16
+    container = stored_bits(raster) or (8 if pixels.max() < 256 else 16)
+    if container == 16:
+        return _from_sixteen_bits(pixels, image, bits)
+    if container not in range(8, 17) or (bits and bits > container):
+        raise InputError(f"holds {container}-bit pixels, not {bits or '8 to 16'}-bit ones")
+    return image.div_(2**container - 1), bits or container
+
+
+def _from_sixteen_bits(pixels: np.ndarray, image: Tensor, bits: int | None) -> tuple[Tensor, int]:
+    """Fewer bits may sit at the bottom of the 16, at their top, or be stretched over them."""
+    largest, used = int(pixels.max()), int(np.bitwise_or.reduce(pixels, axis=None))
+    if bits is None and largest:
+        spare = (used & -used).bit_length() - 1
+        if 2 <= spare <= 8 and pixels.size >= 64:
+            bits = 16 - spare
+        elif largest < 2**14:
+            bits = max(10, largest.bit_length() + largest.bit_length() % 2)
+            if largest != 2**bits - 1:
+                message = f"the largest code is {largest}, so {bits} bits are assumed; state the bits if not"
+                warnings.warn(message, InputWarning, stacklevel=4)
+    bits = bits or 16
+    shifted_up = bits < 16 and used % 2 ** (16 - bits) == 0 and largest >= 2**bits
+    if shifted_up:
+        return image.div_((2**bits - 1) << (16 - bits)), bits
+    return image.div_(2**bits - 1 if largest < 2**bits else 2**16 - 1), bits
+
+
+def _embedded(path: PathLike, raster: Raster) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Arguments of `CodedCamera`, and the levels, which may vary over the image."""
+    with reading(path, "a capture with a valid calibration"):
+        fields = json.loads(raster.calibration or "")
+        check_version(fields.get("version"), _VERSION, "a capture")
+        height, width = raster.pixels.shape[:2]
+        if fields["size"] != [height, width]:
+            raise InputError("it was cropped, resized or rotated, so its mask no longer fits")
+        lo, hi = map(float, fields["sensor_range"])
+        mask, most = fields["mask"], 3 * height * width
+        options = {
+            "mask": Mask(**mask) if "kind" in mask else _unpack(mask, most),
+            "psf": _unpack(fields["psf"], 2**20),
+            "sensor_range": (lo, hi),
+            "response": response_from_json(fields["response"]),
+            "bits": int(fields["bits"]),
+            "bayer": fields["bayer"],
+        }
+        levels = {name: _unpack(fields[name], most) for name in _LEVELS}
+        for level in levels.values():
+            level.expand(1, raster.pixels.shape[2], height, width)  # raises if it cannot broadcast
+        return options, levels
+
+
+def response_from_json(fields: dict[str, Any]) -> Response:
+    if fields["kind"] == "table":
+        return Response.from_table(fields["encoded"], fields["linear"])
+    return Response.parse(
+        f"gamma:{fields['gamma']}" if fields["kind"] == "gamma" else fields["kind"]
+    )
+
+
+def _pack(tensor: Tensor) -> dict[str, Any]:
+    data = zlib.compress(tensor.float().numpy().astype("<f4").tobytes())
+    return {"shape": list(tensor.shape), "data": base64.b64encode(data).decode()}
+
+
+def _unpack(fields: dict[str, Any], most: int) -> Tensor:
+    count = math.prod(fields["shape"])
+    if not 0 < count <= most:
+        raise InputError("its embedded calibration does not fit the image")
+    data = zlib.decompressobj().decompress(base64.b64decode(fields["data"]), 4 * count)
+    tensor = torch.from_numpy(np.frombuffer(data, "<f4").astype(np.float32)).view(fields["shape"])
+    if not tensor.isfinite().all():
+        raise InputError("its embedded calibration holds NaN or infinite values")
+    return tensor

@@ -1,0 +1,130 @@
+"""Opening inputs with clear errors, and writing outputs whole or not at all."""
+
+import os
+import secrets
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from csc_hdr.errors import InputError, blame
+
+PathLike = str | os.PathLike[str]
+DEFAULT_MAX_PIXELS = 500_000_000
+_LIMIT_VARIABLE = "CSC_HDR_MAX_PIXELS"
+
+
+def check_pixel_count(width: int, height: int) -> None:
+    """Refuse an image from its header, before memory is spent on it."""
+    try:
+        limit = float(os.environ.get(_LIMIT_VARIABLE, DEFAULT_MAX_PIXELS))
+    except ValueError:
+        raise InputError(f"{_LIMIT_VARIABLE} must be a number") from None
+    if width < 1 or height < 1:
+        raise InputError(f"the image is empty ({width}×{height})")
+    if width * height > limit:
+        raise InputError(
+            f"{width}×{height} is past the limit of {limit:,.0f} pixels; set {_LIMIT_VARIABLE} to raise it"
+        )
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[bytes]:
+    """Yield a file's first bytes. Any failure inside becomes one line that names the file."""
+    with blame(path):
+        try:
+            with open(path, "rb") as file:
+                head = file.read(32)
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror}") from error
+        if not head:
+            raise InputError("the file is empty")
+        try:
+            yield head
+        except (InputError, Warning):
+            raise
+        except Exception as error:  # each decoder has exceptions of its own for damaged data
+            detail = (str(error).splitlines() or [type(error).__name__])[0][:120]
+            raise InputError(f"truncated, damaged or not {kind} ({detail})") from error
+
+
+@contextmanager
+def native_output_silenced() -> Iterator[None]:
+    """Hide what C libraries print on top of the error that they raise."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    sys.stdout.flush()
+    sys.stderr.flush()
+    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+    try:
+        with open(os.devnull, "w") as sink:
+            for descriptor in saved:
+                os.dup2(sink.fileno(), descriptor)
+        yield
+    finally:
+        sys.stdout.flush()
+        for descriptor, original in saved.items():
+            os.dup2(original, descriptor)
+            os.close(original)
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Fail now, not after the work, if `path` cannot be written or is one of the inputs."""
+    path = Path(path)
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder, not a file")
+        if path.exists():
+            if any(other and os.path.exists(other) and path.samefile(other) for other in inputs):
+                raise InputError(f"{path}: is also an input, and inputs are never overwritten")
+        probe = _temporary_beside(path)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def make_folder(path: PathLike) -> Path:
+    try:
+        os.makedirs(path, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be used as a folder: {error.strerror}") from error
+    return Path(path)
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` once the block has finished."""
+    temporary = _temporary_beside(Path(path))
+    with blame(path):
+        try:
+            temporary.touch()
+            try:
+                yield temporary
+                with open(temporary, "rb+") as file:
+                    os.fsync(file.fileno())
+                os.replace(temporary, path)
+            finally:
+                temporary.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot be written: {error.strerror or error}") from error
+
+
+def write_bytes(path: PathLike, content: bytes) -> None:
+    with writing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def _temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{secrets.token_hex(6)}.part")
+
+
+def check_version(found: object, newest: int, kind: str) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"not {kind}: it has no format version")
+    if found > newest:
+        raise InputError(
+            f"{kind} of format version {found}; this csc-hdr reads up to {newest}, so upgrade it"
+        )

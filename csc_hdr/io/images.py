@@ -1,0 +1,146 @@
+"""The one reader and the one writer of images."""
+
+import warnings
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.response import Response
+from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.io.files import PathLike, reading, writing
+from csc_hdr.io.formats.raster import Raster, upright
+
+HDR_FORMATS = {
+    ".exr": "exr",
+    ".hdr": "radiance",
+    ".pic": "radiance",
+    ".pfm": "pfm",
+    ".tif": "tiff",
+    ".tiff": "tiff",
+    ".npy": "npy",
+}
+DISPLAY_FORMATS = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg"}
+FORMATS = HDR_FORMATS | DISPLAY_FORMATS
+_SIGNATURES = {
+    "exr": (b"v/1\x01",),
+    "radiance": (b"#?",),
+    "pfm": (b"PF", b"Pf"),
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "npy": (b"\x93NUMPY",),
+    "png": (b"\x89PNG\r\n\x1a\n",),
+    "jpeg": (b"\xff\xd8\xff",),
+}
+_SRGB = Response("srgb")
+
+
+def _codec(name: str) -> ModuleType:
+    """Imported on use, so that a command pays only for the formats that it meets."""
+    return import_module(f"csc_hdr.io.formats.{name}")
+
+
+def format_of(path: PathLike, allowed: dict[str, str] = FORMATS) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in allowed:
+        raise InputError(f"{path}: the extension must be one of {', '.join(allowed)}")
+    return allowed[suffix]
+
+
+def read_raster(path: PathLike, layer: str | None = None) -> Raster:
+    """Finite (H, W, 1 or 3) pixels as stored, without alpha."""
+    with reading(path, "an image") as head:
+        found = next(
+            (name for name, starts in _SIGNATURES.items() if head.startswith(starts)), None
+        )
+        labelled = FORMATS.get(Path(path).suffix.lower(), found)
+        if found is None:
+            raise InputError("not an EXR, Radiance, PFM, TIFF, PNG, JPEG or NumPy image")
+        if found != labelled:
+            raise InputError(f"mislabelled: it holds {found.upper()} data, so rename it")
+        if layer and found != "exr":
+            raise InputError("only EXR files have layers")
+        raster = _codec(found).read(Path(path), *([layer] if layer else []))
+        pixels = raster.pixels[..., None] if raster.pixels.ndim == 2 else raster.pixels
+        if pixels.ndim != 3 or pixels.shape[2] > 4 or pixels.dtype.kind not in "buif":
+            raise InputError(f"a {pixels.dtype} array of shape {pixels.shape} is not an image")
+    return replace(raster, pixels=_repair(pixels[..., : 1 if pixels.shape[2] < 3 else 3], path))
+
+
+def _repair(pixels: np.ndarray, path: PathLike) -> np.ndarray:
+    """NaN and negative values become zero, and +∞ the largest finite value."""
+    if pixels.dtype.kind in "bu" or (pixels.min() >= 0 and pixels.max() < np.inf):
+        return pixels
+    finite = np.isfinite(pixels)
+    faults = {
+        "NaN": np.isnan(pixels),
+        "infinite": np.isinf(pixels),
+        "negative": finite & (pixels < 0),
+    }
+    counts = ", ".join(
+        f"{np.count_nonzero(at):,} {name}" for name, at in faults.items() if at.any()
+    )
+    warnings.warn(f"{path}: replaced {counts} values", InputWarning, stacklevel=4)
+    return np.nan_to_num(pixels, nan=0, posinf=pixels.max(where=finite, initial=0)).clip(0)
+
+
+def to_tensor(pixels: np.ndarray) -> Tensor:
+    """(H, W, C) to float32 (1, C, H, W)."""
+    return torch.from_numpy(np.array(np.moveaxis(pixels, -1, 0), np.float32, order="C"))[None]
+
+
+def to_pixels(image: Tensor) -> np.ndarray:
+    """(C, H, W) or (1, C, H, W) to (H, W, C)."""
+    if image.ndim == 4 and len(image) == 1:
+        image = image[0]
+    if image.ndim != 3 or len(image) not in (1, 3):
+        raise InputError(
+            f"an image to write is (C, H, W) or (1, C, H, W), not {tuple(image.shape)}"
+        )
+    return image.detach().float().cpu().permute(1, 2, 0).numpy()
+
+
+def stored_bits(raster: Raster) -> int | None:
+    """The depth of integer pixels, or None if they are plain numbers."""
+    return raster.bits or {"bool": 1, "uint8": 8, "uint16": 16}.get(raster.pixels.dtype.name)
+
+
+def read_image(
+    path: PathLike, *, layer: str | None = None, convert_primaries: bool = True
+) -> Tensor:
+    """Linear Rec. 709 radiance as (1, C, H, W) with C = 1 or 3, the right way up.
+
+    8- and 16-bit pixels are taken as sRGB. `layer` names an EXR layer or part.
+    """
+    raster = read_raster(path, layer)
+    image = to_tensor(upright(raster.pixels, raster.orientation))
+    if bits := stored_bits(raster):
+        return _SRGB.decode(image.div_(2**bits - 1))
+    if convert_primaries and raster.to_rec709 is not None:
+        matrix = torch.from_numpy(raster.to_rec709).float()
+        return torch.einsum("dc,bchw->bdhw", matrix, image).clamp_min(0).contiguous()
+    return image
+
+
+def write_image(path: PathLike, image: Tensor, *, half: bool = False) -> None:
+    """Write linear radiance atomically, in the format of the extension.
+
+    PNG and JPEG get [0, 1] as 8-bit sRGB. `half` asks for 16-bit floats in an EXR.
+    """
+    name = format_of(path)
+    with writing(path) as temporary:
+        pixels = to_pixels(image)
+        if not np.isfinite([pixels.min(), pixels.max()]).all():
+            raise InputError("the image holds NaN or infinite values")
+        if half and name != "exr":
+            raise InputError("only EXR files can be written in half precision")
+        if name in DISPLAY_FORMATS.values():
+            codes = (
+                (_SRGB.encode(torch.from_numpy(pixels).clamp(0, 1)) * 255).round().byte().numpy()
+            )
+            _codec(name).write(temporary, codes, *([8] if name == "png" else []))
+        else:
+            _codec(name).write(temporary, pixels, *([True] if half else []))

@@ -1,0 +1,123 @@
+"""The public module."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.errors import InputError
+from csc_hdr.io.weights import load_filters, load_model, shipped
+from csc_hdr.solver.classical import SETTINGS, ClassicalSolver
+from csc_hdr.solver.filter_bank import FilterBank
+from csc_hdr.solver.measurements import Measurements, measure, peak_exposure, radiance_unit
+from csc_hdr.solver.solution import Solution
+from csc_hdr.solver.trained import TrainedSolver
+from csc_hdr.solver.unrolled import UnrolledADMM
+from csc_hdr.tiled import Reconstructor
+
+# Past this, a CPU's caches no longer hold the trained model's planes, and larger tiles are slower.
+_CPU_TILE_PIXELS = 700_000
+
+
+class CSCHDRReconstructor(Reconstructor):
+    """Radiance from one coded exposure, by convolutional sparse coding.
+
+    The constructor solves Eq. 11 with the given filters; `pretrained` gives the trained stages.
+
+    Args:
+        filters: a `FilterBank` or a (K, h, w) tensor; by default the shipped bank.
+        method: `admm`, which uses every sample, or `paper`, the method as published.
+        iterations, beta, smoothness: override the method's iteration count, β and λ.
+        tolerance: stop early once both relative residuals are below this.
+        options: `camera`, `memory_budget`, `progress` and `differentiable`; see `Reconstructor`.
+
+    >>> from csc_hdr import CodedCamera
+    >>> CSCHDRReconstructor()(CodedCamera()(torch.rand(1, 3, 24, 32))).shape
+    torch.Size([1, 3, 24, 32])
+    """
+
+    def __init__(
+        self,
+        filters: FilterBank | Tensor | None = None,
+        *,
+        method: str = "admm",
+        iterations: int | None = None,
+        beta: float | None = None,
+        smoothness: float | None = None,
+        tolerance: float = 0.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        if method not in SETTINGS:
+            raise InputError(
+                f"unknown method {method!r}; choose from {', '.join(SETTINGS)}, or use pretrained()"
+            )
+        given: dict[str, Any] = {"iterations": iterations, "beta": beta, "smoothness": smoothness}
+        settings = replace(
+            SETTINGS[method], **{name: value for name, value in given.items() if value is not None}
+        )
+        bank = load_filters() if filters is None else filters
+        self.solver: ClassicalSolver | TrainedSolver = ClassicalSolver(bank, settings, tolerance)
+
+    @classmethod
+    def pretrained(
+        cls,
+        weights: str | PathLike[str] | UnrolledADMM | None = None,
+        *,
+        precision: torch.dtype | None = None,
+        **options: Any,
+    ) -> "CSCHDRReconstructor":
+        """The trained unrolled stages: the shipped ones, or a file from `train/train_unrolled.py`.
+
+        `precision` is that of the convolutions; by default bfloat16 where the hardware has it.
+        """
+        model = (
+            weights
+            if isinstance(weights, UnrolledADMM)
+            else load_model(weights or shipped("unrolled.pt"))
+        )
+        reconstructor = cls.__new__(cls)
+        Reconstructor.__init__(reconstructor, **options)
+        reconstructor.solver = TrainedSolver(model, precision)
+        return reconstructor
+
+    def solve(
+        self, coded: Capture | Tensor, callback: Callable[[int, Tensor], None] | None = None
+    ) -> Solution:
+        """As the plain call, but untiled, and with the sparse maps, the offset and the residuals.
+
+        `callback(iteration, residuals)` runs after each iteration, of each colour channel in turn
+        for the classical solver.
+        """
+        with self._prepared(coded) as capture:
+            unit = radiance_unit(capture, peak_exposure(capture))
+            found = self.solver(measure(capture), keep_maps=True, callback=callback)
+            maps = (
+                found.maps * unit[..., None]
+                if isinstance(self.solver, ClassicalSolver)
+                else found.maps
+            )
+            return Solution(found.radiance * unit, found.offset * unit, maps, found.residuals)
+
+    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+        if self.progress and isinstance(self.solver, ClassicalSolver):
+            share = 0.999 / (self.solver.settings.iterations * measurements.value.shape[1])
+            return self.solver(measurements, callback=lambda *_: bar.update(share)).radiance
+        return self.solver(measurements).radiance
+
+    def _halo(self, capture: Capture) -> int:
+        return self.solver.halo + max(0, max(capture.psf.shape[-2:]) - 9)
+
+    def _tile_pixels(self, capture: Capture) -> int:
+        pixels = int(self.memory_budget / self.solver.bytes_per_pixel)
+        on_cpu = isinstance(self.solver, TrainedSolver) and capture.image.device.type == "cpu"
+        return min(pixels, _CPU_TILE_PIXELS) if on_cpu else pixels
+
+    def _wants_gradients(self, capture: Capture) -> bool:
+        # A parameter requires gradients by default; a plain tensor only if its owner asked.
+        asked = any(buffer.requires_grad for buffer in self.solver.buffers())
+        return asked or capture.requires_grad

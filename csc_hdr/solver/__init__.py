@@ -1,0 +1,1 @@
+"""Convolutional sparse coding by ADMM, classical and trained. Nothing here touches a file."""

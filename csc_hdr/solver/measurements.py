@@ -1,0 +1,107 @@
+"""What a capture says about the blurred radiance PL, sample by sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.mosaic import colour_sites
+from csc_hdr.tensors import mirror_pad
+
+# Log radiance is log(x + LOG_FLOOR): below the floor, the sensor sees little but noise.
+LOG_FLOOR = 1e-3
+_LEAST_EXPOSURE = 1e-5
+_UNBOUNDED = 1e30  # infinity would turn gradients into NaN
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Planes of shape (B, C, H, W), in units in which the most exposed pixels saturate at 1.
+
+    Every solver starts from these, so none depends on the response, the mosaic or the scene's scale.
+    """
+
+    value: Tensor  # y / Ω; for a clipped sample, the bound
+    deviation: Tensor  # of `value`, from quantisation and noise
+    exposure: Tensor  # Ω over its largest value; zero where there is no sample
+    saturated: Tensor  # the truth is at least `value`
+    dark: Tensor  # the truth is at most `value`
+    psf: Tensor
+
+    @property
+    def present(self) -> Tensor:
+        return self.exposure > 0
+
+    @property
+    def unclipped(self) -> Tensor:
+        return self.present & ~(self.saturated | self.dark)
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The interval that each sample allows: a point, a half-line, or everything."""
+        absent = ~self.present
+        return (
+            self.value.masked_fill(self.dark | absent, -_UNBOUNDED),
+            self.value.masked_fill(self.saturated | absent, _UNBOUNDED),
+        )
+
+    def mirrored(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
+        """Extended past the borders as the camera's blur extends the scene."""
+        return self._map(lambda plane: mirror_pad(plane, top, bottom, left, right), self.psf)
+
+    def channel(self, index: int) -> "Measurements":
+        psf = self.psf.expand(-1, self.value.shape[1], -1, -1)[:, index : index + 1]
+        return self._map(lambda plane: plane[:, index : index + 1], psf)
+
+    def image(self, index: int) -> "Measurements":
+        psf = self.psf.expand(len(self.value), -1, -1, -1)[index : index + 1]
+        return self._map(lambda plane: plane[index : index + 1], psf)
+
+    def to(self, device: torch.device) -> "Measurements":
+        return self._map(lambda plane: plane.to(device), self.psf.to(device))
+
+    def as_rgb(self) -> "Measurements":
+        """A grey image as three equal channels."""
+        return self._map(lambda plane: plane.expand(-1, 3, -1, -1), self.psf)
+
+    def _map(self, function: Callable[[Tensor], Tensor], psf: Tensor) -> "Measurements":
+        planes = {name: function(plane) for name, plane in vars(self).items() if name != "psf"}
+        return Measurements(psf=psf, **planes)
+
+
+def peak_exposure(capture: Capture) -> Tensor:
+    """(·, 1, 1, 1): the mask's largest value."""
+    return capture.mask.amax((1, 2, 3), keepdim=True)
+
+
+def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:
+    """(·, 1, 1, 1): the scene radiance that `measure` calls 1."""
+    return capture.sensor_range[:, 1, None, None, None] / peak
+
+
+def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
+    """Undo the response and the mask. A tile passes the whole image's `peak_exposure`."""
+    image, decode = capture.image, capture.response.decode
+    lo, hi = capture.sensor_range.T[..., None, None, None]
+    span = 1 - lo / hi
+    half_code = 0.5 / (2**capture.bits - 1)
+    signal = decode(image) - capture.black
+    codes = image.detach()
+    step = decode((codes + half_code).clamp_max(1)) - decode((codes - half_code).clamp_min(0))
+    noise = capture.shot_noise * signal.detach().clamp_min(0) + capture.read_noise**2
+
+    exposure = capture.mask / (peak_exposure(capture) if peak is None else peak)
+    exposure = exposure * (exposure >= _LEAST_EXPOSURE)
+    if capture.bayer:
+        exposure = exposure * colour_sites(capture.bayer, image)
+    present = exposure > 0
+    gain = present / exposure.clamp_min(_LEAST_EXPOSURE)
+    return Measurements(
+        value=(lo / hi + span * signal) * gain,
+        deviation=(step**2 / 12 + noise + 1e-14).sqrt() * span * gain,
+        exposure=exposure.expand(capture.scene_shape),
+        saturated=(codes > 1 - half_code) & present,
+        dark=(codes < half_code) & present,
+        psf=capture.psf,
+    )

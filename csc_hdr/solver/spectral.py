@@ -1,0 +1,74 @@
+"""The quadratic z-step (Algorithm 1, line 2), solved exactly at each frequency.
+
+For synthesis A, target image s, target maps ξ and diagonal penalty E,
+
+    argmin_z  ρ/2 ‖Az − s‖² + ½ ‖z − ξ‖²_E  =  ξ + E⁻¹Aᴴ r,    r = (1/ρ + A E⁻¹Aᴴ)⁻¹ (s − Aξ).
+
+So the K maps meet only in the image Aξ, and the system has one unknown per image plane.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def fft_friendly(size: int, multiple: int = 2) -> int:
+    """The least multiple of `multiple`, from `size` up, with no prime factor above 7."""
+    candidate = -(-size // multiple) * multiple
+    while True:
+        rest = candidate
+        for prime in (2, 3, 5, 7):
+            while rest % prime == 0:
+                rest //= prime
+        if rest == 1:
+            return candidate
+        candidate += multiple
+
+
+def kernel_spectra(kernels: Tensor, size: tuple[int, int]) -> Tensor:
+    """`rfft2` of small kernels on a grid of `size`, with tap (h // 2, w // 2) at the origin."""
+
+    def basis(taps: int, length: int, frequencies: int) -> Tensor:
+        position = torch.arange(taps, device=kernels.device) - taps // 2
+        turns = torch.outer(torch.arange(frequencies, device=kernels.device), position) % length
+        angle = turns.to(kernels.dtype) * (-2 * torch.pi / length)
+        return torch.polar(torch.ones_like(angle), angle)
+
+    # Two thin matrix products cost far less than transforming the zero-padded kernels.
+    down = basis(kernels.shape[-2], size[0], size[0])
+    across = basis(kernels.shape[-1], size[1], size[1] // 2 + 1)
+    return down @ (kernels.to(across.dtype) @ across.T)
+
+
+def gradient_energy(size: tuple[int, int], like: Tensor) -> Tensor:
+    """|∇|² of forward differences, at each `rfft2` frequency."""
+    down = torch.fft.fftfreq(size[0], dtype=like.dtype, device=like.device)
+    across = torch.fft.rfftfreq(size[1], dtype=like.dtype, device=like.device)
+    return 4 * (torch.sin(torch.pi * down)[:, None] ** 2 + torch.sin(torch.pi * across) ** 2)
+
+
+def gram_spectra(filters: Tensor, size: tuple[int, int]) -> Tensor:
+    """D Dᴴ of (K, C, h, w) filters: (H, W // 2 + 1, C, C)."""
+    planes = filters.transpose(0, 1)
+    correlation = F.conv2d(planes, planes, padding=(filters.shape[2] - 1, filters.shape[3] - 1))
+    return kernel_spectra(correlation, size).permute(2, 3, 0, 1).contiguous()
+
+
+def invert_system(gram: Tensor, damping: Tensor | float) -> Tensor:
+    """(damping + gram)⁻¹ for (..., C, C) matrices."""
+    planes = gram.shape[-1]
+    if planes == 1:
+        return 1 / (gram + damping)
+    system = gram + damping * torch.eye(planes, device=gram.device)
+    # Not `inv`, which would wait for the device in order to check for errors.
+    return torch.linalg.inv_ex(system).inverse.contiguous()
+
+
+def solve_system(inverse: Tensor, mismatch: Tensor) -> Tensor:
+    """The spectrum r, from the (B, C, H, W // 2 + 1) spectrum of s − Aξ."""
+    if inverse.shape[-1] == 1:
+        return inverse[..., 0, 0] * mismatch
+    solution = inverse @ mismatch.permute(2, 3, 1, 0).contiguous()
+    if solution.requires_grad:  # a strided gradient would be multiplied one frequency at a time
+        solution.register_hook(Tensor.contiguous)
+    return solution.permute(3, 2, 0, 1)

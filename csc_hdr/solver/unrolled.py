@@ -1,0 +1,190 @@
+"""ADMM unrolled into a few trained stages.
+
+Log radiance is x = o + Dz: a smooth offset, and RGB filters at stride 2. The stages minimise
+
+    f(o + Dz) + Σ θ|w|    subject to    w = z,
+
+where f is the misfit to the capture. Each replaces f by a quadratic around the present x, whose
+slope comes from the camera's physics and whose curvature is the PSF's, PᵀP. That makes the z-step
+a spectral solve. The filters, the penalties and the thresholds θ are learned.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from csc_hdr.solver.data_term import LOG_LIMITS, PLANES, LogDataTerm, from_planes, to_planes
+from csc_hdr.solver.fill import START_NOISE_TOLERANCE, interpolate_log
+from csc_hdr.solver.filter_bank import project_to_unit_ball
+from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
+from csc_hdr.solver.proximal import shrink
+from csc_hdr.solver.solution import Solution
+from csc_hdr.solver.spectral import gram_spectra, invert_system, solve_system
+from csc_hdr.solver.steering import Context, Conv, Thresholds, describe
+
+SIZE_MULTIPLE = 16
+_OFFSET_SCALE = 4
+
+
+@dataclass(frozen=True)
+class Architecture:
+    stages: int = 8
+    filters: int = 48
+    width: int = 32
+    inner_width: int = 48
+    coarse_width: int = 64
+
+
+class StridedBank(nn.Module):
+    """K RGB filters of 6×6 at stride 2, as 3×3 filters on the polyphase planes, with ‖d_k‖ ≤ 1."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        window = torch.tensor([0.3, 1, 0.3])
+        noise = (torch.randn(count, 3, 3, PLANES) * torch.outer(window, window)[..., None]).flatten(
+            1
+        )
+        self.weight = nn.Parameter(0.3 * F.normalize(noise))
+
+    @property
+    def filters(self) -> Tensor:
+        return self.weight.view(-1, 3, 3, PLANES).permute(0, 3, 1, 2)
+
+    def analyse(self, planes: Tensor) -> Tensor:
+        return F.conv2d(planes, self.filters.to(planes.dtype), padding=1)
+
+    def synthesise(self, maps: Tensor) -> Tensor:
+        return F.conv2d(maps, self.filters.transpose(0, 1).flip(2, 3).to(maps.dtype), padding=1)
+
+    @torch.no_grad()
+    def project(self) -> None:
+        self.weight.copy_(project_to_unit_ball(self.weight))
+
+
+@dataclass
+class Iterate:
+    estimate: Tensor  # x
+    steering: Tensor
+    image_dual: Tensor | None = None
+    maps: Tensor | None = None  # w
+    map_target: Tensor | None = None  # ξ = w − dual
+
+
+class Stage(nn.Module):
+    """One ADMM iteration, with its own penalties and thresholds."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.step_size = Conv(architecture.width, PLANES, 1, gain=0.1)
+        self.thresholds = Thresholds(
+            architecture.filters, architecture.width, architecture.inner_width
+        )
+        self.image_dual_gain = nn.Parameter(torch.tensor(0.2))
+        self.map_dual_gain = nn.Parameter(torch.full((architecture.filters, 1, 1), 0.1))
+
+    def forward(
+        self, last: Iterate, data: LogDataTerm, bank: StridedBank, inverse: Tensor, offset: Tensor
+    ) -> Iterate:
+        # The data step, and the image's dual.
+        descent = data.descent(last.estimate)
+        push = descent.step * self.step_size(last.steering).to(offset.dtype).sigmoid_()
+        if last.image_dual is None:
+            mismatch = torch.add(last.estimate - offset, push, alpha=4)
+        else:
+            push = push + self.image_dual_gain * last.image_dual
+            mismatch = push * 4
+
+        # The z-step.
+        residual = torch.fft.irfft2(
+            solve_system(inverse, torch.fft.rfft2(mismatch)), s=offset.shape[-2:]
+        )
+        sums = bank.analyse(residual.to(last.steering.dtype, memory_format=torch.channels_last))
+        if last.maps is not None:
+            sums = sums.add_(last.maps)
+
+        # Shrinkage, and the maps' dual.
+        steering, below, above = self.thresholds(last.steering, sums, descent)
+        maps, dual = shrink(sums, below, above)
+        target = torch.addcmul(maps, dual, self.map_dual_gain.to(dual.dtype), value=-1)
+        return Iterate(offset + bank.synthesise(target), steering, push, maps, target)
+
+
+class UnrolledADMM(nn.Module):
+    """The trained model, on RGB measurements whose sides are multiples of `SIZE_MULTIPLE`."""
+
+    def __init__(self, architecture: Architecture | None = None) -> None:
+        super().__init__()
+        self.architecture = architecture = architecture or Architecture()
+        self.context = Context(architecture.width, architecture.coarse_width)
+        self.bank, self.output_bank = (
+            StridedBank(architecture.filters),
+            StridedBank(architecture.filters),
+        )
+        self.output_bank.load_state_dict(self.bank.state_dict())
+        self.log_damping = nn.Parameter(torch.tensor(0.0))
+        self.stages = nn.ModuleList(Stage(architecture) for _ in range(architecture.stages))
+        self.last_step_size = Conv(architecture.width, PLANES, 1, gain=0.1)
+
+    def project(self) -> None:
+        self.bank.project()
+        self.output_bank.project()
+
+    def invert(self, blur_kernel: Tensor, size: tuple[int, int]) -> Tensor:
+        """(ρ + PᵀP·DDᵀ)⁻¹ at each frequency: the z-step's system, the same for every stage."""
+        curvature = gram_spectra(blur_kernel, size) @ gram_spectra(
+            self.bank.filters.to(blur_kernel.dtype), size
+        )
+        return invert_system(curvature, self.log_damping.exp())
+
+    def forward(
+        self,
+        measurements: Measurements,
+        precision: torch.dtype,
+        inverse: Tensor | None = None,
+        callback: Callable[[Iterate, Iterate], None] | None = None,
+    ) -> Solution:
+        """The networks and the maps use `precision`. The batch shares one PSF."""
+        data = LogDataTerm(measurements)
+        start = interpolate_log(measurements, START_NOISE_TOLERANCE)
+        coarse = F.avg_pool2d(start, _OFFSET_SCALE)
+        detail = to_planes(start - _enlarge(coarse))
+        steering, correction = self.context(
+            describe(measurements, start, coarse, detail, precision)
+        )
+        smooth = _enlarge(coarse + correction.to(coarse.dtype).contiguous())
+        offset = to_planes(smooth)
+        if inverse is None:
+            inverse = self.invert(data.kernel, (offset.shape[2], offset.shape[3]))
+
+        iterate = Iterate(offset + detail, steering)
+        for stage in self.stages:
+            previous, iterate = iterate, stage(iterate, data, self.bank, inverse, offset)
+            if callback:
+                callback(previous, iterate)
+
+        assert iterate.maps is not None and iterate.map_target is not None
+        estimate = offset + self.output_bank.synthesise(iterate.map_target)
+        step_size = self.last_step_size(iterate.steering).to(estimate.dtype).sigmoid_()
+        estimate = torch.addcmul(estimate, data.descent(estimate).step, step_size, value=3)
+        radiance = from_planes(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR
+        return Solution(radiance, smooth.exp(), iterate.maps, radiance.new_empty(0, 2))
+
+
+def _enlarge(coarse: Tensor) -> Tensor:
+    return F.interpolate(coarse, scale_factor=float(_OFFSET_SCALE), mode="bilinear")
+
+
+def fastest_precision(device: torch.device) -> torch.dtype:
+    """bfloat16 where the hardware computes in it; emulated, it is slower than float32."""
+    if device.type == "cpu":
+        native = torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported()
+    else:
+        native = (
+            device.type == "cuda"
+            and torch.cuda.is_available()
+            and torch.cuda.get_device_capability(device)[0] >= 8
+        )
+    return torch.bfloat16 if native else torch.float32
