@@ -1,0 +1,190 @@
+"""The `csc-hdr` command line. Each command's work is in the module of its name."""
+
+import argparse
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from csc_hdr import __version__
+from csc_hdr.cli import options
+from csc_hdr.cli.options import positive_float
+from csc_hdr.cli.reporting import run_command
+from csc_hdr.methods import METHODS
+
+_SOURCES = "a file; or a folder, a glob or numbered frames such as shot_%%04d.png"
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("demo"), metavar="DIR", help="default %(default)s"
+    )
+    parser.add_argument("--method", choices=METHODS, default="unrolled")
+
+
+def _sequence(parser: argparse.ArgumentParser, name: str, output: str) -> None:
+    parser.add_argument("inputs", nargs="+", metavar=name, help=_SOURCES)
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, help=f"{output}; a folder for several inputs"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="redo frames that an earlier run finished"
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    _sequence(parser, "SCENE", "a PNG, which carries its calibration")
+    parser.add_argument("--layer", help="the EXR layer or part to read")
+    parser.add_argument(
+        "--dynamic-range",
+        type=positive_float,
+        default=1000.0,
+        metavar="X",
+        help="hi / lo when metering (default 1000)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the noise")
+    options.add_camera_options(parser)
+
+
+def _reconstruct(parser: argparse.ArgumentParser) -> None:
+    _sequence(parser, "CODED", "EXR, Radiance, PFM, TIFF or .npy")
+    parser.add_argument(
+        "--format",
+        default="exr",
+        choices=("exr", "hdr", "pfm", "tif", "npy"),
+        help="of the files in an output folder",
+    )
+    parser.add_argument("--half", action="store_true", help="write 16-bit floats to an EXR")
+    parser.add_argument(
+        "--preview",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="also write a tone-mapped picture, by default beside the output",
+    )
+    parser.add_argument(
+        "--method", choices=METHODS, help="default unrolled, or admm with --filters or --iterations"
+    )
+    options.add_solver_options(parser)
+    parser.add_argument(
+        "--memory",
+        type=positive_float,
+        default=1.0,
+        metavar="GB",
+        help="working memory; larger images are tiled (default 1)",
+    )
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+    options.add_camera_options(parser)
+    raw = parser.add_argument_group(
+        "dual-ISO raw files (by default, all is estimated from the data)"
+    )
+    raw.add_argument(
+        "--color-space",
+        choices=("srgb", "camera"),
+        default="srgb",
+        help="camera skips white balance and the colour matrix",
+    )
+    raw.add_argument(
+        "--iso-phase",
+        type=int,
+        choices=range(4),
+        help="the first row, modulo 4, of a high-ISO pair",
+    )
+    raw.add_argument(
+        "--iso-ratio", type=positive_float, metavar="X", help="high gain over low gain"
+    )
+    raw.add_argument(
+        "--iso-black-offset",
+        type=float,
+        metavar="COUNTS",
+        help="high-ISO black minus low-ISO black",
+    )
+    for name, unit in (
+        ("white", "counts"),
+        ("shot-noise", "variance per count"),
+        ("read-noise", "counts"),
+    ):
+        raw.add_argument(
+            f"--iso-{name}",
+            type=float,
+            nargs=2,
+            metavar=("LOW", "HIGH"),
+            help=f"of each ISO, in {unit}",
+        )
+    options.add_hardware_options(parser, accelerator=False)
+
+
+def _calibrate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--flats",
+        nargs="+",
+        required=True,
+        metavar="FRAMES",
+        help="an evenly lit field, from dim to bright",
+    )
+    parser.add_argument(
+        "--darks", nargs="+", required=True, metavar="FRAMES", help="with the lens capped"
+    )
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.npz")
+    options.add_sensor_options(parser)
+
+
+def _preview(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="an HDR image; a capture for --view clipping")
+    parser.add_argument("-o", "--output", type=Path, required=True, help="PNG or JPEG")
+    views = ("tone-map", "slices", "false-color", "scanline", "error", "ssim", "clipping")
+    parser.add_argument("--view", choices=views, default="tone-map")
+    parser.add_argument(
+        "--reference",
+        type=Path,
+        metavar="FILE",
+        help="the truth: needed for error and ssim, and sets the curve or scale of the others",
+    )
+    parser.add_argument("--layer", help="the EXR layer or part to read")
+    parser.add_argument(
+        "--row", type=int, metavar="N", help="of the scanline (default: the middle)"
+    )
+    parser.add_argument("--stops", type=float, nargs="+", metavar="EV", help="of the slices")
+    parser.add_argument("--display-peak", type=positive_float, default=200.0, metavar="CD_M2")
+    parser.add_argument("--display-black", type=float, default=0.8, metavar="CD_M2")
+    parser.add_argument("--ambient", type=float, default=60.0, metavar="LUX")
+    options.add_camera_options(parser)
+
+
+def _compress(parser: argparse.ArgumentParser) -> None:
+    _decompress(parser)
+    parser.add_argument(
+        "--quality", type=float, default=50.0, metavar="Q", help="1 to 100 (default 50)"
+    )
+    parser.add_argument("--layer", help="the EXR layer or part to read")
+
+
+def _decompress(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path)
+    parser.add_argument("-o", "--output", type=Path, required=True)
+    parser.add_argument(
+        "--filters", type=Path, metavar="FILE", help="the filter bank (default: the shipped one)"
+    )
+
+
+_COMMANDS = {
+    "demo": (_demo, "draw a scene, capture it, reconstruct it and score the result"),
+    "simulate": (_simulate, "photograph HDR scenes with a coded camera"),
+    "reconstruct": (_reconstruct, "recover HDR images from coded captures or dual-ISO raw files"),
+    "calibrate": (_calibrate, "measure a masked camera from flat-field and dark frames"),
+    "preview": (_preview, "make a picture of an HDR image"),
+    "compress": (_compress, "store an HDR image as sparse maps"),
+    "decompress": (_decompress, "restore a compressed image"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = options.new_parser("HDR images from one coded exposure.", prog="csc-hdr")
+    parser.add_argument("--version", action="version", version=f"csc-hdr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (add_arguments, summary) in _COMMANDS.items():
+        add_arguments(
+            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        )
+    args = parser.parse_args(arguments)
+    return run_command(lambda: import_module(f"csc_hdr.cli.{args.command}").run(args))

@@ -1,0 +1,124 @@
+"""Groups of flags that several commands take."""
+
+import argparse
+import math
+from pathlib import Path
+
+
+def positive_int(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def positive_float(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return float(text)
+
+
+def new_parser(description: str | None, prog: str | None = None) -> argparse.ArgumentParser:
+    # An abbreviation that works today would break when a later release adds a flag.
+    return argparse.ArgumentParser(prog=prog, description=description, allow_abbrev=False)
+
+
+def add_sensor_options(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--response",
+        metavar="CURVE",
+        help="gamma:G (default gamma:2.2), srgb, linear, FILE or FILE:NAME",
+    )
+    group.add_argument("--bits", type=int, metavar="N", help="sensor bit depth, 8 to 16")
+    group.add_argument(
+        "--bayer", type=str.upper, metavar="PATTERN", help="RGGB, BGGR, GRBG or GBRG, for a mosaic"
+    )
+
+
+def add_camera_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("camera")
+    group.add_argument(
+        "--mask",
+        help="a file, or KIND[:LEVELS]: four-exposure (default), binary, gaussian, uniform, "
+        "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8 or dual-iso:…",
+    )
+    group.add_argument(
+        "--mask-block", type=positive_int, metavar="N", help="side of the mask's cells in pixels"
+    )
+    group.add_argument(
+        "--mask-seed", type=int, metavar="N", help="seed of a random mask (default 0)"
+    )
+    group.add_argument("--psf", help="a file, gaussian:SIGMA (default gaussian:0.6) or none")
+    add_sensor_options(group)
+    group.add_argument(
+        "--sensor-range", type=float, nargs=2, metavar=("LO", "HI"), help="in the scene's units"
+    )
+    group.add_argument(
+        "--noise",
+        type=float,
+        nargs=2,
+        metavar=("SHOT", "READ"),
+        help="variance at full scale and dark deviation, with full scale as 1",
+    )
+    group.add_argument("--black-level", type=float, metavar="X", help="as a fraction of full scale")
+    group.add_argument(
+        "--calibration",
+        type=Path,
+        metavar="FILE",
+        help="from `csc-hdr calibrate`; other flags override it",
+    )
+
+
+def add_hardware_options(parser: argparse.ArgumentParser, accelerator: bool = True) -> None:
+    group = parser.add_argument_group("hardware")
+    if accelerator:
+        group.add_argument("--accelerator", default="auto", help="auto, cpu, cuda or mps")
+    group.add_argument(
+        "--devices", type=positive_int, default=1, metavar="N", help="processes on each machine"
+    )
+    group.add_argument("--num-nodes", type=positive_int, default=1, metavar="N", help="machines")
+
+
+def add_run_options(
+    parser: argparse.ArgumentParser, name: str, steps: int, validate_every: int
+) -> None:
+    parser.add_argument(
+        "--val",
+        type=Path,
+        metavar="DIR",
+        help="HDR scenes to validate on (default: the demo scene)",
+    )
+    parser.add_argument(
+        "--run-dir",
+        type=Path,
+        default=Path("runs", name),
+        metavar="DIR",
+        help="logs and resume.ckpt (default %(default)s)",
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help=f"the weights (default RUN_DIR/{name}.pt)"
+    )
+    parser.add_argument(
+        "--steps", type=positive_int, default=steps, metavar="N", help="default %(default)s"
+    )
+    parser.add_argument(
+        "--validate-every",
+        type=positive_int,
+        default=validate_every,
+        metavar="N",
+        help="also saves (default %(default)s)",
+    )
+    parser.add_argument("--resume", action="store_true", help="go on from RUN_DIR/resume.ckpt")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--workers", type=int, default=0, metavar="N", help="data-loading processes"
+    )
+    parser.set_defaults(run_name=name)
+    add_hardware_options(parser)
+
+
+def add_solver_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--filters", type=Path, metavar="FILE", help="a filter bank for admm and paper"
+    )
+    parser.add_argument("--iterations", type=positive_int, metavar="N", help="for admm and paper")
+    parser.add_argument("--weights", type=Path, metavar="FILE", help="a trained model for unrolled")

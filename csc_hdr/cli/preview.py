@@ -1,0 +1,43 @@
+"""`csc-hdr preview`."""
+
+from argparse import Namespace
+
+from torch import Tensor
+
+from csc_hdr import display
+from csc_hdr.cli.cameras import camera_files
+from csc_hdr.cli.sources import CaptureSource
+from csc_hdr.display.maps import stop_limits
+from csc_hdr.errors import InputError, blame
+from csc_hdr.io.files import check_output
+from csc_hdr.io.images import DISPLAY_FORMATS, format_of, read_image, write_image
+
+
+def run(args: Namespace) -> None:
+    format_of(args.output, DISPLAY_FORMATS)
+    check_output(args.output, [args.input, args.reference, *camera_files(args)])
+    if args.view == "clipping":
+        capture, development = CaptureSource(args).open(args.input)
+        picture = development.apply(display.clipping_map(capture), colour=False)
+    else:
+        reference = read_image(args.reference) if args.reference else None
+        with blame(args.input):
+            picture = _view(args, read_image(args.input, layer=args.layer), reference)
+    write_image(args.output, picture)
+    print(f"wrote {args.output}")
+
+
+def _view(args: Namespace, image: Tensor, reference: Tensor | None) -> Tensor:
+    if args.view == "tone-map":
+        screen = display.Display(args.display_peak, args.display_black, args.ambient)
+        return display.tone_map(image, screen, like=reference)
+    if args.view == "slices":
+        return display.exposure_slices(image, args.stops)
+    if args.view == "false-color":
+        return display.false_colour(image, None if reference is None else stop_limits(reference))
+    if args.view == "scanline":
+        others = {} if reference is None else {"reference": reference}
+        return display.scanline_plot(others | {args.input.name: image}, args.row)
+    if reference is None:
+        raise InputError(f"--view {args.view} needs a --reference")
+    return (display.error_map if args.view == "error" else display.ssim_map)(image, reference)

@@ -1,0 +1,113 @@
+"""Running one job over many frames: naming outputs, resuming, and surviving a bad frame."""
+
+import os
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from csc_hdr.cli.reporting import report
+from csc_hdr.errors import InputError
+from csc_hdr.io.discovery import find_files, is_pattern
+from csc_hdr.io.files import check_output, make_folder
+
+
+@dataclass(frozen=True)
+class Frame:
+    source: Path
+    outputs: tuple[Path, ...]
+
+    @property
+    def finished(self) -> bool:
+        """Outputs appear whole or not at all, so one that is newer than its source is complete."""
+        changed = self.source.stat().st_mtime
+        return all(output.exists() and output.stat().st_mtime >= changed for output in self.outputs)
+
+
+def is_sequence(args: Namespace) -> bool:
+    return len(args.inputs) > 1 or is_pattern(args.inputs[0])
+
+
+def plan_frames(
+    args: Namespace,
+    suffixes: Collection[str],
+    output_suffix: str,
+    other_inputs: Sequence[Any],
+    extra_outputs: Callable[[Path], tuple[Path, ...]] = lambda _: (),
+) -> list[Frame]:
+    """Every frame with its outputs, all checked before any work starts."""
+    sources = find_files(args.inputs, suffixes)
+    outputs = [args.output]
+    if is_sequence(args):
+        if args.output.suffix.lower() in suffixes and not args.output.is_dir():
+            raise InputError(f"{args.output}: with several inputs, the output must be a folder")
+        outputs = [args.output / f"{source.stem}{output_suffix}" for source in sources]
+    frames = [
+        Frame(source, (output, *extra_outputs(output)))
+        for source, output in zip(sources, outputs, strict=True)
+    ]
+    written = [output for frame in frames for output in frame.outputs]
+    clash, count = Counter(written).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{clash}: two results would have this name")
+    if is_sequence(args):
+        make_folder(args.output)
+    inputs = {
+        _identity(path): path for path in (*sources, *other_inputs) if path and os.path.exists(path)
+    }
+    for output in written:
+        check_output(output, [inputs.get(_identity(output))] if os.path.exists(output) else [])
+    return frames
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_dev, status.st_ino
+
+
+def pending(frames: Sequence[Frame], args: Namespace) -> list[Frame]:
+    return [
+        frame for frame in frames if args.overwrite or not is_sequence(args) or not frame.finished
+    ]
+
+
+def process(frames: Sequence[Frame], work: Callable[[Frame], None], args: Namespace) -> list[Frame]:
+    """Do each frame in turn, and return those that failed."""
+    failed = []
+    for frame in tqdm(
+        frames, unit="frame", disable=True if args.quiet or not is_sequence(args) else None
+    ):
+        try:
+            work(frame)
+        except InputError as error:
+            report("error", error)
+            failed.append(frame)
+    return failed
+
+
+def summarise(frames: Sequence[Frame], attempted: int, failed: int, args: Namespace) -> int:
+    """Say how it went, and return the exit code."""
+    if is_sequence(args):
+        counts = (
+            f"{attempted - failed} written, {len(frames) - attempted} already done, {failed} failed"
+        )
+        if failed:
+            report("error", f"{args.output}: {counts}")
+        elif not args.quiet:
+            print(f"{args.output}: {counts}")
+    elif not (failed or args.quiet):
+        print("wrote", *frames[0].outputs)
+    return 1 if failed else 0
+
+
+def spread(frames: Sequence[Frame], count: int) -> list[Frame]:
+    """Up to `count` frames from the first to the last."""
+    last = len(frames) - 1
+    return [
+        frames[index]
+        for index in sorted({round(step * last / (count - 1)) for step in range(count)})
+    ]

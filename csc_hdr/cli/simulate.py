@@ -1,0 +1,60 @@
+"""`csc-hdr simulate`."""
+
+import warnings
+import zlib
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+
+import torch
+
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.metering import meter, sample_evenly
+from csc_hdr.cli import sequences
+from csc_hdr.cli.cameras import camera_arguments, camera_files
+from csc_hdr.cli.sequences import Frame
+from csc_hdr.errors import InputError, blame
+from csc_hdr.io.captures import write_capture
+from csc_hdr.io.images import FORMATS, format_of, read_image
+
+_METERED_FRAMES = 8
+
+
+def run(args: Namespace) -> int:
+    camera = CodedCamera(**{"dynamic_range": args.dynamic_range} | camera_arguments(args))
+    frames = sequences.plan_frames(args, FORMATS, ".png", camera_files(args))
+    format_of(frames[0].outputs[0], {".png": "png"})
+    todo = sequences.pending(frames, args)
+    if camera.sensor_range is None and len(frames) > 1 and todo:
+        camera.sensor_range = _meter_sequence(frames, camera, args.layer)
+
+    def photograph(frame: Frame) -> None:
+        # Seeded by name, so that a resumed run draws the same noise.
+        generator = torch.Generator().manual_seed(
+            zlib.crc32(f"{args.seed}/{frame.source.stem!a}".encode())
+        )
+        with blame(frame.source):
+            capture = camera(read_image(frame.source, layer=args.layer), generator=generator)
+        write_capture(
+            frame.outputs[0], capture, mask=camera.mask if isinstance(camera.mask, Mask) else None
+        )
+
+    return sequences.summarise(
+        frames, len(todo), len(sequences.process(todo, photograph, args)), args
+    )
+
+
+def _meter_sequence(
+    frames: Sequence[Frame], camera: CodedCamera, layer: str | None
+) -> tuple[float, float] | None:
+    """One exposure for all frames. A bad frame is reported later, when its turn comes."""
+    samples = []
+    for frame in sequences.spread(frames, _METERED_FRAMES):
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            exposure, _ = camera.expose(read_image(frame.source, layer=layer))
+            samples.append(sample_evenly(exposure.flatten(1), 2**19))
+    if not samples:
+        return None
+    lo, hi = meter(torch.cat(samples, 1), camera.dynamic_range)[0].tolist()
+    return lo, hi

@@ -1,0 +1,154 @@
+"""Display-adaptive tone mapping (Mantiuk, Daly and Kerofsky 2008).
+
+It finds the piecewise-linear curve under which the contrasts in an image, seen on a given
+display, evoke responses closest to those of the original.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.response import Response
+from csc_hdr.display.vision import contrast_sensitivity, transducer
+from csc_hdr.errors import InputError
+from csc_hdr.tensors import check_image, gaussian_blur, luminance
+
+_STEP = 0.1  # log₁₀ units between the curve's nodes
+_MOST_CONTRAST = 7  # in steps
+_DECADES = 12
+_REFERENCE_LUMINANCE = 1000.0
+_LOWEST_FREQUENCY = 3.0  # cycles per degree
+_VISIBLE_CONTRAST = 0.0043  # 1%
+_MOST_PIXELS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Display:
+    """A screen and its room. Luminances are in cd/m² and `ambient` is in lux."""
+
+    peak: float = 200.0
+    black: float = 0.8
+    ambient: float = 60.0
+    reflectivity: float = 0.01
+    gamma: float = 2.2
+    pixels_per_degree: float = 30.0
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.black < self.peak < math.inf and self.ambient >= 0 and self.darkest > 0):
+            raise InputError(
+                "a display needs 0 ≤ black < peak, and some black level or ambient light"
+            )
+
+    @property
+    def darkest(self) -> float:
+        return self.black + self.reflectivity * self.ambient / math.pi
+
+    @property
+    def brightest(self) -> float:
+        return self.darkest + self.peak - self.black
+
+
+def _log_luminance(radiance: Tensor) -> Tensor:
+    level = luminance(radiance.detach().cpu().float())
+    lit = level[level > 0]
+    floor = max(float(lit.min()), float(lit.max()) / 10**_DECADES) if len(lit) else 1.0
+    return level.clamp_min(floor).log10()
+
+
+def _count_contrasts(log_level: Tensor, first: int, nodes: int, display: Display) -> np.ndarray:
+    """Rows of (frequency, lower node, upper node, count), from an undecimated Laplacian pyramid."""
+    rows, frequency, sigma = [], display.pixels_per_degree / 2, 1.1
+    width = 2 * _MOST_CONTRAST + 1
+    while True:
+        background = gaussian_blur(log_level, sigma)
+        contrast = log_level - background
+        steps = (contrast / _STEP).round()
+        steps = torch.where(
+            (steps == 0) & (contrast.abs() > _VISIBLE_CONTRAST), contrast.sign(), steps
+        )
+        node = ((background / _STEP).round() - first).clamp(0, nodes - 1)
+        cells = (node * width + steps + _MOST_CONTRAST)[
+            (steps != 0) & (steps.abs() <= _MOST_CONTRAST)
+        ]
+        for cell, count in zip(*np.unique(cells.long().numpy(), return_counts=True), strict=True):
+            start, offset = divmod(int(cell), width)
+            end = min(max(start + offset - _MOST_CONTRAST, 0), nodes - 1)
+            if end != start:
+                rows.append((frequency, min(start, end), max(start, end), count))
+        if frequency <= _LOWEST_FREQUENCY:
+            return np.array(rows, float).reshape(-1, 4)
+        log_level, frequency, sigma = background, frequency / 2, sigma * 2
+
+
+def tone_curve(
+    radiance: Tensor, display: Display, enhancement: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of the curve: log₁₀ image luminance, and log₁₀ cd/m² on the display."""
+    from scipy.optimize import nnls
+
+    log_level = _log_luminance(radiance)
+    first = math.floor(float(log_level.min()) / _STEP)
+    nodes = max(2, math.ceil(float(log_level.max()) / _STEP) - first + 1)
+    thinning = math.ceil(math.sqrt(log_level.numel() / _MOST_PIXELS))
+    frequency, lower, upper, count = _count_contrasts(
+        log_level[..., ::thinning, ::thinning], first, nodes, display
+    ).T
+
+    segment = np.arange(nodes - 1)
+    spans = ((lower[:, None] <= segment) & (segment < upper[:, None])).astype(float)
+    original = transducer(
+        enhancement * _STEP * (upper - lower), contrast_sensitivity(frequency, _REFERENCE_LUMINANCE)
+    )
+    bottom, room = math.log10(display.darkest), math.log10(display.brightest / display.darkest)
+    rises = np.full(nodes - 1, min(_STEP * enhancement, room / (nodes - 1)))
+    weight = np.sqrt(count / max(count.sum(), 1))
+
+    def levels() -> np.ndarray:
+        # A scene that needs less than the whole display keeps its brightest parts at the top.
+        return bottom + (room - rises.sum()) + np.append(0, rises.cumsum())
+
+    for _ in range(40 if len(count) else 0):
+        # With the transducer's slope frozen, this is least squares in rises ≥ 0. A slack variable
+        # and one heavy row make them sum to at most the display's range.
+        shown = np.maximum(spans @ rises, 1e-4)
+        adapted = 10 ** levels()[((lower + upper) / 2).astype(int)]
+        slope = transducer(shown, contrast_sensitivity(frequency, adapted)) / shown
+        system = np.pad(spans * (weight * slope)[:, None], ((0, 1), (0, 1)))
+        system[-1] = 1e4
+        solution = nnls(system, np.append(weight * original, 1e4 * room), maxiter=50 * nodes)[0][
+            :-1
+        ]
+        change, rises = np.abs(solution - rises).max(), (rises + solution) / 2
+        if change < 1e-3:
+            break
+    return (first + np.arange(nodes)) * _STEP, levels()
+
+
+def tone_map(
+    radiance: Tensor,
+    display: Display | None = None,
+    *,
+    enhancement: float = 1.0,
+    like: Tensor | None = None,
+) -> Tensor:
+    """Fit radiance to a display. With `like`, use that image's curve, so that the two compare."""
+    check_image(radiance, "radiance")
+    display = display or Display()
+    x, y = tone_curve(radiance if like is None else like, display, enhancement)
+    radiance = radiance.detach().cpu().float().clamp_min(0)
+    level = luminance(radiance).clamp_min(1e-30)
+    position = level.log10().numpy()
+    shown = 10 ** torch.from_numpy(np.interp(position, x, y)).float()
+    # Flattened contrast looks oversaturated; this is the correction of Mantiuk et al. 2009.
+    slope = (
+        np.convolve(np.pad(np.gradient(y, x).clip(0), 2, "edge"), np.ones(5) / 5, "valid") ** 0.8
+    )
+    saturation = np.interp(position, x, np.maximum(2.48 * slope / (1 + 1.48 * slope), 0.3))
+    colour = shown * (radiance / level) ** torch.from_numpy(saturation).float()
+    drive = ((colour - display.darkest) / (display.peak - display.black)).clamp(0, 1) ** (
+        1 / display.gamma
+    )
+    return Response("srgb").decode(drive).expand(-1, 3, -1, -1)

@@ -1,0 +1,33 @@
+"""The PU21 encoding (Mantiuk and Azimi 2021, `banding_glare`): equal steps are equally visible."""
+
+from torch import Tensor
+
+from csc_hdr.tensors import percentile
+
+DARKEST, BRIGHTEST = 0.005, 10000.0  # cd/m²
+PEAK = 256.0
+_WHITE = 1000.0
+_P = (
+    0.353487901,
+    0.3734658629,
+    8.277049286e-05,
+    0.9062562627,
+    0.09150303166,
+    0.9099517204,
+    596.3148142,
+)
+
+
+def display_gain(reference: Tensor) -> Tensor:
+    """The factor that shows the reference's 99.9th percentile at 1000 cd/m²."""
+    return _WHITE / percentile(reference, 99.9).clamp_min(1e-30)
+
+
+def curve(nits: Tensor) -> Tensor:
+    """The encoding of positive luminance, with no limit on its range."""
+    power = nits ** _P[3]
+    return _P[6] * (((_P[0] + _P[1] * power) / (1 + _P[2] * power)) ** _P[4] - _P[5])
+
+
+def encode(nits: Tensor) -> Tensor:
+    return curve(nits.clamp(DARKEST, BRIGHTEST))

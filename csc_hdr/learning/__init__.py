@@ -1,0 +1,1 @@
+"""Learning filters and training the unrolled stages, under Lightning."""

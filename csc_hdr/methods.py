@@ -1,0 +1,58 @@
+"""Reconstructors by the names that `--method` takes."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from csc_hdr.errors import InputError
+
+if TYPE_CHECKING:
+    from csc_hdr.tiled import Reconstructor
+
+METHODS = ("unrolled", "admm", "paper", "interpolation", "nayar", "hajisharif", "patches")
+_APPLIES_TO = {
+    "filters": ("admm", "paper", "patches"),
+    "iterations": ("admm", "paper"),
+    "weights": ("unrolled",),
+}
+
+
+def choose_method(method: str | None, filters: Path | None, iterations: int | None) -> str:
+    """The trained model, unless an option makes sense only for the classical solver."""
+    return method or ("admm" if filters or iterations else "unrolled")
+
+
+def check_options(methods: list[str], **given: object) -> None:
+    for option, value in given.items():
+        if value is not None and not set(methods) & set(_APPLIES_TO[option]):
+            raise InputError(
+                f"--{option} applies to {', '.join(_APPLIES_TO[option])}, not to {', '.join(methods)}"
+            )
+
+
+def make_reconstructor(
+    method: str,
+    *,
+    filters: Path | None = None,
+    iterations: int | None = None,
+    weights: Path | None = None,
+    **options: Any,
+) -> "Reconstructor":
+    """Each method takes the arguments that apply to it."""
+    from csc_hdr import baselines
+    from csc_hdr.io.weights import load_filters
+    from csc_hdr.reconstructor import CSCHDRReconstructor
+
+    if method == "unrolled":
+        return CSCHDRReconstructor.pretrained(weights, **options)
+    if method in ("admm", "paper"):
+        return CSCHDRReconstructor(
+            load_filters(filters), method=method, iterations=iterations, **options
+        )
+    if method == "patches":
+        return baselines.PatchSparseCoding(load_filters(filters) if filters else None, **options)
+    plain = {
+        "interpolation": baselines.Interpolation,
+        "nayar": baselines.NayarMitsunaga,
+        "hajisharif": baselines.Hajisharif,
+    }
+    return plain[method](**options)

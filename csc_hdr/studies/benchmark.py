@@ -1,0 +1,201 @@
+"""Speed and memory, as ratios to SPORCO."""
+
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.masks import Mask
+from csc_hdr.errors import InputError
+from csc_hdr.evaluation.metrics import pu21_psnr
+from csc_hdr.io import load_filters, write_capture
+from csc_hdr.learning.filters import FilterLearner
+from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+from csc_hdr.reconstructor import CSCHDRReconstructor
+from csc_hdr.solver.admm import ADMMIteration, State
+from csc_hdr.solver.classical import SETTINGS, ClassicalSolver
+from csc_hdr.solver.coding import coding_objective, sparse_code
+from csc_hdr.solver.filter_bank import FilterBank
+from csc_hdr.solver.measurements import measure
+from csc_hdr.solver.unrolled import fastest_precision
+from csc_hdr.tensors import mirror_pad
+
+# A child inherits its parent's peak memory, so a small process stands between.
+_WATCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run([sys.executable, "-m", "csc_hdr", *sys.argv[1:]], check=True, stdout=subprocess.DEVNULL)
+unit = 1 if sys.platform == "darwin" else 1024
+print(time.perf_counter() - started, unit * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e9)
+"""
+
+
+def _command(*arguments: object) -> tuple[float, float]:
+    """Seconds and peak gigabytes of a `csc-hdr` command."""
+    output = subprocess.check_output([sys.executable, "-c", _WATCHER, *map(str, arguments)])
+    seconds, gigabytes = map(float, output.split())
+    return seconds, gigabytes
+
+
+class Benchmark:
+    def __init__(self, scene: Tensor, device: str, quick: bool) -> None:
+        if find_spec("sporco") is None:
+            raise InputError("the benchmark needs SPORCO: pip install sporco")
+        self.scene, self.device, self.quick = (
+            scene.expand(1, 3, -1, -1),
+            torch.device(device),
+            quick,
+        )
+
+    def hardware(self) -> str:
+        name = (
+            torch.cuda.get_device_name(self.device)
+            if self.device.type == "cuda"
+            else platform.machine()
+        )
+        return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, {fastest_precision(self.device)}"
+
+    def _scene(self, height: int, width: int) -> Tensor:
+        rows, columns = self.scene.shape[-2:]
+        return mirror_pad(self.scene, 0, max(0, height - rows), 0, max(0, width - columns))[
+            ..., :height, :width
+        ]
+
+    def _seconds(self, work: Callable[[], object], repeats: int) -> float:
+        """The median, after one run to warm up."""
+        times = []
+        for _ in range(1 + (1 if self.quick else repeats)):
+            started = time.perf_counter()
+            work()
+            if self.device.type != "cpu":
+                torch.accelerator.synchronize(self.device)
+            times.append(time.perf_counter() - started)
+        return statistics.median(times[1:])
+
+    def _reconstruct(self, height: int, width: int, *flags: object) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            coded = Path(folder, "coded.png")
+            write_capture(coded, CodedCamera()(self._scene(height, width)), mask=Mask())
+            return _command(
+                "reconstruct", coded, "-o", Path(folder, "out.exr"), "--device", self.device, *flags
+            )
+
+    @torch.no_grad()
+    def solvers(self) -> dict[str, float]:
+        from sporco.admm.cbpdn import ConvBPDNMaskDcpl
+
+        side = 48 if self.quick else 800
+        scene = self._scene(side, side)
+        capture, bank = CodedCamera()(scene), load_filters()
+        green = measure(capture).channel(1)
+        options = ConvBPDNMaskDcpl.Options({"MaxMainIter": 1, "DataType": "float32"})
+        samples, weights = (
+            (green.value * green.unclipped)[0, 0].numpy(),
+            (green.exposure * green.unclipped)[0, 0].numpy(),
+        )
+        peer = ConvBPDNMaskDcpl(
+            bank.weight.permute(1, 2, 0).numpy(), samples, 1.5e-5, weights, options, dimK=0
+        )
+        sporco = self._seconds(peer.solve, 5)
+        del peer
+
+        capture = capture.to(self.device)
+        problem = (
+            ClassicalSolver(bank, SETTINGS["paper"])
+            .to(self.device)
+            .pose(measure(capture).channel(1))
+        )
+        state = State.initial(problem)
+        iteration = self._seconds(lambda: ADMMIteration()(problem, state), 11)
+        maps = state.map_sums[0]  # the same chunk each time, so that it stays in the cache
+
+        def transform() -> None:
+            for _ in state.map_sums:
+                torch.fft.irfft2(torch.fft.rfft2(maps))
+
+        transforms = self._seconds(transform, 11)
+        fast, exact = (
+            CSCHDRReconstructor.pretrained(precision=dtype).to(self.device)
+            for dtype in (None, torch.float32)
+        )
+        trained = self._seconds(lambda: fast(capture), 11)
+        return {
+            "SPORCO, one iteration of one channel (s)": sporco,
+            "classical, the same (s)": iteration,
+            "classical, times faster than SPORCO": sporco / iteration,
+            "classical, over its bare FFTs": iteration / transforms,
+            "classical, RGB, whole command (GB)": self._reconstruct(
+                side, side, "--method", "paper", "--iterations", 3
+            )[1],
+            "trained, RGB, warm (s)": trained,
+            "trained, times faster than 100 RGB iterations of SPORCO": 300 * sporco / trained,
+            "trained, in float32 (s)": self._seconds(lambda: exact(capture), 3),
+            "trained, PU21-PSNR below float32 (dB)": pu21_psnr(exact(capture).cpu(), scene)
+            - pu21_psnr(fast(capture).cpu(), scene),
+        }
+
+    def large(self) -> dict[str, float]:
+        sizes = ((48, 72), (152, 228)) if self.quick else ((1292, 1936), (4084, 6124))
+        (small, _), (large, gigabytes) = (self._reconstruct(*size) for size in sizes)
+        return {
+            "2.5 MP, whole command (s)": small,
+            "25 MP, whole command (s)": large,
+            "25 MP over 2.5 MP": large / small,
+            "25 MP (GB)": gigabytes,
+        }
+
+    def learning(self) -> dict[str, float]:
+        """Both learn from the same images and start; the same coder scores both on unseen ones."""
+        from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
+
+        count, side, rounds = (8, 32, 3) if self.quick else (100, 128, 100)
+        paths = bundled_photographs()
+        images = torch.cat([NormalisedCrops([path], 1, side)[0] for path in paths[::2]])
+        held_out = torch.cat([NormalisedCrops([path], 1, side)[0] for path in paths[1::2]])
+
+        def objective(filters: Tensor) -> float:
+            filters = filters.detach().cpu()
+            return float(
+                coding_objective(held_out, sparse_code(held_out, filters, 1.0, 50), filters, 1.0)
+            )
+
+        options = ConvBPDNDictLearn.Options(
+            {"MaxMainIter": rounds, "CBPDN": {"rho": 50.5}, "CCMOD": {"rho": 10.0}}, dmethod="cns"
+        )
+        start = FilterBank.random(count).weight.detach().permute(1, 2, 0).numpy()
+        started = time.perf_counter()
+        peer = ConvBPDNDictLearn(
+            start, images[:, 0].permute(1, 2, 0).numpy(), 1.0, options, dmethod="cns", dimK=1
+        )
+        learned = torch.from_numpy(peer.solve().squeeze()).permute(2, 0, 1).float()
+        sporco, target = time.perf_counter() - started, objective(learned)
+
+        for steps in (2, 4) if self.quick else (25, 35, 50, 70, 100, 140, 200, 400):
+            started = time.perf_counter()
+            learner = FilterLearner(FilterBank.random(count)).to(self.device)
+            learner.fit(NormalisedCrops(list(images), 4, min(54, side)), steps)
+            filters = learner.bank.weight.cpu()
+            ours, reached = time.perf_counter() - started, objective(filters)
+            if reached <= target:
+                break
+        return {
+            f"SPORCO, {rounds} rounds of dictionary learning (s)": sporco,
+            "SPORCO, held-out objective × 1000": 1000 * target,
+            "filter learning (s)": ours,
+            "filter learning, held-out objective × 1000": 1000 * reached,
+            "filter learning, times sooner (0 if never)": sporco / ours
+            if reached <= target
+            else 0.0,
+        }
+
+    def help(self) -> dict[str, float]:
+        return {"csc-hdr --help (s)": statistics.median(_command("--help")[0] for _ in range(5))}

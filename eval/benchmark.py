@@ -1,0 +1,52 @@
+"""Measure speed and memory, with SPORCO timed in the same run. Run nothing else meanwhile."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from csc_hdr.cli import options
+from csc_hdr.cli.reporting import run_command
+
+PARTS = ("solvers", "large", "learning", "help")
+
+
+def parse() -> Namespace:
+    parser = options.new_parser(__doc__)
+    parser.add_argument(
+        "--device", default="cpu", help="where csc-hdr runs; SPORCO runs on the CPU"
+    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument(
+        "--scene",
+        type=Path,
+        metavar="FILE",
+        help="mirrored out to each size (default: the demo scene)",
+    )
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    parser.add_argument("-o", "--output", type=Path, default=Path("runs/benchmark"), metavar="DIR")
+    return parser.parse_args()
+
+
+def run(args: Namespace) -> None:
+    from csc_hdr.evaluation.demo_scene import demo_scene
+    from csc_hdr.evaluation.tables import markdown_table, write_json
+    from csc_hdr.io import read_image
+    from csc_hdr.io.files import check_output, make_folder
+    from csc_hdr.studies.benchmark import Benchmark
+
+    check_output(make_folder(args.output) / "benchmark.json")
+    benchmark = Benchmark(
+        read_image(args.scene) if args.scene else demo_scene(), args.device, args.quick
+    )
+    figures = {
+        name: value for part in args.parts for name, value in getattr(benchmark, part)().items()
+    }
+    write_json(
+        args.output / "benchmark.json", {"hardware": benchmark.hardware(), "figures": figures}
+    )
+    print(benchmark.hardware())
+    print(markdown_table([{"figure": name, "value": value} for name, value in figures.items()]))
+
+
+if __name__ == "__main__":
+    sys.exit(run_command(lambda: run(parse())))
