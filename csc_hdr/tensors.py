@@ -1,5 +1,7 @@
 """Small tensor operations that several layers share."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -17,9 +19,9 @@ def has_values(tensor: Tensor) -> bool:
 def check_image(image: Tensor, name: str) -> None:
     if image.ndim != 4 or image.shape[1] not in (1, 3) or image.numel() == 0:
         raise InputError(f"{name} must be (B, C, H, W) with C = 1 or 3, not {tuple(image.shape)}")
-    if image.is_floating_point() and has_values(image):
-        if not torch.stack(torch.aminmax(image.detach())).isfinite().all():
-            raise InputError(f"{name} holds NaN or infinite values")
+    readable = image.is_floating_point() and has_values(image)
+    if readable and not torch.stack(torch.aminmax(image.detach())).isfinite().all():
+        raise InputError(f"{name} holds NaN or infinite values")
 
 
 def mirror_pad(image: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
@@ -35,15 +37,15 @@ def mirror_pad(image: Tensor, top: int, bottom: int, left: int, right: int) -> T
     return image
 
 
-def gaussian_taps(sigma: float, radius: int) -> Tensor:
-    taps = torch.exp(-0.5 * (torch.arange(-radius, radius + 1) / sigma) ** 2)
-    return taps / taps.sum()
+def gaussian_taps(sigma: float, radius: int) -> list[float]:
+    taps = [math.exp(-0.5 * (shift / sigma) ** 2) for shift in range(-radius, radius + 1)]
+    return [tap / sum(taps) for tap in taps]
 
 
 def gaussian_blur(image: Tensor, sigma: float, radius: int | None = None) -> Tensor:
     """Separable Gaussian over the last two axes, with mirrored borders."""
     radius = radius or max(1, round(3 * sigma))
-    taps = gaussian_taps(sigma, radius).tolist()
+    taps = gaussian_taps(sigma, radius)
     blurred = mirror_pad(image, radius, radius, radius, radius)
     # Shifted sums: a one-channel convolution is several times slower on a CPU.
     for dim in (-2, -1):

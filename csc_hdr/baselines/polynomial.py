@@ -4,8 +4,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.tensors import gaussian_taps
-
 
 def fit_local_polynomial(
     values: Tensor, weights: Tensor, sigma: float, order: int, ridge: float
@@ -17,8 +15,7 @@ def fit_local_polynomial(
     """
     radius = max(2, round(3 * sigma))
     position = torch.arange(-radius, radius + 1) / sigma
-    window = gaussian_taps(sigma, radius)
-    window = window / window.max()
+    window = torch.exp(-0.5 * position**2)
     terms = [(down, across) for down in range(order + 1) for across in range(order + 1 - down)]
 
     def moments(image: Tensor, degree: int) -> Tensor:

@@ -55,9 +55,11 @@ def calibrate(
     for frame in flats:
         _check_shape(frame, dark_mean)
         linear = response.decode(frame) - black_level
+        if float(percentile(_thin(linear), 99)) < max(10 * read_noise, half_code):
+            raise InputError("a flat frame is no brighter than the dark ones")
         # A margin below white, or noise would let only the low readings of a bright pixel through.
         usable = (linear + black_level < 0.95) & ~hot
-        brightness = _brightness(linear, usable, signal, light) if previous else 1.0
+        brightness = _brightness(linear, usable, signal, light) if light.any() else 1.0
         signal += linear * usable
         light += brightness * usable
         if previous and abs(brightness / previous[2] - 1) < _SAME_LEVEL:
@@ -72,12 +74,6 @@ def calibrate(
         previous = linear, usable, brightness
     if previous is None:
         raise InputError("calibration needs at least one flat-field frame")
-    if not shot_estimates:
-        warnings.warn(
-            "no two flats in a row share a brightness, so shot noise is taken as 0",
-            InputWarning,
-            stacklevel=2,
-        )
 
     never_seen = light == 0
     if never_seen.float().mean() > 0.02:
@@ -85,8 +81,9 @@ def calibrate(
             f"{never_seen.float().mean():.0%} of pixels are saturated in every flat; add dimmer flats"
         )
     gain = signal / light.clamp_min(1e-12)
-    if float(percentile(_thin(signal), 99)) < 10 * max(read_noise, half_code / 10):
-        raise InputError("the flat frames are no brighter than the dark ones")
+    if not shot_estimates:
+        message = "no two flats in a row share a brightness, so shot noise is taken as 0"
+        warnings.warn(message, InputWarning, stacklevel=2)
     unlit = signal <= (3 * read_noise + 1e-3 * percentile(_thin(signal), 50).clamp_min(0))
     dead = hot | never_seen | unlit
     gain = gain.masked_fill(dead, 0)
@@ -126,7 +123,7 @@ def _brightness(linear: Tensor, usable: Tensor, signal: Tensor, light: Tensor) -
     seen = float(linear[shared].sum())
     if expected <= 0 or seen <= 0:
         raise InputError(
-            "a flat shares no well-exposed pixel with those before it; order them from dim to bright"
+            "a flat shares no unclipped pixel with those before it; order them dim to bright"
         )
     return seen / expected
 

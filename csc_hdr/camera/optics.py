@@ -19,7 +19,7 @@ def gaussian_psf(sigma: float) -> Tensor:
         raise InputError(f"a Gaussian PSF needs σ from 0 to {_WIDEST_SIGMA}, not {sigma}")
     if sigma == 0:
         return torch.ones(1, 1)
-    taps = gaussian_taps(sigma, math.ceil(2.5 * sigma))
+    taps = torch.tensor(gaussian_taps(sigma, math.ceil(2.5 * sigma)))
     return torch.outer(taps, taps)
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.dual_iso import DualISO, estimate_dual_iso, typical
+from csc_hdr.camera.dual_iso import DualISO
+from csc_hdr.camera.dual_iso_estimation import estimate_dual_iso, typical
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.cli.cameras import camera_arguments
 from csc_hdr.errors import InputError, InputWarning, blame
@@ -69,8 +70,9 @@ class CaptureSource:
         self.dual_iso = self.dual_iso or self._estimate(frame)
         # The bright rows may start elsewhere in each frame; the gains stay.
         sensor = self._estimate(frame, **vars(self.dual_iso) | {"phase": self.stated.get("phase")})
-        capture = sensor.capture(frame.counts, frame.black, frame.bayer)
-        return replace(capture, psf=as_psf(self.camera.get("psf"))), frame.development
+        capture = sensor.capture(frame.counts, frame.black, frame.white, frame.bayer)
+        development = replace(frame.development, ceiling=float(capture.sensor_range[0, 1]))
+        return replace(capture, psf=as_psf(self.camera.get("psf"))), development
 
     def _estimate(self, frame: RawFrame, **known: Any) -> DualISO:
         return estimate_dual_iso(frame.counts, frame.black, frame.white, **self.stated | known)

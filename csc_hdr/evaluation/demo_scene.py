@@ -43,21 +43,21 @@ def demo_scene(height: int = 384, width: int = 576, seed: int = 0) -> Tensor:
         surface = torch.where(box(left, rng.uniform(0.58, 0.66), left + 0.03, 0.83), spine, surface)
 
     from_lamp = torch.hypot((x - 0.2) * width / height, y - 0.28)
-    light = (colour(1, 0.85, 0.6) * 0.06 / (from_lamp**2 + 0.01) + 0.1) * 2 ** (
-        -5 * (y - 0.45).clamp_min(0) - 1.5 * x
+    light = (colour(1, 0.85, 0.6) * 0.2 / (from_lamp**2 + 0.01) + 0.8) * 2 ** (
+        -7 * (y - 0.45).clamp_min(0) - 1.5 * x
     )
     scene = surface * grain(160, 240, 0.08) * light
-    scene = torch.where(from_lamp < 0.035, colour(400, 340, 230) * (1 - 400 * from_lamp**2), scene)
+    scene = torch.where(from_lamp < 0.035, colour(260, 220, 150) * (1 - 400 * from_lamp**2), scene)
     scene = torch.where(box(0.198, 0, 0.202, 0.245), 0.02, scene)
 
-    sky = torch.lerp(colour(12, 22, 48), colour(60, 52, 44), y * 1.3) * grain(10, 8, 0.2)
-    sky = sky + colour(1, 0.85, 0.6) * 300 * torch.exp(
+    sky = torch.lerp(colour(7, 13, 28), colour(34, 30, 26), y * 1.3) * grain(10, 8, 0.2)
+    sky = sky + colour(1, 0.85, 0.6) * 200 * torch.exp(
         -((torch.hypot((x - 0.84) * width / height, y - 0.24) / 0.035) ** 2)
     )
     outside = torch.where(
         y > 0.6 + 0.03 * torch.sin(14 * x), colour(3, 6, 1.5) * grain(120, 200, 0.35), sky
     )
-    outside = torch.where(_tree(size, rng), colour(0.9, 0.65, 0.45), outside)
+    outside = torch.where(_tree(size, rng), colour(1.5, 1.1, 0.8), outside)
     scene = torch.where(
         box(0.45, 0.08, 0.95, 0.74), colour(0.3, 0.3, 0.28) * grain(6, 60, 0.1), scene
     )

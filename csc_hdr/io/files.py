@@ -1,11 +1,12 @@
 """Opening inputs with clear errors, and writing outputs whole or not at all."""
 
+import io
 import os
 import secrets
 import sys
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
 from csc_hdr.errors import InputError, blame
@@ -62,9 +63,9 @@ def native_output_silenced() -> Iterator[None]:
         with open(os.devnull, "w") as sink:
             for descriptor in saved:
                 os.dup2(sink.fileno(), descriptor)
-        yield
+        with redirect_stdout(io.StringIO()):
+            yield
     finally:
-        sys.stdout.flush()
         for descriptor, original in saved.items():
             os.dup2(original, descriptor)
             os.close(original)
@@ -76,9 +77,9 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
     try:
         if path.is_dir():
             raise InputError(f"{path}: is a folder, not a file")
-        if path.exists():
-            if any(other and os.path.exists(other) and path.samefile(other) for other in inputs):
-                raise InputError(f"{path}: is also an input, and inputs are never overwritten")
+        existing = [other for other in inputs if other and os.path.exists(other)]
+        if path.exists() and any(map(path.samefile, existing)):
+            raise InputError(f"{path}: is also an input, and inputs are never overwritten")
         probe = _temporary_beside(path)
         probe.touch()
         probe.unlink()

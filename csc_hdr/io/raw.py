@@ -13,10 +13,8 @@ from csc_hdr.io.files import PathLike, check_pixel_count, native_output_silenced
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
 from csc_hdr.io.formats.raster import upright
 
-RAW_SUFFIXES = frozenset(
-    f".{name}"
-    for name in ["3fr", "arw", "cr2", "cr3", "crw", "dcr", "dng", "erf", "iiq", "kdc", "mef", "mos", "mrw", "nef", "nrw", "orf", "pef", "raf", "raw", "rw2", "rwl", "sr2", "srf", "srw"]
-)
+_RAW_KINDS = "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 sr2 srw"
+RAW_SUFFIXES = frozenset(f".{kind}" for kind in _RAW_KINDS.split())
 _EXIF_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
 
 
@@ -27,14 +25,15 @@ class Development:
     orientation: int = 1
     white_balance: tuple[float, ...] | None = None
     to_srgb: np.ndarray | None = None
+    ceiling: float = 1.0  # the radiance at which the sensor clips
 
     def apply(self, radiance: Tensor, colour: bool = True) -> Tensor:
-        """Develop (1, C, H, W) radiance, in which a raw sensor's white is 1. Its memory is reused."""
+        """Develop (1, C, H, W) radiance. Its memory is reused."""
         if colour and self.white_balance is not None and self.to_srgb is not None:
             balance = radiance.new_tensor(self.white_balance).view(3, 1, 1)
             matrix = radiance.new_tensor(self.to_srgb)
             for strip in radiance[0].split(256, dim=1):
-                balanced = _neutralise_clipped(strip, strip * balance)
+                balanced = _neutralise_clipped(strip / self.ceiling, strip * balance)
                 strip.copy_(torch.einsum("dc,chw->dhw", matrix, balanced).clamp_min(0))
         if self.orientation == 1:
             return radiance

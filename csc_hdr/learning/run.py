@@ -20,6 +20,8 @@ from csc_hdr.errors import InputError
 from csc_hdr.evaluation.metrics import pu21_psnr, pu21_ssim
 from csc_hdr.io.files import check_output, check_version, make_folder, writing
 from csc_hdr.io.weights import load_tensors
+from csc_hdr.learning.simulated_crops import with_mask
+from csc_hdr.tensors import centre_crop
 from csc_hdr.tiled import Reconstructor
 
 _VERSION = 1
@@ -145,7 +147,11 @@ class Training(LightningModule):
         """Photograph and reconstruct (1, C, H, W) scenes; log the mean scores and the first picture."""
         scores = []
         for index, scene in enumerate(scenes):
-            capture = camera(scene, generator=torch.Generator().manual_seed(index))
+            fitted = camera
+            if isinstance(camera.mask, Tensor):  # a calibrated mask has a size of its own
+                scene = centre_crop(scene, *camera.mask.shape[-2:])
+                fitted = with_mask(camera, camera.mask[..., : scene.shape[2], : scene.shape[3]])
+            capture = fitted(scene, generator=torch.Generator().manual_seed(index))
             estimate = reconstructor.to(self.device)(capture).cpu()
             scores.append((pu21_psnr(estimate, scene), pu21_ssim(estimate, scene)))
             if index == 0:

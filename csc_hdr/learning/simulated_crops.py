@@ -157,7 +157,11 @@ def _window_of(camera: CodedCamera, rng: random.Random, size: int) -> CodedCamer
     if min(height, width) < size:
         raise InputError(f"the mask is {width}×{height}, smaller than a {size}×{size} crop")
     top, left = rng.randrange(0, height - size + 1, 2), rng.randrange(0, width - size + 1, 2)
-    window = copy.copy(camera)
-    window._buffers = dict(camera._buffers)
-    window.mask = mask[..., top : top + size, left : left + size]
-    return window
+    return with_mask(camera, mask[..., top : top + size, left : left + size])
+
+
+def with_mask(camera: CodedCamera, mask: Tensor) -> CodedCamera:
+    """A copy of the camera that leaves its own, perhaps very large, mask behind."""
+    other = copy.deepcopy(camera, {id(camera.mask): mask})
+    other.mask = mask
+    return other

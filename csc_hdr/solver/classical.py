@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.errors import InputError
@@ -44,6 +43,7 @@ SETTINGS = {
 }
 # The authors' Gaussian, as (σ, radius): it blurs the first offset and normalises contrast.
 CONTRAST_WINDOW = (4.77, 6)
+_LEAST_MARGIN = 20
 _TRUSTED = (0.01, 0.95)  # the part of the sensor's range that `paper` fits
 _BRIGHTNESS_FLOOR, _BRIGHTNESS_BLUR, _DATA_WEIGHT = 0.009, 2.5, 7.5e-4  # of `admm`
 
@@ -115,20 +115,17 @@ class ClassicalSolver(nn.Module):
 
     def _margins(self, measurements: Measurements) -> tuple[int, int]:
         """Wide enough that no blurred filter touches both sides of the image."""
-        rows, columns = (
-            self.filters.shape[i] // 2 + measurements.psf.shape[i] // 2 + 2 for i in (-2, -1)
-        )
+        rows, columns = (max(_LEAST_MARGIN, self.filters.shape[axis] + measurements.psf.shape[axis] // 2) for axis in (-2, -1))
         return rows, columns
 
     def pose(self, measurements: Measurements) -> Problem:
-        """Eq. 11 on a grid that extends past the borders, where there are no samples."""
+        """Eq. 11 on a periodic grid, with the capture mirrored out to keep its sides apart."""
         settings = self.settings
         top, left = self._margins(measurements)
         height, width = measurements.value.shape[-2:]
         bottom = fft_friendly(height + 2 * top) - height - top
         right = fft_friendly(width + 2 * left) - width - left
         extended = measurements.mirrored(top, bottom, left, right)
-        inside = F.pad(torch.ones_like(measurements.value), (left, right, top, bottom))
 
         guess = interpolate(extended, START_NOISE_TOLERANCE)
         beta: Tensor | float = settings.beta
@@ -149,7 +146,7 @@ class ClassicalSolver(nn.Module):
             measurements.psf,
             low=low,
             high=high,
-            weight=weight * inside,
+            weight=weight,
             start=start,
             beta=beta,
             smoothness=settings.smoothness,

@@ -5,21 +5,65 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
-from csc_hdr.tensors import halve
+from csc_hdr.tensors import gaussian_blur, halve
 
-_LEVELS = 4
 START_NOISE_TOLERANCE = 0.2  # for the first guess of a solver
+_LEVELS = 4
+_NEAREST_BLUR, _RELAXATIONS = 0.6, 4
 
 
-def normalised_convolution(values: Tensor, weights: Tensor, levels: int = _LEVELS) -> Tensor:
+def quick_log_fill(measurements: Measurements) -> Tensor:
+    """log(PL + LOG_FLOOR), with clipped, missing and noisy samples filled in from a pyramid."""
+    samples = _LogSamples(measurements, START_NOISE_TOLERANCE)
+    return samples.within_bounds(samples.from_pyramid())
+
+
+def interpolate(measurements: Measurements, noise_tolerance: float | None = None) -> Tensor:
+    """PL, with clipped and missing samples filled in from their neighbours, in log radiance.
+
+    With a `noise_tolerance`, samples whose relative error exceeds it are partly replaced too.
+    """
+    samples = _LogSamples(measurements, noise_tolerance)
+    known, weights = samples.log_value, samples.weights
+    # The pyramid speaks only where no sample is near; then the filled pixels relax.
+    faint = 1e-6
+    nearest = gaussian_blur(weights * known + faint * samples.from_pyramid(), _NEAREST_BLUR)
+    around = nearest / gaussian_blur(weights + faint, _NEAREST_BLUR)
+    filled = samples.within_bounds(torch.lerp(around, known, weights))
+    for _ in range(_RELAXATIONS):
+        around = gaussian_blur(filled, _NEAREST_BLUR)
+        filled = samples.within_bounds(torch.lerp(around, known, weights))
+    return (filled.exp() - LOG_FLOOR).clamp_min(0)
+
+
+class _LogSamples:
+    def __init__(self, measurements: Measurements, noise_tolerance: float | None) -> None:
+        self.measurements = measurements
+        self.level = measurements.value.clamp_min(0) + LOG_FLOOR
+        self.log_value = self.level.log()
+        self.weights = measurements.unclipped.to(self.level.dtype)
+        if noise_tolerance:
+            noise = measurements.deviation / (self.level * noise_tolerance)
+            self.weights = self.weights / (1 + noise**2)
+
+    def from_pyramid(self) -> Tensor:
+        # Where all is clipped, the tightest bounds speak: the least exposed of the saturated
+        # samples and the most exposed of the dark ones.
+        samples = self.measurements
+        tightness = self.level * samples.saturated + samples.exposure * samples.dark
+        weights = self.weights + 1e-12 * tightness.detach().clamp_max(1e3) ** 3 + 1e-28
+        return _pull(self.log_value * weights, weights, _LEVELS)
+
+    def within_bounds(self, filled: Tensor) -> Tensor:
+        filled = torch.where(self.measurements.saturated, filled.maximum(self.log_value), filled)
+        return torch.where(self.measurements.dark, filled.minimum(self.log_value), filled)
+
+
+def _pull(weighted: Tensor, weights: Tensor, levels: int) -> Tensor:
     """Keep values of weight 1; blend the others towards a weighted mean of their surroundings.
 
     Reaches about 2^levels pixels. Beyond that, however small the weights, their ratios decide.
     """
-    return _pull(values * weights, weights, levels)
-
-
-def _pull(weighted: Tensor, weights: Tensor, levels: int) -> Tensor:
     if levels == 0:
         return weighted / weights.clamp_min(1e-30)
     # Two good samples in four make a coarse pixel certain.
@@ -28,29 +72,3 @@ def _pull(weighted: Tensor, weights: Tensor, levels: int) -> Tensor:
     coarse = _pull(halve(weighted) * boost, coarse_weights * boost, levels - 1)
     around = F.interpolate(coarse, scale_factor=2, mode="bilinear")
     return torch.addcmul(weighted, 1 - weights, around[..., : weights.shape[2], : weights.shape[3]])
-
-
-def interpolate_log(measurements: Measurements, noise_tolerance: float | None = None) -> Tensor:
-    """log(PL + LOG_FLOOR), with clipped and missing samples filled in from their neighbours.
-
-    With a `noise_tolerance`, samples whose relative error exceeds it are partly replaced too.
-    """
-    level = measurements.value.clamp_min(0) + LOG_FLOOR
-    log_value = level.log()
-    weights = measurements.unclipped.to(level.dtype)
-    if noise_tolerance:
-        weights = weights / (1 + (measurements.deviation / (level * noise_tolerance)) ** 2)
-    # Where all is clipped, the tightest bounds speak: the least exposed of the saturated
-    # samples and the most exposed of the dark ones.
-    tightness = (
-        level * measurements.saturated + measurements.exposure * measurements.dark
-    ).clamp_max(1e3)
-    weights = weights + 1e-12 * tightness.detach() ** 3 + 1e-28
-    filled = normalised_convolution(log_value, weights)
-    filled = torch.where(measurements.saturated, filled.maximum(log_value), filled)
-    return torch.where(measurements.dark, filled.minimum(log_value), filled)
-
-
-def interpolate(measurements: Measurements, noise_tolerance: float | None = None) -> Tensor:
-    """`interpolate_log`, as linear radiance."""
-    return (interpolate_log(measurements, noise_tolerance).exp() - LOG_FLOOR).clamp_min(0)

@@ -7,11 +7,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.solver.data_term import polyphase_kernel
-from csc_hdr.solver.measurements import Measurements
+from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
 from csc_hdr.solver.solution import Solution
 from csc_hdr.solver.spectral import fft_friendly
 from csc_hdr.solver.unrolled import SIZE_MULTIPLE, Iterate, UnrolledADMM, fastest_precision
-from csc_hdr.tensors import has_values
+from csc_hdr.tensors import gaussian_blur, halve, has_values
 
 _MARGIN = 8  # mirrored, so that the solve does not wrap around
 
@@ -52,7 +52,6 @@ class TrainedSolver(nn.Module):
         history: list[Tensor] = []
 
         def record(previous: Iterate, iterate: Iterate) -> None:
-            assert iterate.image_dual is not None
             changes = (iterate.image_dual, iterate.estimate - previous.estimate)
             history.append(
                 torch.stack([change.detach().square().mean().sqrt() for change in changes])
@@ -69,16 +68,14 @@ class TrainedSolver(nn.Module):
             padded.as_rgb(), precision, inverse, record if keep_maps or callback else None
         )
 
-        radiance, offset = (
-            image[..., _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width]
-            for image in (found.radiance, found.offset)
-        )
+        radiance, offset = found.radiance.clamp_min(0), found.offset
         if channels == 1:
             radiance, offset = radiance.mean(1, keepdim=True), offset.mean(1, keepdim=True)
+        window = (..., slice(_MARGIN, _MARGIN + height), slice(_MARGIN, _MARGIN + width))
         cells = (slice(_MARGIN // 2, (_MARGIN + side + 1) // 2) for side in (height, width))
         return Solution(
-            radiance.maximum(_saturation_floor(measurements)),
-            offset,
+            _settle_saturated(radiance, padded)[window],
+            offset[window],
             found.maps[(..., *cells)].to(value.dtype) if keep_maps else value.new_empty(0),
             torch.stack(history) if history else found.residuals,
         )
@@ -100,24 +97,21 @@ class TrainedSolver(nn.Module):
         return self._cached[1]
 
 
-def _saturation_floor(measurements: Measurements) -> Tensor:
-    """Zero, except deep inside saturated areas, where it is the highest bound nearby.
+def _settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
+    """Deep inside saturated areas, smooth the guess and raise it to the highest bound nearby.
 
     There the blur no longer matters: a bound on blurred light is a bound on the radiance.
     """
-    unsaturated = (measurements.present & ~measurements.saturated).to(measurements.value.dtype)
-    bound = measurements.value * measurements.saturated
-    return _widen(bound, 2) * (1 - _widen(unsaturated, 4))
 
+    def nearby_maximum(image: Tensor) -> Tensor:
+        for _ in range(2):  # to cells of 4×4; pooling at full size is slower on a CPU
+            image = image[..., 0::2, :].maximum(image[..., 1::2, :])
+            image = image[..., 0::2].maximum(image[..., 1::2])
+        return F.max_pool2d(image.to(radiance.dtype), 3, 1, 1)
 
-def _widen(image: Tensor, reach: int) -> Tensor:
-    """The maximum of a non-negative image within `reach` pixels; pooling is slower on a CPU."""
-    widened = F.pad(image, (reach,) * 4)
-    for dim in (-2, -1):
-        covered = 1
-        while covered < 2 * reach + 1:
-            shift = min(covered, 2 * reach + 1 - covered)
-            length = widened.shape[dim] - shift
-            widened = widened.narrow(dim, 0, length).maximum(widened.narrow(dim, shift, length))
-            covered += shift
-    return widened
+    depth = 1 - nearby_maximum(measurements.present & ~measurements.saturated)
+    bound = nearby_maximum(measurements.value)
+    cells = (halve(halve(radiance)) + LOG_FLOOR).log()
+    smooth = (gaussian_blur(cells * depth, 1.5) / (gaussian_blur(depth, 1.5) + 1e-9)).exp().maximum(bound)
+    weight, weighted = (F.interpolate(plane, scale_factor=4.0, mode="bilinear") for plane in (depth * (bound > 0), depth * (bound > 0) * smooth))
+    return torch.addcmul(weighted, 1 - weight, radiance)

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.solver.data_term import LOG_LIMITS, PLANES, LogDataTerm, from_planes, to_planes
-from csc_hdr.solver.fill import START_NOISE_TOLERANCE, interpolate_log
+from csc_hdr.solver.fill import quick_log_fill
 from csc_hdr.solver.filter_bank import project_to_unit_ball
 from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
 from csc_hdr.solver.proximal import shrink
@@ -27,6 +27,7 @@ from csc_hdr.solver.steering import Context, Conv, Thresholds, describe
 
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4
+_LONGEST_STEP = 4
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class StridedBank(nn.Module):
 class Iterate:
     estimate: Tensor  # x
     steering: Tensor
-    image_dual: Tensor | None = None
+    image_dual: Tensor
     maps: Tensor | None = None  # w
     map_target: Tensor | None = None  # ξ = w − dual
 
@@ -91,11 +92,10 @@ class Stage(nn.Module):
         # The data step, and the image's dual.
         descent = data.descent(last.estimate)
         push = descent.step * self.step_size(last.steering).to(offset.dtype).sigmoid_()
-        if last.image_dual is None:
-            mismatch = torch.add(last.estimate - offset, push, alpha=4)
-        else:
-            push = push + self.image_dual_gain * last.image_dual
-            mismatch = push * 4
+        push = torch.addcmul(push, self.image_dual_gain, last.image_dual)
+        mismatch = push * _LONGEST_STEP
+        if last.maps is None:  # no maps yet code the first guess's detail
+            mismatch = mismatch + last.estimate - offset
 
         # The z-step.
         residual = torch.fft.irfft2(
@@ -148,7 +148,7 @@ class UnrolledADMM(nn.Module):
     ) -> Solution:
         """The networks and the maps use `precision`. The batch shares one PSF."""
         data = LogDataTerm(measurements)
-        start = interpolate_log(measurements, START_NOISE_TOLERANCE)
+        start = quick_log_fill(measurements)
         coarse = F.avg_pool2d(start, _OFFSET_SCALE)
         detail = to_planes(start - _enlarge(coarse))
         steering, correction = self.context(
@@ -159,7 +159,7 @@ class UnrolledADMM(nn.Module):
         if inverse is None:
             inverse = self.invert(data.kernel, (offset.shape[2], offset.shape[3]))
 
-        iterate = Iterate(offset + detail, steering)
+        iterate = Iterate(offset + detail, steering, image_dual=offset.new_zeros(()))
         for stage in self.stages:
             previous, iterate = iterate, stage(iterate, data, self.bank, inverse, offset)
             if callback:

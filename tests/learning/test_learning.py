@@ -1,0 +1,148 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+from csc_hdr import CSCHDRReconstructor, FilterBank
+from csc_hdr.evaluation.demo_scene import demo_scene
+from csc_hdr.io import load_filters, write_image
+from csc_hdr.learning.filters import FilterLearner, FilterTraining
+from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+from csc_hdr.learning.simulated_crops import SimulatedCrops
+from csc_hdr.learning.unrolled import UnrolledTraining
+from csc_hdr.solver.coding import coding_objective, sparse_code
+
+SMALL = ("--filters", 8, "--size", 5, "--crop-size", 20)
+
+
+@pytest.fixture(scope="module")
+def unseen():
+    """A photograph that the shipped filters were not learned from."""
+    return NormalisedCrops([bundled_photographs()[0].with_name("ihc.png")], 3, 64)[0]
+
+
+def objective(images, filters):
+    filters = filters.detach()
+    return coding_objective(images, sparse_code(images, filters, 1.0, 40), filters, 1.0)
+
+
+def test_the_shipped_bank_codes_as_well_as_sporco_s(unseen):
+    stock = (
+        torch.from_numpy(pytest.importorskip("sporco.util").convdicts()["G:12x12x108"])
+        .float()
+        .permute(2, 0, 1)
+    )
+    ours = load_filters().weight
+    assert ours.shape == (100, 11, 11) and ours.norm(dim=(1, 2)).max() <= 1 + 1e-5
+    assert objective(unseen, ours) < 1.03 * objective(unseen, stock)
+    assert objective(unseen, ours) < 0.8 * objective(unseen, FilterBank.random().weight)
+
+
+def test_learning_lowers_the_objective_and_fills_the_dashboard(script, dashboard, unseen):
+    script("train/learn_filters.py", *SMALL, "--steps", 60)
+    filters = load_filters("runs/filters/filters.pt").weight
+    assert filters.norm(dim=(1, 2)).max() <= 1 + 1e-5
+    assert objective(unseen, filters) < 0.9 * objective(unseen, FilterBank.random(8, 5).weight)
+    tags = dashboard("runs/filters").Tags()
+    assert {"train/objective", "train/nonzero_share", "val/pu21_psnr", "val/pu21_ssim"} <= set(
+        tags["scalars"]
+    )
+    assert "filters" in tags["images"]
+
+
+def test_dead_filters_are_restarted(unseen):
+    learner = FilterLearner(FilterBank.random(4, 5))
+    learner.bank.weight.data[2] = 0
+    learner.fit(NormalisedCrops(list(unseen), 2, 20), steps=3)
+    before = learner.bank.weight.clone()
+    assert learner.restart_dead(unseen) == 1
+    assert (learner.bank.weight != before).flatten(1).any(1).tolist() == [False, False, True, False]
+    assert learner.bank.weight[2].norm().item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("path", "training", "flags"),
+    [
+        ("train/learn_filters.py", FilterTraining, SMALL),
+        ("train/train_unrolled.py", UnrolledTraining, ("--crop-size", 16, "--batch-size", 2)),
+    ],
+)
+def test_a_resumed_run_equals_an_unbroken_one(
+    script, monkeypatch, dashboard, scene, path, training, flags
+):
+    write_image("scene.exr", scene)
+    flags = (
+        *flags,
+        "--data",
+        "scene.exr",
+        "--val",
+        "scene.exr",
+        "--steps",
+        4,
+        "--validate-every",
+        2,
+    )
+    script(path, *flags, "--run-dir", "whole")
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(training, "validate", lambda _: 1 / 0)
+        script(path, *flags, "--run-dir", "broken")
+    assert torch.load("broken/resume.ckpt")["steps"] == 2
+    script(path, *flags, "--run-dir", "broken", "--resume")
+    torch.testing.assert_close(
+        *(torch.load(f"{folder}/resume.ckpt")["state"] for folder in ("whole", "broken"))
+    )
+    assert [event.step for event in dashboard("whole").Scalars("val/pu21_psnr")] == [2, 4]
+
+
+@pytest.mark.parametrize(
+    ("path", "flags", "banks"),
+    [
+        ("train/learn_filters.py", (*SMALL, "--steps", 80), "learner.bank.weight"),
+        (
+            "train/train_unrolled.py",
+            ("--crop-size", 16, "--batch-size", 1, "--steps", 3),
+            "model.bank.weight",
+        ),
+    ],
+)
+def test_two_processes_keep_equal_filters(python, root, scene, path, flags, banks):
+    write_image("scene.exr", scene)
+    Path("spied.py").write_text(
+        "import runpy, torch\n"
+        "from csc_hdr.learning.run import Training\n"
+        "Training.on_train_end = lambda self: torch.save(self.state_dict(), f'rank{self.global_rank}.pt')\n"
+        f"runpy.run_path({str(root / path)!r})['main']()\n"
+    )
+    python("spied.py", *flags, "--data", "scene.exr", "--val", "scene.exr", "--devices", 2)
+    first, second = torch.load("rank0.pt"), torch.load("rank1.pt")
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first[banks].flatten(1).norm(dim=1).max() <= 1 + 1e-5
+
+
+def test_simulated_crops_are_varied_repeatable_and_consistent():
+    crops = SimulatedCrops([demo_scene(96, 144)[0].sqrt()], batch_size=8, size=32, bayer_share=0.3)
+    assert torch.equal(crops[3].measurements.value, crops[3].measurements.value)
+    assert len({crops[index].measurements.psf.shape for index in range(12)}) >= 3
+    samples, truth, unit = crops[0]
+    assert ((samples.value * unit / truth)[samples.unclipped].median() - 1).abs() < 0.05
+
+
+def test_the_patch_dictionary_script(script):
+    script("train/learn_patch_dictionary.py", "--atoms", 12, "--size", 4, "--rounds", 2)
+    torch.testing.assert_close(
+        load_filters("patch_dictionary.pt").weight.norm(dim=(1, 2)), torch.ones(12)
+    )
+
+
+def test_the_mask_example_moves_the_mask(script):
+    from csc_hdr import Mask
+    from csc_hdr.io.arrays import read_mask
+
+    assert "random four-exposure" in script("train/learn_mask.py", "--steps", 2)
+    cell = read_mask("runs/mask/cell.npy")[0]
+    assert not torch.allclose(cell, Mask().render(4, 4)) and 1 / 64 <= cell.min() <= cell.max() <= 1
+    assert (
+        CSCHDRReconstructor.pretrained("runs/mask/unrolled.pt")(torch.ones(1, 3, 4, 4))
+        .isfinite()
+        .all()
+    )

@@ -1,0 +1,54 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask
+from csc_hdr.evaluation.demo_scene import demo_scene
+from csc_hdr.evaluation.metrics import encode_pair, pu21_psnr
+from csc_hdr.io import load_filters
+from csc_hdr.methods import METHODS, make_reconstructor
+from csc_hdr.solver.tiling import plan_tiles
+
+
+@given(st.integers(1, 700), st.integers(1, 700), st.integers(130**2, 400**2), st.integers(8, 48))
+def test_tiles_fit_the_budget_and_their_weights_sum_to_one(height, width, most, halo):
+    total = torch.zeros(height, width)
+    for rows, columns in plan_tiles(height, width, most, halo):
+        assert (rows.stop - rows.start) * (columns.stop - columns.start) <= most
+        assert rows.start % 16 == columns.start % 16 == 0
+        total[rows.slice, columns.slice] += torch.outer(rows.weights(total), columns.weights(total))
+    torch.testing.assert_close(total, torch.ones_like(total))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_tiled_matches_untiled(method, monkeypatch):
+    scene = demo_scene(203, 301)
+    capture = CodedCamera(Mask("fixed", block=2) if method == "nayar" else Mask(), bayer="GBRG")(
+        scene
+    )
+    if method in ("admm", "paper"):
+        reconstructor = CSCHDRReconstructor(
+            load_filters().weight[:12].detach(), method=method, iterations=20
+        )
+    else:
+        reconstructor = make_reconstructor(method)
+    whole = reconstructor(capture)
+    monkeypatch.setattr(reconstructor, "_tile_pixels", lambda _: 176**2)
+    tiled = reconstructor(capture)
+    assert pu21_psnr(tiled, scene) == pytest.approx(pu21_psnr(whole, scene), abs=0.05)
+    # A seam would stand out as a row or a column of differences.
+    difference = (encode_pair(tiled, scene)[0] - encode_pair(whole, scene)[0]).abs()
+    assert max(difference.mean((0, 1, 2)).max(), difference.mean((0, 1, 3)).max()) < 1
+
+
+def test_the_budget_sets_the_tile_size(scene):
+    capture, seen = CodedCamera()(demo_scene(200, 300)), []
+    reconstructor = CSCHDRReconstructor.pretrained(memory_budget=30e6)
+    reconstructor.solver.register_forward_pre_hook(
+        lambda _, inputs: seen.append(inputs[0].value[0, 0].numel())
+    )
+    reconstructor(capture)
+    assert len(seen) > 1 and max(seen) * reconstructor.solver.bytes_per_pixel <= 30e6
+    with pytest.raises(InputError, match="budget is too small"):
+        CSCHDRReconstructor.pretrained(memory_budget=1e6)(capture)

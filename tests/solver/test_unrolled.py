@@ -1,0 +1,104 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
+from csc_hdr.baselines import Interpolation
+from csc_hdr.camera.masks import DEFAULT_LEVELS
+from csc_hdr.camera.optics import as_psf, blur
+from csc_hdr.evaluation.demo_scene import demo_scene
+from csc_hdr.evaluation.metrics import pu21_psnr
+from csc_hdr.solver.data_term import from_planes, polyphase_kernel, to_planes
+from csc_hdr.solver.spectral import solve_system
+from csc_hdr.solver.unrolled import Architecture, UnrolledADMM
+
+
+@pytest.fixture(scope="module")
+def trained():
+    return CSCHDRReconstructor.pretrained()
+
+
+@pytest.mark.parametrize("taps", [(1, 1), (3, 3), (5, 7), (9, 9)])
+def test_polyphase_blur_is_the_camera_s(taps):
+    image, psf = torch.rand(1, 3, 24, 28), as_psf(torch.rand(3, *taps))
+    kernel = polyphase_kernel(psf)
+    ours = from_planes(F.conv2d(to_planes(image), kernel, padding=kernel.shape[-1] // 2))
+    torch.testing.assert_close(ours[..., 4:-4, 4:-4], blur(image, psf)[..., 4:-4, 4:-4])
+
+
+@torch.no_grad()
+def test_z_step_satisfies_its_normal_equations():
+    """(ρ + DᵀPᵀPD)·z = Dᵀg, checked with spatial convolutions on a periodic grid."""
+    model = UnrolledADMM(Architecture(stages=1, filters=20)).double()
+    model.bank.weight.mul_(3)
+    kernel, filters = polyphase_kernel(as_psf(torch.rand(3, 5, 5).double())), model.bank.filters
+    slope = torch.randn(1, 12, 6, 8).double()
+
+    def apply(weight, planes, transposed=False):
+        weight = weight.transpose(0, 1).flip(2, 3) if transposed else weight
+        return F.conv2d(F.pad(planes, (1,) * 4, "circular"), weight)
+
+    residual = torch.fft.irfft2(solve_system(model.invert(kernel, (6, 8)), torch.fft.rfft2(slope)))
+    maps = apply(filters, residual)
+    curved = apply(filters, apply(kernel, apply(kernel, apply(filters, maps, True)), True))
+    torch.testing.assert_close(model.log_damping.exp() * maps + curved, apply(filters, slope))
+
+
+def test_shipped_filters_obey_the_constraint(trained):
+    model = trained.solver.model
+    assert (
+        max(bank.weight.norm(dim=1).max() for bank in (model.bank, model.output_bank)) <= 1 + 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "camera",
+    [
+        *(CodedCamera(kind) for kind in DEFAULT_LEVELS),
+        CodedCamera(Mask(block=8)),
+        CodedCamera(psf=None),
+        CodedCamera(psf=1.5),
+        CodedCamera(response="linear", bits=12, shot_noise=5e-4, read_noise=1e-3),
+        CodedCamera(bayer="GRBG"),
+        CodedCamera(Mask("interleaved", block=2), bayer="RGGB"),
+    ],
+)
+def test_beats_interpolation_on_every_camera(trained, camera):
+    # Without the deepest shadows, which most of these cameras cannot record along with the sky.
+    scene = demo_scene(160, 240).sqrt()
+    capture = camera(scene)
+    assert pu21_psnr(trained(capture), scene) > pu21_psnr(Interpolation()(capture), scene) + 1
+
+
+def test_a_wide_saturated_area_is_smooth_and_above_its_bound(trained):
+    scene = torch.full((1, 3, 160, 160), 0.2)
+    scene[..., 20:140, 20:140] = 5000
+    inside = trained(CodedCamera(sensor_range=(0.001, 1))(scene))[..., 32:128, 32:128]
+    assert inside.min() >= 64 * (1 - 1e-5)
+    assert inside.log().diff().abs().mean() < 0.02
+
+
+def test_bfloat16_scores_as_float32_does(scene):
+    capture = CodedCamera()(scene)
+    low, full = (
+        CSCHDRReconstructor.pretrained(precision=dtype)(capture)
+        for dtype in (torch.bfloat16, torch.float32)
+    )
+    assert pu21_psnr(low, scene) == pytest.approx(pu21_psnr(full, scene), abs=0.1)
+
+
+def test_the_cached_system_follows_the_filters(scene):
+    capture, reconstructor = CodedCamera()(scene), CSCHDRReconstructor.pretrained()
+    before = reconstructor(capture)
+    reconstructor.solver.model.bank.weight.data.mul_(0.5)
+    fresh = CSCHDRReconstructor.pretrained(reconstructor.solver.model)(capture)
+    assert torch.equal(reconstructor(capture), fresh)
+    assert not torch.equal(before, fresh)
+
+
+def test_solution_has_sparse_maps_and_residuals(trained, scene):
+    solution = trained.solve(CodedCamera()(scene[..., :33, :47]))
+    assert solution.maps.shape == (1, 48, 17, 24)
+    assert (solution.maps == 0).any()
+    assert solution.residuals.shape == (8, 2)
+    assert torch.equal(solution.radiance, trained(CodedCamera()(scene[..., :33, :47])))

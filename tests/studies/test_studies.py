@@ -1,0 +1,48 @@
+import json
+import math
+from pathlib import Path
+
+import pytest
+import torch
+
+from csc_hdr.io import read_image, write_image
+from csc_hdr.studies.scenes import recovered_stops
+
+STUDIES = {
+    "masks": 12,
+    "patches": 4,
+    "parameters": 8,
+    "scenes": 2,
+    "methods": 15,
+    "training_sets": 6,
+    "cameras": 12,
+    "flicker": 3,
+    "compression": 26,
+}
+
+
+@pytest.mark.parametrize(("name", "row_count"), STUDIES.items())
+def test_quick_mode_writes_a_table_and_a_figure(script, scene, name, row_count):
+    Path("scenes").mkdir()
+    write_image("scenes/$a_b^$.exr", scene)
+    output = script(f"eval/study_{name}.py", "scenes", "--quick", "-o", "out")
+    rows = json.loads(Path(f"out/{name}.json").read_text())
+    assert len(rows) == row_count
+    assert all(
+        math.isfinite(value) for row in rows for value in row.values() if isinstance(value, float)
+    )
+    assert Path(f"out/{name}.md").read_text() in output
+    assert read_image(f"out/{name}.png").std() > 0.05
+
+
+def test_recovered_stops_counts_only_what_is_right():
+    ramp = torch.logspace(0, 16, 4096, base=2).view(1, 1, 64, 64)
+    assert recovered_stops(ramp, ramp) == pytest.approx(16, abs=0.1)
+    assert recovered_stops(ramp.clamp(2**3, 2**13), ramp) == pytest.approx(10.5, abs=0.6)
+
+
+def test_the_benchmark_runs(script):
+    pytest.importorskip("sporco")
+    script("eval/benchmark.py", "--quick", "--parts", "solvers", "learning", "help", "-o", "out")
+    figures = json.loads(Path("out/benchmark.json").read_text())["figures"]
+    assert len(figures) == 15 and all(map(math.isfinite, figures.values()))
