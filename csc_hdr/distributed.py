@@ -47,7 +47,11 @@ class Hardware:
         if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has already decided
             devices = int(os.environ["LOCAL_WORLD_SIZE"])
             nodes = int(os.environ["WORLD_SIZE"]) // devices
-        defaults = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+        defaults: dict[str, Any] = {
+            "logger": False,
+            "enable_checkpointing": False,
+            "enable_model_summary": False,
+        }
         try:
             return Trainer(
                 accelerator=self.accelerator,

@@ -24,9 +24,8 @@ def choose_method(method: str | None, filters: Path | None, iterations: int | No
 def check_options(methods: list[str], **given: object) -> None:
     for option, value in given.items():
         if value is not None and not set(methods) & set(_APPLIES_TO[option]):
-            raise InputError(
-                f"--{option} applies to {', '.join(_APPLIES_TO[option])}, not to {', '.join(methods)}"
-            )
+            takers = ", ".join(_APPLIES_TO[option])
+            raise InputError(f"--{option} applies to {takers}, not to {', '.join(methods)}")
 
 
 def make_reconstructor(

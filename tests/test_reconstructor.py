@@ -190,5 +190,6 @@ def test_bad_options_name_their_cause(options, cause):
 def test_imports_stay_light(python):
     python(
         "-c",
-        "import sys, csc_hdr.cli.main; assert 'torch' not in sys.modules; from csc_hdr import *; assert not {'lightning', 'matplotlib'} & set(sys.modules)",
+        "import sys, csc_hdr.cli.main; assert 'torch' not in sys.modules; "
+        "from csc_hdr import *; assert not {'lightning', 'matplotlib'} & set(sys.modules)",
     )

@@ -1,4 +1,4 @@
-"""Hajisharif, Kronander and Unger, "HDR reconstruction for alternating gain (ISO) sensor readout", 2014."""
+"""After Hajisharif, Kronander and Unger's reconstruction for alternating gain (2014)."""
 
 from typing import Any
 

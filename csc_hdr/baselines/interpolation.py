@@ -10,7 +10,7 @@ from csc_hdr.tiled import Reconstructor
 
 
 class Interpolation(Reconstructor):
-    """Keep reliable samples; fill the rest by coarse-to-fine normalised convolution of log radiance."""
+    """Keep unclipped samples; fill the rest by coarse-to-fine normalised convolution of logs."""
 
     def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
         return interpolate(measurements)

@@ -78,7 +78,7 @@ def calibrate(
     never_seen = light == 0
     if never_seen.float().mean() > 0.02:
         raise InputError(
-            f"{never_seen.float().mean():.0%} of pixels are saturated in every flat; add dimmer flats"
+            f"{never_seen.float().mean():.0%} of pixels are saturated in every flat; add dim ones"
         )
     gain = signal / light.clamp_min(1e-12)
     if not shot_estimates:

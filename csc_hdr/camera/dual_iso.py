@@ -11,7 +11,6 @@ from csc_hdr.camera.optics import as_psf
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError
 
-
 Pair = tuple[float, float]
 
 
@@ -38,7 +37,9 @@ class DualISO:
         if not all(0 <= level < math.inf for level in levels):
             raise InputError("dual-ISO levels must be finite, and white and noise not negative")
 
-    def capture(self, counts: np.ndarray, black: np.ndarray, stated_white: float, bayer: str) -> Capture:
+    def capture(
+        self, counts: np.ndarray, black: np.ndarray, stated_white: float, bayer: str
+    ) -> Capture:
         """The (H, W) mosaic with a 2×2 `black`, in units where the file's stated white is 1."""
         height, width = counts.shape
         field = torch.from_numpy(is_high_iso(np.arange(height), self.phase).astype(np.int64))
@@ -70,5 +71,3 @@ class DualISO:
 
 def is_high_iso(rows: np.ndarray, phase: int) -> np.ndarray:
     return (rows - phase) % 4 < 2
-
-

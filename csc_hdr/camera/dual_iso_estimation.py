@@ -83,7 +83,7 @@ def _white_level(field: np.ndarray, stated: float) -> float:
     if pile.sum() < 8 or (pile.mean() < 3 * below.mean() and pile.max() < 8 * below.max()):
         return stated
     edge = top - reach + np.argmax(pile > below.mean() + 0.1 * (pile.max() - below.mean()))
-    return float(min(stated, edge - (top - edge)))
+    return min(stated, float(edge - (top - edge)))
 
 
 def _fit_gain(
@@ -120,12 +120,21 @@ def _fit_gain(
             error = (1.5 * np.median(miss) + 0.3) / math.sqrt(len(group))
             groups.append((x_all[group].mean(), y_all[group].mean(), error))
     if len(groups) < 2:
-        raise InputError("the high-ISO rows are nearly all clipped; give the ratio and black offset")
+        raise InputError(
+            "the high-ISO rows are nearly all clipped; give the ratio and black offset"
+        )
     x, y, error = np.array(groups).T
     return _fit_line(x, y, error**-2, ratio, offset, 0.005 * ceiling[1])
 
 
-def _fit_line(x: np.ndarray, y: np.ndarray, weight: np.ndarray, slope: float | None, offset: float | None, likely_offset: float) -> Pair:
+def _fit_line(
+    x: np.ndarray,
+    y: np.ndarray,
+    weight: np.ndarray,
+    slope: float | None,
+    offset: float | None,
+    likely_offset: float,
+) -> Pair:
     """Weighted least squares for whichever of the two is not given."""
     if slope is not None:
         return slope, float(np.average(y - slope * x, weights=weight))

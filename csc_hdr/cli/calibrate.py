@@ -38,6 +38,7 @@ def run(args: Namespace) -> None:
     found = calibrate(frames(flats), frames(darks), sample.response, sample.bits, sample.bayer)
     write_calibration(args.output, found)
     print(
-        f"wrote {args.output}: black level {found.black_level:.4g}, shot noise {found.shot_noise:.3g}, "
-        f"read noise {found.read_noise:.3g}, {int(found.dead.any(0).sum())} dead pixels"
+        f"wrote {args.output}: black level {found.black_level:.4g}, "
+        f"shot noise {found.shot_noise:.3g}, read noise {found.read_noise:.3g}, "
+        f"{int(found.dead.any(0).sum())} dead pixels"
     )

@@ -36,7 +36,7 @@ class CaptureSource:
             for name, value in vars(args).items()
             if name.startswith("iso_")
         }
-        self.stated = {
+        self.stated: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value
             for name, value in flags.items()
         }

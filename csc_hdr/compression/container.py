@@ -49,7 +49,8 @@ def unpack(content: bytes) -> tuple[Header, list[np.ndarray]]:
     check_version(version, _VERSION, "a compressed image")
     header = Header(*fields)
     check_pixel_count(header.width, header.height)
-    streams, position = [], _HEADER.size
+    streams: list[np.ndarray] = []
+    position = _HEADER.size
     most_bytes = 4 * _MOST_VALUES_PER_PIXEL * header.width * header.height
     try:
         while position < len(body) and len(streams) <= 12:

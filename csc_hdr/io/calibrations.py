@@ -38,4 +38,4 @@ def read_calibration(path: PathLike) -> Calibration:
             fields["response"] = response_from_json(fields["response"])
             planes = {name: torch.from_numpy(archive[name]) for name in ("transmissivity", "dead")}
         check_transmissivity(planes["transmissivity"])
-        return Calibration(**planes, **fields)
+        return Calibration(planes["transmissivity"], planes["dead"], **fields)

@@ -105,7 +105,7 @@ def _from_sixteen_bits(pixels: np.ndarray, image: Tensor, bits: int | None) -> t
         elif largest < 2**14:
             bits = max(10, largest.bit_length() + largest.bit_length() % 2)
             if largest != 2**bits - 1:
-                message = f"the largest code is {largest}, so {bits} bits are assumed; state the bits if not"
+                message = f"no code is above {largest}, so {bits} bits are assumed; see --bits"
                 warnings.warn(message, InputWarning, stacklevel=4)
     bits = bits or 16
     shifted_up = bits < 16 and used % 2 ** (16 - bits) == 0 and largest >= 2**bits

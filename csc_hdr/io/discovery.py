@@ -21,7 +21,7 @@ def is_pattern(source: PathLike) -> bool:
 
 
 def find_files(sources: Iterable[PathLike], suffixes: Collection[str] = FORMATS) -> list[Path]:
-    """Files, folders, globs, and frames such as `shot_%04d.png` or `shot_####.png`, in natural order."""
+    """Files, folders, globs, and frames such as `a_%04d.png` or `a_####.png`, in natural order."""
     found: list[Path] = []
     for source in sources:
         path = Path(source)

@@ -26,7 +26,8 @@ def check_pixel_count(width: int, height: int) -> None:
         raise InputError(f"the image is empty ({width}×{height})")
     if width * height > limit:
         raise InputError(
-            f"{width}×{height} is past the limit of {limit:,.0f} pixels; set {_LIMIT_VARIABLE} to raise it"
+            f"{width}×{height} is past the limit of {limit:,.0f} pixels; "
+            f"set {_LIMIT_VARIABLE} to raise it"
         )
 
 

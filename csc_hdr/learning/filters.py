@@ -1,4 +1,4 @@
-"""Learning the filter bank (Eq. 4): code a minibatch by ADMM, then take a projected gradient step."""
+"""Learning filters (Eq. 4): code a minibatch by ADMM, then take a projected gradient step."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -37,7 +37,8 @@ class FilterLearner(nn.Module):
         return torch.optim.SGD(self.parameters(), lr=1.0, momentum=0.6)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The objective per pixel, the maps and the residual. A rim of unknown pixels stops wrap-around."""
+        """The objective per pixel, the maps and the residual."""
+        # A rim of unknown pixels stops wrap-around.
         rim = (self.bank.weight.shape[-1] // 2,) * 4
         padded, known = F.pad(images, rim), F.pad(torch.ones_like(images), rim)
         maps = sparse_code(padded, self.bank.weight, self.beta, _CODING_ITERATIONS, known)

@@ -144,7 +144,7 @@ class Training(LightningModule):
         reconstructor: Reconstructor,
         tag: str = "val",
     ) -> None:
-        """Photograph and reconstruct (1, C, H, W) scenes; log the mean scores and the first picture."""
+        """Photograph and reconstruct scenes; log the mean scores and the first picture."""
         scores = []
         for index, scene in enumerate(scenes):
             fitted = camera

@@ -39,7 +39,7 @@ class Settings:
 SETTINGS = {
     # λ is what the authors' code applies; the paper prints 0.5e-5. See docs/method.md.
     "paper": Settings(100, 1.5e-5, 3e-5, 6e-5, 3e-4, as_published=True),
-    "admm": Settings(20, 0.03, 1.0, 1.0, 27.0, as_published=False),
+    "admm": Settings(20, 0.06, 1.0, 1.0, 27.0, as_published=False),
 }
 # The authors' Gaussian, as (σ, radius): it blurs the first offset and normalises contrast.
 CONTRAST_WINDOW = (4.77, 6)
@@ -115,7 +115,10 @@ class ClassicalSolver(nn.Module):
 
     def _margins(self, measurements: Measurements) -> tuple[int, int]:
         """Wide enough that no blurred filter touches both sides of the image."""
-        rows, columns = (max(_LEAST_MARGIN, self.filters.shape[axis] + measurements.psf.shape[axis] // 2) for axis in (-2, -1))
+        rows, columns = (
+            max(_LEAST_MARGIN, self.filters.shape[axis] + measurements.psf.shape[axis] // 2)
+            for axis in (-2, -1)
+        )
         return rows, columns
 
     def pose(self, measurements: Measurements) -> Problem:

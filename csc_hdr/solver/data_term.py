@@ -16,9 +16,7 @@ LOG_LIMITS = (-9.0, 14.0)
 
 def to_planes(image: Tensor) -> Tensor:
     """(B, 3, H, W) to channels-last (B, 12, H/2, W/2), where a stride-2 filter has stride 1."""
-    batch, _, height, width = image.shape
-    cells = image.reshape(batch, 3, height // 2, 2, width // 2, 2).permute(0, 2, 4, 1, 3, 5)
-    return cells.reshape(batch, height // 2, width // 2, PLANES).permute(0, 3, 1, 2)
+    return F.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
 
 
 def from_planes(planes: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ _UNBOUNDED = 1e30  # infinity would turn gradients into NaN
 class Measurements:
     """Planes of shape (B, C, H, W), in units in which the most exposed pixels saturate at 1.
 
-    Every solver starts from these, so none depends on the response, the mosaic or the scene's scale.
+    Every solver starts from these, so none depends on the response, the mosaic or the scale.
     """
 
     value: Tensor  # y / Ω; for a clipped sample, the bound

@@ -1,5 +1,7 @@
 """One instance of Eq. 11 on a periodic grid: all that stays fixed while ADMM iterates."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -43,7 +45,7 @@ class Problem:
         self.trust = weight / (weight + image_penalty)
         self.image_penalty, self.map_penalty = image_penalty, map_penalty
         threshold = (beta[:, :, None] if isinstance(beta, Tensor) else beta) / map_penalty
-        self.dead_zone = (-threshold, threshold)
+        self.dead_zone: tuple[Any, Any] = (-threshold, threshold)
 
         budget = _CHUNK_ELEMENTS.get(start.device.type, _ACCELERATOR_CHUNK_ELEMENTS)
         chunks = filters.split(max(1, budget // start.numel()))

@@ -12,7 +12,7 @@ def shrink(values: Tensor, below: Tensor | float, above: Tensor | float) -> tupl
 
 
 class _Shrink(torch.autograd.Function):
-    """The sign of the sparse part says which bound was met; `clamp`'s own backward is far slower."""
+    """The sign of the sparse part says which bound was met; `clamp`'s backward is far slower."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, below: Any, above: Any) -> tuple[Tensor, Tensor]:
@@ -39,5 +39,5 @@ def nearest_allowed(prediction: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def fit_samples(prediction: Tensor, low: Tensor, high: Tensor, trust: Tensor) -> Tensor:
-    """The proximal step of ½·weight·distance² to [low, high], with trust = weight / (weight + ρ)."""
+    """The proximal step of ½·weight·distance² to [low, high]; trust = weight / (weight + ρ)."""
     return torch.lerp(prediction, nearest_allowed(prediction, low, high), trust)

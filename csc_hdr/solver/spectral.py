@@ -12,14 +12,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def fft_friendly(size: int, multiple: int = 2) -> int:
-    """The least multiple of `multiple`, from `size` up, with no prime factor above 7."""
+def fft_friendly(size: int, multiple: int = 2, largest_prime: int = 7) -> int:
+    """The least multiple of `multiple`, from `size` up, with only small prime factors."""
     candidate = -(-size // multiple) * multiple
     while True:
         rest = candidate
-        for prime in (2, 3, 5, 7):
-            while rest % prime == 0:
-                rest //= prime
+        for factor in range(2, largest_prime + 1):
+            while rest % factor == 0:
+                rest //= factor
         if rest == 1:
             return candidate
         candidate += multiple

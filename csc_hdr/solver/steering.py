@@ -36,14 +36,13 @@ class Conv(nn.Module):
         self.weight = nn.Parameter(torch.randn(outputs, fan_in) * (gain / math.sqrt(fan_in)))
         self.bias = nn.Parameter(torch.full((outputs,), bias))
 
+    def tensors(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The channels-last kernel and the bias."""
+        weight, bias = (self.weight * self.scale).to(dtype), (self.bias * self.scale).to(dtype)
+        return weight.view(len(weight), self.size, self.size, -1).permute(0, 3, 1, 2), bias
+
     def forward(self, planes: Tensor) -> Tensor:
-        weight, bias = self.weight, self.bias
-        if self.scale != 1:
-            weight, bias = weight * self.scale, bias * self.scale
-        kernel = (
-            weight.to(planes.dtype).view(len(weight), self.size, self.size, -1).permute(0, 3, 1, 2)
-        )
-        return F.conv2d(planes, kernel, bias.to(planes.dtype), self.stride, (self.size - 1) // 2)
+        return F.conv2d(planes, *self.tensors(planes.dtype), self.stride, (self.size - 1) // 2)
 
 
 class Residual(nn.Module):
@@ -124,11 +123,24 @@ class Thresholds(nn.Module):
         self.below = Conv(width, filters, 1, gain=0.3, bias=0.3, scale=-0.1)
         self.above = Conv(width, filters, 1, gain=0.3, bias=0.3, scale=0.1)
 
-    def forward(
-        self, state: Tensor, maps: Tensor, descent: Descent
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(self, state: Tensor, maps: Tensor, descent: Descent) -> Tensor:
+        """The next steering state."""
         step, residual, support = (part.to(state.dtype) for part in descent)
-        misfit = torch.cat([step * 4, residual * 4, support - 1], dim=1)
-        inner = self.from_state(state).add_(self.from_maps(maps)).add_(self.from_misfit(misfit))
-        state = self.update(inner.relu_()).add_(state)
-        return state, F.hardtanh_(self.below(state), -math.inf, 0), self.above(state).relu_()
+        seen = torch.cat([state, step * 4, residual * 4, support - 1], dim=1)
+        # One convolution and one accumulating product: sums of whole planes cost more than either.
+        (state_kernel, state_bias), (misfit_kernel, misfit_bias), (maps_kernel, maps_bias) = (
+            layer.tensors(state.dtype) for layer in (self.from_state, self.from_misfit, self.from_maps)
+        )
+        kernel = torch.cat([state_kernel, misfit_kernel], dim=1)
+        inner = F.conv2d(seen, kernel, state_bias + misfit_bias + maps_bias, padding=1)
+        pixels = _as_rows(inner).addmm_(_as_rows(maps), maps_kernel.flatten(1).T).relu_()
+        inner = pixels.view(len(inner), *inner.shape[2:], -1).permute(0, 3, 1, 2)
+        return self.update(inner).add_(state)
+
+    def dead_zone(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        return F.hardtanh_(self.below(state), -math.inf, 0), self.above(state).relu_()
+
+
+def _as_rows(planes: Tensor) -> Tensor:
+    """(pixels, channels): a view, if the planes are channels-last."""
+    return planes.permute(0, 2, 3, 1).flatten(0, 2)

@@ -47,8 +47,9 @@ def split_axis(length: int, longest: int, halo: int) -> list[Span]:
     overlap = _round_up(2 * halo)
     count = math.ceil((length - overlap) / (longest // ALIGNMENT * ALIGNMENT - overlap))
     stride = _round_up((length - overlap) / count)
-    starts = range(0, length - overlap, stride)
+    starts = list(range(0, length - overlap, stride))
     seams = [None, *(start + overlap // 2 for start in starts[1:]), None]
+    starts[-1] = _round_up(length - stride - overlap)  # as long as the others, to share spectra
     return [
         Span(start, min(start + stride + overlap, length), seams[index], seams[index + 1])
         for index, start in enumerate(starts)

@@ -14,6 +14,7 @@ from csc_hdr.solver.unrolled import SIZE_MULTIPLE, Iterate, UnrolledADMM, fastes
 from csc_hdr.tensors import gaussian_blur, halve, has_values
 
 _MARGIN = 8  # mirrored, so that the solve does not wrap around
+_LARGEST_PRIME = 17  # the FFTs are a small part of the work, so padding for them pays little
 
 
 class TrainedSolver(nn.Module):
@@ -44,7 +45,7 @@ class TrainedSolver(nn.Module):
 
         _, channels, height, width = measurements.value.shape
         rows, columns = (
-            fft_friendly(side + 2 * _MARGIN, SIZE_MULTIPLE) for side in (height, width)
+            fft_friendly(side + 2 * _MARGIN, SIZE_MULTIPLE, _LARGEST_PRIME) for side in (height, width)
         )
         padded = measurements.mirrored(
             _MARGIN, rows - height - _MARGIN, _MARGIN, columns - width - _MARGIN
@@ -112,6 +113,13 @@ def _settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
     depth = 1 - nearby_maximum(measurements.present & ~measurements.saturated)
     bound = nearby_maximum(measurements.value)
     cells = (halve(halve(radiance)) + LOG_FLOOR).log()
-    smooth = (gaussian_blur(cells * depth, 1.5) / (gaussian_blur(depth, 1.5) + 1e-9)).exp().maximum(bound)
-    weight, weighted = (F.interpolate(plane, scale_factor=4.0, mode="bilinear") for plane in (depth * (bound > 0), depth * (bound > 0) * smooth))
+    smooth = (
+        (gaussian_blur(cells * depth, 1.5) / (gaussian_blur(depth, 1.5) + 1e-9))
+        .exp()
+        .maximum(bound)
+    )
+    weight, weighted = (
+        F.interpolate(plane, scale_factor=4.0, mode="bilinear")
+        for plane in (depth * (bound > 0), depth * (bound > 0) * smooth)
+    )
     return torch.addcmul(weighted, 1 - weight, radiance)

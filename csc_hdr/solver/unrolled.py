@@ -28,6 +28,7 @@ from csc_hdr.solver.steering import Context, Conv, Thresholds, describe
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4
 _LONGEST_STEP = 4
+_STRIP_ELEMENTS = 2**19
 
 
 @dataclass(frozen=True)
@@ -106,10 +107,23 @@ class Stage(nn.Module):
             sums = sums.add_(last.maps)
 
         # Shrinkage, and the maps' dual.
-        steering, below, above = self.thresholds(last.steering, sums, descent)
-        maps, dual = shrink(sums, below, above)
-        target = torch.addcmul(maps, dual, self.map_dual_gain.to(dual.dtype), value=-1)
+        steering = self.thresholds(last.steering, sums, descent)
+        maps, target = self._shrink(sums, steering)
         return Iterate(offset + bank.synthesise(target), steering, push, maps, target)
+
+    def _shrink(self, sums: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
+        """w and w − dual. Unless a graph is being recorded, w takes the place of `sums`."""
+        gain = self.map_dual_gain.to(sums.dtype)
+        if torch.is_grad_enabled() or sums.device.type != "cpu":
+            maps, dual = shrink(sums, *self.thresholds.dead_zone(steering))
+            return maps, torch.addcmul(maps, dual, gain, value=-1)
+        # A CPU is bound by its memory here, so it takes strips that stay in the cache.
+        target, rows = torch.empty_like(sums), max(1, _STRIP_ELEMENTS // sums[:, :, 0].numel())
+        for maps, state, result in zip(*(t.split(rows, 2) for t in (sums, steering, target)), strict=True):
+            below, above = self.thresholds.dead_zone(state)
+            dual = torch.clamp(maps, below, above, out=below)
+            torch.addcmul(maps.sub_(dual), dual, gain, value=-1, out=result)
+        return sums, target
 
 
 class UnrolledADMM(nn.Module):

@@ -33,9 +33,11 @@ from csc_hdr.tensors import mirror_pad
 _WATCHER = """
 import resource, subprocess, sys, time
 started = time.perf_counter()
-subprocess.run([sys.executable, "-m", "csc_hdr", *sys.argv[1:]], check=True, stdout=subprocess.DEVNULL)
+command = [sys.executable, "-m", "csc_hdr", *sys.argv[1:]]
+subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 unit = 1 if sys.platform == "darwin" else 1024
-print(time.perf_counter() - started, unit * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e9)
+peak = unit * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(time.perf_counter() - started, peak / 1e9)
 """
 
 
@@ -62,7 +64,8 @@ class Benchmark:
             if self.device.type == "cuda"
             else platform.machine()
         )
-        return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, {fastest_precision(self.device)}"
+        threads, precision = torch.get_num_threads(), fastest_precision(self.device)
+        return f"{name}, {threads} threads, torch {torch.__version__}, {precision}"
 
     def _scene(self, height: int, width: int) -> Tensor:
         rows, columns = self.scene.shape[-2:]

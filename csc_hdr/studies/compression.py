@@ -38,7 +38,7 @@ def _log_jpeg(scene: Tensor, quality: int) -> tuple[int, Tensor]:
     Image.fromarray((curve / step).round().astype(np.uint8).squeeze()).save(
         file, "JPEG", quality=quality, subsampling=0, optimize=True
     )
-    return file.tell(), to_tensor(np.expm1(np.atleast_3d(Image.open(file)) * step) * knee)
+    return file.tell(), to_tensor(np.expm1(np.atleast_3d(np.array(Image.open(file))) * step) * knee)
 
 
 _CODECS = {

@@ -16,7 +16,7 @@ _PAN = 3  # pixels a frame
 def run(study: Study) -> tuple[Rows, Tensor]:
     """Flicker is the RMS change, in PU21 units, of a scene point from one frame to the next.
 
-    `brightness_flicker` is that of the frame's mean. The truth's is zero, as a still scene's must be.
+    `brightness_flicker` is that of the frame's mean. The scene is still, so the truth has none.
     """
     rows = []
     figure = new_figure(800, 360)

@@ -17,7 +17,8 @@ def run(study: Study) -> tuple[Rows, Tensor]:
         "fixed 2×2": (CodedCamera("fixed"), "nayar"),
         "dual ISO": (CodedCamera(Mask("interleaved", block=2)), "hajisharif"),
     }
-    rows, pictures = [], {}
+    rows = []
+    pictures: dict[str, Tensor] = {}
     for index, (_, scene) in enumerate(study.scenes()):
         window = None
         for label, (camera, rival) in contests.items():

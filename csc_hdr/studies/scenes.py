@@ -13,7 +13,7 @@ _MOST_PICTURED = 8
 
 
 def recovered_stops(estimate: Tensor, scene: Tensor) -> float:
-    """The longest run of half-stop brightness bands in which most pixels are within a quarter stop."""
+    """The longest run of half-stop bands in which most pixels are right to a quarter stop."""
     truth, found = (
         luminance(image).clamp_min(1e-30).log2().flatten() for image in (scene, estimate)
     )
@@ -29,7 +29,8 @@ def recovered_stops(estimate: Tensor, scene: Tensor) -> float:
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
-    rows, pictures = [], {}
+    rows = []
+    pictures: dict[str, Tensor] = {}
     for index, (name, scene) in enumerate(study.scenes()):
         darkest, brightest = limits = stop_limits(scene)
         for method in study.methods:

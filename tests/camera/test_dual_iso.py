@@ -44,7 +44,9 @@ def shoot(
     rng, scale = np.random.default_rng(seed), 2.0 ** (bits - 14)
     black, white = round(2048 * scale), np.array([15200, 14600]) * scale // 1
     seen = torch.einsum("dc,bchw->bdhw", torch.tensor(CAMERA_FROM_SRGB).float(), scene)
-    electrons = rng.poisson(mosaic(seen, bayer)[0, 0].numpy() * (2**bits - 1 - black) / (0.4 * scale))
+    electrons = rng.poisson(
+        mosaic(seen, bayer)[0, 0].numpy() * (2**bits - 1 - black) / (0.4 * scale)
+    )
     high = ((np.arange(len(electrons)) - phase) % 4 < 2).astype(int)[:, None]
     counts = electrons * 0.4 * scale * ratio**high + black + offset * scale * high
     counts += rng.normal(size=counts.shape) * np.array(read_noise)[high] * scale

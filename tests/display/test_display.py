@@ -18,7 +18,8 @@ def distance_from_pfstmo(scene, display):
     if not shutil.which("pfstmo_mantiuk08"):
         pytest.skip("needs pfstmo")
     write_image("scene.pfm", scene)
-    screen = f"g={display.gamma}:l={display.peak}:b={display.black}:k={display.reflectivity}:a={display.ambient}"
+    screen = f"g={display.gamma}:l={display.peak}:b={display.black}"
+    screen += f":k={display.reflectivity}:a={display.ambient}"
     stream = subprocess.check_output(["pfsinpfm", "scene.pfm"])
     subprocess.run(
         ["pfstmo_mantiuk08", "-d", screen, "--output-tone-curve=curve.csv"],

@@ -18,7 +18,8 @@ from csc_hdr.io.arrays import read_mask, read_psf
 from csc_hdr.io.responses import read_response
 
 CURVE = Response.from_table([0, 0.5, 0.75, 1], [0, 0.25, 0.5, 1])
-DORF = "film A\ngraph: log-log\nI =\n0.0e+000 2.5e-001 5.0e-001 1.0e+000\nB =\n0.0e+000 5.0e-001\n7.5e-001 1.0e+000\n"
+DORF = "film A\ngraph: log-log\nI =\n0.0e+000 2.5e-001 5.0e-001 1.0e+000\n"
+DORF += "B =\n0.0e+000 5.0e-001\n7.5e-001 1.0e+000\n"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

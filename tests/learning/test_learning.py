@@ -110,7 +110,7 @@ def test_two_processes_keep_equal_filters(python, root, scene, path, flags, bank
     Path("spied.py").write_text(
         "import runpy, torch\n"
         "from csc_hdr.learning.run import Training\n"
-        "Training.on_train_end = lambda self: torch.save(self.state_dict(), f'rank{self.global_rank}.pt')\n"
+        "Training.on_train_end = lambda t: torch.save(t.state_dict(), f'rank{t.global_rank}.pt')\n"
         f"runpy.run_path({str(root / path)!r})['main']()\n"
     )
     python("spied.py", *flags, "--data", "scene.exr", "--val", "scene.exr", "--devices", 2)

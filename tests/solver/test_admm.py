@@ -114,7 +114,9 @@ def test_converged_objective_matches_l_bfgs():
 def test_plain_coding_matches_sporco():
     cbpdn = pytest.importorskip("sporco.admm.cbpdn")
     image, filters = torch.randn(1, 1, 16, 16).double(), torch.randn(4, 5, 5).double() / 5
-    options = cbpdn.ConvBPDN.Options({"MaxMainIter": 2000, "RelStopTol": 1e-7, "rho": 2.0, "AutoRho": {"Enabled": False}})
+    options = cbpdn.ConvBPDN.Options(
+        {"MaxMainIter": 2000, "RelStopTol": 1e-7, "rho": 2.0, "AutoRho": {"Enabled": False}}
+    )
     peer = cbpdn.ConvBPDN(
         filters.permute(1, 2, 0).numpy(), image[0, 0].numpy(), 0.2, options, dimK=0
     )

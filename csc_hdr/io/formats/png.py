@@ -1,4 +1,4 @@
-"""PNG. imagecodecs does the pixels, since Pillow cuts 16-bit colour to 8; the chunks are read here."""
+"""PNG. imagecodecs does the pixels, since Pillow cuts 16-bit colour to 8 bits."""
 
 import struct
 import zlib

@@ -42,7 +42,7 @@ def read(path: Path) -> Raster:
             page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not decoded_to_rgb
         ):
             raise InputError(
-                f"{PHOTOMETRIC(page.photometric).name} TIFF is not supported; save it as RGB or grey"
+                f"{PHOTOMETRIC(page.photometric).name} TIFF is not supported; use RGB or grey"
             )
         return Raster(pixels, int(page.tags.valueof("Orientation", 1)), bits)
 
