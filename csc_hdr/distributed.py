@@ -82,7 +82,7 @@ class _Worker(LightningModule):
         self.items, self.work, self.module = items, work, module
         self.results: list[Any] = []
 
-    def predict_step(self, _: Any) -> None:
+    def predict_step(self, _: Any) -> int:
         # The first process's list counts: another may have made its own after work had begun.
         self.items = self.trainer.strategy.broadcast(self.items)
         # Unlike `DistributedSampler`, this repeats no item to even out the shares.
@@ -91,6 +91,7 @@ class _Worker(LightningModule):
             shares: list[Any] = [None] * self.trainer.world_size
             torch.distributed.all_gather_object(shares, self.results)
             self.results = [result for share in shares for result in share]
+        return len(self.results)
 
 
 def map_shares(

@@ -13,7 +13,9 @@ REC709_LUMINANCE = (0.2126, 0.7152, 0.0722)
 
 def has_values(tensor: Tensor) -> bool:
     """Whether values can be inspected: not so for fake tensors or while tracing."""
-    return not torch.compiler.is_compiling() and tensor.untyped_storage().device.type != "meta"
+    if torch.compiler.is_compiling():
+        return False
+    return tensor.new_empty(0).untyped_storage().device.type != "meta"
 
 
 def check_image(image: Tensor, name: str) -> None:

@@ -100,7 +100,11 @@ class Reconstructor(nn.Module):
         wanted = (
             self._wants_gradients(capture) if self.differentiable is None else self.differentiable
         )
-        with torch.set_grad_enabled(wanted and torch.is_grad_enabled()):
+        # A caller's autocast would round the radiance itself.
+        with (
+            torch.set_grad_enabled(wanted and torch.is_grad_enabled()),
+            torch.autocast(device.type, enabled=False),
+        ):
             yield capture
 
     def _progress_bar(self, total: int) -> Any:

@@ -161,6 +161,22 @@ def test_everything_stays_on_the_device(method, bayer):
     assert result.device.type == "cuda" and result.shape == (2, 3, 24, 24)
 
 
+def test_the_documented_cuda_call_moves_a_cpu_capture(scene):
+    reconstructor, capture = (
+        CSCHDRReconstructor(torch.randn(4, 5, 5), iterations=2),
+        CodedCamera()(scene),
+    )
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert reconstructor.cuda()(capture).device.type == "cuda"
+
+
+def test_autocast_changes_nothing(scene):
+    reconstructor = quick("unrolled")
+    with torch.autocast("cpu", torch.bfloat16):
+        result = reconstructor(CodedCamera()(scene))
+    assert torch.equal(result, reconstructor(CodedCamera()(scene)))
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 @pytest.mark.parametrize("method", METHODS)
 def test_cuda_matches_the_cpu(method, scene):

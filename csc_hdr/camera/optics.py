@@ -58,4 +58,6 @@ def blur(image: Tensor, psf: Tensor) -> Tensor:
         return image
     kernels = psf.to(image).expand(batch, channels, -1, -1).flip(-2, -1).flatten(0, 1)[:, None]
     planes = mirror_pad(image, rows, rows, columns, columns).flatten(0, 1)[None]
-    return F.conv2d(planes, kernels, groups=batch * channels).view(batch, channels, height, width)
+    with torch.autocast(image.device.type, enabled=False):  # it would round more than the sensor
+        blurred = F.conv2d(planes, kernels, groups=batch * channels)
+    return blurred.view(batch, channels, height, width)

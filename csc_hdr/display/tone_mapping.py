@@ -89,13 +89,11 @@ def tone_curve(
     """The nodes of the curve: log₁₀ image luminance, and log₁₀ cd/m² on the display."""
     from scipy.optimize import nnls
 
-    log_level = _log_luminance(radiance)
+    thinning = math.ceil(math.sqrt(radiance[:, 0].numel() / _MOST_PIXELS))
+    log_level = _log_luminance(radiance[..., ::thinning, ::thinning])
     first = math.floor(float(log_level.min()) / _STEP)
     nodes = max(2, math.ceil(float(log_level.max()) / _STEP) - first + 1)
-    thinning = math.ceil(math.sqrt(log_level.numel() / _MOST_PIXELS))
-    frequency, lower, upper, count = _count_contrasts(
-        log_level[..., ::thinning, ::thinning], first, nodes, display
-    ).T
+    frequency, lower, upper, count = _count_contrasts(log_level, first, nodes, display).T
 
     segment = np.arange(nodes - 1)
     spans = ((lower[:, None] <= segment) & (segment < upper[:, None])).astype(float)
@@ -138,17 +136,19 @@ def tone_map(
     check_image(radiance, "radiance")
     display = display or Display()
     x, y = tone_curve(radiance if like is None else like, display, enhancement)
-    radiance = radiance.detach().cpu().float().clamp_min(0)
-    level = luminance(radiance).clamp_min(1e-30)
-    position = level.log10().numpy()
-    shown = 10 ** torch.from_numpy(np.interp(position, x, y)).float()
     # Flattened contrast looks oversaturated; this is the correction of Mantiuk et al. 2009.
-    slope = (
-        np.convolve(np.pad(np.gradient(y, x).clip(0), 2, "edge"), np.ones(5) / 5, "valid") ** 0.8
-    )
-    saturation = np.interp(position, x, np.maximum(2.48 * slope / (1 + 1.48 * slope), 0.3))
-    colour = shown * (radiance / level) ** torch.from_numpy(saturation).float()
-    drive = ((colour - display.darkest) / (display.peak - display.black)).clamp(0, 1) ** (
-        1 / display.gamma
-    )
-    return Response("srgb").decode(drive).expand(-1, 3, -1, -1)
+    slope = np.convolve(np.pad(np.gradient(y, x).clip(0), 2, "edge"), np.ones(5) / 5, "valid")
+    saturation = np.maximum(2.48 * slope**0.8 / (1 + 1.48 * slope**0.8), 0.3)
+
+    picture = radiance.detach().to("cpu", torch.float32, copy=True).clamp_min_(0)
+    for strip in picture.split(256, dim=2):  # temporaries of a whole large image would be huge
+        level = luminance(strip).clamp_min(1e-30)
+        shown, power = (
+            torch.from_numpy(np.interp(level.log10().numpy(), x, curve)).float()
+            for curve in (y, saturation)
+        )
+        drive = (10**shown * (strip / level) ** power - display.darkest) / (
+            display.peak - display.black
+        )
+        strip.copy_(Response("srgb").decode(drive.clamp(0, 1) ** (1 / display.gamma)))
+    return picture.expand(-1, 3, -1, -1)

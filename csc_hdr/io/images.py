@@ -138,9 +138,7 @@ def write_image(path: PathLike, image: Tensor, *, half: bool = False) -> None:
         if half and name != "exr":
             raise InputError("only EXR files can be written in half precision")
         if name in DISPLAY_FORMATS.values():
-            codes = (
-                (_SRGB.encode(torch.from_numpy(pixels).clamp(0, 1)) * 255).round().byte().numpy()
-            )
-            _codec(name).write(temporary, codes, *([8] if name == "png" else []))
-        else:
-            _codec(name).write(temporary, pixels, *([True] if half else []))
+            strips = torch.from_numpy(pixels).split(256)
+            codes = [(_SRGB.encode(strip.clamp(0, 1)) * 255).round().byte() for strip in strips]
+            pixels = torch.cat(codes).numpy()
+        _codec(name).write(temporary, pixels, **{"half": True} if half else {})

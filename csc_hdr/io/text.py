@@ -11,7 +11,8 @@ import numpy as np
 from csc_hdr.errors import InputError
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?%?")
-_COMMENT = ("#", "%", "//")
+# A spreadsheet's #N/A or #DIV/0! is a gap in the numbers, not a comment.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 
 
 def read_lines(path: Path) -> list[str]:
@@ -52,37 +53,50 @@ def _delimiter(lines: list[str]) -> str | None:
     return "," if any("," in row for row in rows) else None
 
 
+def _split(line: str, delimiter: str | None) -> list[str]:
+    cells = (
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        if delimiter
+        else line.split()
+    )
+    return [cell.strip().strip("\"'") for cell in cells]
+
+
 def parse_table(lines: list[str]) -> tuple[list[str], np.ndarray]:
-    """The column names, if any, and the numbers. Titles, comments and empty cells are skipped."""
-    kept = [(n, line) for n, line in enumerate(lines, 1) if not line.lstrip().startswith(_COMMENT)]
-    delimiter = _delimiter([line for _, line in kept])
-    names: list[str] = []
-    rows: list[list[float]] = []
-    for number, line in kept:
-        cells = (
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            if delimiter
-            else line.split()
-        )
-        cells = [cell for cell in (cell.strip().strip("\"'") for cell in cells) if cell]
-        values = [value for value in map(to_number, cells) if value is not None]
-        if not cells:
-            continue
-        if not rows and (
-            not values or to_number(cells[0]) is None and len(values) < len(cells) - 1
-        ):
-            names = cells
-        elif len(values) < len(cells):
-            word = next(cell for cell in cells if to_number(cell) is None)
-            if rows or to_number(cells[0]) is not None:
-                raise InputError(f"line {number}: {word[:30]!r} is not a number")
-            names = cells
-        elif rows and len(values) != len(rows[0]):
-            raise InputError(
-                f"line {number}: has {len(values)} values, but earlier lines have {len(rows[0])}"
-            )
-        else:
-            rows.append(values)
+    """The column names, if any, and the numbers.
+
+    Titles, comments, empty rows and columns of notes are skipped. A gap in the numbers is an error.
+    """
+    kept = {n: line for n, line in enumerate(lines, 1) if not _COMMENT.match(line)}
+    delimiter = _delimiter(list(kept.values()))
+    rows = {n: cells for n, line in kept.items() if any(cells := _split(line, delimiter))}
+    header: list[str] = []
+    for number, cells in list(rows.items()):
+        numbers = sum(to_number(cell) is not None for cell in cells)
+        if numbers and 2 * numbers >= sum(map(bool, cells)):
+            break
+        header = rows.pop(number)
     if not rows:
         raise InputError("holds no table of numbers")
-    return (names if len(names) == len(rows[0]) else []), np.array(rows)
+
+    columns = sorted(
+        {
+            i
+            for cells in rows.values()
+            for i, cell in enumerate(cells)
+            if to_number(cell) is not None
+        }
+    )
+    if delimiter and len(columns) == 1 < sum(map(bool, header)):
+        raise InputError("its header names several columns, but only one holds numbers")
+    table = np.empty((len(rows), len(columns)))
+    for row, (number, cells) in zip(table, rows.items(), strict=True):
+        for index, column in enumerate(columns):
+            cell = cells[column] if column < len(cells) else ""
+            if (value := to_number(cell)) is None:
+                problem = (
+                    f"{cell[:30]!r} is not a number" if cell else f"column {column + 1} is empty"
+                )
+                raise InputError(f"line {number}: {problem}")
+            row[index] = value
+    return [header[column] for column in columns] if len(header) > columns[-1] else [], table

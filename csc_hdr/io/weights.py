@@ -11,6 +11,7 @@ from csc_hdr.io.arrays import read_array
 from csc_hdr.io.files import PathLike, check_version, reading, writing
 from csc_hdr.solver.filter_bank import FilterBank
 from csc_hdr.solver.unrolled import Architecture, UnrolledADMM
+from csc_hdr.tensors import has_values
 
 _VERSION = 1
 _BANK, _MODEL = "csc-hdr filter bank", "csc-hdr unrolled model"
@@ -87,7 +88,8 @@ def load_model(path: PathLike) -> UnrolledADMM:
         content = _unwrap(load_tensors(path), _MODEL)
         with torch.device("meta"):  # no time spent on, and no random numbers drawn for, a start
             model = UnrolledADMM(Architecture(**content["architecture"]))
-        model.load_state_dict(content["state"], assign=True)
-        if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        state = {name: tensor.float() for name, tensor in content["state"].items()}
+        model.load_state_dict(state, assign=True)
+        if any(has_values(weight) and not weight.isfinite().all() for weight in model.parameters()):
             raise InputError("the weights hold NaN or infinite values")
-        return model.float()
+        return model

@@ -9,7 +9,7 @@ from csc_hdr.tensors import gaussian_blur, halve
 
 START_NOISE_TOLERANCE = 0.2  # for the first guess of a solver
 _LEVELS = 4
-_NEAREST_BLUR, _RELAXATIONS = 0.6, 4
+_NEAREST_BLUR, _RELAXATIONS = 0.6, 10
 
 
 def quick_log_fill(measurements: Measurements) -> Tensor:

@@ -129,7 +129,8 @@ class Thresholds(nn.Module):
         seen = torch.cat([state, step * 4, residual * 4, support - 1], dim=1)
         # One convolution and one accumulating product: sums of whole planes cost more than either.
         (state_kernel, state_bias), (misfit_kernel, misfit_bias), (maps_kernel, maps_bias) = (
-            layer.tensors(state.dtype) for layer in (self.from_state, self.from_misfit, self.from_maps)
+            layer.tensors(state.dtype)
+            for layer in (self.from_state, self.from_misfit, self.from_maps)
         )
         kernel = torch.cat([state_kernel, misfit_kernel], dim=1)
         inner = F.conv2d(seen, kernel, state_bias + misfit_bias + maps_bias, padding=1)

@@ -45,7 +45,8 @@ class TrainedSolver(nn.Module):
 
         _, channels, height, width = measurements.value.shape
         rows, columns = (
-            fft_friendly(side + 2 * _MARGIN, SIZE_MULTIPLE, _LARGEST_PRIME) for side in (height, width)
+            fft_friendly(side + 2 * _MARGIN, SIZE_MULTIPLE, _LARGEST_PRIME)
+            for side in (height, width)
         )
         padded = measurements.mirrored(
             _MARGIN, rows - height - _MARGIN, _MARGIN, columns - width - _MARGIN

@@ -119,7 +119,9 @@ class Stage(nn.Module):
             return maps, torch.addcmul(maps, dual, gain, value=-1)
         # A CPU is bound by its memory here, so it takes strips that stay in the cache.
         target, rows = torch.empty_like(sums), max(1, _STRIP_ELEMENTS // sums[:, :, 0].numel())
-        for maps, state, result in zip(*(t.split(rows, 2) for t in (sums, steering, target)), strict=True):
+        for maps, state, result in zip(
+            *(t.split(rows, 2) for t in (sums, steering, target)), strict=True
+        ):
             below, above = self.thresholds.dead_zone(state)
             dual = torch.clamp(maps, below, above, out=below)
             torch.addcmul(maps.sub_(dual), dual, gain, value=-1, out=result)

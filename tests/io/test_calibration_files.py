@@ -34,6 +34,7 @@ DORF += "B =\n0.0e+000 5.0e-001\n7.5e-001 1.0e+000\n"
         "code\tirradiance\n0\t0\n100\t25%\n150\t50%\n200\t100%\n",
         "0, 0.25, 0.5, 1\n0, 0.5, 0.75, 1\n",
         ",exposure,value\n0,0,0\n1,0.25,0.5\n2,0.5,0.75\n3,1,1\n",
+        "x,y,note\n0,0,checked\n0.25,0.5\n0.5,0.75,\n1,1,last",
         DORF,
     ],
 )
@@ -54,8 +55,11 @@ def test_one_of_several_dorf_curves_is_picked_by_name():
     [
         ("0,0\n.5,.8\n.7,.6\n1,1", "not monotonic"),
         ("0,0\n.5,oops\n1,1", "line 2: 'oops'"),
-        ("0,0\n.5\n1,1", "line 2: has 1"),
+        ("0,0\n.5\n1,1", "line 2: column 2 is empty"),
+        ("n/a,0\n.5,.7\n1,1", "line 1: 'n/a'"),
+        ("x,y\n0,\n1,", "only one holds numbers"),
         ("0,0\n0,25\n0,5\n1,0", "decimal commas"),
+        ("0,0\n#N/A,.7\n1,1", "line 2: '#N/A'"),
         ("just words", "no table"),
     ],
 )

@@ -51,7 +51,7 @@ def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
     raise InputError("truncated: the PNG has no end")
 
 
-def write(path: Path, codes: np.ndarray, bits: int, calibration: str | None = None) -> None:
+def write(path: Path, codes: np.ndarray, bits: int = 8, calibration: str | None = None) -> None:
     """Write (H, W, C) codes. From 9 to 15 bits they are scaled to 16, as the standard asks."""
     extra = b""
     if 8 < bits < 16:

@@ -1,0 +1,50 @@
+"""The manual's examples run, and its links and names resolve."""
+
+import re
+import shlex
+from pathlib import Path
+from pkgutil import resolve_name
+
+import pytest
+
+from csc_hdr.io import write_image
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "python") + blocks(page, "sh")],
+    ids=lambda page: page.name,
+)
+def test_examples_run(page, cli, scene):
+    """`sh` and `python` blocks run here; `shell` blocks need the user's files, or take long."""
+    write_image("scene.exr", scene[..., 16:64, 48:112])
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        assert program == "csc-hdr" and cli(*arguments)[::2] == (0, []), line
+    exec("\n".join(blocks(page, "python")), {})
+
+
+@each_page
+def test_flags_exist(page):
+    sources = [*ROOT.glob("csc_hdr/cli/*.py"), *ROOT.glob("train/*.py"), *ROOT.glob("eval/*.py")]
+    known = set(re.findall(r'"(--[a-z-]+)"', "".join(path.read_text() for path in sources)))
+    known |= {"--iso-white", "--iso-shot-noise", "--iso-read-noise", "--help"}
+    of_other_tools = {"--logdir", "--nproc-per-node"}
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", page.read_text())) <= known | of_other_tools
+
+
+@each_page
+def test_links_and_names_resolve(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for name in re.findall(r"`((?:camera|solver|learning|evaluation)\.\w+\.[\w.]+)`", text):
+        assert resolve_name(f"csc_hdr.{name}") is not None
