@@ -16,7 +16,6 @@ from torch import Tensor, nn
 from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.evaluation import pu21, score
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.evaluation.tables import markdown_table
 from csc_hdr.io import read_image, write_image
@@ -25,6 +24,7 @@ from csc_hdr.io.files import make_folder
 from csc_hdr.io.weights import load_model, save_model, shipped
 from csc_hdr.learning.images import trim_poles
 from csc_hdr.learning.unrolled import perceptual_loss
+from csc_hdr.metrics import pu21, score
 from csc_hdr.tensors import repeat_to
 
 CROP, BATCH = 48, 4

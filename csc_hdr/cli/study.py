@@ -9,12 +9,7 @@ from csc_hdr.cli.reporting import run_command
 from csc_hdr.methods import METHODS
 
 
-def main(
-    name: str,
-    description: str | None,
-    methods: Sequence[str] = (),
-    arguments: Sequence[str] | None = None,
-) -> int:
+def main(name: str, description: str | None, methods: Sequence[str] = ()) -> int:
     """Run `csc_hdr.studies.<name>`. `methods` are its defaults, if it lets the user choose."""
     parser = options.new_parser(description)
     parser.add_argument(
@@ -48,7 +43,7 @@ def main(
             metavar="DIR",
             help="the second training set (default: drawn HDR scenes)",
         )
-    args = parser.parse_args(arguments)
+    args = parser.parse_args()
 
     def command() -> None:
         from csc_hdr.studies.study import Study

@@ -9,7 +9,7 @@ from torch import Tensor
 from csc_hdr.camera.capture import Capture
 from csc_hdr.display.figures import SRGB, panels
 from csc_hdr.display.tone_mapping import tone_map
-from csc_hdr.evaluation.metrics import encode_pair, pu21_psnr
+from csc_hdr.metrics.scores import encode_pair, pu21_psnr
 
 
 def hardest_window(estimate: Tensor, truth: Tensor, height: int, width: int) -> tuple[slice, slice]:

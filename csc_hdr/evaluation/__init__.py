@@ -1,5 +1,1 @@
-"""Scores, and the loop that applies them to scenes and captures."""
-
-from csc_hdr.evaluation.metrics import score
-
-__all__ = ["score"]
+"""Scoring methods on scenes and captures, and the demo scene."""

@@ -14,9 +14,9 @@ from csc_hdr.display import error_map, ssim_map, tone_map
 from csc_hdr.display.figures import SRGB
 from csc_hdr.distributed import Hardware, map_shares
 from csc_hdr.evaluation.cases import Case
-from csc_hdr.evaluation.metrics import METRICS, score
 from csc_hdr.evaluation.tables import markdown_table, means_by, write_json
 from csc_hdr.io.files import check_output, make_folder, write_bytes
+from csc_hdr.metrics.scores import METRICS, score
 
 
 def timed(reconstructor: nn.Module, capture: Capture) -> tuple[Tensor, float]:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.evaluation import pu21
 from csc_hdr.io.weights import save_model
 from csc_hdr.learning.run import Run, Training
 from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
+from csc_hdr.metrics import pu21
 from csc_hdr.reconstructor import CSCHDRReconstructor
 from csc_hdr.solver.data_term import PLANES
 from csc_hdr.solver.unrolled import UnrolledADMM, fastest_precision

@@ -16,10 +16,10 @@ from torch import Tensor
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.errors import InputError
-from csc_hdr.evaluation.metrics import pu21_psnr
 from csc_hdr.io import load_filters, write_capture
 from csc_hdr.learning.filters import FilterLearner
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.reconstructor import CSCHDRReconstructor
 from csc_hdr.solver.admm import ADMMIteration, State
 from csc_hdr.solver.classical import SETTINGS, ClassicalSolver

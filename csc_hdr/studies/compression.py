@@ -10,10 +10,10 @@ from torch import Tensor
 
 from csc_hdr.compression import compress, decompress
 from csc_hdr.display.figures import new_figure, render
-from csc_hdr.evaluation.metrics import encode_pair, pu21_psnr
 from csc_hdr.evaluation.tables import means_by
 from csc_hdr.io.formats import exr
 from csc_hdr.io.images import read_image, to_pixels, to_tensor
+from csc_hdr.metrics.scores import encode_pair, pu21_psnr
 from csc_hdr.studies.study import Rows, Study
 from csc_hdr.tensors import percentile
 

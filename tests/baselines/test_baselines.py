@@ -7,7 +7,7 @@ from csc_hdr import CodedCamera, Mask
 from csc_hdr.baselines import Hajisharif, Interpolation, NayarMitsunaga, PatchSparseCoding
 from csc_hdr.baselines.polynomial import fit_local_polynomial
 from csc_hdr.evaluation.cases import find_cases
-from csc_hdr.evaluation.metrics import pu21_psnr
+from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.solver.omp import orthogonal_matching_pursuit
 
 

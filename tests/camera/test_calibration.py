@@ -10,10 +10,10 @@ from scipy import ndimage
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.evaluation.metrics import pu21_psnr
 from csc_hdr.io import read_image
 from csc_hdr.io.calibrations import read_calibration
 from csc_hdr.io.images import to_pixels
+from csc_hdr.metrics.scores import pu21_psnr
 
 SIZE = (128, 192)
 SENSOR = {

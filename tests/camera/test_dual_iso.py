@@ -12,10 +12,10 @@ from csc_hdr.camera.dual_iso import DualISO
 from csc_hdr.camera.dual_iso_estimation import estimate_dual_iso
 from csc_hdr.camera.mosaic import mosaic
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.evaluation.metrics import pu21_psnr
 from csc_hdr.io import read_image
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
 from csc_hdr.io.raw import read_raw
+from csc_hdr.metrics.scores import pu21_psnr
 
 NEUTRAL = np.array([0.5, 1, 0.7])
 CAMERA_FROM_SRGB = NEUTRAL[:, None] * np.array(

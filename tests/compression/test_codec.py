@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from csc_hdr import FilterBank, InputError
 from csc_hdr.compression import compress, decompress
-from csc_hdr.evaluation.metrics import encode_pair, pu21_psnr
+from csc_hdr.metrics.scores import encode_pair, pu21_psnr
 
 BANK = FilterBank.random(4, 4)
 

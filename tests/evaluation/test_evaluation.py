@@ -10,11 +10,11 @@ from skimage.metrics import structural_similarity
 
 from csc_hdr import CodedCamera
 from csc_hdr.baselines import Interpolation
-from csc_hdr.evaluation import score
-from csc_hdr.evaluation.metrics import encode_pair, pu21_ssim_map
 from csc_hdr.evaluation.tables import markdown_table
 from csc_hdr.io import read_image, write_image
 from csc_hdr.io.images import to_pixels
+from csc_hdr.metrics import score
+from csc_hdr.metrics.scores import encode_pair, pu21_ssim_map
 
 
 @pytest.mark.parametrize(

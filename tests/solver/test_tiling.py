@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.evaluation.metrics import encode_pair, pu21_psnr
 from csc_hdr.io import load_filters
 from csc_hdr.methods import METHODS, make_reconstructor
+from csc_hdr.metrics.scores import encode_pair, pu21_psnr
 from csc_hdr.solver.tiling import plan_tiles
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.errors import InputError
-from csc_hdr.evaluation import pu21
+from csc_hdr.metrics import pu21
 from csc_hdr.tensors import mirror_pad
 
 METRICS = ("pu21_psnr", "pu21_ssim", "linear_psnr", "paper_psnr")
