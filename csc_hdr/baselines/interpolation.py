@@ -13,4 +13,4 @@ class Interpolation(Reconstructor):
     """Keep unclipped samples; fill the rest by coarse-to-fine normalised convolution of logs."""
 
     def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
-        return interpolate(measurements)
+        return interpolate(measurements, curved=True)

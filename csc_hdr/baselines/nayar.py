@@ -28,7 +28,7 @@ class NayarMitsunaga(Reconstructor):
     """
 
     def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
-        guess = interpolate(measurements, _MOST_NOISE / 4)
+        guess = interpolate(measurements, _MOST_NOISE / 4, curved=True)
         reliable = measurements.unclipped & (measurements.deviation < _MOST_NOISE * guess)
         # The normal equations of the least change to the guess that meets the samples.
         scale = F.avg_pool2d(mirror_pad(guess, 2, 2, 2, 2), 2, stride=1) + 1e-6

@@ -10,6 +10,7 @@ from csc_hdr.tensors import gaussian_blur, halve
 START_NOISE_TOLERANCE = 0.2  # for the first guess of a solver
 _LEVELS = 4
 _NEAREST_BLUR, _RELAXATIONS = 0.6, 10
+_CURVED_BLUR, _CURVED_RELAXATIONS = 0.8, 3
 
 
 def quick_log_fill(measurements: Measurements) -> Tensor:
@@ -18,10 +19,13 @@ def quick_log_fill(measurements: Measurements) -> Tensor:
     return samples.within_bounds(samples.from_pyramid())
 
 
-def interpolate(measurements: Measurements, noise_tolerance: float | None = None) -> Tensor:
+def interpolate(
+    measurements: Measurements, noise_tolerance: float | None = None, *, curved: bool = False
+) -> Tensor:
     """PL, with clipped and missing samples filled in from their neighbours, in log radiance.
 
     With a `noise_tolerance`, samples whose relative error exceeds it are partly replaced too.
+    `curved` lets the fill continue slopes, which a solver that goes on from here has no need of.
     """
     samples = _LogSamples(measurements, noise_tolerance)
     known, weights = samples.log_value, samples.weights
@@ -32,6 +36,10 @@ def interpolate(measurements: Measurements, noise_tolerance: float | None = None
     filled = samples.within_bounds(torch.lerp(around, known, weights))
     for _ in range(_RELAXATIONS):
         around = gaussian_blur(filled, _NEAREST_BLUR)
+        filled = samples.within_bounds(torch.lerp(around, known, weights))
+    for _ in range(_CURVED_RELAXATIONS if curved else 0):
+        around = gaussian_blur(filled, _CURVED_BLUR)
+        around = 2 * around - gaussian_blur(around, _CURVED_BLUR)
         filled = samples.within_bounds(torch.lerp(around, known, weights))
     return (filled.exp() - LOG_FLOOR).clamp_min(0)
 

@@ -7,7 +7,9 @@ from csc_hdr import CodedCamera, Mask
 from csc_hdr.baselines import Hajisharif, Interpolation, NayarMitsunaga, PatchSparseCoding
 from csc_hdr.baselines.polynomial import fit_local_polynomial
 from csc_hdr.evaluation.cases import find_cases
+from csc_hdr.io import read_image
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.solver.measurements import measure
 from csc_hdr.solver.omp import orthogonal_matching_pursuit
 
 
@@ -39,7 +41,6 @@ def test_omp_recovers_sparse_codes_from_part_of_the_samples():
 @pytest.mark.parametrize(
     ("method", "camera"),
     [
-        (NayarMitsunaga, CodedCamera("fixed")),
         (Hajisharif, CodedCamera(Mask("interleaved", block=2), shot_noise=2e-3, read_noise=2e-3)),
         (PatchSparseCoding, CodedCamera()),
     ],
@@ -49,3 +50,21 @@ def test_each_beats_plain_interpolation_on_its_own_camera(method, camera):
     scene = (x / 14 + 0.5 * torch.sin(x / 1.5 + y / 2.5)).exp()[None, None]
     capture = camera(scene)
     assert pu21_psnr(method()(capture), scene) > pu21_psnr(Interpolation()(capture), scene)
+
+
+def test_nayar_beats_the_aggregation_that_its_paper_compares_with(scene):
+    scene = scene.sqrt()
+    capture = CodedCamera("fixed")(scene)
+    samples = measure(capture)
+    weights = samples.unclipped * samples.exposure
+    total, weight = (
+        F.avg_pool2d(F.pad(part, (0, 1, 0, 1)), 2, 1) for part in (samples.value * weights, weights)
+    )
+    aggregated = (total / weight).nan_to_num(64) * capture.sensor_range[0, 1]
+    assert pu21_psnr(NayarMitsunaga()(capture), scene) > pu21_psnr(aggregated, scene) + 2
+
+
+def test_nayar_beats_plain_interpolation_on_a_real_scene(data):
+    scene = read_image(data / "val" / "potsdamer_platz_1k.hdr")[..., 128:384, 384:768]
+    capture = CodedCamera("fixed")(scene)
+    assert pu21_psnr(NayarMitsunaga()(capture), scene) > pu21_psnr(Interpolation()(capture), scene)
