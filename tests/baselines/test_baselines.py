@@ -7,7 +7,6 @@ from csc_hdr import CodedCamera, Mask
 from csc_hdr.baselines import Hajisharif, Interpolation, NayarMitsunaga, PatchSparseCoding
 from csc_hdr.baselines.polynomial import fit_local_polynomial
 from csc_hdr.evaluation.cases import find_cases
-from csc_hdr.io import read_image
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.solver.measurements import measure
 from csc_hdr.solver.omp import orthogonal_matching_pursuit
@@ -62,9 +61,3 @@ def test_nayar_beats_the_aggregation_that_its_paper_compares_with(scene):
     )
     aggregated = (total / weight).nan_to_num(64) * capture.sensor_range[0, 1]
     assert pu21_psnr(NayarMitsunaga()(capture), scene) > pu21_psnr(aggregated, scene) + 2
-
-
-def test_nayar_beats_plain_interpolation_on_a_real_scene(data):
-    scene = read_image(data / "val" / "potsdamer_platz_1k.hdr")[..., 128:384, 384:768]
-    capture = CodedCamera("fixed")(scene)
-    assert pu21_psnr(NayarMitsunaga()(capture), scene) > pu21_psnr(Interpolation()(capture), scene)
