@@ -19,10 +19,11 @@ from csc_hdr.errors import InputError
 from csc_hdr.learning.random_cameras import log_uniform, random_camera, random_psf
 from csc_hdr.metrics import pu21
 from csc_hdr.solver.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.tensors import gaussian_blur
+from csc_hdr.tensors import gaussian_blur, percentile
 
 _METERING_SAMPLES = 512
 _CELL = 16
+_BLOWN_OUT_SHARE = 0.12
 
 
 class Batch(NamedTuple):
@@ -135,6 +136,10 @@ class SimulatedCrops(Dataset[Batch]):
         exposure = samples * camera.mask.flatten()[picks]
         hi = float(meter(exposure[None], min(camera.dynamic_range, 2000))[0, 1])
         hi *= 2 ** (rng.gauss(0, 0.6) if rng.random() < 0.85 else rng.uniform(-3, 3))
+        if rng.random() < _BLOWN_OUT_SHARE:
+            # Metered scenes clip only at lamps, so the model would take a clipped sky for one.
+            darkest = percentile(camera.mask[camera.mask > 0], 5)
+            hi = float(percentile(truth, rng.uniform(40, 95)) * darkest)
         camera.sensor_range = (hi / camera.dynamic_range, hi)
         return camera(truth, generator=generator), truth
 

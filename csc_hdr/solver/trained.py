@@ -100,9 +100,10 @@ class TrainedSolver(nn.Module):
 
 
 def _settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
-    """Deep inside saturated areas, smooth the guess and raise it to the highest bound nearby.
+    """Deep inside saturated areas, raise the guess to the highest bound nearby.
 
     There the blur no longer matters: a bound on blurred light is a bound on the radiance.
+    Where no colour was measured, any texture is invented, so the guess is smoothed too.
     """
 
     def nearby_maximum(image: Tensor) -> Tensor:
@@ -111,16 +112,13 @@ def _settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
             image = image[..., 0::2].maximum(image[..., 1::2])
         return F.max_pool2d(image.to(radiance.dtype), 3, 1, 1)
 
-    depth = 1 - nearby_maximum(measurements.present & ~measurements.saturated)
-    bound = nearby_maximum(measurements.value)
+    unsaturated = nearby_maximum(measurements.present & ~measurements.saturated)
+    bound = nearby_maximum(measurements.value) * (1 - unsaturated)
+    blind = (bound > 0).all(1, keepdim=True).to(radiance.dtype)
     cells = (halve(halve(radiance)) + LOG_FLOOR).log()
-    smooth = (
-        (gaussian_blur(cells * depth, 1.5) / (gaussian_blur(depth, 1.5) + 1e-9))
-        .exp()
-        .maximum(bound)
-    )
-    weight, weighted = (
+    smooth = (gaussian_blur(cells * blind, 1.5) / (gaussian_blur(blind, 1.5) + 1e-9)).exp()
+    weight, weighted, floor = (
         F.interpolate(plane, scale_factor=4.0, mode="bilinear")
-        for plane in (depth * (bound > 0), depth * (bound > 0) * smooth)
+        for plane in (blind, blind * smooth, bound)
     )
-    return torch.addcmul(weighted, 1 - weight, radiance)
+    return torch.addcmul(weighted, 1 - weight, radiance).maximum(floor)
