@@ -12,10 +12,11 @@ from csc_hdr.studies.study import Rows, Study
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
+    dual_iso = CodedCamera(Mask("interleaved", block=2), shot_noise=3e-4, read_noise=5e-4)
     contests = {
         "random four-exposure": (CodedCamera(), "patches"),
         "fixed 2×2": (CodedCamera("fixed"), "nayar"),
-        "dual ISO": (CodedCamera(Mask("interleaved", block=2)), "hajisharif"),
+        "noisy dual ISO": (dual_iso, "hajisharif"),
     }
     rows = []
     pictures: dict[str, Tensor] = {}
