@@ -28,7 +28,7 @@ def perceptual_loss(estimate: Tensor, truth: Tensor, unit: Tensor) -> Tensor:
     # The metric clamps both ends. Here errors beyond them still count a little.
     past_white = (truth > pu21.BRIGHTEST) & (estimate > pu21.BRIGHTEST)
     estimate = torch.where(
-        past_white, pu21.BRIGHTEST * (estimate.clamp_min(1) / truth) ** 0.1, estimate
+        past_white, pu21.BRIGHTEST * (estimate.clamp_min(1) / truth.clamp_min(1)) ** 0.1, estimate
     )
     visible = estimate.clamp_min(pu21.DARKEST)
     error = pu21.curve(visible) - pu21.encode(truth) + 1e3 * (estimate - visible) / unit

@@ -3,13 +3,13 @@ from pathlib import Path
 import pytest
 import torch
 
-from csc_hdr import CSCHDRReconstructor, FilterBank
+from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import load_filters, write_image
 from csc_hdr.learning.filters import FilterLearner, FilterTraining
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.learning.simulated_crops import SimulatedCrops
-from csc_hdr.learning.unrolled import UnrolledTraining
+from csc_hdr.learning.unrolled import UnrolledTraining, perceptual_loss
 from csc_hdr.solver.coding import coding_objective, sparse_code
 
 SMALL = ("--filters", 8, "--size", 5, "--crop-size", 20)
@@ -146,3 +146,12 @@ def test_the_mask_example_moves_the_mask(script):
         .isfinite()
         .all()
     )
+
+
+def test_gradients_stay_finite_through_black_and_blown_out_areas():
+    truth = torch.zeros(1, 3, 48, 96)
+    truth[..., 48:] = 1e6
+    mask = torch.nn.Parameter(torch.rand(48, 96) + 0.01)
+    estimate = CSCHDRReconstructor.pretrained()(CodedCamera(mask, sensor_range=(0.1, 100))(truth))
+    perceptual_loss(estimate, truth, torch.tensor(100.0)).backward()
+    assert mask.grad.isfinite().all()
