@@ -27,6 +27,7 @@ class Settings:
     smoothness: float
     image_penalty: float
     map_penalty: float
+    margin: int  # mirrored pixels; `admm` fits shadows closely enough to show a narrower one
     as_published: bool
 
     def __post_init__(self) -> None:
@@ -38,12 +39,11 @@ class Settings:
 
 SETTINGS = {
     # λ is what the authors' code applies; the paper prints 0.5e-5. See docs/method.md.
-    "paper": Settings(100, 1.5e-5, 3e-5, 6e-5, 3e-4, as_published=True),
-    "admm": Settings(20, 0.06, 1.0, 1.0, 27.0, as_published=False),
+    "paper": Settings(100, 1.5e-5, 3e-5, 6e-5, 3e-4, margin=20, as_published=True),
+    "admm": Settings(20, 0.06, 1.0, 1.0, 27.0, margin=26, as_published=False),
 }
 # The authors' Gaussian, as (σ, radius): it blurs the first offset and normalises contrast.
 CONTRAST_WINDOW = (4.77, 6)
-_LEAST_MARGIN = 20
 _TRUSTED = (0.01, 0.95)  # the part of the sensor's range that `paper` fits
 _BRIGHTNESS_FLOOR, _BRIGHTNESS_BLUR, _DATA_WEIGHT = 0.009, 2.5, 7.5e-4  # of `admm`
 
@@ -116,7 +116,7 @@ class ClassicalSolver(nn.Module):
     def _margins(self, measurements: Measurements) -> tuple[int, int]:
         """Wide enough that no blurred filter touches both sides of the image."""
         rows, columns = (
-            max(_LEAST_MARGIN, self.filters.shape[axis] + measurements.psf.shape[axis] // 2)
+            max(self.settings.margin, self.filters.shape[axis] + measurements.psf.shape[axis] // 2)
             for axis in (-2, -1)
         )
         return rows, columns
