@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from csc_hdr.camera.masks import Mask
     from csc_hdr.camera.response import Response
     from csc_hdr.errors import InputError, InputWarning
-    from csc_hdr.reconstructor import CSCHDRReconstructor
-    from csc_hdr.solver.filter_bank import FilterBank
+    from csc_hdr.layers.filter_bank import FilterBank
+    from csc_hdr.methods.csc import CSCHDRReconstructor
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,10 +26,10 @@ __all__ = [
 
 # Imported on first use, so that `csc-hdr --help` does not wait for torch.
 _HOMES = {
-    "CSCHDRReconstructor": "reconstructor",
+    "CSCHDRReconstructor": "methods.csc",
     "Capture": "camera.capture",
     "CodedCamera": "camera.coded_camera",
-    "FilterBank": "solver.filter_bank",
+    "FilterBank": "layers.filter_bank",
     "InputError": "errors",
     "InputWarning": "errors",
     "Mask": "camera.masks",

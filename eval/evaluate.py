@@ -6,7 +6,7 @@ from pathlib import Path
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.methods import METHODS, check_options, make_reconstructor
+from csc_hdr.methods.names import METHODS, check_options, make_reconstructor
 
 
 def parse() -> Namespace:

@@ -46,5 +46,7 @@ def test_links_and_names_resolve(page):
     text = page.read_text()
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
-    for name in re.findall(r"`((?:camera|solver|learning|evaluation)\.\w+\.[\w.]+)`", text):
+    for name in re.findall(
+        r"`((?:calibration|camera|layers|methods|raw|learning|evaluation)\.\w+\.[\w.]+)`", text
+    ):
         assert resolve_name(f"csc_hdr.{name}") is not None

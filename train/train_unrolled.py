@@ -53,7 +53,7 @@ def train(args: Namespace) -> None:
     from csc_hdr.learning.images import trim_poles
     from csc_hdr.learning.simulated_crops import SimulatedCrops
     from csc_hdr.learning.unrolled import UnrolledTraining
-    from csc_hdr.solver.unrolled import UnrolledADMM
+    from csc_hdr.methods.unrolled.model import UnrolledADMM
 
     torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from csc_hdr.baselines.polynomial import fit_local_polynomial
 from csc_hdr.camera.capture import Capture
-from csc_hdr.solver.fill import interpolate
-from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
-from csc_hdr.tiled import Reconstructor
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.methods.base import Reconstructor
+from csc_hdr.methods.fill import interpolate
 
 _WINDOWS = (0.7, 1.1, 1.8)  # σ in pixels
 _ORDER, _RIDGE = 1, 0.06

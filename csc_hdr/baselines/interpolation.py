@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from csc_hdr.solver.fill import interpolate
-from csc_hdr.solver.measurements import Measurements
-from csc_hdr.tiled import Reconstructor
+from csc_hdr.camera.measurements import Measurements
+from csc_hdr.methods.base import Reconstructor
+from csc_hdr.methods.fill import interpolate
 
 
 class Interpolation(Reconstructor):

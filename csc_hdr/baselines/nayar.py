@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.solver.fill import interpolate
-from csc_hdr.solver.measurements import Measurements
+from csc_hdr.camera.measurements import Measurements
+from csc_hdr.methods.base import Reconstructor
+from csc_hdr.methods.fill import interpolate
 from csc_hdr.tensors import mirror_pad
-from csc_hdr.tiled import Reconstructor
 
 # Cubic convolution from the four nearest points of a grid that is half a pixel off.
 _CUBIC = (-1 / 16, 9 / 16, 9 / 16, -1 / 16)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from csc_hdr.camera.calibration import calibrate
+from csc_hdr.calibration.flat_field import calibrate
 from csc_hdr.cli.cameras import parse_response
 from csc_hdr.errors import InputError
 from csc_hdr.io.calibrations import write_calibration

@@ -10,7 +10,7 @@ from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.evaluation.tables import markdown_table
 from csc_hdr.io import write_capture, write_image
 from csc_hdr.io.files import check_output, make_folder
-from csc_hdr.methods import make_reconstructor
+from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import score
 
 

@@ -9,7 +9,7 @@ from csc_hdr import __version__
 from csc_hdr.cli import options
 from csc_hdr.cli.options import positive_float
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.methods import METHODS
+from csc_hdr.methods.names import METHODS
 
 _SOURCES = "a file; or a folder, a glob or numbered frames such as shot_%%04d.png"
 

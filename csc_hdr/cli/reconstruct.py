@@ -14,7 +14,7 @@ from csc_hdr.cli.sequences import Frame
 from csc_hdr.cli.sources import CAPTURE_SUFFIXES, CaptureSource, as_flags
 from csc_hdr.errors import InputError, blame
 from csc_hdr.io.images import DISPLAY_FORMATS, HDR_FORMATS, format_of, write_image
-from csc_hdr.methods import check_options, choose_method, make_reconstructor
+from csc_hdr.methods.names import check_options, choose_method, make_reconstructor
 
 _ESTIMATED_FRAMES = 5
 

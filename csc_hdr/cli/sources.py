@@ -8,15 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from csc_hdr.calibration.dual_iso import estimate_dual_iso, typical
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.camera.dual_iso_estimation import estimate_dual_iso, typical
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.cli.cameras import camera_arguments
 from csc_hdr.errors import InputError, InputWarning, blame
 from csc_hdr.io.captures import open_capture
 from csc_hdr.io.images import FORMATS
-from csc_hdr.io.raw import RAW_SUFFIXES, Development, RawFrame, read_raw
+from csc_hdr.io.raw import RAW_SUFFIXES, RawFrame, read_raw
+from csc_hdr.raw.development import Development
 
 CAPTURE_SUFFIXES = RAW_SUFFIXES | set(FORMATS)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.methods import METHODS
+from csc_hdr.methods.names import METHODS
 
 
 def main(name: str, description: str | None, methods: Sequence[str] = ()) -> int:

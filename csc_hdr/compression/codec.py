@@ -12,7 +12,7 @@ from csc_hdr.compression.container import Header, pack, unpack
 from csc_hdr.compression.pursuit import add_atoms, pursue
 from csc_hdr.errors import InputError
 from csc_hdr.io.weights import load_filters
-from csc_hdr.solver.filter_bank import FilterBank
+from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.tensors import check_image, mirror_pad, percentile
 
 # Part of the format: stored files depend on these.

@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import measure
 from csc_hdr.display.figures import SRGB, new_figure, panels, render
 from csc_hdr.errors import InputError
 from csc_hdr.metrics.scores import encode_pair, pu21_ssim_map
-from csc_hdr.solver.measurements import measure
 from csc_hdr.tensors import check_image, luminance, percentile
 
 _NARROWEST_SCALE = 240

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import torch
 
-from csc_hdr.camera.calibration import Calibration
+from csc_hdr.calibration.flat_field import Calibration
 from csc_hdr.camera.masks import check_transmissivity
 from csc_hdr.errors import InputError
 from csc_hdr.io.captures import response_from_json

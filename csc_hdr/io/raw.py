@@ -4,50 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from csc_hdr.camera.mosaic import BAYER_PATTERNS
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike, check_pixel_count, native_output_silenced, reading
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
-from csc_hdr.io.formats.raster import upright
+from csc_hdr.raw.development import Development
 
 _RAW_KINDS = "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 sr2 srw"
 RAW_SUFFIXES = frozenset(f".{kind}" for kind in _RAW_KINDS.split())
 _EXIF_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
-
-
-@dataclass(frozen=True)
-class Development:
-    """What turns a reconstruction on the sensor's grid into the picture."""
-
-    orientation: int = 1
-    white_balance: tuple[float, ...] | None = None
-    to_srgb: np.ndarray | None = None
-    ceiling: float = 1.0  # the radiance at which the sensor clips
-
-    def apply(self, radiance: Tensor, colour: bool = True) -> Tensor:
-        """Develop (1, C, H, W) radiance. Its memory is reused."""
-        if colour and self.white_balance is not None and self.to_srgb is not None:
-            balance = radiance.new_tensor(self.white_balance).view(3, 1, 1)
-            matrix = radiance.new_tensor(self.to_srgb)
-            for strip in radiance[0].split(256, dim=1):
-                balanced = _neutralise_clipped(strip / self.ceiling, strip * balance)
-                strip.copy_(torch.einsum("dc,chw->dhw", matrix, balanced).clamp_min(0))
-        if self.orientation == 1:
-            return radiance
-        turned = upright(radiance[0].cpu().permute(1, 2, 0).numpy(), self.orientation)
-        return torch.from_numpy(np.ascontiguousarray(np.moveaxis(turned, -1, 0)))[None]
-
-
-def _neutralise_clipped(level: Tensor, balanced: Tensor) -> Tensor:
-    """Past the sensor's white a colour is only a bound, which white balance would turn magenta.
-
-    Such a channel is raised to the brightest one; channels that were measured stay as they are.
-    """
-    clipped = ((level - 0.9) / 0.08).clamp(0, 1)
-    return torch.lerp(balanced, balanced.amax(0, keepdim=True), clipped)
 
 
 @dataclass(frozen=True)

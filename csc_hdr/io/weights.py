@@ -9,8 +9,8 @@ import torch
 from csc_hdr.errors import InputError
 from csc_hdr.io.arrays import read_array
 from csc_hdr.io.files import PathLike, check_version, reading, writing
-from csc_hdr.solver.filter_bank import FilterBank
-from csc_hdr.solver.unrolled import Architecture, UnrolledADMM
+from csc_hdr.layers.filter_bank import FilterBank
+from csc_hdr.methods.unrolled.model import Architecture, UnrolledADMM
 from csc_hdr.tensors import has_values
 
 _VERSION = 1

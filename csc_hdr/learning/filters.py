@@ -11,11 +11,11 @@ from torchvision.utils import make_grid
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.response import Response
 from csc_hdr.io.weights import save_filters
+from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.images import NormalisedCrops
 from csc_hdr.learning.run import Run, Training
-from csc_hdr.reconstructor import CSCHDRReconstructor
-from csc_hdr.solver.coding import convolve_maps, sparse_code
-from csc_hdr.solver.filter_bank import FilterBank
+from csc_hdr.methods.classical.coding import convolve_maps, sparse_code
+from csc_hdr.methods.csc import CSCHDRReconstructor
 
 _CODING_ITERATIONS = 15
 _RESTART_EVERY = 50

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.solver.filter_bank import FilterBank
-from csc_hdr.solver.omp import orthogonal_matching_pursuit
+from csc_hdr.baselines.omp import orthogonal_matching_pursuit
+from csc_hdr.layers.filter_bank import FilterBank
 
 
 def learn_patch_dictionary(patches: Tensor, atoms: int, sparsity: int, rounds: int) -> FilterBank:

@@ -20,9 +20,9 @@ from csc_hdr.errors import InputError
 from csc_hdr.io.files import check_output, check_version, make_folder, writing
 from csc_hdr.io.weights import load_tensors
 from csc_hdr.learning.simulated_crops import with_mask
+from csc_hdr.methods.base import Reconstructor
 from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
 from csc_hdr.tensors import centre_crop
-from csc_hdr.tiled import Reconstructor
 
 _VERSION = 1
 

@@ -14,11 +14,11 @@ from torch.utils.data import Dataset
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.camera.metering import meter
 from csc_hdr.errors import InputError
 from csc_hdr.learning.random_cameras import log_uniform, random_camera, random_psf
 from csc_hdr.metrics import pu21
-from csc_hdr.solver.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.tensors import gaussian_blur, percentile
 
 _METERING_SAMPLES = 512

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.io.weights import save_model
+from csc_hdr.layers.data_term import PLANES
 from csc_hdr.learning.run import Run, Training
 from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
+from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.unrolled.model import UnrolledADMM, fastest_precision
 from csc_hdr.metrics import pu21
-from csc_hdr.reconstructor import CSCHDRReconstructor
-from csc_hdr.solver.data_term import PLANES
-from csc_hdr.solver.unrolled import UnrolledADMM, fastest_precision
 
 _WARM_UP_STEPS = 60
 _DECAY_SHARE = 0.7

@@ -15,18 +15,18 @@ from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.measurements import measure
 from csc_hdr.errors import InputError
 from csc_hdr.io import load_filters, write_capture
+from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import FilterLearner
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+from csc_hdr.methods.classical.admm import ADMMIteration, State
+from csc_hdr.methods.classical.coding import coding_objective, sparse_code
+from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
+from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.unrolled.model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.reconstructor import CSCHDRReconstructor
-from csc_hdr.solver.admm import ADMMIteration, State
-from csc_hdr.solver.classical import SETTINGS, ClassicalSolver
-from csc_hdr.solver.coding import coding_objective, sparse_code
-from csc_hdr.solver.filter_bank import FilterBank
-from csc_hdr.solver.measurements import measure
-from csc_hdr.solver.unrolled import fastest_precision
 from csc_hdr.tensors import mirror_pad
 
 # A child inherits its parent's peak memory, so a small process stands between.

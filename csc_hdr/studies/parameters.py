@@ -6,9 +6,9 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.display import tone_map
 from csc_hdr.display.figures import panels
 from csc_hdr.evaluation.tables import means_by
+from csc_hdr.methods.classical.solver import SETTINGS
+from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics.scores import score
-from csc_hdr.reconstructor import CSCHDRReconstructor
-from csc_hdr.solver.classical import SETTINGS
 from csc_hdr.studies.study import Rows, Study
 
 

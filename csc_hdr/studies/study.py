@@ -16,7 +16,7 @@ from csc_hdr.evaluation.tables import markdown_table, write_json
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import check_output, make_folder, write_bytes
 from csc_hdr.io.images import read_image, write_image
-from csc_hdr.methods import make_reconstructor
+from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import encode_pair, score
 
 Rows = list[dict[str, Any]]

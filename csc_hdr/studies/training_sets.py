@@ -12,9 +12,9 @@ from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import make_folder
 from csc_hdr.io.images import write_image
 from csc_hdr.io.weights import save_filters
+from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import FilterLearner, filter_grid
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
-from csc_hdr.solver.filter_bank import FilterBank
 from csc_hdr.studies.study import Rows, Study
 
 

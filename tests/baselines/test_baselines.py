@@ -5,11 +5,11 @@ import torch.nn.functional as F
 
 from csc_hdr import CodedCamera, Mask
 from csc_hdr.baselines import Hajisharif, Interpolation, NayarMitsunaga, PatchSparseCoding
+from csc_hdr.baselines.omp import orthogonal_matching_pursuit
 from csc_hdr.baselines.polynomial import fit_local_polynomial
+from csc_hdr.camera.measurements import measure
 from csc_hdr.evaluation.cases import find_cases
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.solver.measurements import measure
-from csc_hdr.solver.omp import orthogonal_matching_pursuit
 
 
 def test_interpolation_is_as_strong_as_the_published_baseline(data):

@@ -10,7 +10,7 @@ from csc_hdr.learning.filters import FilterLearner, FilterTraining
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.learning.simulated_crops import SimulatedCrops
 from csc_hdr.learning.unrolled import UnrolledTraining, perceptual_loss
-from csc_hdr.solver.coding import coding_objective, sparse_code
+from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 
 SMALL = ("--filters", 8, "--size", 5, "--crop-size", 20)
 

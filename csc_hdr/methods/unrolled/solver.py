@@ -6,11 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from csc_hdr.solver.data_term import polyphase_kernel
-from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
-from csc_hdr.solver.solution import Solution
-from csc_hdr.solver.spectral import fft_friendly
-from csc_hdr.solver.unrolled import SIZE_MULTIPLE, Iterate, UnrolledADMM, fastest_precision
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.layers.data_term import polyphase_kernel
+from csc_hdr.layers.spectral import fft_friendly
+from csc_hdr.methods.solution import Solution
+from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, Iterate, UnrolledADMM, fastest_precision
 from csc_hdr.tensors import gaussian_blur, halve, has_values
 
 _MARGIN = 8  # mirrored, so that the solve does not wrap around

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError
 from csc_hdr.io.weights import load_filters, load_model, shipped
-from csc_hdr.solver.classical import SETTINGS, ClassicalSolver
-from csc_hdr.solver.filter_bank import FilterBank
-from csc_hdr.solver.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.solver.solution import Solution
-from csc_hdr.solver.trained import TrainedSolver
-from csc_hdr.solver.unrolled import UnrolledADMM
-from csc_hdr.tiled import Reconstructor
+from csc_hdr.layers.filter_bank import FilterBank
+from csc_hdr.methods.base import Reconstructor
+from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
+from csc_hdr.methods.solution import Solution
+from csc_hdr.methods.unrolled.model import UnrolledADMM
+from csc_hdr.methods.unrolled.solver import TrainedSolver
 
 # Past this, a CPU's caches no longer hold the trained model's planes, and larger tiles are slower.
 _CPU_TILE_PIXELS = 700_000

@@ -7,10 +7,10 @@ from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.masks import DEFAULT_LEVELS
 from csc_hdr.camera.optics import as_psf, blur
 from csc_hdr.evaluation.demo_scene import demo_scene
+from csc_hdr.layers.data_term import from_planes, polyphase_kernel, to_planes
+from csc_hdr.layers.spectral import solve_system
+from csc_hdr.methods.unrolled.model import Architecture, UnrolledADMM
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.solver.data_term import from_planes, polyphase_kernel, to_planes
-from csc_hdr.solver.spectral import solve_system
-from csc_hdr.solver.unrolled import Architecture, UnrolledADMM
 
 
 @pytest.fixture(scope="module")

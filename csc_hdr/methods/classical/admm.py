@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.fft import irfft2, rfft2
 
-from csc_hdr.solver.problem import Problem
-from csc_hdr.solver.proximal import fit_samples, shrink
-from csc_hdr.solver.spectral import solve_system
+from csc_hdr.layers.proximal import fit_samples, shrink
+from csc_hdr.layers.spectral import solve_system
+from csc_hdr.methods.classical.problem import Problem
 
 
 @dataclass

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from csc_hdr.calibration.plausibility import mask_explains
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError, InputWarning
-from csc_hdr.solver.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.solver.plausibility import mask_explains
-from csc_hdr.solver.tiling import plan_tiles
+from csc_hdr.methods.tiling import plan_tiles
 from csc_hdr.tensors import check_image, has_values
 
 DEFAULT_MEMORY_BUDGET = 1_000_000_000

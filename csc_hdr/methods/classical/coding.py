@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from csc_hdr.solver.admm import ADMMIteration, run_admm, sparse_maps
-from csc_hdr.solver.problem import Problem
-from csc_hdr.solver.spectral import kernel_spectra
+from csc_hdr.layers.spectral import kernel_spectra
+from csc_hdr.methods.classical.admm import ADMMIteration, run_admm, sparse_maps
+from csc_hdr.methods.classical.problem import Problem
 
 _MAP_PENALTY = 20.0  # per unit of β, for images of unit contrast
 

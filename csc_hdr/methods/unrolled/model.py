@@ -16,14 +16,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from csc_hdr.solver.data_term import LOG_LIMITS, PLANES, LogDataTerm, from_planes, to_planes
-from csc_hdr.solver.fill import quick_log_fill
-from csc_hdr.solver.filter_bank import project_to_unit_ball
-from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
-from csc_hdr.solver.proximal import shrink
-from csc_hdr.solver.solution import Solution
-from csc_hdr.solver.spectral import gram_spectra, invert_system, solve_system
-from csc_hdr.solver.steering import Context, Conv, Thresholds, describe
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.layers.data_term import LOG_LIMITS, PLANES, LogDataTerm, from_planes, to_planes
+from csc_hdr.layers.filter_bank import project_to_unit_ball
+from csc_hdr.layers.proximal import shrink
+from csc_hdr.layers.spectral import gram_spectra, invert_system, solve_system
+from csc_hdr.methods.fill import quick_log_fill
+from csc_hdr.methods.solution import Solution
+from csc_hdr.methods.unrolled.steering import Context, Conv, Thresholds, describe
 
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from csc_hdr.errors import InputError
 
 if TYPE_CHECKING:
-    from csc_hdr.tiled import Reconstructor
+    from csc_hdr.methods.base import Reconstructor
 
 METHODS = ("unrolled", "admm", "paper", "interpolation", "nayar", "hajisharif", "patches")
 _APPLIES_TO = {
@@ -39,7 +39,7 @@ def make_reconstructor(
     """Each method takes the arguments that apply to it."""
     from csc_hdr import baselines
     from csc_hdr.io.weights import load_filters
-    from csc_hdr.reconstructor import CSCHDRReconstructor
+    from csc_hdr.methods.csc import CSCHDRReconstructor
 
     if method == "unrolled":
         return CSCHDRReconstructor.pretrained(weights, **options)

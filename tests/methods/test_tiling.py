@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import load_filters
-from csc_hdr.methods import METHODS, make_reconstructor
+from csc_hdr.methods.names import METHODS, make_reconstructor
+from csc_hdr.methods.tiling import plan_tiles
 from csc_hdr.metrics.scores import encode_pair, pu21_psnr
-from csc_hdr.solver.tiling import plan_tiles
 
 
 @given(st.integers(1, 700), st.integers(1, 700), st.integers(130**2, 400**2), st.integers(8, 48))

@@ -8,8 +8,8 @@ import tifffile
 import torch
 
 from csc_hdr.baselines import Interpolation
+from csc_hdr.calibration.dual_iso import estimate_dual_iso
 from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.camera.dual_iso_estimation import estimate_dual_iso
 from csc_hdr.camera.mosaic import mosaic
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import read_image

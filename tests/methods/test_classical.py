@@ -6,11 +6,11 @@ import torch
 from scipy import ndimage, optimize
 
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.solver import problem as problem_module
-from csc_hdr.solver.admm import ADMMIteration, State, run_admm, sparse_maps
-from csc_hdr.solver.coding import coding_objective, sparse_code
-from csc_hdr.solver.problem import Problem
-from csc_hdr.solver.proximal import shrink
+from csc_hdr.layers.proximal import shrink
+from csc_hdr.methods.classical import problem as problem_module
+from csc_hdr.methods.classical.admm import ADMMIteration, State, run_admm, sparse_maps
+from csc_hdr.methods.classical.coding import coding_objective, sparse_code
+from csc_hdr.methods.classical.problem import Problem
 
 SIZE, COUNT = (6, 7), 3
 PIXELS = SIZE[0] * SIZE[1]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from csc_hdr.solver.spectral import gradient_energy, invert_system, kernel_spectra
+from csc_hdr.layers.spectral import gradient_energy, invert_system, kernel_spectra
 
 # A CPU wants a chunk of maps to stay in its cache; a GPU wants few, large launches.
 _CHUNK_ELEMENTS = {"cpu": 2**18}

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.camera.optics import pad_psf
-from csc_hdr.solver.measurements import LOG_FLOOR, Measurements
-from csc_hdr.solver.proximal import nearest_allowed
+from csc_hdr.layers.proximal import nearest_allowed
 
 PLANES = 12
 LOG_LIMITS = (-9.0, 14.0)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from csc_hdr.camera.measurements import Measurements
 from csc_hdr.errors import InputError
-from csc_hdr.solver.admm import ADMMIteration, run_admm, sparse_maps, synthesise
-from csc_hdr.solver.fill import START_NOISE_TOLERANCE, interpolate
-from csc_hdr.solver.filter_bank import FilterBank, check_filters
-from csc_hdr.solver.measurements import Measurements
-from csc_hdr.solver.problem import Problem
-from csc_hdr.solver.solution import Solution
-from csc_hdr.solver.spectral import fft_friendly
+from csc_hdr.layers.filter_bank import FilterBank, check_filters
+from csc_hdr.layers.spectral import fft_friendly
+from csc_hdr.methods.classical.admm import ADMMIteration, run_admm, sparse_maps, synthesise
+from csc_hdr.methods.classical.problem import Problem
+from csc_hdr.methods.fill import START_NOISE_TOLERANCE, interpolate
+from csc_hdr.methods.solution import Solution
 from csc_hdr.tensors import gaussian_blur
 
 

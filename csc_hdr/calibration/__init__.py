@@ -1,0 +1,1 @@
+"""A camera from data: flats and darks, the capture itself, dual ISO."""

@@ -1,0 +1,1 @@
+"""The differentiable parts from which the solvers are built."""

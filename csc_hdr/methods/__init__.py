@@ -1,0 +1,1 @@
+"""The common call, the tiling and the two solvers."""

@@ -1,0 +1,1 @@
+"""ADMM unrolled into a few trained stages."""

@@ -1,1 +1,0 @@
-"""Convolutional sparse coding by ADMM, classical and trained. Nothing here touches a file."""
