@@ -22,3 +22,12 @@ def blame(path: str | PathLike[str]) -> Iterator[None]:
         if str(error).startswith(f"{path}: "):
             raise
         raise InputError(f"{path}: {error}") from error
+
+
+def check_version(found: object, newest: int, kind: str) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"not {kind}: it has no format version")
+    if found > newest:
+        raise InputError(
+            f"{kind} of format version {found}; this csc-hdr reads up to {newest}, so upgrade it"
+        )

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -12,13 +13,29 @@ REC709_LUMINANCE = (0.2126, 0.7152, 0.0722)
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether values can be inspected: not so for fake tensors or while tracing."""
-    if torch.compiler.is_compiling():
+    """Whether values can be inspected: not so for fake tensors or under a transform."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
     return tensor.new_empty(0).untyped_storage().device.type != "meta"
 
 
+def as_real_tensor(values: object, name: str) -> Tensor:
+    """A tensor as it is; an array or nested lists as a tensor of their own."""
+    if isinstance(values, Tensor):
+        return values
+    try:
+        array = np.asarray(values)
+    except ValueError:  # ragged lists
+        array = np.asarray(None)
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{name} must be a tensor or an array, not {type(values).__name__}")
+    # A copy, since torch takes neither negative strides nor another byte order.
+    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+
+
 def check_image(image: Tensor, name: str) -> None:
+    if not isinstance(image, Tensor):
+        raise InputError(f"{name} must be a tensor, not {type(image).__name__}")
     if image.ndim != 4 or image.shape[1] not in (1, 3) or image.numel() == 0:
         raise InputError(f"{name} must be (B, C, H, W) with C = 1 or 3, not {tuple(image.shape)}")
     readable = image.is_floating_point() and has_values(image)

@@ -1,27 +1,26 @@
 """One coded exposure, with all that is needed to invert it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
+from csc_hdr.camera.interop import TENSORS, register
 from csc_hdr.camera.masks import fit_mask
 from csc_hdr.camera.mosaic import check_bayer, shift_pattern
-from csc_hdr.camera.optics import check_psf_channels, pad_psf
+from csc_hdr.camera.optics import check_psf_channels
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError
-
-_TENSORS = ("image", "mask", "psf", "sensor_range", "black", "shot_noise", "read_noise")
 
 
 def _zero() -> Tensor:
     return torch.zeros(1, 1, 1, 1)
 
 
-@dataclass(frozen=True, eq=False)
+# Not frozen, since Lightning casts a batch by assigning to the fields of a copy.
+@dataclass(eq=False)
 class Capture:
     """A batch of coded images and their calibration. `CodedCamera` makes these.
 
@@ -29,7 +28,7 @@ class Capture:
     and u has the variance `shot_noise·u + read_noise²`. Every tensor's first axis is B or 1.
 
     Attributes:
-        image: (B, C, H, W) codes divided by 2^bits − 1. A Bayer mosaic has C = 1.
+        image: (B, C, H, W) codes divided by 2^bits − 1. A mosaic has C = 1.
         mask: (·, 1 or C, H, W) transmissivity. Zero marks a pixel that says nothing.
         psf: (·, 1 or 3, h, w), of odd size and sum 1.
         sensor_range: (·, 2), lo and hi in the scene's units.
@@ -55,7 +54,20 @@ class Capture:
         if self.bayer and self.image.shape[1] != 1:
             raise InputError(f"a Bayer capture has one channel, not {self.image.shape[1]}")
         check_psf_channels(self.psf, self.scene_shape[1])
-        object.__setattr__(self, "mask", fit_mask(self.mask, self.image.shape))
+        self.mask = fit_mask(self.mask, self.image.shape)
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of `image`, as are `device` and `dtype`."""
+        return self.image.shape
+
+    @property
+    def device(self) -> torch.device:
+        return self.image.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.image.dtype
 
     @property
     def scene_shape(self) -> tuple[int, int, int, int]:
@@ -65,7 +77,7 @@ class Capture:
 
     @property
     def requires_grad(self) -> bool:
-        return any(getattr(self, name).requires_grad for name in _TENSORS)
+        return any(getattr(self, name).requires_grad for name in TENSORS)
 
     def to(self, *args: Any, **kwargs: Any) -> "Capture":
         """As `Tensor.to`."""
@@ -102,31 +114,15 @@ class Capture:
 
         planes: dict[str, Any] = {
             name: window(getattr(self, name))
-            for name in _TENSORS
+            for name in TENSORS
             if name not in ("psf", "sensor_range")
         }
         top, left = rows.indices(self.image.shape[2])[0], columns.indices(self.image.shape[3])[0]
         return replace(self, bayer=self.bayer and shift_pattern(self.bayer, top, left), **planes)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Capture":
-        tensors: dict[str, Any] = {name: function(getattr(self, name)) for name in _TENSORS}
+        tensors: dict[str, Any] = {name: function(getattr(self, name)) for name in TENSORS}
         return replace(self, **tensors)
 
 
-def _collate(captures: Sequence[Capture], **_: Any) -> Capture:
-    """Join captures along the batch axis."""
-    if len({(c.image.shape[1:], c.response, c.bits, c.bayer) for c in captures}) > 1:
-        raise InputError("captures in a batch must share their size, response, bits and mosaic")
-    size = max(max(capture.psf.shape[-2:]) for capture in captures)
-    captures = [replace(capture, psf=pad_psf(capture.psf, size)) for capture in captures]
-    joined: dict[str, Any] = {}
-    for name in _TENSORS:
-        parts = [getattr(capture, name) for capture in captures]
-        shape = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
-        joined[name] = torch.cat(
-            [p.expand(len(c), *shape) for p, c in zip(parts, captures, strict=True)]
-        )
-    return replace(captures[0], **joined)
-
-
-default_collate_fn_map[Capture] = _collate
+register(Capture)

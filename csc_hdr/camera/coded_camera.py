@@ -1,41 +1,59 @@
 """The forward model."""
 
+import json
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.masks import Mask, check_transmissivity, fit_mask
-from csc_hdr.camera.metering import meter
+from csc_hdr.camera.metering import METERINGS, Survey, meter, meter_highlights
 from csc_hdr.camera.mosaic import check_bayer, mosaic
-from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, as_psf, blur
+from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, as_psf, blur, normalise_psf
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import check_image, has_values
+from csc_hdr.errors import InputError, check_version
+from csc_hdr.tensors import as_real_tensor, check_image, has_values
+
+_STATE_VERSION = 1
+_PLAIN_SETTINGS = (
+    "bits",
+    "bayer",
+    "dynamic_range",
+    "metering",
+    "shot_noise",
+    "read_noise",
+    "black_level",
+)
 
 
 class CodedCamera(nn.Module):
     """y = f(ΩPL) (Eq. 6): blur, mask, add noise, clip, apply the response, quantise.
 
-    Differentiable in the radiance and in a tensor mask, straight through the quantiser.
+    Differentiable in the radiance, the mask and the PSF, straight through the quantiser. A mask
+    or PSF given as an `nn.Parameter` learns; call `project` after each step. The `state_dict`
+    holds every argument.
 
     Args:
         mask: a `Mask`, the name of one, or a (H, W) or (C, H, W) tensor or parameter.
-        psf: a Gaussian's σ in pixels, a (h, w) or (3, h, w) kernel, or None.
+        psf: a Gaussian's σ in pixels, a (h, w) or (3, h, w) tensor or parameter, or None.
         response: `linear`, `srgb`, `gamma:G` or a `Response`.
         bits: 8 to 16.
         sensor_range: (lo, hi) in the scene's units. By default each image is metered.
         dynamic_range: hi / lo when metering.
+        metering: `paper` clips the fewest values; `highlights` expects the least visible error.
         shot_noise: variance of a full pixel, with full scale as 1: 1 / (full-well electrons).
         read_noise: standard deviation, with full scale as 1.
         black_level: what an unlit pixel reads, with full scale as 1.
-        bayer: `RGGB`, `BGGR`, `GRBG` or `GBRG` for a mosaic.
+        bayer: `RGGB`, `BGGR`, `GRBG` or `GBRG` for a mosaic; with `quad-` before it, each colour
+            covers 2×2 pixels.
 
-    >>> CodedCamera(bayer="RGGB")(torch.rand(2, 3, 8, 8)).image.shape
+    >>> CodedCamera(bayer="RGGB")(torch.rand(2, 3, 8, 8)).shape
     torch.Size([2, 1, 8, 8])
     """
 
+    mask: Mask | Tensor
     psf: Tensor
 
     def __init__(
@@ -47,6 +65,7 @@ class CodedCamera(nn.Module):
         bits: int = 8,
         sensor_range: tuple[float, float] | None = None,
         dynamic_range: float = 1000.0,
+        metering: str = "paper",
         shot_noise: float = 0.0,
         read_noise: float = 0.0,
         black_level: float = 0.0,
@@ -59,32 +78,56 @@ class CodedCamera(nn.Module):
             raise InputError(f"a sensor range needs 0 ≤ lo < hi, not {tuple(sensor_range)}")
         if not 1 < dynamic_range < math.inf:
             raise InputError(f"the dynamic range must be above 1, not {dynamic_range}")
+        if metering not in METERINGS:
+            raise InputError(f"unknown metering {metering!r}; choose from {', '.join(METERINGS)}")
         if not all(0 <= level < 1 for level in (shot_noise, read_noise, black_level)):
             raise InputError("noise and black levels are fractions of full scale, from 0 to 1")
         check_bayer(bayer)
-        self.mask: Mask | Tensor
         if isinstance(mask, (str, Mask)):
             self.mask = Mask(mask) if isinstance(mask, str) else mask
         else:
-            mask = torch.as_tensor(mask)
+            mask = as_real_tensor(mask, "a mask")
             check_transmissivity(mask)
-            if isinstance(mask, nn.Parameter):
-                self.mask = mask
-            else:
-                self.register_buffer("mask", mask)
-        self.register_buffer("psf", as_psf(psf))
+            self._hold("mask", mask)
+        # A mask of gains, as in dual ISO, may start above 1.
+        learned = isinstance(mask, Tensor) and mask.requires_grad and has_values(mask)
+        self._most_exposure = max(1.0, self.mask.max().item()) if learned else 1.0  # type: ignore[union-attr]
+        kernel = as_psf(psf)
+        self._hold("psf", psf if isinstance(psf, nn.Parameter) else kernel)
         self.response = Response.parse(response)
         self.bits, self.bayer = bits, bayer
-        self.sensor_range, self.dynamic_range = sensor_range, dynamic_range
+        self.sensor_range, self.dynamic_range, self.metering = sensor_range, dynamic_range, metering
         self.shot_noise, self.read_noise, self.black_level = shot_noise, read_noise, black_level
 
     def forward(self, radiance: Tensor, *, generator: torch.Generator | None = None) -> Capture:
         """Photograph (B, C, H, W) linear radiance. Negative values count as zero."""
-        exposure, mask = self.expose(radiance)
-        if self.sensor_range is None:
+        light = self._focus(radiance)
+        exposure, mask = self._attenuate(light)
+        if self.sensor_range is not None:
+            sensor_range = exposure.new_tensor([self.sensor_range])
+        elif self.metering == "paper":
             sensor_range = meter(exposure, self.dynamic_range)
         else:
-            sensor_range = exposure.new_tensor([self.sensor_range])
+            sensor_range = meter_highlights(Survey.of(light, mask), self)
+        return self.digitise(exposure, mask, sensor_range, generator)
+
+    def expose(self, radiance: Tensor) -> tuple[Tensor, Tensor]:
+        """ΩPL, the light that reaches each pixel, and the mask Ω."""
+        return self._attenuate(self._focus(radiance))
+
+    def survey(self, radiance: Tensor) -> Survey:
+        """What `highlights` metering needs to know of a scene."""
+        light = self._focus(radiance)
+        return Survey.of(light, self._mask_for(light))
+
+    def digitise(
+        self,
+        exposure: Tensor,
+        mask: Tensor,
+        sensor_range: Tensor,
+        generator: torch.Generator | None = None,
+    ) -> Capture:
+        """The sensor's part: from what `expose` gives, and a (·, 2) range, to a capture."""
         lo, hi = sensor_range.T[..., None, None, None]
         signal = self._add_noise((exposure - lo) / (hi - lo), generator) + self.black_level
         value = self.response.encode(signal.clamp(0, 1))
@@ -92,19 +135,12 @@ class CodedCamera(nn.Module):
         image = (value.detach() * top).round() / top + (value - value.detach())
         return self._capture(image, mask, sensor_range)
 
-    def expose(self, radiance: Tensor) -> tuple[Tensor, Tensor]:
-        """ΩPL, the light that reaches each pixel, and the mask Ω."""
-        check_image(radiance, "radiance")
-        radiance = radiance.to(torch.promote_types(radiance.dtype, torch.float32))
-        light = blur(radiance.clamp_min(0), self.psf)
-        mask = self._mask_for(light)
-        return mosaic(light * mask, self.bayer) if self.bayer else light * mask, mask
-
     def interpret(self, image: Tensor) -> Capture:
         """Attach this camera's calibration to (B, C, H, W) integer codes or floats in [0, 1].
 
         Without a `sensor_range`, results are in units of the sensor's saturation level.
         """
+        image = as_real_tensor(image, "a coded image")
         check_image(image, "a coded image")
         top = 1 if image.is_floating_point() else 2**self.bits - 1
         image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
@@ -118,24 +154,51 @@ class CodedCamera(nn.Module):
             image if top == 1 else image / top, self._mask_for(image), sensor_range
         )
 
+    @torch.no_grad()
+    def project(self) -> None:
+        """Keep what learns physical: the mask in [0, 1], and the PSF non-negative with sum 1."""
+        if isinstance(self.mask, Tensor) and self.mask.requires_grad and self.mask.is_leaf:
+            self.mask.clamp_(0, self._most_exposure)
+        if isinstance(self.psf, nn.Parameter):
+            self.psf.clamp_min_(torch.finfo(self.psf.dtype).tiny)
+            self.psf.div_(self.psf.sum((-2, -1), keepdim=True))
+
+    def _focus(self, radiance: Tensor) -> Tensor:
+        radiance = as_real_tensor(radiance, "radiance")
+        check_image(radiance, "radiance")
+        radiance = radiance.to(torch.promote_types(radiance.dtype, torch.float32))
+        return blur(radiance.clamp_min(0), self._psf_for(radiance))
+
+    def _attenuate(self, light: Tensor) -> tuple[Tensor, Tensor]:
+        mask = self._mask_for(light)
+        return mosaic(light * mask, self.bayer) if self.bayer else light * mask, mask
+
+    def _psf_for(self, image: Tensor) -> Tensor:
+        as_built = not isinstance(self.psf, nn.Parameter) and self.psf.itemsize > 2
+        return self.psf.to(image) if as_built else normalise_psf(self.psf.to(image))
+
     def _mask_for(self, image: Tensor) -> Tensor:
-        mask = self.mask.render(*image.shape[-2:]) if isinstance(self.mask, Mask) else self.mask
-        shape = (len(image), 3, *image.shape[-2:]) if self.bayer else image.shape
-        return fit_mask(mask.to(image), torch.Size(shape))
+        batch, channels, height, width = image.shape
+        mask = self.mask
+        if isinstance(mask, Mask):
+            mask = mask.render(height, width, image.device)
+        return fit_mask(mask.to(image), (batch, 3 if self.bayer else channels, height, width))
 
     def _add_noise(self, signal: Tensor, generator: torch.Generator | None) -> Tensor:
         if not (self.shot_noise or self.read_noise):
             return signal
-        device = generator.device if generator else signal.device
-        draw = torch.randn(signal.shape, generator=generator, device=device).to(signal)
+        if generator is None:
+            draw = torch.randn(signal.shape, device=signal.device)
+        else:
+            draw = torch.randn(signal.shape, generator=generator, device=generator.device)
         variance = self.shot_noise * signal.detach().clamp_min(0) + self.read_noise**2
-        return signal + variance.sqrt() * draw
+        return signal + variance.sqrt() * draw.to(signal)
 
     def _capture(self, image: Tensor, mask: Tensor, sensor_range: Tensor) -> Capture:
         return Capture(
             image,
             mask=mosaic(mask, self.bayer) if self.bayer and mask.shape[1] == 3 else mask,
-            psf=self.psf.to(image),
+            psf=self._psf_for(image),
             sensor_range=sensor_range,
             response=self.response,
             bits=self.bits,
@@ -144,3 +207,43 @@ class CodedCamera(nn.Module):
             shot_noise=image.new_full((1, 1, 1, 1), self.shot_noise),
             read_noise=image.new_full((1, 1, 1, 1), self.read_noise),
         )
+
+    def _hold(self, name: str, value: Mask | Tensor) -> None:
+        if hasattr(self, name):
+            delattr(self, name)
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            self.register_buffer(name, value)
+        else:
+            setattr(self, name, value)
+
+    def get_extra_state(self) -> Tensor:
+        """The settings as bytes of JSON, since much code expects only tensors in a `state_dict`."""
+        settings = {name: getattr(self, name) for name in _PLAIN_SETTINGS} | {
+            "version": _STATE_VERSION,
+            "mask": vars(self.mask) if isinstance(self.mask, Mask) else None,
+            "response": vars(self.response),
+            "sensor_range": self.sensor_range,
+        }
+        text = json.dumps(settings, default=lambda number: number.tolist())
+        return torch.tensor(list(text.encode()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        settings = json.loads(bytes(state.float().round().int().tolist()))
+        check_version(settings.get("version"), _STATE_VERSION, "a camera's state")
+        for name in _PLAIN_SETTINGS:
+            setattr(self, name, settings[name])
+        self.response = Response.from_fields(settings["response"])
+        self.sensor_range = settings["sensor_range"] and tuple(settings["sensor_range"])
+        if settings["mask"]:
+            self._hold("mask", Mask(**settings["mask"]))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        for name in ("mask", "psf"):
+            stored, held = state.get(prefix + name), getattr(self, name)
+            if stored is not None and getattr(held, "shape", None) != stored.shape:
+                room = torch.empty_like(stored, device=self.psf.device)
+                self._hold(name, nn.Parameter(room) if isinstance(held, nn.Parameter) else room)
+        if prefix + "_extra_state" not in state:  # release 0.1 stored no settings
+            state[prefix + "_extra_state"] = self.get_extra_state()
+        self.set_extra_state(state[prefix + "_extra_state"])  # first, as it may drop a tensor mask
+        super()._load_from_state_dict(state, prefix, *args)

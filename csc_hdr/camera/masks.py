@@ -1,8 +1,8 @@
 """Exposure masks Ω (§4.1): seeded families, periodic patterns and the user's own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +18,8 @@ DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
     "fixed": (1.0, 1 / 8, 1 / 64, 1 / 2),
     "interleaved": (1.0, 1 / 8),
 }
+_WORD = 2**32 - 1
+_STRIP_PIXELS = 2**16  # hashed at once on a CPU, so that they stay in its cache
 
 
 @dataclass(frozen=True)
@@ -54,43 +56,54 @@ class Mask:
         if not isinstance(self.seed, int):
             raise InputError(f"a mask's seed must be an integer, not {self.seed!r}")
 
-    def render(self, height: int, width: int) -> Tensor:
+    def render(self, height: int, width: int, device: torch.device | str = "cpu") -> Tensor:
         """The (height, width) mask. A smaller one is the top left of a larger one."""
-        cells = self._cells(-(-height // self.block), -(-width // self.block))
+        cells = self._cells(-(-height // self.block), -(-width // self.block), device)
         if self.block > 1:
             cells = cells.repeat_interleave(self.block, 0).repeat_interleave(self.block, 1)
         return cells[:height, :width].contiguous()
 
-    def _cells(self, rows: int, columns: int) -> Tensor:
+    def _cells(self, rows: int, columns: int, device: torch.device | str) -> Tensor:
         if self.kind in ("fixed", "interleaved"):
-            cell = torch.tensor(self.levels).view(-1, 2 if self.kind == "fixed" else 1)
-            return repeat_to(cell, rows, columns)
-        draws = _hash_positions(self.seed, rows, columns)
+            cell = torch.tensor(self.levels, device=device)
+            return repeat_to(cell.view(-1, 2 if self.kind == "fixed" else 1), rows, columns)
+        values = self._value_of_each_draw().to(device, torch.float32)
+        down, across = _position_keys(self.seed, rows, columns, device)
+        if torch.compiler.is_compiling() or values.device.type != "cpu":
+            return values[_draw(down, across)]
+        strips = down.split(max(1, _STRIP_PIXELS // max(1, columns)))
+        return torch.cat([values.take(_draw(strip, across)) for strip in strips])
+
+    def _value_of_each_draw(self) -> Tensor:
+        draws = torch.arange(2**16, device="cpu")
         if self.levels:
-            values = np.array(self.levels)[np.arange(2**16) * len(self.levels) >> 16]
-        elif self.kind == "uniform":
-            values = (np.arange(2**16) + 0.5) / 2**16
-        else:
-            from scipy.special import ndtri
-
-            # Rounded, so that the last bit of a maths library cannot change a stored capture.
-            values = (0.6 + 0.1 * ndtri((np.arange(2**16) + 0.5) / 2**16)).clip(0, 1).round(5)
-        return torch.from_numpy(values.astype(np.float32)[draws])
+            return torch.tensor(self.levels, device="cpu")[draws * len(self.levels) >> 16]
+        quantiles = (draws.double() + 0.5) / 2**16
+        if self.kind == "uniform":
+            return quantiles
+        # Rounded, so that the last bit of a maths library cannot change a stored capture.
+        return (0.6 + 0.1 * torch.special.ndtri(quantiles)).clamp(0, 1).round(decimals=5)
 
 
-def _hash_positions(seed: int, rows: int, columns: int) -> np.ndarray:
-    """16 random bits a position. Stored captures depend on them: never change this function."""
+# Stored captures depend on the next three functions: never change what they compute.
+def _position_keys(
+    seed: int, rows: int, columns: int, device: torch.device | str
+) -> tuple[Tensor, Tensor]:
+    key = _mix(torch.full((1,), (seed + 0x9E3779B9) % 2**32, device=device))
+    down, across = (torch.arange(length, device=device) for length in (rows, columns))
+    return _mix(down ^ key), _mix((across + ~key) & _WORD)
 
-    def mix(bits: np.ndarray) -> np.ndarray:
-        for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-            bits ^= bits >> np.uint32(shift)
-            bits *= np.uint32(multiplier)
-        return bits ^ (bits >> np.uint32(16))
 
-    key = mix(np.array([(seed + 0x9E3779B9) % 2**32], dtype=np.uint32))
-    row_keys = mix(np.arange(rows, dtype=np.uint32) ^ key)
-    column_keys = mix(np.arange(columns, dtype=np.uint32) + ~key)
-    return (mix(row_keys[:, None] + column_keys) >> np.uint32(16)).astype(np.uint16)
+def _draw(down: Tensor, across: Tensor) -> Tensor:
+    """16 random bits for each position."""
+    return _mix((down[:, None] + across) & _WORD) >> 16
+
+
+def _mix(bits: Tensor) -> Tensor:
+    """MurmurHash3's finaliser. Each multiplier is taken below zero, so no product overflows."""
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = ((bits ^ (bits >> shift)) * (multiplier - 2**32)) & _WORD
+    return bits ^ (bits >> 16)
 
 
 def check_transmissivity(mask: Tensor) -> None:
@@ -100,7 +113,7 @@ def check_transmissivity(mask: Tensor) -> None:
             raise InputError("a mask must be finite, non-negative and not all zero")
 
 
-def fit_mask(mask: Tensor, image_shape: torch.Size) -> Tensor:
+def fit_mask(mask: Tensor, image_shape: Sequence[int]) -> Tensor:
     """A (H, W), (C, H, W) or (B, C, H, W) mask as four axes that broadcast against the image."""
     batch, channels, height, width = image_shape
     if not 2 <= mask.ndim <= 4:
@@ -110,7 +123,7 @@ def fit_mask(mask: Tensor, image_shape: torch.Size) -> Tensor:
         raise InputError(
             f"the mask is {mask.shape[-1]}×{mask.shape[-2]} but the image is {width}×{height}"
         )
-    if mask.shape[0] not in (1, batch) or mask.shape[1] not in (1, channels):
+    if (mask.shape[0] != 1 and mask.shape[0] != batch) or mask.shape[1] not in (1, channels):
         raise InputError(
             f"a mask of {mask.shape[0]} image(s) with {mask.shape[1]} channel(s) does not fit "
             f"{batch} image(s) with {channels}"

@@ -88,7 +88,7 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     half_code = 0.5 / (2**capture.bits - 1)
     signal = decode(image) - capture.black
     codes = image.detach()
-    step = decode((codes + half_code).clamp_max(1)) - decode((codes - half_code).clamp_min(0))
+    step = capture.response.code_width(codes, capture.bits)
     noise = capture.shot_noise * signal.detach().clamp_min(0) + capture.read_noise**2
 
     exposure = capture.mask / (peak_exposure(capture) if peak is None else peak)

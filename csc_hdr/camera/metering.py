@@ -1,18 +1,41 @@
-"""Placing the sensor's range on a scene (§5)."""
+"""Placing the sensor's range on a scene."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from csc_hdr.camera.response import Response
+from csc_hdr.metrics import pu21
+
+METERINGS = ("paper", "highlights")
 _MOST_SAMPLES = 2**22
 _HEADROOM = 1.01
+_SURVEY_SAMPLES, _MASK_SAMPLES, _MASK_LEVELS = 2**19, 2**12, 16
+# Light is binned, and exposures are tried, in stops from the scene's white.
+_BINS_A_STOP, _DARKEST_STOP, _BRIGHTEST_STOP = 4, -20, 8
+# How a reconstruction errs, fitted on the validation scenes: by this share of the texture where
+# samples are missing, and of the noise where they are not. It guesses clipped light at this
+# multiple of the bound.
+_TEXTURE_LOST, _NOISE_KEPT, _GUESS_PAST_BOUND = 1.0, 1.0, 1.3
+
+
+class Sensor(Protocol):
+    response: Response
+    bits: int
+    dynamic_range: float
+    shot_noise: float
+    read_noise: float
+    black_level: float
 
 
 def meter(exposure: Tensor, dynamic_range: float) -> Tensor:
     """For each of B images, the (lo, hi) with hi / lo = `dynamic_range` that clips fewest values.
 
-    Of equally good ranges it takes the lowest, which uses the most codes.
+    That is the paper's rule (§5). Of equally good ranges it takes the lowest, which uses the most
+    codes.
     """
     values = (
         sample_evenly(exposure.detach().flatten(1), _MOST_SAMPLES).sort(dim=1).values.contiguous()
@@ -24,6 +47,78 @@ def meter(exposure: Tensor, dynamic_range: float) -> Tensor:
     hi = tops.gather(1, inside.argmax(dim=1, keepdim=True))
     hi = torch.where(hi > 0, hi, 1)
     return torch.cat([hi / dynamic_range, hi], dim=1)
+
+
+class Survey(NamedTuple):
+    """Samples of a scene's blurred light and of the mask, each (·, N)."""
+
+    light: Tensor
+    contrast: Tensor  # the squared relative step to the neighbours of each sample of light
+    mask: Tensor
+
+    @classmethod
+    def of(cls, light: Tensor, mask: Tensor) -> "Survey":
+        light = light.detach()
+        here, below, beside = (
+            sample_evenly(plane.flatten(1), _SURVEY_SAMPLES)
+            for plane in (light, light.roll(1, 2), light.roll(1, 3))
+        )
+        steps = [(here - other) / (here + other).clamp_min(1e-30) for other in (below, beside)]
+        contrast = 2 * (steps[0] ** 2 + steps[1] ** 2)
+        return cls(here, contrast, sample_evenly(mask.detach().flatten(1), _MASK_SAMPLES))
+
+    @classmethod
+    def joined(cls, surveys: Sequence["Survey"]) -> "Survey":
+        return cls(*(torch.cat(parts, 1) for parts in zip(*surveys, strict=True)))
+
+
+def meter_highlights(survey: Survey, sensor: Sensor) -> Tensor:
+    """For each of B images, the (lo, hi) of the least expected squared error in PU21."""
+    white = survey.light.sort(dim=1).values[:, round(0.999 * (survey.light.shape[1] - 1)), None]
+    white = torch.where(white > 0, white, survey.light.amax(1, keepdim=True))
+    white = torch.where(white > 0, white, 1)
+    bins = (_BRIGHTEST_STOP - _DARKEST_STOP) * _BINS_A_STOP + 1
+    levels = 2 ** torch.linspace(_DARKEST_STOP, _BRIGHTEST_STOP, bins, device=white.device)
+    stops = (survey.light / white).log2().clamp(_DARKEST_STOP, _BRIGHTEST_STOP)
+    index = ((stops - _DARKEST_STOP) * _BINS_A_STOP).round().long()
+    empty = torch.zeros_like(white).expand(-1, bins)
+    count = empty.scatter_add(1, index, torch.ones_like(stops))
+    contrast = empty.scatter_add(1, index, survey.contrast) / count.clamp_min(1)
+
+    mask = survey.mask.sort(dim=1).values
+    ranks = [(2 * rank + 1) * mask.shape[1] // (2 * _MASK_LEVELS) for rank in range(_MASK_LEVELS)]
+    peak = mask[:, -1:].clamp_min(1e-30)
+    error = _expected_error(levels.to(white.dtype), contrast, mask[:, ranks] / peak, sensor)
+    hi = white * peak * levels[(error * count[:, None]).sum(2).argmin(1, keepdim=True)]
+    return torch.cat([hi / sensor.dynamic_range, hi], dim=1)
+
+
+def _expected_error(levels: Tensor, contrast: Tensor, mask: Tensor, sensor: Sensor) -> Tensor:
+    """(B, exposure, light), where both the sensor's `hi` and the light run through `levels`."""
+    hi, mask = levels[:, None], mask[:, :, None, None]
+    floor, ceiling = 1 / sensor.dynamic_range, 1 - sensor.black_level
+    signal = mask * levels / hi
+    usable = (signal > floor) & (signal < ceiling)
+    code = sensor.response.encode((signal - floor + sensor.black_level).clamp(0, 1))
+    rounding = sensor.response.code_width(code, sensor.bits) ** 2 / 12
+    variance = rounding + sensor.shot_noise * signal + sensor.read_noise**2
+    information = usable * signal**2 / variance.clamp_min(1e-20)  # on log light
+
+    texture = contrast[:, None] + 1e-6
+    # A sample counts as far as it resolves the texture.
+    resolved = 1 - (1 / (1 + information * texture[:, None])).mean(1)
+    noise = _NOISE_KEPT / information.mean(1).clamp_min(1e-20)
+    noise = 1 / (1 / noise + (noise * texture).rsqrt())  # heavy noise is averaged over an area
+    spread = (_TEXTURE_LOST * texture * (1 - resolved) ** 2 + noise).clamp_max(1)
+
+    def visible(light: Tensor) -> Tensor:
+        return pu21.encode(light * pu21.WHITE)
+
+    measured = spread * (visible(levels * math.exp(0.5)) - visible(levels * math.exp(-0.5))) ** 2
+    bound = hi * ceiling / mask.masked_fill(mask == 0, 1).amin(1)
+    guess = torch.where(levels >= bound, bound * _GUESS_PAST_BOUND, hi * floor / 2)
+    lost = (visible(levels) - visible(guess)) ** 2 + measured * texture.clamp_max(1)
+    return torch.where(usable.any(1), measured, lost)
 
 
 def sample_evenly(values: Tensor, most: int) -> Tensor:

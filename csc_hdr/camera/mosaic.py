@@ -1,4 +1,6 @@
-"""The Bayer colour filter array."""
+"""Colour filter arrays: Bayer, and quad colours, in which each colour covers 2×2 pixels."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -7,17 +9,52 @@ from csc_hdr.errors import InputError
 from csc_hdr.tensors import repeat_to
 
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+QUAD_PATTERNS = tuple(f"quad-{order}" for order in BAYER_PATTERNS)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    order: str
+    group: int = 1  # the side of a group of one colour
+    top: int = 0  # rows and columns of the first group that lie outside the image
+    left: int = 0
+
+
+# A quad mosaic that was cropped inside a group says where: `quad-RGGB+1,0` lacks one row.
+_LAYOUTS = {order: _Layout(order) for order in BAYER_PATTERNS} | {
+    f"quad-{order}" + (f"+{top},{left}" if top or left else ""): _Layout(order, 2, top, left)
+    for order in BAYER_PATTERNS
+    for top in (0, 1)
+    for left in (0, 1)
+}
+_NAMES = {layout: name for name, layout in _LAYOUTS.items()}
 
 
 def check_bayer(pattern: str | None) -> None:
-    if pattern is not None and pattern not in BAYER_PATTERNS:
-        raise InputError(f"unknown mosaic {pattern!r}; choose from {', '.join(BAYER_PATTERNS)}")
+    if pattern is not None and pattern not in _LAYOUTS:
+        known = ", ".join(BAYER_PATTERNS + QUAD_PATTERNS)
+        raise InputError(f"unknown mosaic {pattern!r}; choose from {known}")
+
+
+def colour_period(pattern: str | None) -> int:
+    """Pixels this far apart, down or across, have the same colour."""
+    return 2 * _LAYOUTS[pattern].group if pattern else 1
+
+
+def colour_cell(pattern: str) -> list[list[int]]:
+    """One period of the mosaic, with red, green and blue as 0, 1 and 2."""
+    layout, side = _LAYOUTS[pattern], range(colour_period(pattern))
+    rows = [(row + layout.top) // layout.group % 2 for row in side]
+    columns = [(column + layout.left) // layout.group % 2 for column in side]
+    return [["RGB".index(layout.order[2 * row + column]) for column in columns] for row in rows]
 
 
 def colour_sites(pattern: str, like: Tensor) -> Tensor:
     """(1, 3, H, W): one where a pixel of `like` sees that colour, zero elsewhere."""
-    cell = like.new_tensor([[site == colour for site in pattern] for colour in "RGB"])
-    return repeat_to(cell.view(1, 3, 2, 2), *like.shape[-2:])
+    cell = colour_cell(pattern)
+    sites = [[[float(site == colour) for site in row] for row in cell] for colour in range(3)]
+    cells = torch.tensor([sites], dtype=like.dtype, device=like.device)
+    return repeat_to(cells, *like.shape[-2:])
 
 
 def mosaic(image: Tensor, pattern: str) -> Tensor:
@@ -29,6 +66,14 @@ def mosaic(image: Tensor, pattern: str) -> Tensor:
 
 def shift_pattern(pattern: str, rows: int, columns: int) -> str:
     """The pattern of a crop that starts at (rows, columns)."""
-    return "".join(
-        pattern[2 * ((r + rows) % 2) + (c + columns) % 2] for r in (0, 1) for c in (0, 1)
+    if rows % 4 == columns % 4 == 0:
+        return pattern
+    layout = _LAYOUTS[pattern]
+    down, top = divmod(layout.top + rows, layout.group)
+    across, left = divmod(layout.left + columns, layout.group)
+    order = "".join(
+        layout.order[2 * ((row + down) % 2) + (column + across) % 2]
+        for row in (0, 1)
+        for column in (0, 1)
     )
+    return _NAMES[_Layout(order, layout.group, top, left)]

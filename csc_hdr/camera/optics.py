@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.errors import InputError
-from csc_hdr.tensors import gaussian_taps, has_values, mirror_pad
+from csc_hdr.tensors import as_real_tensor, gaussian_taps, has_values, mirror_pad
 
 DEFAULT_PSF_SIGMA = 0.6
 _WIDEST_SIGMA = 20
@@ -27,13 +27,19 @@ def as_psf(psf: Tensor | float | None) -> Tensor:
     """A σ, None, or a (h, w), (C, h, w) or (B, C, h, w) kernel, as four axes of odd size, sum 1."""
     if psf is None or isinstance(psf, (int, float)):
         psf = gaussian_psf(psf or 0)
-    psf = torch.as_tensor(psf)
+    psf = as_real_tensor(psf, "a PSF")
     if not 2 <= psf.ndim <= 4 or psf.numel() == 0 or (psf.ndim > 2 and psf.shape[-3] not in (1, 3)):
         raise InputError(f"a PSF must be (h, w) or (3, h, w), not {tuple(psf.shape)}")
+    if has_values(psf) and not (
+        psf.isfinite().all() and (psf.sum((-2, -1)) > 0).all() and psf.min() >= 0
+    ):
+        raise InputError("a PSF must be finite, non-negative and not all zero")
+    return normalise_psf(psf)
+
+
+def normalise_psf(psf: Tensor) -> Tensor:
     psf = psf[(None,) * (4 - psf.ndim)]
     total = psf.sum((-2, -1), keepdim=True)
-    if has_values(psf) and not (psf.isfinite().all() and (total > 0).all() and psf.min() >= 0):
-        raise InputError("a PSF must be finite, non-negative and not all zero")
     # An even kernel is centred on tap (h // 2, w // 2).
     return F.pad(psf / total, (0, 1 - psf.shape[-1] % 2, 0, 1 - psf.shape[-2] % 2))
 
@@ -56,8 +62,10 @@ def blur(image: Tensor, psf: Tensor) -> Tensor:
     rows, columns = psf.shape[-2] // 2, psf.shape[-1] // 2
     if rows == columns == 0:
         return image
-    kernels = psf.to(image).expand(batch, channels, -1, -1).flip(-2, -1).flatten(0, 1)[:, None]
-    planes = mirror_pad(image, rows, rows, columns, columns).flatten(0, 1)[None]
+    kernels = psf.to(image).expand(-1, channels, -1, -1).flip(-2, -1).flatten(0, 1)[:, None]
+    planes = mirror_pad(image, rows, rows, columns, columns)
+    if psf.shape[0] > 1:
+        planes = planes.flatten(0, 1)[None]
     with torch.autocast(image.device.type, enabled=False):  # it would round more than the sensor
-        blurred = F.conv2d(planes, kernels, groups=batch * channels)
-    return blurred.view(batch, channels, height, width)
+        blurred = F.conv2d(planes, kernels, groups=kernels.shape[0])
+    return blurred.reshape(batch, channels, height, width)

@@ -1,8 +1,9 @@
 """Camera response curves f, from [0, 1] to [0, 1]."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -70,6 +71,20 @@ class Response:
             x, y = np.append(0, x), np.append(0, y)
         return cls("table", 1.0, tuple((x / x[-1]).tolist()), tuple((y / y[-1]).tolist()))
 
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> "Response":
+        """The checked inverse of `vars(response)`, which is how files store one."""
+        if fields["kind"] == "table":
+            return cls.from_table(fields["encoded"], fields["linear"])
+        return cls.parse(
+            f"gamma:{fields['gamma']}" if fields["kind"] == "gamma" else fields["kind"]
+        )
+
+    @property
+    def name(self) -> str:
+        """As `parse` takes it, or `table`."""
+        return f"gamma:{self.gamma:g}" if self.kind == "gamma" else self.kind
+
     def encode(self, exposure: Tensor) -> Tensor:
         if self.kind == "table":
             return _interpolate(exposure, self.linear, self.encoded)
@@ -84,6 +99,11 @@ class Response:
         if self.kind == "srgb":
             return torch.where(value > 0.04045, ((value + 0.055) / 1.055) ** 2.4, value / 12.92)
         return _power(value, self.gamma)
+
+    def code_width(self, value: Tensor, bits: int) -> Tensor:
+        """The range of exposures that round to each value."""
+        half = 0.5 / (2**bits - 1)
+        return self.decode((value + half).clamp_max(1)) - self.decode((value - half).clamp_min(0))
 
 
 def _power(base: Tensor, exponent: float) -> Tensor:

@@ -30,7 +30,10 @@ def add_sensor_options(group: argparse._ActionsContainer) -> None:
     )
     group.add_argument("--bits", type=int, metavar="N", help="sensor bit depth, 8 to 16")
     group.add_argument(
-        "--bayer", type=str.upper, metavar="PATTERN", help="RGGB, BGGR, GRBG or GBRG, for a mosaic"
+        "--bayer",
+        type=lambda name: name.upper().replace("QUAD", "quad"),
+        metavar="PATTERN",
+        help="a mosaic: RGGB, BGGR, GRBG or GBRG; quad-RGGB and so on for colours in 2×2 groups",
     )
 
 

@@ -7,8 +7,8 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from csc_hdr.errors import InputError
-from csc_hdr.io.files import check_pixel_count, check_version
+from csc_hdr.errors import InputError, check_version
+from csc_hdr.io.files import check_pixel_count
 
 _MAGIC, _VERSION = b"CSCHDR", 1
 _HEADER = struct.Struct("<6sHIIBdd16s")

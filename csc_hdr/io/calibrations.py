@@ -7,9 +7,9 @@ import torch
 
 from csc_hdr.calibration.flat_field import Calibration
 from csc_hdr.camera.masks import check_transmissivity
-from csc_hdr.errors import InputError
-from csc_hdr.io.captures import response_from_json
-from csc_hdr.io.files import PathLike, check_version, reading, writing
+from csc_hdr.camera.response import Response
+from csc_hdr.errors import InputError, check_version
+from csc_hdr.io.files import PathLike, reading, writing
 
 _VERSION = 1
 
@@ -35,7 +35,7 @@ def read_calibration(path: PathLike) -> Calibration:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             fields = json.loads(str(archive["header"]))
             check_version(fields.pop("version", None), _VERSION, "a calibration")
-            fields["response"] = response_from_json(fields["response"])
+            fields["response"] = Response.from_fields(fields["response"])
             planes = {name: torch.from_numpy(archive[name]) for name in ("transmissivity", "dead")}
         check_transmissivity(planes["transmissivity"])
         return Calibration(planes["transmissivity"], planes["dead"], **fields)

@@ -17,8 +17,8 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError, InputWarning, blame
-from csc_hdr.io.files import PathLike, check_version, reading, writing
+from csc_hdr.errors import InputError, InputWarning, blame, check_version
+from csc_hdr.io.files import PathLike, reading, writing
 from csc_hdr.io.formats.raster import Raster
 from csc_hdr.io.images import FORMATS, format_of, read_raster, stored_bits, to_pixels, to_tensor
 
@@ -128,7 +128,7 @@ def _embedded(path: PathLike, raster: Raster) -> tuple[dict[str, Any], dict[str,
             "mask": Mask(**mask) if "kind" in mask else _unpack(mask, most),
             "psf": _unpack(fields["psf"], 2**20),
             "sensor_range": (lo, hi),
-            "response": response_from_json(fields["response"]),
+            "response": Response.from_fields(fields["response"]),
             "bits": int(fields["bits"]),
             "bayer": fields["bayer"],
         }
@@ -136,14 +136,6 @@ def _embedded(path: PathLike, raster: Raster) -> tuple[dict[str, Any], dict[str,
         for level in levels.values():
             level.expand(1, raster.pixels.shape[2], height, width)  # raises if it cannot broadcast
         return options, levels
-
-
-def response_from_json(fields: dict[str, Any]) -> Response:
-    if fields["kind"] == "table":
-        return Response.from_table(fields["encoded"], fields["linear"])
-    return Response.parse(
-        f"gamma:{fields['gamma']}" if fields["kind"] == "gamma" else fields["kind"]
-    )
 
 
 def _pack(tensor: Tensor) -> dict[str, Any]:

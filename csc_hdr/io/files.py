@@ -121,12 +121,3 @@ def write_bytes(path: PathLike, content: bytes) -> None:
 
 def _temporary_beside(path: Path) -> Path:
     return path.with_name(f".{secrets.token_hex(6)}.part")
-
-
-def check_version(found: object, newest: int, kind: str) -> None:
-    if not isinstance(found, int) or found < 1:
-        raise InputError(f"not {kind}: it has no format version")
-    if found > newest:
-        raise InputError(
-            f"{kind} of format version {found}; this csc-hdr reads up to {newest}, so upgrade it"
-        )

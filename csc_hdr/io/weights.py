@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from csc_hdr.errors import InputError
+from csc_hdr.errors import InputError, check_version
 from csc_hdr.io.arrays import read_array
-from csc_hdr.io.files import PathLike, check_version, reading, writing
+from csc_hdr.io.files import PathLike, reading, writing
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.methods.unrolled.model import Architecture, UnrolledADMM
 from csc_hdr.tensors import has_values

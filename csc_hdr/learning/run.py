@@ -16,8 +16,8 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.response import Response
 from csc_hdr.display import error_map, tone_map
 from csc_hdr.distributed import Hardware
-from csc_hdr.errors import InputError
-from csc_hdr.io.files import check_output, check_version, make_folder, writing
+from csc_hdr.errors import InputError, check_version
+from csc_hdr.io.files import check_output, make_folder, writing
 from csc_hdr.io.weights import load_tensors
 from csc_hdr.learning.simulated_crops import with_mask
 from csc_hdr.methods.base import Reconstructor

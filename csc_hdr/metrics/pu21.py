@@ -6,7 +6,7 @@ from csc_hdr.tensors import percentile
 
 DARKEST, BRIGHTEST = 0.005, 10000.0  # cd/m²
 PEAK = 256.0
-_WHITE = 1000.0
+WHITE = 1000.0
 _P = (
     0.353487901,
     0.3734658629,
@@ -20,7 +20,7 @@ _P = (
 
 def display_gain(reference: Tensor) -> Tensor:
     """The factor that shows the reference's 99.9th percentile at 1000 cd/m²."""
-    return _WHITE / percentile(reference, 99.9).clamp_min(1e-30)
+    return WHITE / percentile(reference, 99.9).clamp_min(1e-30)
 
 
 def curve(nits: Tensor) -> Tensor:

@@ -1,0 +1,123 @@
+"""Teaching PyTorch's tools to take a capture apart: pytrees, loaders, pickles, DataParallel."""
+
+import functools
+import json
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.nn.parallel import scatter_gather
+from torch.utils import _pytree as pytree
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+from csc_hdr.camera.optics import pad_psf
+from csc_hdr.camera.response import Response
+from csc_hdr.errors import InputError
+
+if TYPE_CHECKING:
+    from csc_hdr.camera.capture import Capture
+
+TENSORS = ("image", "mask", "psf", "sensor_range", "black", "shot_noise", "read_noise")
+_Settings = tuple[str, float, tuple[float, ...], tuple[float, ...], int, str | None]
+
+
+def register(kind: "type[Capture]") -> None:
+    def unflatten(leaves: Iterable[Any], settings: _Settings) -> "Capture":
+        # Past the constructor's checks: a pytree's leaves may be anything, such as axis numbers.
+        capture = object.__new__(kind)
+        for name, leaf in zip(TENSORS, leaves, strict=True):
+            setattr(capture, name, leaf)
+        capture.response = Response(*settings[:4])
+        capture.bits, capture.bayer = settings[4:]
+        return capture
+
+    pytree.register_pytree_node(
+        kind,
+        _flatten,
+        unflatten,
+        flatten_with_keys_fn=_flatten_with_keys,
+        serialized_type_name="csc_hdr.Capture",
+        to_dumpable_context=json.dumps,
+        from_dumpable_context=lambda text: tuple(
+            tuple(part) if isinstance(part, list) else part for part in json.loads(text)
+        ),
+    )
+    default_collate_fn_map[kind] = collate
+    torch.serialization.add_safe_globals([kind, Response])
+    _teach_data_parallel(kind)
+
+
+def _flatten(capture: "Capture") -> tuple[list[Tensor], _Settings]:
+    if not torch.compiler.is_compiling() and "torchvision.transforms.v2" in sys.modules:
+        _refuse_image_transforms()
+    curve = capture.response
+    settings = (curve.kind, curve.gamma, curve.linear, curve.encoded, capture.bits, capture.bayer)
+    return [getattr(capture, name) for name in TENSORS], settings
+
+
+def _flatten_with_keys(capture: "Capture") -> tuple[list[tuple[Any, Tensor]], _Settings]:
+    leaves, settings = _flatten(capture)
+    return list(zip(map(pytree.GetAttrKey, TENSORS), leaves, strict=True)), settings
+
+
+def _refuse_image_transforms() -> None:
+    """A transform would move the image alone. It gives no sign of itself but on the stack."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__") in (__name__, pytree.__name__):
+        frame = frame.f_back
+    if frame.f_globals.get("__name__", "").startswith("torchvision.transforms.v2"):
+        raise InputError(
+            "a torchvision transform would part a Capture from its mask and mosaic; "
+            "transform the scene before the camera, or use Capture.crop"
+        )
+
+
+def collate(captures: "Sequence[Capture]", **_: Any) -> "Capture":
+    """Join captures along the batch axis."""
+    if len({(c.image.shape[1:], c.response, c.bits, c.bayer) for c in captures}) > 1:
+        raise InputError("captures in a batch must share their size, response, bits and mosaic")
+    size = max(max(capture.psf.shape[-2:]) for capture in captures)
+    captures = [replace(capture, psf=pad_psf(capture.psf, size)) for capture in captures]
+    joined: dict[str, Any] = {}
+    for name in TENSORS:
+        parts = [getattr(capture, name) for capture in captures]
+        shape = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
+        joined[name] = torch.cat(
+            [p.expand(len(c), *shape) for p, c in zip(parts, captures, strict=True)]
+        )
+    return replace(captures[0], **joined)
+
+
+def _teach_data_parallel(kind: "type[Capture]") -> None:
+    """`scatter` and `gather` know only built-in containers and have no hook, so they are wrapped.
+
+    Left alone, every device would get the whole batch. Calls without a capture go straight through.
+    """
+
+    def is_capture(node: object) -> bool:
+        return isinstance(node, kind)
+
+    def one_row_an_image(capture: "Capture") -> "Capture":
+        return pytree.tree_map(lambda t: t.expand(len(capture), *t.shape[1:]), capture)
+
+    def wrap(function: Callable[..., Any], scatters: bool) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def on_leaves(*args: Any, **kwargs: Any) -> Any:
+            if not args or not any(map(is_capture, pytree.tree_leaves(args[0], is_capture))):
+                return function(*args, **kwargs)
+            tree = pytree.tree_map_only(kind, one_row_an_image, args[0], is_capture)
+            if scatters:
+                leaves, layout = pytree.tree_flatten(tree)
+                return [layout.unflatten(part) for part in function(leaves, *args[1:], **kwargs)]
+            joined = function([pytree.tree_leaves(part) for part in tree], *args[1:], **kwargs)
+            return pytree.tree_structure(tree[0]).unflatten(joined)
+
+        return on_leaves
+
+    scatter, gather = wrap(scatter_gather.scatter, True), wrap(scatter_gather.gather, False)
+    for home in (scatter_gather, torch.nn.parallel):
+        vars(home).update(scatter=scatter, gather=gather)
+    vars(sys.modules[torch.nn.DataParallel.__module__]).update(gather=gather)
