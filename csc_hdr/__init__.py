@@ -1,7 +1,8 @@
 """HDR images from one coded exposure, by convolutional sparse coding."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from csc_hdr.lazy import lazy_names
 
 if TYPE_CHECKING:
     from csc_hdr.camera.capture import Capture
@@ -35,13 +36,4 @@ _HOMES = {
     "Mask": "camera.masks",
     "Response": "camera.response",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'csc_hdr' has no attribute {name!r}")
-    return getattr(import_module(f"csc_hdr.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+__getattr__, __dir__ = lazy_names(__name__, _HOMES)

@@ -12,9 +12,19 @@ from csc_hdr.errors import InputError
 REC709_LUMINANCE = (0.2126, 0.7152, 0.0722)
 
 
+def is_transformed() -> bool:
+    """Whether this runs under `torch.compile`, `torch.export` or a `torch.func` transform."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def is_plain_inference() -> bool:
+    """Whether tensors may be overwritten, and work cut into pieces, with nobody watching."""
+    return not (torch.is_grad_enabled() or is_transformed())
+
+
 def has_values(tensor: Tensor) -> bool:
     """Whether values can be inspected: not so for fake tensors or under a transform."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if is_transformed():
         return False
     return tensor.new_empty(0).untyped_storage().device.type != "meta"
 
@@ -97,13 +107,13 @@ def luminance(image: Tensor) -> Tensor:
     return (image * image.new_tensor(REC709_LUMINANCE).view(3, 1, 1)).sum(-3, keepdim=True)
 
 
-def percentile(values: Tensor, percent: float) -> Tensor:
-    """Linearly interpolated percentile of all values, without `torch.quantile`'s size limit."""
-    flat = values.flatten()
-    position = percent / 100 * (flat.numel() - 1)
+def percentile(values: Tensor, percent: float, dim: int | None = None) -> Tensor:
+    """Linearly interpolated, along `dim` or of all values, without `quantile`'s size limit."""
+    values, dim = (values.flatten(), 0) if dim is None else (values, dim)
+    position = percent / 100 * (values.shape[dim] - 1)
     below = int(position)
-    lower = flat.kthvalue(below + 1).values
-    upper = flat.kthvalue(min(below + 2, flat.numel())).values
+    lower = values.kthvalue(below + 1, dim).values
+    upper = values.kthvalue(min(below + 2, values.shape[dim]), dim).values
     return torch.lerp(lower, upper, position - below)
 
 

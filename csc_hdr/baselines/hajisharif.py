@@ -1,15 +1,14 @@
 """After Hajisharif, Kronander and Unger's reconstruction for alternating gain (2014)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from csc_hdr.baselines.polynomial import fit_local_polynomial
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.layers.fill import interpolate
 from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.fill import interpolate
+from csc_hdr.methods.progress import Progress
 
 _WINDOWS = (0.7, 1.1, 1.8)  # σ in pixels
 _ORDER, _RIDGE = 1, 0.06
@@ -27,7 +26,7 @@ class Hajisharif(Reconstructor):
     def _tile_pixels(self, capture: Capture) -> int:
         return int(self.memory_budget / 1500)
 
-    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         level = interpolate(measurements, 0.1) + LOG_FLOOR
         guess = level.log()
         # Variances come from the smoothed level: from its own, a low reading would count for more.

@@ -1,16 +1,15 @@
 """Plain interpolation."""
 
-from typing import Any
-
 from torch import Tensor
 
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.layers.fill import interpolate
 from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.fill import interpolate
+from csc_hdr.methods.progress import Progress
 
 
 class Interpolation(Reconstructor):
     """Keep unclipped samples; fill the rest by coarse-to-fine normalised convolution of logs."""
 
-    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         return interpolate(measurements, curved=True)

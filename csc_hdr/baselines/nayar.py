@@ -1,14 +1,13 @@
 """Nayar and Mitsunaga, "High dynamic range imaging: spatially varying pixel exposures", 2000."""
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.layers.fill import interpolate
 from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.fill import interpolate
+from csc_hdr.methods.progress import Progress
 from csc_hdr.tensors import mirror_pad
 
 # Cubic convolution from the four nearest points of a grid that is half a pixel off.
@@ -27,7 +26,7 @@ class NayarMitsunaga(Reconstructor):
     per window, and stays near a plain interpolation where samples do not determine it.
     """
 
-    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         guess = interpolate(measurements, _MOST_NOISE / 4, curved=True)
         reliable = measurements.unclipped & (measurements.deviation < _MOST_NOISE * guess)
         # The normal equations of the least change to the guess that meets the samples.

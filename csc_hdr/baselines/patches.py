@@ -12,9 +12,10 @@ from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.camera.optics import blur
 from csc_hdr.errors import InputError
 from csc_hdr.io.weights import load_filters, shipped
+from csc_hdr.layers.fill import interpolate
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.fill import interpolate
+from csc_hdr.methods.progress import Progress
 from csc_hdr.tensors import gaussian_blur
 
 _PATCHES_AT_ONCE = 1024
@@ -43,7 +44,7 @@ class PatchSparseCoding(Reconstructor):
         return int(self.memory_budget / 600)
 
     @torch.no_grad()
-    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         size = self.dictionary.weight.shape[-1]
         batch, channels, height, width = measurements.value.shape
         padded = measurements.mirrored(

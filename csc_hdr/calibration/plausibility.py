@@ -47,3 +47,9 @@ def mask_explains(capture: Capture) -> bool:
             )
     agreement, energy, count = totals.tolist()
     return count < _LEAST_PAIRS or agreement > 0.3 * energy
+
+
+def contradiction(capture: Capture) -> str | None:
+    if mask_explains(capture):
+        return None
+    return "the mask does not explain this capture; check the mask and its alignment"

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from csc_hdr.camera.interop import TENSORS, register
 from csc_hdr.camera.masks import fit_mask
-from csc_hdr.camera.mosaic import check_bayer, shift_pattern
+from csc_hdr.camera.mosaic import check_bayer, mosaic, shift_pattern
 from csc_hdr.camera.optics import check_psf_channels
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError
@@ -32,7 +32,8 @@ class Capture:
         mask: (·, 1 or C, H, W) transmissivity. Zero marks a pixel that says nothing.
         psf: (·, 1 or 3, h, w), of odd size and sum 1.
         sensor_range: (·, 2), lo and hi in the scene's units.
-        black, shot_noise, read_noise: four axes that broadcast against the image.
+        black, shot_noise, read_noise: four axes that broadcast against the scene.
+        white: likewise. From this f⁻¹(image) up, a sample is clipped.
     """
 
     image: Tensor
@@ -46,6 +47,7 @@ class Capture:
     black: Tensor = field(default_factory=_zero)
     shot_noise: Tensor = field(default_factory=_zero)
     read_noise: Tensor = field(default_factory=_zero)
+    white: Tensor = field(default_factory=lambda: _zero() + 1)
 
     def __post_init__(self) -> None:
         if self.image.ndim != 4:
@@ -55,6 +57,11 @@ class Capture:
             raise InputError(f"a Bayer capture has one channel, not {self.image.shape[1]}")
         check_psf_channels(self.psf, self.scene_shape[1])
         self.mask = fit_mask(self.mask, self.image.shape)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "white" not in state:  # saved by release 0.1
+            self.white = torch.ones_like(self.black[:1, :1, :1, :1])
 
     @property
     def shape(self) -> torch.Size:
@@ -119,6 +126,11 @@ class Capture:
         }
         top, left = rows.indices(self.image.shape[2])[0], columns.indices(self.image.shape[3])[0]
         return replace(self, bayer=self.bayer and shift_pattern(self.bayer, top, left), **planes)
+
+    def at_samples(self, level: Tensor) -> Tensor:
+        """A level that broadcasts against the scene, as one value for each sample of `image`."""
+        level = level.expand(self.scene_shape) if level.shape[1] == 3 else level.expand(self.shape)
+        return mosaic(level, self.bayer) if self.bayer and level.shape[1] == 3 else level
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Capture":
         tensors: dict[str, Any] = {name: function(getattr(self, name)) for name in TENSORS}

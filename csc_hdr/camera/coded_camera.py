@@ -25,6 +25,7 @@ _PLAIN_SETTINGS = (
     "shot_noise",
     "read_noise",
     "black_level",
+    "white_level",
 )
 
 
@@ -46,6 +47,7 @@ class CodedCamera(nn.Module):
         shot_noise: variance of a full pixel, with full scale as 1: 1 / (full-well electrons).
         read_noise: standard deviation, with full scale as 1.
         black_level: what an unlit pixel reads, with full scale as 1.
+        white_level: where the sensor clips, with full scale as 1.
         bayer: `RGGB`, `BGGR`, `GRBG` or `GBRG` for a mosaic; with `quad-` before it, each colour
             covers 2×2 pixels.
 
@@ -69,6 +71,7 @@ class CodedCamera(nn.Module):
         shot_noise: float = 0.0,
         read_noise: float = 0.0,
         black_level: float = 0.0,
+        white_level: float = 1.0,
         bayer: str | None = None,
     ) -> None:
         super().__init__()
@@ -82,6 +85,8 @@ class CodedCamera(nn.Module):
             raise InputError(f"unknown metering {metering!r}; choose from {', '.join(METERINGS)}")
         if not all(0 <= level < 1 for level in (shot_noise, read_noise, black_level)):
             raise InputError("noise and black levels are fractions of full scale, from 0 to 1")
+        if not black_level < white_level <= 1:
+            raise InputError(f"the white level lies above black and at most at 1, not at {white_level}")
         check_bayer(bayer)
         if isinstance(mask, (str, Mask)):
             self.mask = Mask(mask) if isinstance(mask, str) else mask
@@ -97,7 +102,8 @@ class CodedCamera(nn.Module):
         self.response = Response.parse(response)
         self.bits, self.bayer = bits, bayer
         self.sensor_range, self.dynamic_range, self.metering = sensor_range, dynamic_range, metering
-        self.shot_noise, self.read_noise, self.black_level = shot_noise, read_noise, black_level
+        self.shot_noise, self.read_noise = shot_noise, read_noise
+        self.black_level, self.white_level = black_level, white_level
 
     def forward(self, radiance: Tensor, *, generator: torch.Generator | None = None) -> Capture:
         """Photograph (B, C, H, W) linear radiance. Negative values count as zero."""
@@ -130,7 +136,7 @@ class CodedCamera(nn.Module):
         """The sensor's part: from what `expose` gives, and a (·, 2) range, to a capture."""
         lo, hi = sensor_range.T[..., None, None, None]
         signal = self._add_noise((exposure - lo) / (hi - lo), generator) + self.black_level
-        value = self.response.encode(signal.clamp(0, 1))
+        value = self.response.encode(signal.clamp(0, self.white_level))
         top = 2**self.bits - 1
         image = (value.detach() * top).round() / top + (value - value.detach())
         return self._capture(image, mask, sensor_range)
@@ -206,6 +212,7 @@ class CodedCamera(nn.Module):
             black=image.new_full((1, 1, 1, 1), self.black_level),
             shot_noise=image.new_full((1, 1, 1, 1), self.shot_noise),
             read_noise=image.new_full((1, 1, 1, 1), self.read_noise),
+            white=image.new_full((1, 1, 1, 1), self.white_level),
         )
 
     def _hold(self, name: str, value: Mask | Tensor) -> None:

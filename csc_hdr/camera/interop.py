@@ -20,7 +20,7 @@ from csc_hdr.errors import InputError
 if TYPE_CHECKING:
     from csc_hdr.camera.capture import Capture
 
-TENSORS = ("image", "mask", "psf", "sensor_range", "black", "shot_noise", "read_noise")
+TENSORS = ("image", "mask", "psf", "sensor_range", "black", "shot_noise", "read_noise", "white")
 _Settings = tuple[str, float, tuple[float, ...], tuple[float, ...], int, str | None]
 
 

@@ -80,13 +80,18 @@ def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:
     return capture.sensor_range[:, 1, None, None, None] / peak
 
 
+def is_saturated(capture: Capture) -> Tensor:
+    half_code = 0.5 / (2**capture.bits - 1)
+    return capture.image.detach() > capture.response.encode(capture.white.detach()) - half_code
+
+
 def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     """Undo the response and the mask. A tile passes the whole image's `peak_exposure`."""
     image, decode = capture.image, capture.response.decode
     lo, hi = capture.sensor_range.T[..., None, None, None]
     span = 1 - lo / hi
     half_code = 0.5 / (2**capture.bits - 1)
-    signal = decode(image) - capture.black
+    signal = decode(image).clamp(max=capture.white) - capture.black
     codes = image.detach()
     step = capture.response.code_width(codes, capture.bits)
     noise = capture.shot_noise * signal.detach().clamp_min(0) + capture.read_noise**2
@@ -101,7 +106,7 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
         value=(lo / hi + span * signal) * gain,
         deviation=(step**2 / 12 + noise + 1e-14).sqrt() * span * gain,
         exposure=exposure.expand(capture.scene_shape),
-        saturated=(codes > 1 - half_code) & present,
+        saturated=is_saturated(capture) & present,
         dark=(codes < half_code) & present,
         psf=capture.psf,
     )

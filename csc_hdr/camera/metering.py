@@ -29,6 +29,7 @@ class Sensor(Protocol):
     shot_noise: float
     read_noise: float
     black_level: float
+    white_level: float
 
 
 def meter(exposure: Tensor, dynamic_range: float) -> Tensor:
@@ -96,7 +97,7 @@ def meter_highlights(survey: Survey, sensor: Sensor) -> Tensor:
 def _expected_error(levels: Tensor, contrast: Tensor, mask: Tensor, sensor: Sensor) -> Tensor:
     """(B, exposure, light), where both the sensor's `hi` and the light run through `levels`."""
     hi, mask = levels[:, None], mask[:, :, None, None]
-    floor, ceiling = 1 / sensor.dynamic_range, 1 - sensor.black_level
+    floor, ceiling = 1 / sensor.dynamic_range, sensor.white_level - sensor.black_level
     signal = mask * levels / hi
     usable = (signal > floor) & (signal < ceiling)
     code = sensor.response.encode((signal - floor + sensor.black_level).clamp(0, 1))

@@ -1,10 +1,13 @@
 """The dictionary d of Eq. 4."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.errors import InputError
-from csc_hdr.tensors import has_values
+from csc_hdr.layers.planes import PLANES
+from csc_hdr.layers.spectral import gram_spectra, kernel_spectra, power
+from csc_hdr.tensors import as_real_tensor, has_values
 
 
 def project_to_unit_ball(filters: Tensor) -> Tensor:
@@ -25,12 +28,16 @@ def check_filters(filters: Tensor) -> None:
 class FilterBank(nn.Module):
     """K filters of h × w as one parameter, `weight`, which `project` holds to ‖d_k‖ ≤ 1.
 
+    Each colour channel is coded on its own. Borders are periodic, and a filter is centred on its
+    tap (h // 2, w // 2).
+
     >>> FilterBank.random(4, 5).weight.shape
     torch.Size([4, 5, 5])
     """
 
     def __init__(self, filters: Tensor) -> None:
         super().__init__()
+        filters = as_real_tensor(filters, "filters")
         check_filters(filters)
         self.weight = nn.Parameter(filters.detach().clone())
 
@@ -41,6 +48,58 @@ class FilterBank(nn.Module):
             raise InputError(f"a bank needs a positive count and size, not {count} and {size}")
         noise = torch.randn(count, size, size, generator=torch.Generator().manual_seed(seed))
         return cls(noise / noise.norm(dim=(1, 2), keepdim=True))
+
+    def analyse(self, image: Tensor) -> Tensor:
+        """Dᵀ: from (B, C, H, W) to (B, C, K, H, W) maps."""
+        size = (image.shape[-2], image.shape[-1])
+        spectra = kernel_spectra(self.weight.to(image.dtype), size)
+        return torch.fft.irfft2(spectra.conj() * torch.fft.rfft2(image).unsqueeze(-3), s=size)
+
+    def synthesise(self, maps: Tensor) -> Tensor:
+        """D, which is Σ d_k ∗ z_k: from (B, C, K, H, W) to (B, C, H, W)."""
+        size = (maps.shape[-2], maps.shape[-1])
+        spectra = kernel_spectra(self.weight.to(maps.dtype), size)
+        return torch.fft.irfft2((spectra * torch.fft.rfft2(maps)).sum(-3), s=size)
+
+    def gram(self, size: tuple[int, int]) -> Tensor:
+        """DDᵀ at each frequency of an H × W grid: (H, W // 2 + 1, 1, 1)."""
+        filters = self.weight.to(torch.promote_types(self.weight.dtype, torch.float32))
+        return power(kernel_spectra(filters, size)).sum(0)[..., None, None]
+
+    @torch.no_grad()
+    def project(self) -> None:
+        self.weight.copy_(project_to_unit_ball(self.weight))
+
+
+class StridedBank(nn.Module):
+    """K RGB filters of 6×6 at stride 2, as one parameter, `weight`, with ‖d_k‖ ≤ 1.
+
+    It works on planes: an RGB image after `pixel_unshuffle(image, 2)`, (B, 12, H/2, W/2), on which
+    the filters are 3×3. Borders are padded with zeros.
+    """
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        window = torch.tensor([0.3, 1, 0.3])
+        noise = torch.randn(count, 3, 3, PLANES) * torch.outer(window, window)[..., None]
+        self.weight = nn.Parameter(0.3 * F.normalize(noise.flatten(1)))
+
+    @property
+    def filters(self) -> Tensor:
+        return self.weight.view(-1, 3, 3, PLANES).permute(0, 3, 1, 2)
+
+    def analyse(self, planes: Tensor) -> Tensor:
+        """Dᵀ: from planes to (B, K, H/2, W/2) maps."""
+        return F.conv2d(planes, self.filters.to(planes.dtype), padding=1)
+
+    def synthesise(self, maps: Tensor) -> Tensor:
+        """D: from maps to planes."""
+        return F.conv2d(maps, self.filters.transpose(0, 1).flip(2, 3).to(maps.dtype), padding=1)
+
+    def gram(self, size: tuple[int, int]) -> Tensor:
+        """DDᵀ at each frequency of h × w planes, taken as periodic: (h, w // 2 + 1, 12, 12)."""
+        precision = torch.promote_types(self.weight.dtype, torch.float32)
+        return gram_spectra(self.filters.to(precision), size)
 
     @torch.no_grad()
     def project(self) -> None:

@@ -9,7 +9,9 @@ So the K maps meet only in the image Aξ, and the system has one unknown per ima
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
+
+from csc_hdr.tensors import has_values
 
 
 def fft_friendly(size: int, multiple: int = 2, largest_prime: int = 7) -> int:
@@ -54,21 +56,45 @@ def gram_spectra(filters: Tensor, size: tuple[int, int]) -> Tensor:
     return kernel_spectra(correlation, size).permute(2, 3, 0, 1).contiguous()
 
 
-def invert_system(gram: Tensor, damping: Tensor | float) -> Tensor:
-    """(damping + gram)⁻¹ for (..., C, C) matrices."""
-    planes = gram.shape[-1]
-    if planes == 1:
-        return 1 / (gram + damping)
-    system = gram + damping * torch.eye(planes, device=gram.device)
-    # Not `inv`, which would wait for the device in order to check for errors.
-    return torch.linalg.inv_ex(system).inverse.contiguous()
+def power(spectrum: Tensor) -> Tensor:
+    return torch.addcmul(spectrum.real**2, spectrum.imag, spectrum.imag)
 
 
-def solve_system(inverse: Tensor, mismatch: Tensor) -> Tensor:
-    """The spectrum r, from the (B, C, H, W // 2 + 1) spectrum of s − Aξ."""
-    if inverse.shape[-1] == 1:
-        return inverse[..., 0, 0] * mismatch
-    solution = inverse @ mismatch.permute(2, 3, 1, 0).contiguous()
-    if solution.requires_grad:  # a strided gradient would be multiplied one frequency at a time
-        solution.register_hook(Tensor.contiguous)
-    return solution.permute(3, 2, 0, 1)
+class SpectralSolve(nn.Module):
+    """r = (ρ + DDᵀ)⁻¹ mismatch on a periodic grid, exactly.
+
+    With mismatch = s − Dξ, the maps ξ + Dᵀr minimise ½‖Dz − s‖² + ρ/2 ‖z − ξ‖².
+
+    >>> from csc_hdr.layers import FilterBank
+    >>> bank, solve, image = FilterBank.random(8, 5), SpectralSolve(), torch.rand(1, 3, 16, 16)
+    >>> maps = bank.analyse(solve(image, solve.invert(bank.gram((16, 16)), 1e-5)))
+    >>> torch.allclose(bank.synthesise(maps), image, atol=1e-3)
+    True
+    """
+
+    @staticmethod
+    def invert(gram: Tensor, rho: Tensor | float) -> Tensor:
+        """(ρ + gram)⁻¹, for a bank's (H, W // 2 + 1, C, C) `gram`."""
+        planes = gram.shape[-1]
+        if planes == 1:
+            return 1 / (gram + rho)
+        system = gram + rho * torch.eye(planes, device=gram.device)
+        if system.device.type == "mps":  # it has no complex inverse
+            system = system.cpu()
+        # Not `inv`, which would wait for the device in order to check for errors.
+        return torch.linalg.inv_ex(system).inverse.to(gram.device).contiguous()
+
+    def forward(self, mismatch: Tensor, inverse: Tensor) -> Tensor:
+        """r for a (B, C, H, W) mismatch, or its spectrum for the mismatch's `rfft2`."""
+        spectrum = mismatch if mismatch.is_complex() else torch.fft.rfft2(mismatch)
+        if inverse.shape[-1] == 1:
+            solution = inverse[..., 0, 0] * spectrum
+        else:
+            solution = inverse @ spectrum.permute(2, 3, 1, 0).contiguous()
+            if solution.requires_grad and has_values(solution):
+                # A strided gradient would be multiplied one frequency at a time.
+                solution.register_hook(lambda slope: slope if slope is None else slope.contiguous())
+            solution = solution.permute(3, 2, 0, 1)
+        if mismatch.is_complex():
+            return solution
+        return torch.fft.irfft2(solution, s=mismatch.shape[-2:])

@@ -14,7 +14,7 @@ from csc_hdr.io.weights import save_filters
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.images import NormalisedCrops
 from csc_hdr.learning.run import Run, Training
-from csc_hdr.methods.classical.coding import convolve_maps, sparse_code
+from csc_hdr.methods.classical.coding import sparse_code
 from csc_hdr.methods.csc import CSCHDRReconstructor
 
 _CODING_ITERATIONS = 15
@@ -42,7 +42,7 @@ class FilterLearner(nn.Module):
         rim = (self.bank.weight.shape[-1] // 2,) * 4
         padded, known = F.pad(images, rim), F.pad(torch.ones_like(images), rim)
         maps = sparse_code(padded, self.bank.weight, self.beta, _CODING_ITERATIONS, known)
-        residual = known * (padded - convolve_maps(maps, self.bank.weight))
+        residual = known * (padded - self.bank.synthesise(maps))
         return (
             (residual.square().sum() / 2 + self.beta * maps.abs().sum()) / images.numel(),
             maps,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.io.weights import save_model
-from csc_hdr.layers.data_term import PLANES
+from csc_hdr.layers.planes import PLANES
 from csc_hdr.learning.run import Run, Training
 from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
 from csc_hdr.methods.csc import CSCHDRReconstructor

@@ -1,23 +1,29 @@
 """What all reconstructors share: the call, the calibration, the units and the tiling."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.calibration.plausibility import mask_explains
+from csc_hdr.calibration.plausibility import contradiction
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
+from csc_hdr.camera.optics import normalise_psf
 from csc_hdr.errors import InputError, InputWarning
-from csc_hdr.methods.tiling import plan_tiles
-from csc_hdr.tensors import check_image, has_values
+from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.tiling import Span, plan_tiles
+from csc_hdr.tensors import check_image, has_values, is_transformed
 
 DEFAULT_MEMORY_BUDGET = 1_000_000_000
+_NO_GRAPH = (
+    "train() was called, but the reconstructor records no graph, so its parameters get no "
+    "gradient; pass differentiable=True to train them, or differentiable=False to keep them fixed"
+)
 
 
 class Reconstructor(nn.Module):
@@ -46,33 +52,52 @@ class Reconstructor(nn.Module):
         self.camera = camera or CodedCamera()
         self.memory_budget, self.progress = memory_budget, progress
         self.differentiable = differentiable
+        self._told_to_train = self._warned_of_no_graph = False
+
+    def train(self, mode: bool = True) -> Self:
+        self._told_to_train = mode
+        return super().train(mode)
 
     def forward(self, coded: Capture | Tensor) -> Tensor:
         """(B, C, H, W) radiance in the scene's units, on this module's device."""
-        with self._prepared(coded) as capture:
+        capture = self._prepare(coded)
+        with torch.set_grad_enabled(self._records_graph(capture)), no_autocast(capture.device):
             batch, _, height, width = capture.scene_shape
             most_pixels = self._tile_pixels(capture)
             tiles = plan_tiles(height, width, most_pixels, self._halo(capture))
-            together = max(1, most_pixels // (height * width))
-            peak = peak_exposure(capture).expand(batch, 1, 1, 1)
-            result = capture.image.new_zeros(capture.scene_shape)
-            jobs = [
-                (slice(first, first + together), *tile)
-                for first in range(0, batch, together)
-                for tile in tiles
-            ]
-            with self._progress_bar(len(jobs)) as bar:
-                for done, (images, rows, columns) in enumerate(jobs, 1):
-                    window = capture[images].crop(rows.slice, columns.slice)
-                    tile = self._reconstruct_tile(measure(window, peak[images]), bar)
-                    if len(tiles) > 1:
-                        tile = tile * torch.outer(rows.weights(tile), columns.weights(tile))
-                    result[images, :, rows.slice, columns.slice] += tile
-                    bar.update(done - bar.n)
-            return result.mul_(radiance_unit(capture, peak))
+            peak = peak_exposure(capture)
+            if is_transformed():  # whole, so that a traced graph takes a batch of any size
+                parts = [(capture, peak)]
+            else:
+                together, peak = (
+                    max(1, most_pixels // (height * width)),
+                    peak.expand(batch, 1, 1, 1),
+                )
+                groups = [slice(first, first + together) for first in range(0, batch, together)]
+                parts = [(capture[images], peak[images]) for images in groups]
+            progress = Progress(len(parts) * len(tiles), self.progress and not is_transformed())
+            results = [self._reconstruct(*part, tiles, progress) for part in parts]
+            progress.close()
+            return results[0] if len(results) == 1 else torch.cat(results)
 
-    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
-        """Radiance in the units of the measurements. `bar` may be advanced by up to one."""
+    def _reconstruct(
+        self, capture: Capture, peak: Tensor, tiles: list[tuple[Span, Span]], progress: Progress
+    ) -> Tensor:
+        unit, result = radiance_unit(capture, peak), None
+        for rows, columns in tiles:
+            window = measure(capture.crop(rows.slice, columns.slice), peak)
+            tile = self._reconstruct_tile(window, progress) * unit
+            progress.finish_one()
+            if len(tiles) == 1:
+                return tile.contiguous()
+            result = tile.new_zeros(capture.scene_shape) if result is None else result
+            weights = torch.outer(rows.weights(tile), columns.weights(tile))
+            result[..., rows.slice, columns.slice] += tile * weights
+        assert result is not None
+        return result
+
+    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
+        """Radiance in the units of the measurements."""
         raise NotImplementedError
 
     def _halo(self, capture: Capture) -> int:
@@ -82,33 +107,53 @@ class Reconstructor(nn.Module):
     def _tile_pixels(self, capture: Capture) -> int:
         return int(self.memory_budget / 300)
 
-    def _wants_gradients(self, capture: Capture) -> bool:
-        return capture.requires_grad
+    def _asks_for_gradients(self) -> bool:
+        """A parameter requires gradients by default; a plain tensor only if its owner asked."""
+        return any(
+            tensor.requires_grad and not isinstance(tensor, nn.Parameter)
+            for tensor in chain(self.parameters(), self.buffers())
+        )
 
-    @contextmanager
-    def _prepared(self, coded: Capture | Tensor) -> Iterator[Capture]:
-        """A checked capture on this module's device, with gradients on only if they are wanted."""
-        if not isinstance(coded, (Capture, Tensor)):
+    def _prepare(self, coded: Capture | Tensor) -> Capture:
+        """A checked capture on this module's device, in float32 or better."""
+        if not isinstance(coded, (Capture, Tensor, np.ndarray)):
             raise InputError(f"expected a Capture or a tensor, not {type(coded).__name__}")
         capture = coded if isinstance(coded, Capture) else self.camera.interpret(coded)
         check_image(capture.image, "a coded image")
-        device = next(chain(self.parameters(), self.buffers())).device
-        capture = capture.to(device, torch.promote_types(capture.image.dtype, torch.float32))
-        if has_values(capture.image) and not mask_explains(capture):
-            message = "the mask does not explain this capture; check the mask and its alignment"
-            warnings.warn(message, InputWarning, stacklevel=2)
-        wanted = (
-            self._wants_gradients(capture) if self.differentiable is None else self.differentiable
-        )
-        # A caller's autocast would round the radiance itself.
-        with (
-            torch.set_grad_enabled(wanted and torch.is_grad_enabled()),
-            torch.autocast(device.type, enabled=False),
-        ):
-            yield capture
+        device = next(chain(self.parameters(), self.buffers(), [self.camera.psf])).device
+        if capture.dtype.itemsize == 2 and capture.dtype.is_floating_point:
+            capture = _from_half_precision(capture)
+        capture = capture.to(device, torch.promote_types(capture.dtype, torch.float32))
+        if has_values(capture.image) and (complaint := contradiction(capture)):
+            warnings.warn(complaint, InputWarning, stacklevel=2)
+        return capture
 
-    def _progress_bar(self, total: int) -> Any:
-        from tqdm.auto import tqdm
+    def _records_graph(self, capture: Capture) -> bool:
+        if not torch.is_grad_enabled():
+            return False
+        if self.differentiable is not None:
+            return self.differentiable
+        # Under `vmap`, no tensor admits to requiring gradients.
+        mapped = is_transformed() and not torch.compiler.is_compiling()
+        if mapped or capture.requires_grad or self._asks_for_gradients():
+            return True
+        unheard = self._told_to_train and not (self._warned_of_no_graph or is_transformed())
+        if unheard and any(parameter.requires_grad for parameter in self.parameters()):
+            self._warned_of_no_graph = True
+            warnings.warn(_NO_GRAPH, InputWarning, stacklevel=2)
+        return False
 
-        layout = "reconstructing {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        return tqdm(total=total, disable=not self.progress, leave=False, bar_format=layout)
+
+def no_autocast(device: torch.device) -> torch.autocast:
+    """A caller's autocast would round the radiance itself."""
+    return torch.autocast(device.type, enabled=False)
+
+
+def _from_half_precision(capture: Capture) -> Capture:
+    """Undo, as far as can be, a cast such as Lightning's `bf16-true`."""
+    if capture.bits > (8 if capture.dtype == torch.bfloat16 else 11) and not is_transformed():
+        message = f"{capture.dtype} cannot hold {capture.bits}-bit codes; keep captures in float32"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    capture, top = capture.to(torch.float32), 2**capture.bits - 1
+    rounding = ((capture.image * top).round() / top - capture.image).detach()
+    return replace(capture, image=capture.image + rounding, psf=normalise_psf(capture.psf))

@@ -1,23 +1,27 @@
 """The public module."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
-from os import PathLike
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError
+from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import load_filters, load_model, shipped
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.methods.base import Reconstructor
+from csc_hdr.methods.base import Reconstructor, no_autocast
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
+from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.methods.unrolled.solver import TrainedSolver
+from csc_hdr.tensors import as_real_tensor
 
 # Past this, a CPU's caches no longer hold the trained model's planes, and larger tiles are slower.
 _CPU_TILE_PIXELS = 700_000
@@ -29,9 +33,10 @@ class CSCHDRReconstructor(Reconstructor):
     The constructor solves Eq. 11 with the given filters; `pretrained` gives the trained stages.
 
     Args:
-        filters: a `FilterBank` or a (K, h, w) tensor; by default the shipped bank.
+        filters: a `FilterBank`, (K, h, w) values or a file; by default the shipped bank.
         method: `admm`, which uses every sample, or `paper`, the method as published.
-        iterations, beta, smoothness: override the method's iteration count, β and λ.
+        iterations, beta, smoothness: override the method's iteration count, β and λ. A β or λ
+            given as an `nn.Parameter` learns.
         tolerance: stop early once both relative residuals are below this.
         options: `camera`, `memory_budget`, `progress` and `differentiable`; see `Reconstructor`.
 
@@ -42,16 +47,20 @@ class CSCHDRReconstructor(Reconstructor):
 
     def __init__(
         self,
-        filters: FilterBank | Tensor | None = None,
+        filters: FilterBank | Tensor | np.ndarray | PathLike | TrainedSolver | None = None,
         *,
         method: str = "admm",
         iterations: int | None = None,
-        beta: float | None = None,
-        smoothness: float | None = None,
+        beta: Tensor | float | None = None,
+        smoothness: Tensor | float | None = None,
         tolerance: float = 0.0,
         **options: Any,
     ) -> None:
         super().__init__(**options)
+        self.solver: ClassicalSolver | TrainedSolver
+        if isinstance(filters, TrainedSolver):
+            self.solver = filters
+            return
         if method not in SETTINGS:
             raise InputError(
                 f"unknown method {method!r}; choose from {', '.join(SETTINGS)}, or use pretrained()"
@@ -60,13 +69,15 @@ class CSCHDRReconstructor(Reconstructor):
         settings = replace(
             SETTINGS[method], **{name: value for name, value in given.items() if value is not None}
         )
-        bank = load_filters() if filters is None else filters
-        self.solver: ClassicalSolver | TrainedSolver = ClassicalSolver(bank, settings, tolerance)
+        if filters is None or isinstance(filters, (str, os.PathLike)):
+            filters = load_filters(filters)
+        bank = filters if isinstance(filters, FilterBank) else as_real_tensor(filters, "filters")
+        self.solver = ClassicalSolver(bank, settings, tolerance)
 
     @classmethod
     def pretrained(
         cls,
-        weights: str | PathLike[str] | UnrolledADMM | None = None,
+        weights: PathLike | UnrolledADMM | None = None,
         *,
         precision: torch.dtype | None = None,
         **options: Any,
@@ -80,10 +91,7 @@ class CSCHDRReconstructor(Reconstructor):
             if isinstance(weights, UnrolledADMM)
             else load_model(weights or shipped("unrolled.pt"))
         )
-        reconstructor = cls.__new__(cls)
-        Reconstructor.__init__(reconstructor, **options)
-        reconstructor.solver = TrainedSolver(model, precision)
-        return reconstructor
+        return cls(TrainedSolver(model, precision), **options)
 
     def solve(
         self, coded: Capture | Tensor, callback: Callable[[int, Tensor], None] | None = None
@@ -93,7 +101,8 @@ class CSCHDRReconstructor(Reconstructor):
         `callback(iteration, residuals)` runs after each iteration, of each colour channel in turn
         for the classical solver.
         """
-        with self._prepared(coded) as capture:
+        capture = self._prepare(coded)
+        with torch.set_grad_enabled(self._records_graph(capture)), no_autocast(capture.device):
             unit = radiance_unit(capture, peak_exposure(capture))
             found = self.solver(measure(capture), keep_maps=True, callback=callback)
             maps = (
@@ -103,21 +112,23 @@ class CSCHDRReconstructor(Reconstructor):
             )
             return Solution(found.radiance * unit, found.offset * unit, maps, found.residuals)
 
-    def _reconstruct_tile(self, measurements: Measurements, bar: Any) -> Tensor:
+    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         if self.progress and isinstance(self.solver, ClassicalSolver):
             share = 0.999 / (self.solver.settings.iterations * measurements.value.shape[1])
-            return self.solver(measurements, callback=lambda *_: bar.update(share)).radiance
+            return self.solver(measurements, callback=lambda *_: progress.advance(share)).radiance
         return self.solver(measurements).radiance
 
     def _halo(self, capture: Capture) -> int:
         return self.solver.halo + max(0, max(capture.psf.shape[-2:]) - 9)
 
     def _tile_pixels(self, capture: Capture) -> int:
-        pixels = int(self.memory_budget / self.solver.bytes_per_pixel)
+        pixels = int(self.memory_budget / self.solver.bytes_per_pixel(capture.device))
         on_cpu = isinstance(self.solver, TrainedSolver) and capture.image.device.type == "cpu"
         return min(pixels, _CPU_TILE_PIXELS) if on_cpu else pixels
 
-    def _wants_gradients(self, capture: Capture) -> bool:
-        # A parameter requires gradients by default; a plain tensor only if its owner asked.
-        asked = any(buffer.requires_grad for buffer in self.solver.buffers())
-        return asked or capture.requires_grad
+    def _asks_for_gradients(self) -> bool:
+        # Nobody makes β a parameter but to learn it.
+        weights = (
+            self.solver.iterations.parameters() if isinstance(self.solver, ClassicalSolver) else ()
+        )
+        return any(weight.requires_grad for weight in weights) or super()._asks_for_gradients()

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from csc_hdr.errors import InputError
 from csc_hdr.tensors import percentile
 
 DARKEST, BRIGHTEST = 0.005, 10000.0  # cd/m²
@@ -21,6 +22,20 @@ _P = (
 def display_gain(reference: Tensor) -> Tensor:
     """The factor that shows the reference's 99.9th percentile at 1000 cd/m²."""
     return WHITE / percentile(reference, 99.9).clamp_min(1e-30)
+
+
+def display_gains(references: Tensor) -> Tensor:
+    """(B, 1, 1, 1): each image's own `display_gain`. A black image has the gain 1."""
+    white = percentile(references.flatten(1), 99.9, dim=1)
+    return (WHITE / white.masked_fill(white <= 0, WHITE)).view(-1, 1, 1, 1)
+
+
+def check_pair(estimate: Tensor, reference: Tensor, batched: bool = True) -> None:
+    if estimate.shape != reference.shape or (batched and estimate.ndim != 4):
+        raise InputError(
+            f"cannot compare a {tuple(estimate.shape)} image with a {tuple(reference.shape)} one; "
+            "both must be the same (B, C, H, W)"
+        )
 
 
 def curve(nits: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from csc_hdr.errors import InputError
 from csc_hdr.metrics import pu21
 from csc_hdr.tensors import mirror_pad
 
@@ -12,17 +11,13 @@ _SSIM_WINDOW = 11
 
 
 def _psnr(error: Tensor, peak: float) -> float:
-    return float(
-        10 * torch.log10(peak**2 / error.double().square().mean().clamp_min(1e-30 * peak**2))
-    )
+    mean = error.detach().cpu().double().square().mean()  # not every device has float64
+    return float(10 * torch.log10(peak**2 / mean.clamp_min(1e-30 * peak**2)))
 
 
 def encode_pair(estimate: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
     """Both images in PU21, with the reference's 99.9th percentile at 1000 cd/m²."""
-    if estimate.shape != reference.shape:
-        raise InputError(
-            f"cannot compare a {tuple(estimate.shape)} image with a {tuple(reference.shape)} one"
-        )
+    pu21.check_pair(estimate, reference, batched=False)
     gain = pu21.display_gain(reference)
     return pu21.encode(estimate * gain), pu21.encode(reference * gain)
 

@@ -21,7 +21,6 @@ from csc_hdr.io import load_filters, write_capture
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import FilterLearner
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
-from csc_hdr.methods.classical.admm import ADMMIteration, State
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.csc import CSCHDRReconstructor
@@ -112,17 +111,15 @@ class Benchmark:
         del peer
 
         capture = capture.to(self.device)
-        problem = (
-            ClassicalSolver(bank, SETTINGS["paper"])
-            .to(self.device)
-            .pose(measure(capture).channel(1))
-        )
-        state = State.initial(problem)
-        iteration = self._seconds(lambda: ADMMIteration()(problem, state), 11)
-        maps = state.map_sums[0]  # the same chunk each time, so that it stays in the cache
+        solver = ClassicalSolver(bank, SETTINGS["paper"]).to(self.device)
+        problem, step = solver.pose(measure(capture).channel(1)), solver.iterations[0]
+        state = step(problem)
+        iteration = self._seconds(lambda: step(problem, state), 11)
+        # The same chunk each time, so that it stays in the cache.
+        maps = state.maps[:, :, : len(problem.filters[0])].contiguous()
 
         def transform() -> None:
-            for _ in state.map_sums:
+            for _ in problem.filters:
                 torch.fft.irfft2(torch.fft.rfft2(maps))
 
         transforms = self._seconds(transform, 11)

@@ -6,11 +6,9 @@ import torch
 from scipy import ndimage, optimize
 
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.layers.proximal import shrink
-from csc_hdr.methods.classical import problem as problem_module
-from csc_hdr.methods.classical.admm import ADMMIteration, State, run_admm, sparse_maps
+from csc_hdr.layers import ADMMIteration, ADMMStack, Problem, Shrinkage
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
-from csc_hdr.methods.classical.problem import Problem
+from csc_hdr.methods.classical.in_place import InPlaceIteration
 
 SIZE, COUNT = (6, 7), 3
 PIXELS = SIZE[0] * SIZE[1]
@@ -24,7 +22,11 @@ def matrix(kernel):
     )
 
 
-def instance(taps):
+def iteration(kind=InPlaceIteration):
+    return kind(BETA, RHO2, image_rho=RHO1, smoothness=SMOOTHNESS)
+
+
+def instance(taps, filters_at_once=None):
     filters, psf = torch.randn(COUNT, *taps).double() / 3, as_psf(torch.rand(3, 3).double())
     value, weight = torch.rand(2, 1, 1, *SIZE).double()
     weight[..., 0, :3] = 0
@@ -37,10 +39,7 @@ def instance(taps):
         high=high,
         weight=weight,
         start=value * 0.5,
-        beta=BETA,
-        smoothness=SMOOTHNESS,
-        image_penalty=RHO1,
-        map_penalty=RHO2,
+        filters_at_once=filters_at_once,
     )
     synthesis = matrix(psf[0, 0]) @ np.hstack([*map(matrix, filters), np.eye(PIXELS)])
     gradient = np.vstack([matrix([[1.0, -1.0]]), matrix([[1.0], [-1.0]])])
@@ -56,21 +55,23 @@ def offset_of(problem, state):
 def test_z_step_matches_a_dense_solve(taps, recording):
     problem, synthesis, gradient, _ = instance(taps)
     with torch.set_grad_enabled(recording):
-        state, _ = run_admm(problem, ADMMIteration(), 4)
-        maps, dual = (
-            part.numpy().ravel()
-            for part in shrink(torch.cat(state.map_sums, 2), *problem.dead_zone)
-        )
+        step = iteration()
+        state = ADMMStack.of(step, 4)(problem)
+
+        def maps_and_dual(state):
+            sums = state.maps + state.map_dual
+            return [t.numpy().ravel() for t in Shrinkage().split(sums, -BETA / RHO2, BETA / RHO2)]
+
+        maps, dual = maps_and_dual(state)
         system = RHO1 * synthesis.T @ synthesis + RHO2 * np.eye(synthesis.shape[1])
         system[-PIXELS:, -PIXELS:] += 2 * SMOOTHNESS * gradient.T @ gradient
         targets = np.append(maps - dual, offset_of(problem, state))
         expected = np.linalg.solve(
-            system, RHO1 * synthesis.T @ state.image_target.numpy().ravel() + RHO2 * targets
+            system,
+            RHO1 * synthesis.T @ (state.image - state.image_dual).numpy().ravel() + RHO2 * targets,
         )
-        ADMMIteration()(problem, state)
-    found = np.append(
-        torch.cat(state.map_sums, 2).numpy().ravel() - dual, offset_of(problem, state)
-    )
+        state = step(problem, state)
+    found = np.append(sum(maps_and_dual(state)) - dual, offset_of(problem, state))
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
@@ -103,12 +104,12 @@ def test_converged_objective_matches_l_bfgs():
         bounds=bounds,
         options={"ftol": 1e-15, "gtol": 1e-10},
     )
-    state, residuals = run_admm(problem, ADMMIteration(), 3000)
-    maps = sparse_maps(problem, state).numpy().ravel()
+    state = ADMMStack.of(iteration(ADMMIteration), 3000)(problem)
+    maps = state.maps.numpy().ravel()
     assert 0 < np.count_nonzero(maps) < maps.size / 4
     ours, _ = objective(np.concatenate([maps.clip(0), (-maps).clip(0), offset_of(problem, state)]))
     assert ours == pytest.approx(peer.fun, rel=1e-5)
-    assert residuals[-1].max() < 1e-5
+    assert state.residuals.max() < 1e-5
 
 
 def test_plain_coding_matches_sporco():
@@ -130,19 +131,13 @@ def test_plain_coding_matches_sporco():
 
 @torch.no_grad()
 @pytest.mark.parametrize("filters_at_once", [1, 2])
-def test_chunking_does_not_change_the_iterate(monkeypatch, filters_at_once):
-    def iterate():
-        torch.manual_seed(0)
-        problem = instance((3, 3))[0]
-        state = State.initial(problem)
-        for _ in range(5):
-            ADMMIteration()(problem, state)
-        return len(problem.filters), sparse_maps(problem, state)
-
-    chunks, whole = iterate()
-    monkeypatch.setitem(problem_module._CHUNK_ELEMENTS, "cpu", filters_at_once * PIXELS)
-    more_chunks, pieces = iterate()
-    assert more_chunks > chunks
+def test_working_in_place_and_in_chunks_does_not_change_the_iterate(filters_at_once):
+    plain = instance((3, 3))[0]
+    torch.manual_seed(0)
+    chunked, step = instance((3, 3), filters_at_once)[0], iteration()
+    whole = ADMMStack.of(iteration(ADMMIteration), 5)(plain).maps
+    pieces = step.finish(chunked, ADMMStack.of(step, 5)(chunked)).maps
+    assert len(chunked.filters) > len(plain.filters)
     torch.testing.assert_close(pieces, whole)
 
 
@@ -152,4 +147,4 @@ def test_shrink_gradients_match_finite_differences():
         torch.rand(40).double().requires_grad_(),
     )
     below = (-torch.rand(40).double()).requires_grad_()
-    assert torch.autograd.gradcheck(shrink, (values, below, above))
+    assert torch.autograd.gradcheck(Shrinkage().split, (values, below, above))

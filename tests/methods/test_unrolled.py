@@ -7,8 +7,8 @@ from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.masks import DEFAULT_LEVELS
 from csc_hdr.camera.optics import as_psf, blur
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.layers.data_term import from_planes, polyphase_kernel, to_planes
-from csc_hdr.layers.spectral import solve_system
+from csc_hdr.layers import SpectralSolve
+from csc_hdr.layers.planes import from_planes, polyphase_kernel, to_planes
 from csc_hdr.methods.unrolled.model import Architecture, UnrolledADMM
 from csc_hdr.metrics.scores import pu21_psnr
 
@@ -31,14 +31,15 @@ def test_z_step_satisfies_its_normal_equations():
     """(ρ + DᵀPᵀPD)·z = Dᵀg, checked with spatial convolutions on a periodic grid."""
     model = UnrolledADMM(Architecture(stages=1, filters=20)).double()
     model.bank.weight.mul_(3)
-    kernel, filters = polyphase_kernel(as_psf(torch.rand(3, 5, 5).double())), model.bank.filters
+    psf = as_psf(torch.rand(3, 5, 5).double())
+    kernel, filters = polyphase_kernel(psf), model.bank.filters
     slope = torch.randn(1, 12, 6, 8).double()
 
     def apply(weight, planes, transposed=False):
         weight = weight.transpose(0, 1).flip(2, 3) if transposed else weight
         return F.conv2d(F.pad(planes, (1,) * 4, "circular"), weight)
 
-    residual = torch.fft.irfft2(solve_system(model.invert(kernel, (6, 8)), torch.fft.rfft2(slope)))
+    residual = SpectralSolve()(slope, model.invert(psf, (6, 8)))
     maps = apply(filters, residual)
     curved = apply(filters, apply(kernel, apply(kernel, apply(filters, maps, True)), True))
     torch.testing.assert_close(model.log_damping.exp() * maps + curved, apply(filters, slope))

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from csc_hdr.layers.spectral import kernel_spectra
-from csc_hdr.methods.classical.admm import ADMMIteration, run_admm, sparse_maps
-from csc_hdr.methods.classical.problem import Problem
+from csc_hdr.layers import ADMMStack, FilterBank, Problem
+from csc_hdr.methods.classical.in_place import InPlaceIteration, filters_at_once
 
 _MAP_PENALTY = 20.0  # per unit of β, for images of unit contrast
 
@@ -25,21 +24,14 @@ def sparse_code(
         high=images,
         weight=torch.ones_like(images) if known is None else known,
         start=torch.zeros_like(images),
-        beta=beta,
-        smoothness=None,
-        image_penalty=1.0,
-        map_penalty=_MAP_PENALTY * beta,
+        filters_at_once=filters_at_once(len(filters), images),
     )
-    return sparse_maps(problem, run_admm(problem, ADMMIteration(), iterations)[0])
+    iteration = InPlaceIteration(beta, _MAP_PENALTY * beta, smoothness=None)
+    return iteration.finish(problem, ADMMStack.of(iteration, iterations)(problem)).maps
 
 
-def convolve_maps(maps: Tensor, filters: Tensor) -> Tensor:
-    """Σ d_k ∗ z_k for (..., K, H, W) maps, with periodic borders."""
-    size = (maps.shape[-2], maps.shape[-1])
-    return torch.fft.irfft2((kernel_spectra(filters, size) * torch.fft.rfft2(maps)).sum(-3), s=size)
-
-
+@torch.no_grad()
 def coding_objective(images: Tensor, maps: Tensor, filters: Tensor, beta: float) -> Tensor:
     """Eq. 3, per pixel."""
-    misfit = (convolve_maps(maps, filters) - images).square().sum() / 2
+    misfit = (FilterBank(filters).synthesise(maps) - images).square().sum() / 2
     return (misfit + beta * maps.abs().sum()) / images.numel()

@@ -1,6 +1,5 @@
 """Eq. 11 for a capture: the `paper` and `admm` settings of the classical solver."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,12 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
-from csc_hdr.errors import InputError
+from csc_hdr.layers.admm import ADMMState
+from csc_hdr.layers.fill import START_NOISE_TOLERANCE, interpolate
 from csc_hdr.layers.filter_bank import FilterBank, check_filters
-from csc_hdr.layers.spectral import fft_friendly
-from csc_hdr.methods.classical.admm import ADMMIteration, run_admm, sparse_maps, synthesise
-from csc_hdr.methods.classical.problem import Problem
-from csc_hdr.methods.fill import START_NOISE_TOLERANCE, interpolate
+from csc_hdr.layers.problem import Problem, on_periodic_grid
+from csc_hdr.layers.stack import ADMMStack
+from csc_hdr.methods.classical.in_place import (
+    InPlaceIteration,
+    filters_at_once,
+    scratch_bytes_per_pixel,
+)
 from csc_hdr.methods.solution import Solution
 from csc_hdr.tensors import gaussian_blur
 
@@ -23,18 +26,12 @@ class Settings:
     """Weights are for radiance scaled so that the most exposed pixels saturate at 1."""
 
     iterations: int
-    beta: float
-    smoothness: float
+    beta: Tensor | float
+    smoothness: Tensor | float
     image_penalty: float
     map_penalty: float
     margin: int  # mirrored pixels; `admm` fits shadows closely enough to show a narrower one
     as_published: bool
-
-    def __post_init__(self) -> None:
-        if self.iterations < 1:
-            raise InputError(f"the solver needs at least one iteration, not {self.iterations}")
-        if not (0 <= self.beta < math.inf and 0 <= self.smoothness < math.inf):
-            raise InputError("beta and smoothness must be finite and not negative")
 
 
 SETTINGS = {
@@ -45,7 +42,6 @@ SETTINGS = {
 # The authors' Gaussian, as (σ, radius): it blurs the first offset and normalises contrast.
 CONTRAST_WINDOW = (4.77, 6)
 _TRUSTED = (0.01, 0.95)  # the part of the sensor's range that `paper` fits
-_BRIGHTNESS_FLOOR, _BRIGHTNESS_BLUR, _DATA_WEIGHT = 0.009, 2.5, 7.5e-4  # of `admm`
 
 
 class ClassicalSolver(nn.Module):
@@ -61,18 +57,25 @@ class ClassicalSolver(nn.Module):
         if isinstance(filters, (FilterBank, nn.Parameter)):
             self.bank = filters
         else:
-            self.register_buffer("bank", torch.as_tensor(filters))
+            self.register_buffer("bank", filters)
         check_filters(self.filters)
         self.settings, self.tolerance = settings, tolerance
-        self.iteration = ADMMIteration()
+        iteration = InPlaceIteration(
+            settings.beta,
+            settings.map_penalty,
+            image_rho=settings.image_penalty,
+            smoothness=settings.smoothness,
+        )
+        self.iterations = ADMMStack.of(iteration, settings.iterations)
 
     @property
     def filters(self) -> Tensor:
         return self.bank.weight if isinstance(self.bank, FilterBank) else self.bank
 
-    @property
-    def bytes_per_pixel(self) -> int:
-        return 8 * len(self.filters) + 400  # one channel's maps and the filters' spectra
+    def bytes_per_pixel(self, device: torch.device) -> int:
+        """One channel's maps, the filters' spectra, the image's planes, and a chunk's scratch."""
+        count = len(self.filters)
+        return 8 * count + 400 + scratch_bytes_per_pixel(count, device)
 
     def forward(
         self,
@@ -101,58 +104,36 @@ class ClassicalSolver(nn.Module):
         keep_maps: bool,
         callback: Callable[[int, Tensor], None] | None,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        problem = self.pose(measurements)
-        state, history = run_admm(
-            problem, self.iteration, self.settings.iterations, self.tolerance, callback
-        )
-        top, left = self._margins(measurements)
-        height, width = measurements.value.shape[-2:]
-        window = (..., slice(top, top + height), slice(left, left + width))
-        radiance = synthesise(problem, state)[window].clamp_min(0)
-        offset = torch.fft.irfft2(state.offset, s=problem.size)[window]
-        maps = sparse_maps(problem, state)[window] if keep_maps else radiance.new_empty(0, 1)
-        return radiance, offset, maps, history
+        problem, history = self.pose(measurements), []
 
-    def _margins(self, measurements: Measurements) -> tuple[int, int]:
-        """Wide enough that no blurred filter touches both sides of the image."""
-        rows, columns = (
-            max(self.settings.margin, self.filters.shape[axis] + measurements.psf.shape[axis] // 2)
-            for axis in (-2, -1)
-        )
-        return rows, columns
+        def watch(state: ADMMState) -> bool:
+            history.append(state.residuals)
+            if callback:
+                callback(len(history), state.residuals)
+            return self.tolerance > 0 and bool(state.residuals.max() < self.tolerance)
+
+        state = self.iterations[0].finish(problem, self.iterations(problem, callback=watch))  # type: ignore[operator]
+        radiance = problem.radiance(state)
+        offset = torch.fft.irfft2(state.offset, s=problem.size)[problem.window]
+        maps = state.maps[problem.window] if keep_maps else radiance.new_empty(0, 1)
+        return radiance, offset, maps, torch.stack(history)
 
     def pose(self, measurements: Measurements) -> Problem:
         """Eq. 11 on a periodic grid, with the capture mirrored out to keep its sides apart."""
-        settings = self.settings
-        top, left = self._margins(measurements)
-        height, width = measurements.value.shape[-2:]
-        bottom = fft_friendly(height + 2 * top) - height - top
-        right = fft_friendly(width + 2 * left) - width - left
-        extended = measurements.mirrored(top, bottom, left, right)
-
-        guess = interpolate(extended, START_NOISE_TOLERANCE)
-        beta: Tensor | float = settings.beta
-        if settings.as_published:
-            start = gaussian_blur(guess, *CONTRAST_WINDOW)
-            low = high = extended.value
-            level = extended.value * extended.exposure
-            weight = extended.exposure**2 * ((level >= _TRUSTED[0]) & (level <= _TRUSTED[1]))
+        samples, window = on_periodic_grid(measurements, self.filters, self.settings.margin)
+        at_once = filters_at_once(len(self.filters), samples.value)
+        if self.settings.as_published:
+            level = samples.value * samples.exposure
+            problem = Problem(
+                self.filters,
+                samples.psf,
+                low=samples.value,
+                high=samples.value,
+                weight=samples.exposure**2 * ((level >= _TRUSTED[0]) & (level <= _TRUSTED[1])),
+                start=gaussian_blur(interpolate(samples, START_NOISE_TOLERANCE), *CONTRAST_WINDOW),
+                filters_at_once=at_once,
+            )
         else:
-            # Both terms are taken relative to the local brightness, so that shadows converge
-            # as fast as highlights, and are fitted as closely.
-            start, (low, high) = guess, extended.bounds()
-            level = gaussian_blur((guess + _BRIGHTNESS_FLOOR).log(), _BRIGHTNESS_BLUR).exp()
-            beta = settings.beta * level
-            weight = _DATA_WEIGHT * extended.present / ((extended.deviation / level) ** 2 + 1e-6)
-        return Problem(
-            self.filters.to(start.dtype),
-            measurements.psf,
-            low=low,
-            high=high,
-            weight=weight,
-            start=start,
-            beta=beta,
-            smoothness=settings.smoothness,
-            image_penalty=settings.image_penalty,
-            map_penalty=settings.map_penalty,
-        )
+            problem = Problem.relative(samples, self.filters, at_once)
+        problem.window = window
+        return problem

@@ -17,13 +17,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.layers.data_term import LOG_LIMITS, PLANES, LogDataTerm, from_planes, to_planes
-from csc_hdr.layers.filter_bank import project_to_unit_ball
-from csc_hdr.layers.proximal import shrink
-from csc_hdr.layers.spectral import gram_spectra, invert_system, solve_system
-from csc_hdr.methods.fill import quick_log_fill
+from csc_hdr.layers import ADMMStack, LogDataStep, Shrinkage, SpectralSolve, StridedBank
+from csc_hdr.layers.data_step import LOG_LIMITS, LogSamples
+from csc_hdr.layers.fill import quick_log_fill
+from csc_hdr.layers.planes import PLANES, from_planes, polyphase_kernel, to_planes
+from csc_hdr.layers.spectral import gram_spectra
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.steering import Context, Conv, Thresholds, describe
+from csc_hdr.tensors import is_plain_inference
 
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4
@@ -40,30 +41,14 @@ class Architecture:
     coarse_width: int = 64
 
 
-class StridedBank(nn.Module):
-    """K RGB filters of 6×6 at stride 2, as 3×3 filters on the polyphase planes, with ‖d_k‖ ≤ 1."""
+@dataclass
+class LogProblem:
+    """All that stays fixed from stage to stage."""
 
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        window = torch.tensor([0.3, 1, 0.3])
-        noise = (torch.randn(count, 3, 3, PLANES) * torch.outer(window, window)[..., None]).flatten(
-            1
-        )
-        self.weight = nn.Parameter(0.3 * F.normalize(noise))
-
-    @property
-    def filters(self) -> Tensor:
-        return self.weight.view(-1, 3, 3, PLANES).permute(0, 3, 1, 2)
-
-    def analyse(self, planes: Tensor) -> Tensor:
-        return F.conv2d(planes, self.filters.to(planes.dtype), padding=1)
-
-    def synthesise(self, maps: Tensor) -> Tensor:
-        return F.conv2d(maps, self.filters.transpose(0, 1).flip(2, 3).to(maps.dtype), padding=1)
-
-    @torch.no_grad()
-    def project(self) -> None:
-        self.weight.copy_(project_to_unit_ball(self.weight))
+    samples: LogSamples
+    bank: StridedBank
+    inverse: Tensor
+    offset: Tensor
 
 
 @dataclass
@@ -86,12 +71,13 @@ class Stage(nn.Module):
         )
         self.image_dual_gain = nn.Parameter(torch.tensor(0.2))
         self.map_dual_gain = nn.Parameter(torch.full((architecture.filters, 1, 1), 0.1))
+        self.data_step, self.solve, self.shrinkage = LogDataStep(), SpectralSolve(), Shrinkage()
 
-    def forward(
-        self, last: Iterate, data: LogDataTerm, bank: StridedBank, inverse: Tensor, offset: Tensor
-    ) -> Iterate:
+    def forward(self, problem: LogProblem, last: Iterate) -> Iterate:
+        bank, offset = problem.bank, problem.offset
+
         # The data step, and the image's dual.
-        descent = data.descent(last.estimate)
+        descent = self.data_step(last.estimate, problem.samples)
         push = descent.step * self.step_size(last.steering).to(offset.dtype).sigmoid_()
         push = torch.addcmul(push, self.image_dual_gain, last.image_dual)
         mismatch = push * _LONGEST_STEP
@@ -99,9 +85,7 @@ class Stage(nn.Module):
             mismatch = mismatch + last.estimate - offset
 
         # The z-step.
-        residual = torch.fft.irfft2(
-            solve_system(inverse, torch.fft.rfft2(mismatch)), s=offset.shape[-2:]
-        )
+        residual = self.solve(mismatch, problem.inverse)
         sums = bank.analyse(residual.to(last.steering.dtype, memory_format=torch.channels_last))
         if last.maps is not None:
             sums = sums.add_(last.maps)
@@ -114,8 +98,8 @@ class Stage(nn.Module):
     def _shrink(self, sums: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
         """w and w − dual. Unless a graph is being recorded, w takes the place of `sums`."""
         gain = self.map_dual_gain.to(sums.dtype)
-        if torch.is_grad_enabled() or sums.device.type != "cpu":
-            maps, dual = shrink(sums, *self.thresholds.dead_zone(steering))
+        if not is_plain_inference() or sums.device.type != "cpu":
+            maps, dual = self.shrinkage.split(sums, *self.thresholds.dead_zone(steering))
             return maps, torch.addcmul(maps, dual, gain, value=-1)
         # A CPU is bound by its memory here, so it takes strips that stay in the cache.
         target, rows = torch.empty_like(sums), max(1, _STRIP_ELEMENTS // sums[:, :, 0].numel())
@@ -141,29 +125,29 @@ class UnrolledADMM(nn.Module):
         )
         self.output_bank.load_state_dict(self.bank.state_dict())
         self.log_damping = nn.Parameter(torch.tensor(0.0))
-        self.stages = nn.ModuleList(Stage(architecture) for _ in range(architecture.stages))
+        self.stages = ADMMStack(Stage(architecture) for _ in range(architecture.stages))
         self.last_step_size = Conv(architecture.width, PLANES, 1, gain=0.1)
+        self.data_step = LogDataStep()
 
     def project(self) -> None:
         self.bank.project()
         self.output_bank.project()
 
-    def invert(self, blur_kernel: Tensor, size: tuple[int, int]) -> Tensor:
+    def invert(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
         """(ρ + PᵀP·DDᵀ)⁻¹ at each frequency: the z-step's system, the same for every stage."""
-        curvature = gram_spectra(blur_kernel, size) @ gram_spectra(
-            self.bank.filters.to(blur_kernel.dtype), size
-        )
-        return invert_system(curvature, self.log_damping.exp())
+        blur = gram_spectra(polyphase_kernel(psf), size)
+        curvature = blur @ self.bank.gram(size).to(blur.dtype)
+        return SpectralSolve.invert(curvature, self.log_damping.to(psf.dtype).exp())
 
     def forward(
         self,
         measurements: Measurements,
         precision: torch.dtype,
         inverse: Tensor | None = None,
-        callback: Callable[[Iterate, Iterate], None] | None = None,
+        callback: Callable[[Iterate], None] | None = None,
     ) -> Solution:
         """The networks and the maps use `precision`. The batch shares one PSF."""
-        data = LogDataTerm(measurements)
+        samples = self.data_step.prepare(measurements)
         start = quick_log_fill(measurements)
         coarse = F.avg_pool2d(start, _OFFSET_SCALE)
         detail = to_planes(start - _enlarge(coarse))
@@ -173,18 +157,19 @@ class UnrolledADMM(nn.Module):
         smooth = _enlarge(coarse + correction.to(coarse.dtype).contiguous())
         offset = to_planes(smooth)
         if inverse is None:
-            inverse = self.invert(data.kernel, (offset.shape[2], offset.shape[3]))
+            inverse = self.invert(measurements.psf, (offset.shape[2], offset.shape[3]))
 
         iterate = Iterate(offset + detail, steering, image_dual=offset.new_zeros(()))
-        for stage in self.stages:
-            previous, iterate = iterate, stage(iterate, data, self.bank, inverse, offset)
-            if callback:
-                callback(previous, iterate)
+        if callback:
+            callback(iterate)
+        iterate = self.stages(LogProblem(samples, self.bank, inverse, offset), iterate, callback)
 
         assert iterate.maps is not None and iterate.map_target is not None
         estimate = offset + self.output_bank.synthesise(iterate.map_target)
         step_size = self.last_step_size(iterate.steering).to(estimate.dtype).sigmoid_()
-        estimate = torch.addcmul(estimate, data.descent(estimate).step, step_size, value=3)
+        estimate = torch.addcmul(
+            estimate, self.data_step(estimate, samples).step, step_size, value=3
+        )
         radiance = from_planes(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR
         return Solution(radiance, smooth.exp(), iterate.maps, radiance.new_empty(0, 2))
 

@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.layers.data_term import polyphase_kernel
 from csc_hdr.layers.spectral import fft_friendly
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, Iterate, UnrolledADMM, fastest_precision
@@ -19,12 +18,14 @@ _LARGEST_PRIME = 17  # the FFTs are a small part of the work, so padding for the
 
 class TrainedSolver(nn.Module):
     halo = 32
-    bytes_per_pixel = 1400
 
     def __init__(self, model: UnrolledADMM, precision: torch.dtype | None = None) -> None:
         super().__init__()
         self.model, self.precision = model, precision
         self._cached: tuple[tuple[object, ...], Tensor] | None = None
+
+    def bytes_per_pixel(self, device: torch.device) -> int:
+        return 1400
 
     def forward(
         self,
@@ -53,8 +54,13 @@ class TrainedSolver(nn.Module):
         )
         history: list[Tensor] = []
 
-        def record(previous: Iterate, iterate: Iterate) -> None:
-            changes = (iterate.image_dual, iterate.estimate - previous.estimate)
+        estimates: list[Tensor] = []
+
+        def record(iterate: Iterate) -> None:
+            estimates[:] = *estimates[-1:], iterate.estimate
+            if len(estimates) == 1:
+                return
+            changes = (iterate.image_dual, estimates[1] - estimates[0])
             history.append(
                 torch.stack([change.detach().square().mean().sqrt() for change in changes])
             )
@@ -85,7 +91,7 @@ class TrainedSolver(nn.Module):
     def _inverse(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
         """Tiles and frames share their system, so the last one is kept."""
         if torch.is_grad_enabled() or psf.device.type != "cpu" or not has_values(psf):
-            return self.model.invert(polyphase_kernel(psf), size)
+            return self.model.invert(psf, size)
         sources = (psf, self.model.bank.weight, self.model.log_damping)
         key = (
             size,
@@ -95,7 +101,7 @@ class TrainedSolver(nn.Module):
         )
         if self._cached is None or self._cached[0] != key:
             self._cached = None  # its memory is free before the next one is built
-            self._cached = key, self.model.invert(polyphase_kernel(psf), size)
+            self._cached = key, self.model.invert(psf, size)
         return self._cached[1]
 
 

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.layers.data_term import PLANES, Descent, to_planes
+from csc_hdr.layers.data_step import Descent
+from csc_hdr.layers.planes import PLANES, to_planes
 
 _FEATURES = 5 * PLANES + 4
 

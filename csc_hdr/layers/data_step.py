@@ -1,0 +1,88 @@
+"""The camera's part of an iteration: pull the estimate towards what was measured."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, measure
+from csc_hdr.errors import InputError
+from csc_hdr.layers.planes import polyphase_kernel, to_planes
+
+if TYPE_CHECKING:
+    from csc_hdr.layers.problem import Problem
+
+LOG_LIMITS = (-9.0, 14.0)
+
+
+class DataStep(nn.Module):
+    """argmin_u  weight/2 · distance(u, [low, high])² + ρ/2 (u − prediction)², pixel by pixel.
+
+    The prediction is (B, C, H, W) blurred radiance on the problem's grid. A clipped sample allows a
+    half-line, so it pushes one way only.
+    """
+
+    def forward(self, prediction: Tensor, problem: "Problem", rho: Tensor | float) -> Tensor:
+        allowed = torch.clamp(prediction, problem.low, problem.high)
+        return torch.lerp(prediction, allowed, problem.weight / (problem.weight + rho))
+
+
+class LogSamples(NamedTuple):
+    """What `LogDataStep` needs of a capture, as planes."""
+
+    kernel: Tensor
+    adjoint_kernel: Tensor
+    low: Tensor
+    high: Tensor
+    slack: Tensor
+    unclipped: Tensor
+
+
+class Descent(NamedTuple):
+    step: Tensor
+    residual: Tensor
+    support: Tensor  # how strongly the samples hold each pixel
+
+
+class LogDataStep(nn.Module):
+    """A descent step on the misfit of x = log(L + 0.001), as (B, 12, H/2, W/2) planes.
+
+    L is in units in which the most exposed pixels saturate at 1. The PSF still acts on linear
+    radiance. The call gives the `step`, the log `residual` of each sample, and the `support`.
+    """
+
+    @staticmethod
+    def prepare(capture: Capture | Measurements) -> LogSamples:
+        """The samples of a capture with even sides and one PSF for its whole batch."""
+        samples = (measure(capture) if isinstance(capture, Capture) else capture).as_rgb()
+        if samples.psf.shape[0] > 1 or any(side % 2 for side in samples.value.shape[2:]):
+            raise InputError("the log data step needs even sides, and one PSF for the batch")
+        kernel, adjoint = polyphase_kernel(samples.psf), polyphase_kernel(samples.psf.flip(2, 3))
+        low, high = (to_planes(bound) + LOG_FLOOR for bound in samples.bounds())
+        # The blur pads with zeros, so near a border it sees only part of the light.
+        coverage = _blur(torch.ones_like(low[:1]), kernel).clamp_min(1e-3)
+        slack = to_planes(samples.deviation) * 4 + 1e-6
+        unclipped = to_planes(samples.unclipped.to(low.dtype))
+        return LogSamples(kernel, adjoint, low * coverage, high * coverage, slack, unclipped)
+
+    def forward(self, estimate: Tensor, samples: LogSamples) -> Descent:
+        """Move each pixel by a weighted mean of log y − log P·eˣ over the samples that it lights.
+
+        The weights are the Jacobian of log P·eˣ. Dividing by their sum keeps a bright pixel, which
+        lights many samples, from overshooting, and lets a dark one beside it move at all.
+        The slack makes the logarithm linear, and the step short, where a sample is mostly noise.
+        """
+        radiance = estimate.clamp(*LOG_LIMITS).exp_()
+        predicted = _blur(radiance, samples.kernel).add_(1e-9)
+        eased = predicted + samples.slack
+        wanted = torch.clamp(predicted, samples.low, samples.high).add_(samples.slack)
+        residual = (wanted / eased).clamp_min_(0.02).log_()
+        support = _blur(samples.unclipped / eased, samples.adjoint_kernel).mul_(radiance).add_(0.5)
+        step = _blur(residual / predicted, samples.adjoint_kernel).mul_(radiance).div_(support)
+        return Descent(step, residual, support)
+
+
+def _blur(planes: Tensor, kernel: Tensor) -> Tensor:
+    return F.conv2d(planes, kernel, padding=kernel.shape[-1] // 2)

@@ -1,0 +1,31 @@
+"""RGB images as 2×2 polyphase planes, on which a filter of stride 2 has stride 1."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.optics import pad_psf
+
+PLANES = 12
+
+
+def to_planes(image: Tensor) -> Tensor:
+    """(B, 3, H, W) to channels-last (B, 12, H/2, W/2)."""
+    return F.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
+
+
+def from_planes(planes: Tensor) -> Tensor:
+    return F.pixel_shuffle(planes, 2).contiguous()
+
+
+def polyphase_kernel(psf: Tensor) -> Tensor:
+    """A (1, 1 or 3, h, w) PSF as the `conv2d` weight that blurs the planes."""
+    reach = (max(psf.shape[-2:]) // 2 + 1) // 2
+    padded = pad_psf(psf, 4 * reach + 3).expand(-1, 3, -1, -1)
+    phase = torch.arange(2, device=psf.device)
+    cell = torch.arange(-reach, reach + 1, device=psf.device)
+    tap = phase[:, None, None] - phase[:, None] - 2 * cell + 2 * reach + 1  # out, in, cell
+    blocks = padded[:, :, tap[:, None, :, None, :, None], tap[None, :, None, :, None, :]]
+    colours = torch.eye(3, dtype=psf.dtype, device=psf.device)
+    weight = torch.einsum("ncabdeij,cf->ncabfdeij", blocks, colours)
+    return weight.reshape(-1, PLANES, 2 * reach + 1, 2 * reach + 1)
