@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from csc_hdr.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from csc_hdr.calibration.self_calibration import self_calibrate
     from csc_hdr.camera.capture import Capture
     from csc_hdr.camera.coded_camera import CodedCamera
     from csc_hdr.camera.masks import Mask
@@ -23,6 +24,7 @@ __all__ = [
     "InputWarning",
     "Mask",
     "Response",
+    "self_calibrate",
 ]
 
 # Imported on first use, so that `csc-hdr --help` does not wait for torch.
@@ -35,5 +37,6 @@ _HOMES = {
     "InputWarning": "errors",
     "Mask": "camera.masks",
     "Response": "camera.response",
+    "self_calibrate": "calibration.self_calibration",
 }
 __getattr__, __dir__ = lazy_names(__name__, _HOMES)

@@ -1,47 +1,40 @@
 """Measuring a masked camera from flat-field and dark frames (§5.1)."""
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
+from csc_hdr.calibration.record import Calibration
+from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, InputWarning
-from csc_hdr.tensors import percentile
+from csc_hdr.tensors import as_real_tensor, percentile
 
 _HOT_SIGMAS = 8
 _NOISE_SAMPLES = 2**20
 _SAME_LEVEL = 0.1
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """What `calibrate` measured. Levels are fractions of full scale, after undoing the response."""
-
-    transmissivity: Tensor  # (C, H, W), vignetting included; zero at dead pixels
-    dead: Tensor  # (C, H, W), boolean
-    black_level: float
-    shot_noise: float
-    read_noise: float
-    response: Response
-    bits: int
-    bayer: str | None = None
-
-
 def calibrate(
     flats: Iterable[Tensor],
     darks: Iterable[Tensor],
-    response: Response,
-    bits: int,
+    response: Response | str = "linear",
+    bits: int = 8,
     bayer: str | None = None,
 ) -> Calibration:
-    """Frames are (C, H, W) in [0, 1], and are read one at a time.
+    """Measure a camera. Frames are (C, H, W) codes, or floats in [0, 1], read one at a time.
 
     The flats show an even field, at one brightness or at several: bright ones measure the darkest
     pixels of the mask, and dim ones the clearest. Noise needs two flats in a row at one brightness.
     """
+    sensor = CodedCamera("interleaved", response=response, bits=bits, bayer=bayer)
+    flats, darks, response = (
+        _unit_frames(flats, sensor),
+        _unit_frames(darks, sensor),
+        sensor.response,
+    )
     half_code = 0.5 / (2**bits - 1)
     dark_mean, read_noise = _dark_statistics(darks, response)
     sample = _thin(dark_mean)
@@ -97,6 +90,12 @@ def calibrate(
         bits,
         bayer,
     )
+
+
+def _unit_frames(frames: Iterable[Tensor], sensor: CodedCamera) -> Iterator[Tensor]:
+    for frame in frames:
+        frame = as_real_tensor(frame, "a frame")
+        yield from sensor.interpret(frame[(None,) * max(0, 4 - frame.ndim)]).image.detach().cpu()
 
 
 def _dark_statistics(darks: Iterable[Tensor], response: Response) -> tuple[Tensor, float]:

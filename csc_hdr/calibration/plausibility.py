@@ -1,55 +1,69 @@
-"""Catching a wrong mask, which would otherwise give convincing noise."""
+"""Catching a wrong calibration, which would otherwise give convincing stripes or noise."""
 
 import torch
 
+from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.exposures import ExposureFit
+from csc_hdr.calibration.noise import contradicting_noise
+from csc_hdr.calibration.patch_spectra import PatchSpectra
+from csc_hdr.calibration.sharpness import narrower_psf
+from csc_hdr.calibration.stuck_pixels import find_stuck
+from csc_hdr.calibration.white_level import lower_white
 from csc_hdr.camera.capture import Capture
 
-_WINDOW = 192
-_LEAST_PAIRS = 200
+UNRELATED_MASK = "the mask does not explain this capture; check the mask and its alignment"
+_REMEDY = "correct it with self_calibrate(capture), or calibrate the camera"
+_LEAST_SIDE, _LEAST_SIDE_FOR_DETAIL, _WINDOW = 12, 64, 384
+_CLEAR, _VISIBLE = 7.0, 0.01
+_CLOSE_LOOK_EVERY = 64
 
 
-def mask_explains(capture: Capture) -> bool:
-    """False if the steps in the mask plainly do not appear in the middle of the image.
+class Watchdog:
+    """Glances at every capture's levels. Noise, sharpness, clipping and stuck pixels take longer to
+    judge, so it looks at them when the camera changes, and now and then in between."""
 
-    With the right mask, log exposure steps between neighbours as log Ω does, plus the scene's own
-    texture: the slope of one on the other is about 1. With an unrelated mask it is about 0.
-    """
-    height, width = capture.image.shape[-2:]
-    top, left = max(0, (height - _WINDOW) // 2), max(0, (width - _WINDOW) // 2)
-    window = capture.detach().crop(slice(top, top + _WINDOW), slice(left, left + _WINDOW))
-    lo, hi = window.sensor_range.T[..., None, None, None]
-    signal = window.response.decode(window.image) - window.black
-    usable = (
-        (window.image > 0)
-        & (window.image < 1)
-        & (signal > 3 * window.read_noise)
-        & (window.mask > 0)
-    )
-    seen = (signal + lo / (hi - lo)).clamp_min(1e-9).log()
-    expected = window.mask.clamp_min(1e-9).log().expand_as(seen)
+    def __init__(self) -> None:
+        self.camera: tuple[object, ...] = ()
+        self.calls = 0
 
-    gap = 2 if capture.bayer else 1
-    totals = seen.new_zeros(3)
-    for dim in (-2, -1):
-        length = seen.shape[dim] - gap
-        if length > 0:
-            seen_step, mask_step = (
-                p.narrow(dim, gap, length) - p.narrow(dim, 0, length) for p in (seen, expected)
-            )
-            pairs = (
-                usable.narrow(dim, gap, length)
-                & usable.narrow(dim, 0, length)
-                & (mask_step.abs() > 0.1)
-            )
-            mask_step = mask_step * pairs
-            totals += torch.stack(
-                [(seen_step * mask_step).sum(), (mask_step**2).sum(), pairs.sum()]
-            )
-    agreement, energy, count = totals.tolist()
-    return count < _LEAST_PAIRS or agreement > 0.3 * energy
+    @torch.no_grad()
+    def complaint(self, capture: Capture) -> str | None:
+        if min(capture.shape[2:]) < _LEAST_SIDE:
+            return None
+        with torch.autocast("cpu", enabled=False):
+            fit = ExposureFit(Blocks.of(capture, 40), 2000)
+            if not fit.follows_the_mask():
+                return f"{UNRELATED_MASK}, or try self_calibrate(capture)"
+            evidence, misfit = fit.first_look()
+            if evidence > _CLEAR and misfit > _VISIBLE:
+                return (
+                    "the mask does not explain this capture: its levels, the black level or the "
+                    f"response leave a misfit of {misfit:.0%}; {_REMEDY}"
+                )
+            finding = _close_look(capture) if self._is_due(capture) else None
+        return finding and f"the calibration does not explain this capture: {finding}; {_REMEDY}"
+
+    def _is_due(self, capture: Capture) -> bool:
+        noisy = bool(capture.shot_noise.any() or capture.read_noise.any())
+        camera = (capture.shape[1:], capture.response, capture.bits, capture.bayer, noisy)
+        camera += (capture.psf.shape[1:],)  # type: ignore[assignment]
+        self.calls = self.calls + 1 if camera == self.camera else 0
+        self.camera = camera
+        large = min(capture.shape[2:]) >= _LEAST_SIDE_FOR_DETAIL
+        return large and self.calls % _CLOSE_LOOK_EVERY == 0
 
 
-def contradiction(capture: Capture) -> str | None:
-    if mask_explains(capture):
-        return None
-    return "the mask does not explain this capture; check the mask and its alignment"
+def _close_look(capture: Capture) -> str | None:
+    capture = capture[0].detach()
+    blocks = Blocks.of(capture, 100)
+    if lower_white(blocks):
+        return "it clips below the white level"
+    spectra = PatchSpectra(blocks, 200)
+    noise = contradicting_noise(spectra)
+    if noise and noise[0] + noise[1] > float(capture.shot_noise.max() + capture.read_noise.max()):
+        return "it has more noise than is stated"
+    if narrower_psf(blocks, spectra) is not None:
+        return "it is sharper than its PSF allows"
+    if len(find_stuck(capture.crop(slice(0, _WINDOW), slice(0, _WINDOW)))) > 10:
+        return "it has stuck pixels"
+    return None

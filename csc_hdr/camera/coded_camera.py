@@ -86,7 +86,9 @@ class CodedCamera(nn.Module):
         if not all(0 <= level < 1 for level in (shot_noise, read_noise, black_level)):
             raise InputError("noise and black levels are fractions of full scale, from 0 to 1")
         if not black_level < white_level <= 1:
-            raise InputError(f"the white level lies above black and at most at 1, not at {white_level}")
+            raise InputError(
+                f"the white level lies above black and at most at 1, not at {white_level}"
+            )
         check_bayer(bayer)
         if isinstance(mask, (str, Mask)):
             self.mask = Mask(mask) if isinstance(mask, str) else mask

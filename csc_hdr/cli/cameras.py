@@ -25,6 +25,10 @@ _MASK_NAMES = {kind: (kind, 1) for kind in DEFAULT_LEVELS} | {
 
 def parse_mask(text: str, block: int | None = None, seed: int | None = None) -> Mask | Tensor:
     name, _, listed = text.partition(":")
+    if text.lower() == "auto":
+        raise InputError(
+            "--mask auto needs a capture to look at; it is for reconstruct and preview"
+        )
     if name.lower() not in _MASK_NAMES:
         if not Path(text).suffix and not Path(text).exists():
             raise InputError(
@@ -38,6 +42,16 @@ def parse_mask(text: str, block: int | None = None, seed: int | None = None) -> 
         raise InputError(f"mask levels must be numbers such as 1,1/8,0.5, not {listed!r}") from None
     kind, cell = _MASK_NAMES[name.lower()]
     return Mask(kind, levels, block or cell, seed or 0)
+
+
+def mask_flags(mask: Mask) -> str:
+    """What `parse_mask` reads back as this mask."""
+    names = {recipe: name for name, recipe in _MASK_NAMES.items()}
+    name = names.get((mask.kind, mask.block))
+    levels = ",".join(f"{level:.5g}" for level in mask.levels)
+    block = "" if name else f" --mask-block {mask.block}"
+    seed = f" --mask-seed {mask.seed}" if mask.seed else ""
+    return f"--mask {name or names[mask.kind, 1]}:{levels}{block}{seed}"
 
 
 def parse_psf(text: str) -> Tensor | float | None:
@@ -64,10 +78,7 @@ def camera_arguments(args: Namespace) -> dict[str, Any]:
     """Only what the user stated, so that it can override a calibration."""
     stated: dict[str, Any] = {}
     if args.calibration:
-        calibration = read_calibration(args.calibration)
-        names = ("response", "bits", "bayer", "black_level", "shot_noise", "read_noise")
-        stated = {name: getattr(calibration, name) for name in names}
-        stated |= {"mask": calibration.transmissivity, "dynamic_range": 1e9}  # black is zero light
+        stated = read_calibration(args.calibration).arguments()
     if args.mask or args.mask_block or args.mask_seed is not None:
         stated["mask"] = parse_mask(args.mask or "four-exposure", args.mask_block, args.mask_seed)
     if args.psf:
@@ -78,9 +89,11 @@ def camera_arguments(args: Namespace) -> dict[str, Any]:
         stated["shot_noise"], stated["read_noise"] = args.noise
     if args.sensor_range:
         stated["sensor_range"] = tuple(args.sensor_range)
+    if getattr(args, "metering", None):
+        stated["metering"] = args.metering
     return stated | {
         name: value
-        for name in ("bits", "bayer", "black_level")
+        for name in ("bits", "bayer", "black_level", "white_level")
         if (value := getattr(args, name)) is not None
     }
 

@@ -74,7 +74,13 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         help="working memory; larger images are tiled (default 1)",
     )
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
-    options.add_camera_options(parser)
+    parser.add_argument(
+        "--save-calibration",
+        type=Path,
+        metavar="FILE.npz",
+        help="keep the calibration that was used",
+    )
+    options.add_camera_options(parser, simulated=False)
     raw = parser.add_argument_group(
         "dual-ISO raw files (by default, all is estimated from the data)"
     )
@@ -148,7 +154,7 @@ def _preview(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--display-peak", type=positive_float, default=200.0, metavar="CD_M2")
     parser.add_argument("--display-black", type=float, default=0.8, metavar="CD_M2")
     parser.add_argument("--ambient", type=float, default=60.0, metavar="LUX")
-    options.add_camera_options(parser)
+    options.add_camera_options(parser, simulated=False)
 
 
 def _compress(parser: argparse.ArgumentParser) -> None:

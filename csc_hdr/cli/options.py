@@ -37,12 +37,14 @@ def add_sensor_options(group: argparse._ActionsContainer) -> None:
     )
 
 
-def add_camera_options(parser: argparse.ArgumentParser) -> None:
+def add_camera_options(parser: argparse.ArgumentParser, simulated: bool = True) -> None:
+    """For a camera that photographs scenes, or for one whose captures are read."""
     group = parser.add_argument_group("camera")
     group.add_argument(
         "--mask",
         help="a file, or KIND[:LEVELS]: four-exposure (default), binary, gaussian, uniform, "
-        "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8 or dual-iso:…",
+        "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8 or dual-iso:…"
+        + ("" if simulated else "; auto finds a periodic one"),
     )
     group.add_argument(
         "--mask-block", type=positive_int, metavar="N", help="side of the mask's cells in pixels"
@@ -64,10 +66,25 @@ def add_camera_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--black-level", type=float, metavar="X", help="as a fraction of full scale")
     group.add_argument(
+        "--white-level", type=float, metavar="X", help="where the sensor clips, likewise"
+    )
+    if simulated:
+        group.add_argument(
+            "--metering",
+            choices=("paper", "highlights"),
+            help="clip the fewest values (default), or expect the least visible error",
+        )
+    else:
+        group.add_argument(
+            "--no-self-calibration",
+            action="store_true",
+            help="take the flags and defaults as exact, also where the data contradict them",
+        )
+    group.add_argument(
         "--calibration",
         type=Path,
         metavar="FILE",
-        help="from `csc-hdr calibrate`; other flags override it",
+        help="from `csc-hdr calibrate` or --save-calibration; other flags override it",
     )
 
 

@@ -41,6 +41,7 @@ def run(args: Namespace) -> int:
 
     def reconstruct(frame: Frame) -> None:
         capture, development = source.open(frame.source)
+        reconstructor.check = not source.checked
         with blame(frame.source):
             radiance = reconstructor(capture).cpu()
         del capture  # a large one would add to the peak of what follows
@@ -65,6 +66,8 @@ def run(args: Namespace) -> int:
     else:
         reconstructor.to(device)
         failed = work(todo)
+    for change in source.images.changes:
+        print("self-calibration:", change)
     if source.dual_iso and not args.quiet and len(failed) < len(todo):
         print("dual ISO:", as_flags(source.dual_iso))
     return sequences.summarise(frames, len(todo), len(failed), args)

@@ -5,12 +5,13 @@ import zlib
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import torch
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
-from csc_hdr.camera.metering import meter, sample_evenly
+from csc_hdr.camera.metering import Survey, meter, meter_highlights, sample_evenly
 from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_arguments, camera_files
 from csc_hdr.cli.sequences import Frame
@@ -49,12 +50,18 @@ def _meter_sequence(
     frames: Sequence[Frame], camera: CodedCamera, layer: str | None
 ) -> tuple[float, float] | None:
     """One exposure for all frames. A bad frame is reported later, when its turn comes."""
-    samples = []
+    samples: list[Any] = []
     for frame in sequences.spread(frames, _METERED_FRAMES):
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
-            exposure, _ = camera.expose(read_image(frame.source, layer=layer))
-            samples.append(sample_evenly(exposure.flatten(1), 2**19))
+            scene = read_image(frame.source, layer=layer)
+            if camera.metering == "paper":
+                samples.append(sample_evenly(camera.expose(scene)[0].flatten(1), 2**19))
+            else:
+                samples.append(camera.survey(scene))
     if not samples:
         return None
-    lo, hi = meter(torch.cat(samples, 1), camera.dynamic_range)[0].tolist()
+    if camera.metering == "paper":
+        lo, hi = meter(torch.cat(samples, 1), camera.dynamic_range)[0].tolist()
+    else:
+        lo, hi = meter_highlights(Survey.joined(samples), camera)[0].tolist()
     return lo, hi

@@ -1,6 +1,5 @@
 """Opening what the user gave as a capture: a coded image, or a dual-ISO raw file."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,9 +11,8 @@ from csc_hdr.calibration.dual_iso import estimate_dual_iso, typical
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.cli.cameras import camera_arguments
-from csc_hdr.errors import InputError, InputWarning, blame
-from csc_hdr.io.captures import open_capture
+from csc_hdr.cli.coded_images import CodedImages
+from csc_hdr.errors import InputError, blame
 from csc_hdr.io.images import FORMATS
 from csc_hdr.io.raw import RAW_SUFFIXES, RawFrame, read_raw
 from csc_hdr.raw.development import Development
@@ -31,7 +29,8 @@ class CaptureSource:
     """Reads captures under the command's flags. Raw frames share one estimate of their sensor."""
 
     def __init__(self, args: Namespace) -> None:
-        self.camera = camera_arguments(args)
+        self.images = CodedImages(args)
+        self.camera, self.checked = self.images.camera, False
         flags = {
             name.removeprefix("iso_"): value
             for name, value in vars(args).items()
@@ -45,6 +44,7 @@ class CaptureSource:
 
     def estimate_once(self, paths: Sequence[Path]) -> None:
         """Settle on one sensor for a sequence, since an estimate per frame would flicker."""
+        self.images.calibrate_once([path for path in paths if not is_raw(path)])
         estimates = []
         for path in filter(is_raw, paths):
             with suppress(InputError):  # reported when that frame's turn comes
@@ -56,11 +56,8 @@ class CaptureSource:
             return self._open_raw(path) if is_raw(path) else self._open_image(path)
 
     def _open_image(self, path: Path) -> tuple[Capture, Development]:
-        opened = open_capture(path, self.camera)
-        if not opened.has_calibration and "mask" not in self.camera:
-            message = f"{path}: carries no calibration, so the default mask is assumed; see --mask"
-            warnings.warn(message, InputWarning, stacklevel=1)
-        return opened.capture, Development(opened.orientation)
+        capture, orientation, self.checked = self.images.open(path)
+        return capture, Development(orientation)
 
     def _open_raw(self, path: Path) -> tuple[Capture, Development]:
         frame = read_raw(path)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.measurements import measure
+from csc_hdr.camera.clipping import unmeasured
 from csc_hdr.display.figures import SRGB, new_figure, panels, render
 from csc_hdr.errors import InputError
 from csc_hdr.metrics.scores import encode_pair, pu21_ssim_map
@@ -97,11 +97,5 @@ def clipping_map(capture: Capture, size: int = 5) -> Tensor:
 
     Red is saturated, blue is under-exposed or masked out, and black was measured.
     """
-    samples = measure(capture.detach().cpu())
-    measured, saturated = (
-        F.max_pool2d(plane.float(), size | 1, 1, size // 2) > 0
-        for plane in (samples.unclipped, samples.saturated)
-    )
-    red = (~measured & saturated).any(1, keepdim=True)
-    blue = (~measured).any(1, keepdim=True) & ~red
+    red, blue = unmeasured(capture.cpu(), size)
     return torch.cat([red, torch.zeros_like(red), blue], dim=1).float()

@@ -5,30 +5,33 @@ import json
 import numpy as np
 import torch
 
-from csc_hdr.calibration.flat_field import Calibration
-from csc_hdr.camera.masks import check_transmissivity
+from csc_hdr.calibration.record import Calibration
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, check_version
 from csc_hdr.io.files import PathLike, reading, writing
 
-_VERSION = 1
+_VERSION = 2
+_SINCE_VERSION_2 = {"white_level": 1.0, "psf": None, "sensor_range": None}
 
 
 def write_calibration(path: PathLike, calibration: Calibration) -> None:
-    fields = {
-        name: value for name, value in vars(calibration).items() if not torch.is_tensor(value)
+    """Write a calibration atomically, in the oldest format version that holds it."""
+    planes = {
+        n: v.detach().cpu().numpy() for n, v in vars(calibration).items() if torch.is_tensor(v)
     }
-    header = json.dumps({"version": _VERSION, **fields, "response": vars(calibration.response)})
+    fields = {
+        name: value
+        for name, value in vars(calibration).items()
+        if name not in planes and (name, value) not in _SINCE_VERSION_2.items()
+    }
+    version = _VERSION if _SINCE_VERSION_2.keys() & {*planes, *fields} else 1
+    header = json.dumps({"version": version, **fields, "response": vars(calibration.response)})
     with writing(path) as temporary, temporary.open("wb") as file:
-        np.savez_compressed(
-            file,
-            header=np.array(header),
-            transmissivity=calibration.transmissivity.numpy(),
-            dead=calibration.dead.numpy(),
-        )
+        np.savez_compressed(file, header=np.array(header), **planes)  # type: ignore[arg-type]
 
 
 def read_calibration(path: PathLike) -> Calibration:
+    """Read what `write_calibration`, `csc-hdr calibrate` or `--save-calibration` wrote."""
     with reading(path, "a calibration") as head:
         if not head.startswith(b"PK"):
             raise InputError("not a calibration; make one with `csc-hdr calibrate`")
@@ -36,6 +39,11 @@ def read_calibration(path: PathLike) -> Calibration:
             fields = json.loads(str(archive["header"]))
             check_version(fields.pop("version", None), _VERSION, "a calibration")
             fields["response"] = Response.from_fields(fields["response"])
-            planes = {name: torch.from_numpy(archive[name]) for name in ("transmissivity", "dead")}
-        check_transmissivity(planes["transmissivity"])
-        return Calibration(planes["transmissivity"], planes["dead"], **fields)
+            fields |= {
+                name: torch.from_numpy(archive[name]) for name in archive if name != "header"
+            }
+        if "sensor_range" in fields:
+            fields["sensor_range"] = tuple(fields["sensor_range"])
+        calibration = Calibration(**fields)
+        calibration.camera()  # checks every value
+        return calibration

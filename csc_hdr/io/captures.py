@@ -16,14 +16,16 @@ from torch import Tensor
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, InputWarning, blame, check_version
 from csc_hdr.io.files import PathLike, reading, writing
 from csc_hdr.io.formats.raster import Raster
 from csc_hdr.io.images import FORMATS, format_of, read_raster, stored_bits, to_pixels, to_tensor
 
-_VERSION = 1
+_VERSION = 2
 _LEVELS = {"black": "black_level", "shot_noise": "shot_noise", "read_noise": "read_noise"}
+_LEVELS_SINCE_VERSION_2 = _LEVELS | {"white": "white_level"}
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,12 @@ def write_capture(path: PathLike, capture: Capture, *, mask: Mask | None = None)
         codes = (to_pixels(capture.image) * (2**capture.bits - 1)).round()
         if mask and not (mask.render(*codes.shape[:2]) == capture.mask.float()).all():
             raise InputError(f"{mask} is not this capture's mask")
+        # The oldest version that holds it, so that earlier releases read all that they can.
+        by_colour = any(getattr(capture, n).shape[1] > capture.shape[1] for n in _LEVELS)
+        newer = by_colour or (capture.white != 1).any() or colour_period(capture.bayer) > 2
+        levels = _LEVELS_SINCE_VERSION_2 if newer else _LEVELS
         calibration = {
-            "version": _VERSION,
+            "version": _VERSION if newer else 1,
             "size": codes.shape[:2],
             "mask": vars(mask) if mask else _pack(capture.mask),
             "psf": _pack(capture.psf),
@@ -55,7 +61,7 @@ def write_capture(path: PathLike, capture: Capture, *, mask: Mask | None = None)
             "response": vars(capture.response),
             "bits": capture.bits,
             "bayer": capture.bayer,
-            **{name: _pack(getattr(capture, name)) for name in _LEVELS},
+            **{name: _pack(getattr(capture, name)) for name in levels},
         }
         dtype = np.uint8 if capture.bits == 8 else np.uint16
         png.write(temporary, codes.astype(dtype), capture.bits, json.dumps(calibration))
@@ -78,7 +84,11 @@ def open_capture(path: PathLike, overrides: dict[str, Any]) -> CaptureFile:
         if options.get("bayer") and image.shape[1] == 3 and (image == image[:, :1]).all():
             image = image[:, :1]
         capture = CodedCamera(**options).interpret(image)
-    levels = {name: level for name, level in levels.items() if _LEVELS[name] not in overrides}
+    levels = {
+        name: level
+        for name, level in levels.items()
+        if _LEVELS_SINCE_VERSION_2[name] not in overrides
+    }
     return CaptureFile(replace(capture, **levels), raster.orientation, bool(raster.calibration))
 
 
@@ -132,9 +142,11 @@ def _embedded(path: PathLike, raster: Raster) -> tuple[dict[str, Any], dict[str,
             "bits": int(fields["bits"]),
             "bayer": fields["bayer"],
         }
-        levels = {name: _unpack(fields[name], most) for name in _LEVELS}
+        names = _LEVELS if fields["version"] == 1 else _LEVELS_SINCE_VERSION_2
+        levels = {name: _unpack(fields[name], most) for name in names}
+        channels = 3 if fields["bayer"] else raster.pixels.shape[2]
         for level in levels.values():
-            level.expand(1, raster.pixels.shape[2], height, width)  # raises if it cannot broadcast
+            level.expand(1, channels, height, width)  # raises if it cannot broadcast
         return options, levels
 
 

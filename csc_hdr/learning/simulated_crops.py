@@ -1,6 +1,7 @@
 """Training batches: augmented crops of HDR scenes, photographed on the fly."""
 
 import copy
+import math
 import random
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from csc_hdr.metrics import pu21
 from csc_hdr.tensors import percentile
 
 _BLOWN_OUT_SHARE, _FOR_HIGHLIGHTS_SHARE = 0.08, 0.3
+_WIDE_EVERY = 7
 
 
 class Batch(NamedTuple):
@@ -36,7 +38,8 @@ class SimulatedCrops(Dataset[Batch]):
     """Item i is a whole batch, the same on every run with the same seed.
 
     Each crop gets its own random camera, or a random window of `camera` if one is given. A batch
-    shares one PSF, so that it is blurred in one convolution.
+    shares one PSF, so that it is blurred in one convolution. Every seventh batch has a quarter as
+    many crops of twice the side, from which the model learns to reach across wide clipped areas.
     """
 
     def __init__(
@@ -54,12 +57,17 @@ class SimulatedCrops(Dataset[Batch]):
         self.scenes = [Scene(scene) for scene in scenes]
         self.batch_size, self.size = batch_size, size
         self.bayer_share, self.camera, self.seed = bayer_share, camera, seed
+        has_own_size = camera is not None and isinstance(camera.mask, Tensor)
+        self.widest = min(camera.mask.shape[-2:]) if has_own_size else math.inf  # type: ignore[union-attr]
 
     def __getitem__(self, index: int) -> Batch:
         rng = random.Random(f"{self.seed}/{index}")
         generator = torch.Generator().manual_seed(rng.getrandbits(62))
         psf, stated_psf = random_psfs(rng, sharp_share=0.14 + 0.14 * self.bayer_share)
-        pairs = [self._photograph(rng, generator, psf) for _ in range(self.batch_size)]
+        size, count = self.size, self.batch_size
+        if index % _WIDE_EVERY == _WIDE_EVERY - 1 and 2 * size <= self.widest:
+            size, count = 2 * size, -(-count // 4)
+        pairs = [self._photograph(rng, generator, psf, size) for _ in range(count)]
         measured = [measure(capture).as_rgb() for capture, _ in pairs]
         planes = {
             name: torch.cat([getattr(m, name) for m in measured])
@@ -73,18 +81,18 @@ class SimulatedCrops(Dataset[Batch]):
         )
 
     def _photograph(
-        self, rng: random.Random, generator: torch.Generator, psf: Tensor
+        self, rng: random.Random, generator: torch.Generator, psf: Tensor, size: int
     ) -> tuple[Capture, Tensor]:
         if self.camera is None:
-            camera = random_camera(rng, self.size, psf, rng.random() < self.bayer_share)
+            camera = random_camera(rng, size, psf, rng.random() < self.bayer_share)
         else:
-            camera = _window_of(self.camera, rng, self.size)
+            camera = _window_of(self.camera, rng, size)
         assert isinstance(camera.mask, Tensor)
         scene = rng.choice(self.scenes)
         coloured = camera.bayer or camera.psf.shape[1] == 3 or camera.mask.shape[:-2] == (3,)
         raw = camera.bayer is not None and camera.response.kind == "linear"
         look = Look.random(rng, grey=not coloured and rng.random() < 0.06, raw=raw)
-        truth = add_flaws(look(add_lights(scene.crop(rng, self.size), rng)), rng, generator)[None]
+        truth = add_flaws(look(add_lights(scene.crop(rng, size), rng)), rng, generator)[None]
         hi = _random_exposure(camera, look(scene.samples), truth, rng, generator)
         return photograph(camera, truth, hi, rng, generator), truth
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.calibration.plausibility import contradiction
+from csc_hdr.calibration.plausibility import Watchdog
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
@@ -36,6 +36,7 @@ class Reconstructor(nn.Module):
         progress: show a progress bar.
         differentiable: whether to record a graph, which takes many times the memory. By default
             one is recorded only if the input requires gradients.
+        check: warn if a capture contradicts its calibration. That waits for the device.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Reconstructor(nn.Module):
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
         progress: bool = False,
         differentiable: bool | None = None,
+        check: bool = True,
     ) -> None:
         super().__init__()
         if not 0 < memory_budget < torch.inf:
@@ -52,6 +54,7 @@ class Reconstructor(nn.Module):
         self.camera = camera or CodedCamera()
         self.memory_budget, self.progress = memory_budget, progress
         self.differentiable = differentiable
+        self.check, self._watchdog = check, Watchdog()
         self._told_to_train = self._warned_of_no_graph = False
 
     def train(self, mode: bool = True) -> Self:
@@ -124,7 +127,11 @@ class Reconstructor(nn.Module):
         if capture.dtype.itemsize == 2 and capture.dtype.is_floating_point:
             capture = _from_half_precision(capture)
         capture = capture.to(device, torch.promote_types(capture.dtype, torch.float32))
-        if has_values(capture.image) and (complaint := contradiction(capture)):
+        if (
+            self.check
+            and has_values(capture.image)
+            and (complaint := self._watchdog.complaint(capture))
+        ):
             warnings.warn(complaint, InputWarning, stacklevel=2)
         return capture
 

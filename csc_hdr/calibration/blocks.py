@@ -1,0 +1,121 @@
+"""Small blocks from all over a capture. Every estimate is made from these, whatever its size."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.interop import TENSORS, collate
+from csc_hdr.camera.measurements import is_saturated
+from csc_hdr.camera.mosaic import colour_cell
+from csc_hdr.tensors import repeat_to
+
+SIDE = 32
+_BRIGHTEST_SHARE = 8  # one block in this many is chosen for its highlights
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A batch of windows on the CPU. Its properties are NumPy arrays with a value per sample."""
+
+    capture: Capture
+    origins: np.ndarray  # (N, 2): each block's first row and column
+
+    @classmethod
+    def of(cls, capture: Capture, count: int) -> "Blocks":
+        """Up to `count` blocks that cover the capture's range of brightness."""
+        capture = capture.detach()
+        height, width = (min(SIDE, side) for side in capture.shape[2:])
+        image, row, column = _choose(capture.image, height, width, count)
+        rows = (row[:, None] + torch.arange(height, device=row.device))[:, None, :, None]
+        columns = (column[:, None] + torch.arange(width, device=row.device))[:, None, None]
+
+        def gather(name: str, tensor: Tensor) -> Tensor:
+            images = image if len(tensor) > 1 else torch.zeros_like(image)
+            if name in ("psf", "sensor_range"):
+                return tensor[images]
+            channels = torch.arange(tensor.shape[1], device=row.device).view(1, -1, 1, 1)
+            down, across = (
+                index if side > 1 else index[:1, :, :1, :1] * 0
+                for index, side in zip((rows, columns), tensor.shape[2:], strict=True)
+            )
+            return tensor[images.view(-1, 1, 1, 1), channels, down, across]
+
+        parts: dict = {name: gather(name, getattr(capture, name)).cpu().float() for name in TENSORS}
+        return cls(replace(capture, **parts), torch.stack([row, column], 1).cpu().numpy())
+
+    @classmethod
+    def joined(cls, several: Iterable["Blocks"]) -> "Blocks":
+        several = list(several)
+        origins = np.concatenate([blocks.origins for blocks in several])
+        return cls(collate([blocks.capture for blocks in several]), origins)
+
+    def with_(self, capture: Capture) -> "Blocks":
+        return Blocks(capture, self.origins)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.capture.shape)
+
+    def at_samples(self, level: Tensor) -> np.ndarray:
+        return self.capture.at_samples(level).contiguous().numpy()
+
+    @cached_property
+    def code(self) -> np.ndarray:
+        return self.capture.image.numpy()
+
+    @cached_property
+    def reading(self) -> np.ndarray:
+        """f⁻¹(image), with full scale as 1."""
+        return self.capture.response.decode(self.capture.image).numpy()
+
+    @cached_property
+    def zero(self) -> np.ndarray:
+        """What no light at all would read: below `black`, if the sensor has a floor."""
+        lo, hi = self.capture.sensor_range.T[..., None, None, None]
+        return self.at_samples(self.capture.black - lo / (hi - lo))
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        return self.at_samples(self.capture.mask)
+
+    @cached_property
+    def unclipped(self) -> np.ndarray:
+        saturated = self.at_samples(is_saturated(self.capture).float()) > 0
+        return ~saturated & (self.code > 0.5 / (2**self.capture.bits - 1)) & (self.mask > 0)
+
+    @cached_property
+    def colour(self) -> np.ndarray:
+        _, channels, height, width = self.shape
+        if self.capture.bayer is None:
+            return np.broadcast_to(np.arange(channels)[:, None, None], self.shape)
+        cell = torch.tensor(colour_cell(self.capture.bayer))
+        return np.broadcast_to(repeat_to(cell, height, width).numpy(), self.shape)
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """The variance that quantisation gives each reading."""
+        return self.capture.response.code_width(self.capture.image, self.capture.bits).numpy() ** 2 / 12
+
+
+
+def _choose(image: Tensor, height: int, width: int, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The image, row and column of each block. Blocks start on the grid of any mosaic."""
+    # Means of a few pixels, so that a small lamp stands out and a stuck pixel does not.
+    cell = (4 if height == SIDE else height, 4 if width == SIDE else width)
+    cells = torch.stack([F.avg_pool2d(one, cell).mean(0) for one in image])
+    inside = (height // cell[0], width // cell[1])
+    mean, peak = F.avg_pool2d(cells, inside), F.max_pool2d(cells, inside)
+    chosen = torch.arange(mean.numel(), device=image.device)
+    if len(chosen) > count:
+        brightest = peak.flatten().topk(count // _BRIGHTEST_SHARE).indices
+        ranks = torch.linspace(0, len(chosen) - 1, count - len(brightest), device=image.device)
+        spread = mean.flatten().argsort(stable=True)[ranks.long()]
+        chosen = torch.cat([brightest, spread]).unique()
+    _, rows, columns = mean.shape
+    return chosen // (rows * columns), chosen // columns % rows * height, chosen % columns * width

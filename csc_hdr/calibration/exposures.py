@@ -1,0 +1,289 @@
+"""The black level, the mask's true levels and its blur, fitted so that the mask leaves no trace.
+
+Minimising the triplets' differences would reward whatever shrinks noise and texture too. So they
+are instead made uncorrelated with each parameter's expected effect, which depends on the mask and
+the local brightness alone (instrumental variables).
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.mask_model import BLUR_SHAPES, MaskCorrection, hats, knots_of
+from csc_hdr.calibration.triplets import Triplets
+
+LEAST_TRIPLETS = 300
+_CLEAR = 5.0  # standard errors
+_HEADROOM = 0.9
+_BEND_KNOTS = np.linspace(0, 1, 7)
+# For each group of parameters: how large it may plausibly be, and how well it can ever be known.
+_SCALES = {
+    "levels": (3.0, 1.2e-3),
+    "black": (1.0, 8e-6),
+    "gap": (0.005, 8e-6),  # how much higher the black of the most exposed level is
+    "blur": (0.1, 1e-4),
+    "skew": (0.1, 1e-4),
+    "bend": (0.3, 1e-3),
+}
+
+
+@dataclass(frozen=True)
+class Exposures:
+    """`changed` names the groups that were fitted; the others are as stated."""
+
+    mask: MaskCorrection
+    black: float = 0.0  # to add to the stated level
+    gap: float = 0.0
+    changed: frozenset[str] = frozenset()
+    bend: float = 0.0  # the RMS relative misfit that another response could clearly remove
+
+
+class ExposureFit:
+    """The triplets of some blocks that span more than one level, and fits to them."""
+
+    def __init__(self, blocks: Blocks, count: int, ceiling: float = 1.0) -> None:
+        """Only readings under `ceiling` count, beside those that the capture calls clipped."""
+        self.blocks, self.knots = blocks, knots_of(blocks.mask)
+        triplets = Triplets.random(blocks, 8 * count)
+        triplets = triplets[triplets.take(blocks.unclipped & (blocks.reading < ceiling)).all(0)]
+        mask = triplets.take(blocks.mask)
+        mixed = mask.max(0, initial=0) > 1.02 * mask.min(0, initial=np.inf)
+        level = np.searchsorted(self.knots, mask[:, mixed]).clip(0, len(self.knots))
+        classes = level.min(0, initial=99) * (len(self.knots) + 1) + level.max(0, initial=0)
+        self.triplets = triplets = triplets[mixed].balanced(classes, count)
+
+        capture, width = blocks.capture, blocks.shape[3]
+        self.reading, self.zero = triplets.take(blocks.reading), triplets.take(blocks.zero)
+        self.white, self.shot, self.read = (
+            triplets.take(blocks.at_samples(level))
+            for level in (capture.white, capture.shot_noise, capture.read_noise)
+        )
+        self.white = self.white.clip(None, ceiling)
+        self.rounding = triplets.take(blocks.rounding)
+        self.nominal = triplets.take(blocks.mask)
+        self.hats = hats(self.nominal, self.knots)
+        offsets = (np.arange(-1, 2)[:, None] * width + np.arange(-1, 2)).ravel()
+        self.around = blocks.mask.reshape(-1)[triplets.index[..., None] + offsets]
+        self.block = triplets.index[0] // np.prod(blocks.shape[1:])
+        # Every sample of one code has the same rounding error where the scene is flat.
+        self.code = (
+            (triplets.take(blocks.code) * min(2**capture.bits - 1, 1023)).round().astype(int)
+        )
+
+    def clear_changes(self, free: Collection[str], always: Collection[str] = ()) -> Exposures:
+        """Fit the `free` groups, and keep those that the data clearly ask for."""
+        stated = Exposures(MaskCorrection(self.knots))
+        groups = [name for name in _SCALES if name in {*free, *always}]
+        if len(self.triplets) < LEAST_TRIPLETS or not groups:
+            return stated
+        # Black alone is a linear problem, and levels cannot be judged while it is far off.
+        found = self._fit(stated, ["black"], 2) if "black" in groups else stated
+        found = self._fit(found, groups, 14)
+        while groups:
+            evidence = self._evidence(found, groups)
+            doubtful = [n for n in groups if n not in always and evidence[n] < _CLEAR]
+            if not doubtful:
+                break
+            # On a periodic mask, blur is the same as other levels, which are the simpler account.
+            drop = [name for name in ("skew", "blur") if name in doubtful]
+            drop = drop or [min(doubtful, key=evidence.__getitem__)]
+            groups = [name for name in groups if name not in drop]
+            found = self._fit(_without(found, drop), groups, 8)
+        return replace(found, changed=frozenset(groups), bend=self._bend(found))
+
+    def follows_the_mask(self, found: Exposures | None = None) -> bool:
+        """False if the mask's steps plainly do not appear in the readings.
+
+        With the right mask, the slope of one on the other is about 1; with an unrelated one, 0.
+        """
+        signal = self.reading - self.zero - (found.black if found else 0)
+        lit = (signal > 3 * self.read + 1e-9).all(0)
+        seen, expected = (
+            (self.triplets.weight * np.log(values.clip(1e-9))).sum(0)[lit]
+            for values in (signal, self.nominal)
+        )
+        return len(seen) < LEAST_TRIPLETS or bool(seen @ expected > 0.3 * expected @ expected)
+
+    def first_look(self) -> tuple[float, float]:
+        """From one step only: the evidence against the stated levels, and the misfit's size."""
+        stated = Exposures(MaskCorrection(self.knots))
+        if len(self.triplets) < LEAST_TRIPLETS:
+            return 0.0, 0.0
+        system = self._system(stated, ["levels", "black", "blur"])
+        step = system.step()
+        return system.evidence(step, slice(None)), system.size(system.design @ step)
+
+    def _fit(self, found: Exposures, groups: list[str], most_steps: int) -> Exposures:
+        for _ in range(most_steps if groups else 0):
+            system = self._system(found, groups)
+            step = system.step(_values(found, groups))
+            found = _moved(found, groups, system.columns, step)
+            if system.size(system.design @ step) < 1e-4:
+                break
+        return found
+
+    def _evidence(self, found: Exposures, groups: list[str]) -> dict[str, float]:
+        system, values = self._system(found, groups), _values(found, groups)
+        return {name: system.evidence(values, system.columns[name]) for name in groups}
+
+    def _bend(self, found: Exposures) -> float:
+        """How much a free response would explain, beyond what free levels and black do."""
+        plain, bent = (self._system(found, ["levels", "black", *more]) for more in ((), ("bend",)))
+        step = bent.step()
+        if bent.evidence(step, bent.columns["bend"]) < _CLEAR:
+            return 0.0
+        return bent.size(bent.design @ step - plain.design @ plain.step())
+
+    def _system(self, found: Exposures, groups: list[str]) -> "_System":
+        weight, correction = self.triplets.weight, found.mask
+        gain = np.exp(self.hats @ correction.log_gains)
+        mask = sharp = self.nominal * gain
+        if correction.blur.any() or {"blur", "skew"} & set(groups):
+            # As `MaskCorrection.apply` has it.
+            spill = self.around @ BLUR_SHAPES.reshape(-1, 9).T
+            mask = np.maximum(sharp + spill @ correction.blur, 0.05 * sharp)
+        top = self.hats[..., -1]
+        zero = self.zero + found.black + found.gap * top
+        light = (self.reading - zero) / mask
+        difference = (weight * light).sum(0)
+
+        # Weighted by inverse variance, the local brightness is uncorrelated with the difference.
+        rough = np.abs((light * mask).sum(0) / mask.sum(0)) + 1e-9
+        noise = (self.rounding + self.read**2 + self.shot * rough * mask) / mask**2
+        texture = max(float(np.median(np.abs(difference) / rough)), 0.004) if len(rough) else 1.0
+        trust = 1 / (noise + (texture * rough) ** 2)
+        level = ((trust * light).sum(0) / trust.sum(0)).clip(1e-9)
+        # Judged by what is expected: a limit on the readings would cut one side of their noise.
+        expected = level * mask + zero
+        margin = np.sqrt(self.rounding + self.read**2 + self.shot * level * mask) * 2.5
+        safe = ((expected > margin * 1.5) & (expected + margin < _HEADROOM * self.white)).all(0)
+        variance = (weight**2 * noise).sum(0) + (texture * level) ** 2
+        outlier = difference**2 / (4 * variance)
+
+        def effect(per_sample: np.ndarray) -> np.ndarray:
+            return np.einsum("sn,snk->nk", weight, per_sample)
+
+        parts = {}
+        for name in groups:
+            if name == "levels":
+                parts[name] = level[:, None] * effect(
+                    self.hats[..., :-1] * (sharp / mask)[..., None]
+                )
+            elif name in ("black", "gap"):
+                parts[name] = effect(((top if name == "gap" else 1) / mask)[..., None])
+            elif name == "bend":
+                position = expected.clip(1e-9, 1) ** 0.4
+                parts[name] = level[:, None] * effect(hats(np.exp(position), np.exp(_BEND_KNOTS)))
+            else:
+                shapes = spill[..., :2] if name == "blur" else spill[..., 2:]
+                parts[name] = level[:, None] * effect(shapes / mask[..., None])
+        return _System(self, parts, difference, safe / variance, outlier, level, weight / mask)
+
+
+class _System:
+    """One step of robust regression of the differences on each parameter's expected effect."""
+
+    def __init__(
+        self,
+        fit: ExposureFit,
+        parts: dict[str, np.ndarray],
+        difference: np.ndarray,
+        precision: np.ndarray,
+        outlier: np.ndarray,
+        level: np.ndarray,
+        per_reading: np.ndarray,
+    ) -> None:
+        self.fit, self.difference, self.level, self.per_reading = (
+            fit,
+            difference,
+            level,
+            per_reading,
+        )
+        ends = np.cumsum([part.shape[1] for part in parts.values()])
+        self.columns = {
+            name: slice(end - part.shape[1], end)
+            for (name, part), end in zip(parts.items(), ends, strict=True)
+        }
+        # The last column takes up the skew of texture: bright specks outnumber dark ones.
+        design = np.concatenate([*parts.values(), level[:, None]], 1).astype(np.float64)
+        self.design = design[:, :-1]
+        self.weight = precision / (1 + outlier)
+        self.weighted = design * self.weight[:, None]
+        scales = [_SCALES[name] for name, part in parts.items() for _ in range(part.shape[1])]
+        self.prior, self.limit = np.array(scales).T
+        normal = self.weighted.T @ design + np.diag(np.append(self.prior, 1.0) ** -2)
+        unit = np.diag(normal) ** -0.5
+        self.inverse = (
+            np.linalg.pinv(normal * np.outer(unit, unit), 1e-14) * np.outer(unit, unit)
+        )[:-1]
+        self.count = int(np.count_nonzero(precision))
+
+    def step(self, present: np.ndarray | float = 0.0) -> np.ndarray:
+        pull = np.append(present / self.prior**2, 0)
+        return self.inverse @ (self.weighted.T @ self.difference - pull)
+
+    def size(self, change: np.ndarray) -> float:
+        """The RMS of a change in the differences, relative to the light."""
+        total = (self.weight * self.level**2).sum()
+        return float(np.sqrt((self.weight * change**2).sum() / max(total, 1e-30)))
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """From the scatter of triplets and of whole blocks, from rounding, and from the limits."""
+        fit, influence = self.fit, self.weighted @ self.inverse.T
+        pulls = influence * (self.difference - self.design @ self.step())[:, None]
+        rounding = self.per_reading * np.sqrt(fit.rounding)
+        sources = (
+            pulls,
+            _sums(pulls, fit.block),
+            _sums((rounding[..., None] * influence).reshape(-1, pulls.shape[1]), fit.code.ravel()),
+        )
+        # Reweighted least squares understates how far an estimate follows its data.
+        scatter = 2 * sum(source.T @ source for source in sources)
+        return scatter + self.inverse[:, :-1] + np.diag(self.limit**2)
+
+    def evidence(self, values: np.ndarray, which: slice) -> float:
+        """How many standard errors some parameters are from zero, beyond what chance gives."""
+        values = values[which]
+        if self.count < LEAST_TRIPLETS or len(values) == 0:
+            return 0.0
+        covariance = self.covariance[which, which]
+        distance = values @ np.linalg.lstsq(covariance, values, 1e-15)[0]
+        return float(np.sqrt(max(distance - len(values), 0)))
+
+
+def _sums(rows: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return np.stack([np.bincount(group, column) for column in rows.T], 1)
+
+
+def _values(found: Exposures, groups: list[str]) -> np.ndarray:
+    values = {
+        "levels": found.mask.log_gains[:-1],
+        "black": [found.black],
+        "gap": [found.gap],
+        "blur": found.mask.blur[:2],
+        "skew": found.mask.blur[2:],
+    }
+    return np.concatenate([values[name] for name in groups])
+
+
+def _moved(
+    found: Exposures, groups: list[str], columns: dict[str, slice], step: np.ndarray
+) -> Exposures:
+    change = {name: step[columns[name]] for name in groups}
+    gains, blur = found.mask.log_gains.copy(), found.mask.blur.copy()
+    gains[:-1] += np.clip(change.get("levels", 0), -1, 1)
+    blur[:2] += change.get("blur", 0)
+    blur[2:] += change.get("skew", 0)
+    black, gap = (float(change[name][0]) if name in change else 0.0 for name in ("black", "gap"))
+    mask = MaskCorrection(found.mask.knots, gains, blur)
+    return Exposures(mask, found.black + black, found.gap + gap)
+
+
+def _without(found: Exposures, groups: list[str]) -> Exposures:
+    sizes = np.cumsum([0, *(len(_values(found, [name])) for name in groups)])
+    columns = {name: slice(sizes[i], sizes[i + 1]) for i, name in enumerate(groups)}
+    return _moved(found, groups, columns, -_values(found, groups))

@@ -1,0 +1,60 @@
+"""Whether the response contradicts the data, and which named curve does not.
+
+A response and the mask's levels share an unknown exponent: gamma 2 and a level of 1/4 look like
+gamma 1 and 1/2. So curves of one shape are told apart by how far they need the levels moved.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.exposures import ExposureFit, Exposures
+from csc_hdr.camera.response import Response
+
+MOST_BEND = 0.02  # a misfit from this size up shows in the picture
+_USUAL = ("linear", "srgb", "gamma:2.2")
+_RARE = ("gamma:1.8", "gamma:2", "gamma:2.4", "gamma:2.6", "gamma:2.8")
+_TRIPLETS = 4000
+# What a right response leaves: this much misfit, and levels that are off by this share.
+_LIKELY_BEND, _LIKELY_LEVEL_ERROR = 0.004, 0.08
+_DOUBTFUL, _PLAUSIBLE = 7.0, 3.0
+
+
+def better_response(
+    blocks: Blocks, found: Exposures, ceiling: float, anchored: bool
+) -> Response | None:
+    """A curve that fits where the capture's own, under which `found` was fitted, does not.
+
+    `anchored` says that the mask's levels were stated, and not read from this very capture.
+    """
+    if _doubt(found, anchored) < _DOUBTFUL:
+        return None
+    own, scores = blocks.capture.response, {}
+    # With two levels, some gamma would explain any error in their ratio.
+    names = _USUAL + _RARE if anchored and _is_a_power(found) else _USUAL
+    for response in map(Response.parse, names):
+        if response != own:
+            ceiling_there = float(
+                response.decode(own.encode(blocks.capture.white.new_tensor(ceiling)))
+            )
+            white = response.decode(own.encode(blocks.capture.white))
+            other = blocks.with_(replace(blocks.capture, response=response, white=white))
+            fit = ExposureFit(other, _TRIPLETS, ceiling_there).clear_changes(["levels", "black"])
+            scores[response] = _doubt(fit, anchored) + ("black" in fit.changed)
+    best = min(scores, key=scores.__getitem__)
+    return best if scores[best] < _PLAUSIBLE else None
+
+
+def _doubt(found: Exposures, anchored: bool) -> float:
+    gains = found.mask.log_gains[:-1]
+    level_error = float(np.sqrt(np.mean(gains**2))) if anchored and len(gains) else 0.0
+    return (found.bend / _LIKELY_BEND) ** 2 + (level_error / _LIKELY_LEVEL_ERROR) ** 2
+
+
+def _is_a_power(found: Exposures) -> bool:
+    """Whether three or more levels are all off by one exponent."""
+    stops, gains = np.log(found.mask.knots / found.mask.knots[-1]), found.mask.log_gains
+    if len(stops) < 3:
+        return False
+    return bool(np.abs(gains - stops * (gains @ stops) / (stops @ stops)).max() < 0.05)

@@ -1,0 +1,191 @@
+"""Samples that no light through a lens could have made.
+
+A stuck sample stands out from its colour's neighbours, and the pixels that touch it show nothing of
+it. A star or a glint spills into them.
+"""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import is_saturated
+from csc_hdr.camera.mosaic import colour_cell, colour_period
+from csc_hdr.camera.optics import as_psf, pad_psf
+
+_STRIP_SAMPLES = 2**19
+_MOST_CANDIDATES = 2**14  # in a strip
+_LEAST_SPREAD = 0.45  # σ: no real lens is sharper
+# How far a sample must stand out if it is at an end of the scale, as most stuck ones are, or not.
+_RATIO_AT_AN_END, _RATIO_ELSEWHERE = 1.12, 2.0
+# In deviations of the neighbours. Doubtful cases count only on a sensor that has certain ones.
+_LIKELY, _CERTAIN = 5.0, 25.0
+_LEAST_CERTAIN, _LEAST_DENSITY = 4, 5e-6
+
+
+@dataclass(frozen=True)
+class _Strip:
+    """(C, H, W) planes of light. A clipped sample holds its bound."""
+
+    light: Tensor
+    deviation: Tensor
+    saturated: Tensor
+    dark: Tensor
+    absent: Tensor
+
+
+def find_stuck(capture: Capture) -> Tensor:
+    """(N, 3): the channel, row and column of each stuck sample of one capture."""
+    _, channels, height, width = capture.shape
+    reach = max(2, colour_period(capture.bayer) + 1)
+    rows = max(32, _STRIP_SAMPLES // (channels * width) // 4 * 4)
+    places, strengths = [torch.zeros(0, 3, dtype=torch.long)], [torch.zeros(0)]
+    for top in range(0, height, rows):
+        first = max(0, top - 8)
+        part = capture.crop(slice(first, top + rows + 8), slice(0, width)).detach().cpu()
+        strip = _read(part, reach)
+        place, sign = _candidates(strip, reach, colour_period(part.bayer))
+        own = (place[:, 1] - reach + first >= top) & (place[:, 1] - reach + first < top + rows)
+        place, sign = place[own][:_MOST_CANDIDATES], sign[own][:_MOST_CANDIDATES]
+        strengths.append(_strength(strip, place, sign, part, reach))
+        places.append(place + torch.tensor([0, first - reach, -reach]))
+    place, strength = torch.cat(places), torch.cat(strengths)
+    many = (strength > _CERTAIN).sum() >= max(
+        _LEAST_CERTAIN, _LEAST_DENSITY * capture.image.numel()
+    )
+    return place[strength > (_LIKELY if many else _CERTAIN)]
+
+
+def _read(capture: Capture, reach: int) -> _Strip:
+    top = 2**capture.bits - 1
+    codes = torch.arange(top + 1) / top
+    code = (capture.image[0] * top).round_().long()
+    lo, hi = capture.sensor_range[0].tolist()
+    white, black, shot, read = (
+        level[0] if level.numel() == 1 else capture.at_samples(level)[0]
+        for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
+    )
+    signal = (
+        capture.response.decode(codes).take(code).clamp_(max=white).sub_(black - lo / (hi - lo))
+    )
+    variance = (capture.response.code_width(codes, capture.bits) ** 2 / 12).take(code)
+    variance = variance.addcmul_(signal.clamp_min(0), shot).add_(read**2)
+    saturated = is_saturated(capture)
+    if saturated.shape != capture.shape:
+        saturated = capture.at_samples(saturated.float()) > 0
+    gain = 1 / capture.mask[0].clamp_min(1e-9)
+    planes = (signal.mul_(gain), variance.sqrt_().mul_(gain), saturated[0], code == 0)
+    absent = (capture.mask[0] == 0).expand(code.shape)
+    return _Strip(
+        *(F.pad(plane, (reach,) * 4) for plane in planes),  # type: ignore[misc]
+        absent=F.pad(absent, (reach,) * 4, value=True),
+    )
+
+
+def _candidates(strip: _Strip, reach: int, period: int) -> tuple[Tensor, Tensor]:
+    """Samples that are surely brighter (+1) or darker (−1) than a neighbour, and maybe than all."""
+    margin = 2.5 * strip.deviation
+    lower = (strip.light - margin).masked_fill_(strip.dark | strip.absent, -torch.inf)
+    upper = margin.add_(strip.light).masked_fill_(strip.saturated | strip.absent, torch.inf)
+
+    def around(plane: Tensor, combine) -> Tensor:  # type: ignore[no-untyped-def]
+        sides = combine(plane[..., : -2 * period], plane[..., 2 * period :])
+        three = combine(sides, plane[..., period:-period])
+        above_and_below = combine(three[:, : -2 * period], three[:, 2 * period :])
+        return combine(above_and_below, sides[:, period:-period])
+
+    at_least, at_most = around(lower, torch.maximum), around(upper, torch.minimum)
+    inner = (..., slice(period, -period), slice(period, -period))
+    lower, upper = lower[inner], upper[inner]
+    bright = lower > _RATIO_AT_AN_END * at_least.maximum(at_most)
+    dim = upper * _RATIO_AT_AN_END < at_least.minimum(at_most)
+    place = (bright | dim).nonzero()
+    at = place.unbind(1)
+    bright, lower, upper = bright[at], lower[at], upper[at]
+    ratio = torch.where(
+        bright, lower / at_least[at].clamp_min(1e-30), at_most[at] / upper.clamp_min(1e-30)
+    )
+    keep = strip.saturated[inner][at] | strip.dark[inner][at] | (ratio > _RATIO_ELSEWHERE)
+    return place[keep] + torch.tensor([0, period, period]), bright[keep] * 2.0 - 1
+
+
+def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reach: int) -> Tensor:
+    """How far each candidate stands out; zero if its neighbours show that a lens spread it."""
+    side = torch.arange(-reach, reach + 1)
+    down, across = (axis.flatten() for axis in torch.meshgrid(side, side, indexing="ij"))
+    rows, columns = place[:, 1:2] + down, place[:, 2:3] + across
+    light, deviation, saturated, dark, absent = (
+        plane[place[:, :1], rows, columns] for plane in vars(strip).values()
+    )
+    cell = torch.tensor(colour_cell(capture.bayer) if capture.bayer else [[0]])
+    colour = cell[(rows - reach) % len(cell), (columns - reach) % len(cell)]
+    middle, distance = len(down) // 2, down**2 + across**2
+    at_an_end = (saturated | dark)[:, middle]
+    own, own_deviation = light[:, middle], deviation[:, middle]
+    deviation = torch.where(dark, deviation + light.abs() / 2, deviation)
+    light = torch.where(dark, light - light.abs() / 2, light)
+    measured = ~(saturated | absent) & (distance > 0)
+
+    def summary(among: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of some neighbours, of which nearer ones count more."""
+        precision = among / (deviation**2 + 1e-30)
+        rough = (precision * light).sum(1, keepdim=True) / (precision.sum(1, keepdim=True) + 1e-30)
+        weight = among / (deviation**2 + (0.1 * rough) ** 2 + 1e-30) / distance.clamp_min(1) ** 2
+        weight = weight / (weight.sum(1, keepdim=True) + 1e-37)
+        mean = (weight * light).sum(1, keepdim=True)
+        scatter = (weight * (light - mean) ** 2).sum(1, keepdim=True)
+        scatter = scatter / (1 - (weight**2).sum(1, keepdim=True)).clamp_min(0.05)
+        doubt = (weight**2 * deviation**2).sum(1, keepdim=True) + (0.02 * mean) ** 2
+        return mean, torch.where(among.sum(1, keepdim=True) >= 3, scatter + doubt, torch.inf)
+
+    # A saturated neighbour says little, unless its bound is above the others.
+    alike = colour == colour[:, middle, None]
+    mean, _ = summary(measured & alike)
+    outshines = saturated & ~absent & (distance > 0) & (light > mean) & alike
+    mean, variance = summary((measured & alike) | outshines)
+    noise = (deviation * (measured & alike)).sum(1) / (measured & alike).sum(1).clamp_min(1)
+    on_even_ground = variance[:, 0].sqrt() < 0.1 * mean[:, 0] + 1.5 * noise
+    near = measured & (distance <= 2 * colour_period(capture.bayer) ** 2) & alike
+    sides = torch.stack([down < 0, down > 0, across < 0, across > 0], 1)
+    surrounded = ((near.float() @ sides.float()) > 0).all(1)
+    excess = (own - mean[:, 0]) * sign
+    # Light cannot fall by more than all of it, so a dark sample is judged by its ratio.
+    fall = mean[:, 0] * (mean[:, 0] / (own.clamp_min(0) + 3 * own_deviation)).clamp_min(1).log()
+    stands_out = torch.where(sign > 0, excess, excess.maximum(fall)) / (variance[:, 0] + own_deviation**2).sqrt()
+
+    # The brightness of a point source, as the eight pixels around it have it.
+    ground, texture = torch.zeros_like(light), torch.zeros_like(light)
+    for index in range(3 if capture.bayer else 1):
+        mean, variance = summary(measured & (colour == index) & (distance > 2))
+        ground, texture = (
+            torch.where(colour == index, *pair) for pair in ((mean, ground), (variance, texture))
+        )
+    spill, lens_is_known = _spill(capture.psf, reach)
+    speaks = (measured | (saturated & ~absent & (light > ground))) & (distance > 0) & (distance <= 2)
+    weight = speaks * spill / (deviation**2 + texture)
+    information = (weight * spill).sum(1) + 1e-30
+    source, error = (weight * (light - ground)).sum(1) / information * sign, information**-0.5
+    alone = source < 0.4 * excess + (0 if lens_is_known else error)
+    surely_alone = surrounded & (excess - source > torch.where(at_an_end, 5, 8) * error)
+    alone &= surrounded | at_an_end
+    if lens_is_known:
+        alone &= (excess - source) > 2 * error
+    else:  # among fine detail, one bright pixel may be real
+        surely_alone &= on_even_ground
+    stands_out = torch.where(surely_alone, stands_out, stands_out.clamp_max(_CERTAIN))
+    stands_out = stands_out * torch.where(at_an_end, 1, 0.5)
+    return (stands_out * alone).nan_to_num(0)
+
+
+def _spill(psf: Tensor, reach: int) -> tuple[Tensor, bool]:
+    """What a point source gives the pixels around it; and whether that is the capture's own PSF."""
+    least, own = (
+        pad_psf(kernel, 2 * reach + 1).mean((0, 1)).flatten()
+        for kernel in (as_psf(_LEAST_SPREAD), psf)
+    )
+    middle = len(own) // 2
+    known = bool(own[middle] <= least[middle] * 1.01)
+    kernel = own if known else least
+    return kernel / kernel.max(), known

@@ -1,0 +1,90 @@
+"""Three samples of one colour in a line. Undo the mask, and the middle one is the others' mean.
+
+The scene's texture spoils each such comparison, but it knows nothing of the mask, so it cancels
+over many. A slope in the scene cancels in each.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.camera.mosaic import colour_cell
+
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+_FARTHEST = 3
+
+
+@dataclass(frozen=True)
+class Triplets:
+    index: np.ndarray  # (3, n) into the blocks' flattened samples; the middle one first
+    weight: np.ndarray  # (3, n): 1 and two negative weights, which sum to zero
+
+    @classmethod
+    def random(cls, blocks: Blocks, count: int) -> "Triplets":
+        """About `count`, the same on every call; all that there are, if they are fewer."""
+        total, rng = len(_DIRECTIONS) * blocks.code.size, np.random.default_rng(0)
+        picks = np.arange(total) if total <= count else rng.integers(total, size=count)
+        return cls.around(blocks, picks // len(_DIRECTIONS), picks % len(_DIRECTIONS))
+
+    @classmethod
+    def around(cls, blocks: Blocks, centre: np.ndarray, direction: np.ndarray) -> "Triplets":
+        """Those that fit inside their block without its rim, where the mask's blur is unknown."""
+        height, width = blocks.shape[2:]
+        fits, before, after = _reaches(blocks.capture.bayer, height, width)
+        place = direction * (height * width) + centre % (height * width)
+        keep = fits[place]
+        centre, direction, place = centre[keep], direction[keep], place[keep]
+        back, forth = before[place], after[place]
+        step = np.array([down * width + across for down, across in _DIRECTIONS])[direction]
+        share = (forth / (back + forth)).astype(np.float32)
+        return cls(
+            np.stack([centre, centre - back * step, centre + forth * step]),
+            np.stack([np.ones_like(share), -share, share - 1]),
+        )
+
+    def __len__(self) -> int:
+        return self.index.shape[1]
+
+    def __getitem__(self, which: np.ndarray) -> "Triplets":
+        return Triplets(self.index[:, which], self.weight[:, which])
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        """(3, n), from an array with a value for each sample of the blocks."""
+        return values.reshape(-1)[self.index]
+
+    def balanced(self, classes: np.ndarray, count: int) -> "Triplets":
+        """At most `count`, with rare classes kept whole, since each class tells something else."""
+        if len(self) <= count:
+            return self
+        sizes = np.bincount(classes)[classes]
+        luck = np.random.default_rng(0).random(len(self)) * sizes
+        return self[np.sort(np.argpartition(luck, count)[:count])]
+
+
+@cache
+def _reaches(bayer: str | None, height: int, width: int) -> tuple[np.ndarray, ...]:
+    """By direction and place: whether a triplet fits, and how far back and forth its ends are."""
+    cell = np.array(colour_cell(bayer) if bayer else [[0]])
+    row, column = np.mgrid[:height, :width]
+
+    def colour(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return cell[rows % len(cell), columns % len(cell)]
+
+    fits = np.ones((len(_DIRECTIONS), height, width), bool)
+    reach = np.zeros((2, *fits.shape), np.int64)
+    for index, (down, across) in enumerate(_DIRECTIONS):
+        for found, sign in zip(reach[:, index], (-1, 1), strict=True):
+            for steps in range(sign * _FARTHEST, 0, -sign):
+                same = colour(row + steps * down, column + steps * across) == colour(row, column)
+                found[same] = abs(steps)
+            for rows, columns in (
+                (row, column),
+                (row + sign * found * down, column + sign * found * across),
+            ):
+                fits[index] &= (
+                    (rows > 0) & (rows < height - 1) & (columns > 0) & (columns < width - 1)
+                )
+            fits[index] &= found > 0
+    return fits.ravel(), reach[0].ravel(), reach[1].ravel()
