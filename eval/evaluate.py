@@ -41,11 +41,7 @@ def run(args: Namespace) -> None:
     from csc_hdr.evaluation.cases import find_cases
     from csc_hdr.evaluation.evaluator import evaluate
 
-    solver_options = {
-        "filters": args.filters,
-        "iterations": args.iterations,
-        "weights": args.weights,
-    }
+    solver_options = options.solver_arguments(args)
     check_options(args.methods, **solver_options)
     cases = find_cases(args.data, camera_arguments(args), args.sensor_ranges)
     methods = {method: make_reconstructor(method, **solver_options) for method in args.methods}

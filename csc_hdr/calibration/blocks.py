@@ -100,8 +100,10 @@ class Blocks:
     @cached_property
     def rounding(self) -> np.ndarray:
         """The variance that quantisation gives each reading."""
-        return self.capture.response.code_width(self.capture.image, self.capture.bits).numpy() ** 2 / 12
-
+        return (
+            self.capture.response.code_width(self.capture.image, self.capture.bits).numpy() ** 2
+            / 12
+        )
 
 
 def _choose(image: Tensor, height: int, width: int, count: int) -> tuple[Tensor, Tensor, Tensor]:

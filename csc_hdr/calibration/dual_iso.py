@@ -1,203 +1,271 @@
 """Measuring a dual-ISO sensor from the picture that it took."""
 
 import math
-import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from csc_hdr.camera.dual_iso import DualISO, Pair, is_high_iso
+from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.exposures import ExposureFit
+from csc_hdr.calibration.masked_border import Border
+from csc_hdr.calibration.noise import fit_noise
+from csc_hdr.calibration.patch_spectra import PatchSpectra
+from csc_hdr.calibration.white_level import SAFE_SHARE, white_by_field
+from csc_hdr.camera.dual_iso import DualISO, Levels, is_high_iso
 from csc_hdr.errors import InputError
 
 _LEAST_RATIO = 1.3
-_MOST_COLUMNS = 1024
-_NOT_DUAL = "not a dual-ISO shot: its rows do not alternate in pairs between two gains"
+_LEAST_PAIRS, _MOST_COLUMNS = 100, 512
+_BLOCKS, _TRIPLETS, _PATCHES = 400, 24000, 1000
+_FORCE = "to read it as one all the same, give --iso-phase and --iso-ratio"
+_NOT_DUAL = f"not a dual-ISO shot: its rows do not alternate in pairs between two gains; {_FORCE}"
 
 
-def estimate_dual_iso(
-    counts: np.ndarray,
-    black: np.ndarray,
-    stated_white: float,
-    *,
-    phase: int | None = None,
-    ratio: float | None = None,
-    black_offset: float | None = None,
-    white: Pair | None = None,
-    shot_noise: Pair | None = None,
-    read_noise: Pair | None = None,
-) -> DualISO:
-    """Measure from a (H, W) mosaic whatever is not given."""
-    if min(counts.shape) < 32:
-        raise InputError("too small to tell whether it is dual ISO")
-    height, width = counts.shape[0] // 4 * 4, counts.shape[1] // 8 * 8
-    # Runs of eight columns from all over the frame are sample enough.
-    runs = counts[:height, :width].reshape(height, -1, 8)[:, :: -(-width // _MOST_COLUMNS)]
-    signal = runs.reshape(height, -1).astype(np.float64)
-    signal -= np.tile(black, (height // 2, signal.shape[1] // 2))
-    phase = _find_phase(signal) if phase is None else phase
-    high = is_high_iso(np.arange(len(counts)), phase)
-    white = white or (
-        _white_level(counts[~high], stated_white),
-        _white_level(counts[high], stated_white),
-    )
-    ceiling = (white[0] - black.max(), white[1] - black.max())
-    if ratio is None or black_offset is None:
-        ratio, black_offset = _fit_gain(signal, phase, ceiling, ratio, black_offset)
-    if shot_noise is None or read_noise is None:
-        low = _local_variances(signal[~high[:height]], ceiling[0])
-        gained = _local_variances(signal[high[:height]] - black_offset, ceiling[1] - black_offset)
-        shot, read = _fit_noise(low, gained, ratio)
-        shot_noise, read_noise = shot_noise or shot, read_noise or read
-    return DualISO(phase, ratio, black_offset, white, shot_noise, read_noise)
+class TooLittleShown(InputError):
+    """The frame may well be dual ISO, but is too clipped, dark or even to measure."""
 
 
-def _find_phase(signal: np.ndarray) -> int:
-    """Rows two apart share their colours, so in a dual-ISO shot they differ by the gain alone."""
-    rows = signal.reshape(-1, 4, signal.shape[1])
-    floor = 1e-3 * max(float(rows.max()), 1.0)
-    # Judged where the darker row is lit, but the brighter is unlikely to clip.
-    brighter = []
-    for first, second in ((rows[:, 0], rows[:, 2]), (rows[:, 1], rows[:, 3])):
-        usable = (first + second > 8 * floor) & (np.maximum(first, second) < 900 * floor)
-        usable = usable if usable.sum() > 64 else np.ones_like(usable)
-        brighter.append(
-            np.median(np.log((first[usable].clip(0) + floor) / (second[usable].clip(0) + floor)))
+@dataclass(frozen=True)
+class Mosaic:
+    """A raw frame's pixels, and what its file says of them."""
+
+    counts: np.ndarray  # (H, W)
+    black: np.ndarray  # 2×2, in the mosaic's layout
+    white: float
+    bayer: str
+    border: Border | None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    sensor: DualISO
+    ratio_error: float = 0.0  # relative
+
+    def agrees_with(self, other: "Estimate") -> bool:
+        """Whether two frames may have been shot at the same two ISOs."""
+        first, second = self.sensor, other.sensor
+        tolerance = 0.006 + 3 * math.hypot(self.ratio_error, other.ratio_error)
+        noise = sorted(s.read_noise[1] ** 2 + 300 * s.shot_noise[1] + 1 for s in (first, second))
+        return bool(
+            abs(math.log(first.ratio / second.ratio)) < tolerance
+            and np.abs(np.subtract(first.black, second.black)).max() < 1 + first.read_noise[0] / 2
+            and (noise[1] < 6 * noise[0] or max(self.ratio_error, other.ratio_error) > 0.005)
         )
-    if min(map(abs, brighter)) < math.log(_LEAST_RATIO):
+
+
+def estimate_dual_iso(frame: Mosaic, **stated: Any) -> Estimate:
+    """Measure whatever field of `DualISO` is not stated."""
+    stated = {name: value for name, value in stated.items() if value is not None}
+    if min(frame.counts.shape) < 32 and not {"phase", "ratio"} <= stated.keys():
+        raise InputError(f"too small to tell whether it is dual ISO; {_FORCE}")
+    phase = stated["phase"] if "phase" in stated else find_phase(frame)
+    sensor = DualISO(**_before_the_picture(frame, phase) | stated)
+    if {"ratio", "black_offset", "white", "shot_noise", "read_noise"} <= stated.keys():
+        return Estimate(sensor)
+    if "ratio" not in stated:
+        sensor = replace(sensor, ratio=max(_rough_ratio(frame, phase), 1.1))
+    # On the scale of 16 bits throughout, whatever white turns out to be.
+    start = Blocks.of(_unclipped(sensor).capture(frame.counts, frame.white, frame.bayer), _BLOCKS)
+
+    def blocks_of(sensor: DualISO) -> Blocks:
+        """Blocks start on a multiple of four rows, so the first few rows serve them all."""
+        rows = np.zeros(start.shape[2:], np.uint16)
+        model = _unclipped(sensor).capture(rows, frame.white, frame.bayer)
+        own = sensor.capture(rows, frame.white, frame.bayer)
+        white = own.white * (2**own.bits - 1) / (2**16 - 1)
+        return start.with_(replace(model, image=start.capture.image, white=white))
+
+    if "white" not in stated:
+        rough, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated, SAFE_SHARE)
+        sensor = replace(sensor, white=_whites(blocks_of(_unclipped(rough)), frame.white))
+    sensor, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated)
+    sensor = replace(sensor, **_fit_noise(blocks_of(sensor), sensor, frame.border) | stated)
+    sensor, error = _fit_gain(frame, blocks_of(sensor), sensor, stated)
+    if "ratio" not in stated and error == math.inf:
+        raise TooLittleShown(
+            "the high-ISO rows are nearly all clipped or dark; "
+            "give --iso-ratio and --iso-black-offset"
+        )
+    if "ratio" not in stated and sensor.ratio < _LEAST_RATIO:
         raise InputError(_NOT_DUAL)
-    return {(True, True): 0, (False, True): 1, (False, False): 2, (True, False): 3}[
-        brighter[0] > 0, brighter[1] > 0
+    return Estimate(sensor, 0.0 if "ratio" in stated else error)
+
+
+def _unclipped(sensor: DualISO) -> DualISO:
+    return replace(sensor, white=(2**16 - 1, 2**16 - 1))
+
+
+def _before_the_picture(frame: Mosaic, phase: int) -> dict[str, Any]:
+    """What the masked border says, or else the file's tags."""
+    black, offset, read = _alike(frame.black, 0), 0.0, (0.0, 0.0)
+    if border := frame.border:
+        high = is_high_iso(np.arange(4), phase)
+        # Each field has one even row and one odd row.
+        low_rows, high_rows = (
+            sorted(np.flatnonzero(f), key=lambda r: r % 2) for f in (~high, high)
+        )
+        black = _alike(border.black[low_rows], 2 * border.error)
+        offset = _alike(
+            border.black[high_rows] - np.reshape(np.broadcast_to(black, 4), (2, 2)),
+            4 * border.error,
+        )
+        read = tuple(
+            float(np.sqrt(max(np.mean(border.noise[f] ** 2) - 1 / 12, 0))) for f in (~high, high)
+        )  # type: ignore[assignment]
+    return {
+        "phase": phase,
+        "ratio": 1.0,
+        "black": black,
+        "black_offset": offset,
+        "white": (frame.white, frame.white),
+        "shot_noise": (0.0, 0.0),
+        "read_noise": read,
+    }
+
+
+def _alike(levels: np.ndarray, tolerance: float) -> Levels:
+    """One number, if several do not clearly differ."""
+    if np.abs(levels - levels.mean()).max() <= tolerance:
+        return float(levels.mean())
+    return tuple(levels.ravel().astype(float).tolist())
+
+
+def _row_steps(frame: Mosaic) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For rows 0 and 1 modulo 4: the log ratio to two rows down, and whether both are unclipped.
+
+    Only pairs count that could differ, since the darker is neither black nor near the top.
+    """
+    height, width = frame.counts.shape[0] // 4 * 4, frame.counts.shape[1] // 2 * 2
+    cells = frame.counts[:height, :width].reshape(-1, 4, width // 2, 2)[
+        :, :, :: 1 + width // _MOST_COLUMNS
     ]
+    black = frame.border.black if frame.border else np.tile(frame.black, (2, 1))
+    signal = cells - black[:, None].astype(np.float32)
+    top = max(float(np.quantile(signal[::2], 0.995)), 1.0)
+    steps = []
+    for first, second in ((signal[:, 0], signal[:, 2]), (signal[:, 1], signal[:, 3])):
+        usable = (first + second > max(0.01 * top, 8)) & (np.minimum(first, second) < 0.7 * top)
+        first, second = (part[usable].clip(0) + 0.5 for part in (first, second))
+        steps.append((np.log(first / second), np.maximum(first, second) < 0.9 * top))
+    return steps
 
 
-def _white_level(field: np.ndarray, stated: float) -> float:
-    """Just under the pile-up of clipped pixels, which real sensors put below the stated level."""
-    histogram = np.bincount(field.ravel())
-    hot_pixels = max(4, field.size * 1e-5)
-    top = len(histogram) - 1 - np.searchsorted(np.cumsum(histogram[::-1]), hot_pixels)
-    reach = max(2, int(top * 0.005))
-    if top < max(0.4 * stated, 4 * reach):
-        return stated
-    pile, below = histogram[top - reach : top + 1], histogram[top - 4 * reach : top - reach]
-    # A bright scene thins out towards its top; only clipping crowds it.
-    if pile.sum() < 8 or (pile.mean() < 3 * below.mean() and pile.max() < 8 * below.max()):
-        return stated
-    edge = top - reach + np.argmax(pile > below.mean() + 0.1 * (pile.max() - below.mean()))
-    return min(stated, float(edge - (top - edge)))
+def find_phase(frame: Mosaic) -> int:
+    """Rows two apart share their colours, so in a dual-ISO shot they differ by the gain alone."""
+    steps = [step for step, _ in _row_steps(frame)]
+    if min(map(len, steps)) >= _LEAST_PAIRS:
+        brighter = [float(np.median(step)) for step in steps]
+        if min(map(abs, brighter)) > math.log(_LEAST_RATIO):
+            return _phase_of(*brighter)
+        lit = np.quantile(frame.counts[::3, ::3], 0.9) - frame.black.mean()
+        if lit > 0.003 * frame.white + (4 * frame.border.noise.max() if frame.border else 0):
+            raise InputError(_NOT_DUAL)
+    raise TooLittleShown(_NOT_DUAL)
+
+
+def phase_in_the_border(frame: Mosaic) -> int | None:
+    """The high ISO has more noise."""
+    if frame.border is None:
+        return None
+    noise = np.log(frame.border.noise.mean(1) + 0.1)
+    steps = noise[:2] - noise[2:]
+    return _phase_of(*steps) if np.abs(steps).min() > 0.12 else None
+
+
+def _phase_of(first: float, second: float) -> int:
+    """From how much higher rows 0 and 1 are than rows 2 and 3."""
+    return [[2, 1], [3, 0]][int(first > 0)][int(second > 0)]
+
+
+def _rough_ratio(frame: Mosaic, phase: int) -> float:
+    signs = np.where(is_high_iso(np.arange(2), phase), 1, -1)
+    steps = [
+        sign * step[unclipped]
+        for sign, (step, unclipped) in zip(signs, _row_steps(frame), strict=True)
+    ]
+    pooled = np.concatenate(steps)
+    return float(np.exp(np.median(pooled))) if len(pooled) >= _LEAST_PAIRS else 8.0
+
+
+def _whites(blocks: Blocks, stated: float) -> tuple[Levels, Levels]:
+    low, high = (
+        np.minimum(np.round(levels * (2**16 - 1)), stated) for levels in white_by_field(blocks)
+    )
+    low_white, high_white = (
+        float(white.min())
+        if np.ptp(white) < 0.01 * white.max()
+        else tuple(white.astype(float).tolist())
+        for white in (low, high)
+    )
+    return low_white, high_white
 
 
 def _fit_gain(
-    signal: np.ndarray, phase: int, ceiling: Pair, ratio: float | None, offset: float | None
-) -> Pair:
-    """The line from low-ISO to high-ISO readings of the same places.
+    frame: Mosaic,
+    blocks: Blocks,
+    sensor: DualISO,
+    stated: dict[str, Any],
+    share: float | None = None,
+) -> tuple[DualISO, float]:
+    """The ratio and the black offset, and the ratio's relative error.
 
-    Noise in both readings flattens an ordinary regression, most of all at high ISO. So places are
-    grouped by the brightness of other pixels nearby, and the line goes through the groups' means.
+    With a `share`, only readings up to that share of the highest ones count.
     """
-    centre = np.flatnonzero(is_high_iso(np.arange(len(signal)), phase))
-    centre = centre[(centre >= 4) & (centre < len(signal) - 4)]
-    # Rows two apart; then the row, the run, the cell in the run, and the colour.
-    rows = np.stack([signal[centre + shift] for shift in (-4, -2, 0, 2, 4)])
-    rows = rows.reshape(5, len(centre), -1, 4, 2)
-    # The two readings are centred alike and equally wide, so slopes and curvature cancel.
-    gained = (rows[0] + 6 * rows[2] + rows[4]) / 8
-    plain = (rows[1] + rows[3]) / 2
-    clipped = rows[::2].max((0, 3)) >= ceiling[1]
-    rough_ratio = ratio or gained.mean(2)[~clipped].sum() / max(plain.mean(2)[~clipped].sum(), 1e-9)
-    # The outer cells choose and group the places, and the inner ones are measured.
-    outer = np.concatenate([rows[::2] / max(rough_ratio, 1), rows[1::2]])[:, :, :, ::3]
-    guide, roughness = outer.mean((0, 3)).ravel(), outer.std((0, 3)).ravel()
-    x_all, y_all = (reading[:, :, 1:3].mean(2).ravel() for reading in (plain, gained))
-
-    groups = []
-    for group in np.array_split(np.argsort(guide), min(64, len(guide) // 16)):
-        group = group[roughness[group] <= np.median(roughness[group])]
-        if clipped.flat[group].mean() < 0.02:
-            group = group[~clipped.flat[group]]
-            miss = y_all[group] - rough_ratio * x_all[group]
-            miss = np.abs(miss - np.median(miss))
-            group = group[miss <= 5 * np.median(miss) + 1]
-            error = (1.5 * np.median(miss) + 0.3) / math.sqrt(len(group))
-            groups.append((x_all[group].mean(), y_all[group].mean(), error))
-    if len(groups) < 2:
-        raise InputError(
-            "the high-ISO rows are nearly all clipped; give the ratio and black offset"
+    ceiling = 1.0
+    if share:
+        black = float(blocks.zero.mean())
+        ceiling = black + share * (
+            float(np.quantile(blocks.reading.reshape(-1)[::5], 0.995)) - black
         )
-    x, y, error = np.array(groups).T
-    return _fit_line(x, y, error**-2, ratio, offset, 0.005 * ceiling[1])
-
-
-def _fit_line(
-    x: np.ndarray,
-    y: np.ndarray,
-    weight: np.ndarray,
-    slope: float | None,
-    offset: float | None,
-    likely_offset: float,
-) -> Pair:
-    """Weighted least squares for whichever of the two is not given."""
-    if slope is not None:
-        return slope, float(np.average(y - slope * x, weights=weight))
-    if offset is not None:
-        return float((weight * x * (y - offset)).sum() / (weight * x * x).sum()), offset
-    # A weak pull of the offset to zero decides for scenes of one brightness.
-    design = np.stack([x, np.ones_like(x)], 1)
-    normal = design.T @ (design * weight[:, None]) + np.diag([1e-12, likely_offset**-2])
-    fitted_slope, fitted_offset = np.linalg.solve(normal, design.T @ (weight * y)).tolist()
-    if fitted_slope < _LEAST_RATIO:
-        raise InputError(_NOT_DUAL)
-    return fitted_slope, fitted_offset
-
-
-def _fit_noise(low: np.ndarray, gained: np.ndarray, ratio: float) -> tuple[Pair, Pair]:
-    """Shot and read noise of both fields, from their rows of (signal, variance).
-
-    Texture adds a term in the squared signal. Shot noise scales with the gain, and the high ISO
-    has at least the read noise of the low one.
-    """
-    from scipy.optimize import nnls
-
-    rows = [(level**2, level, 1, 0) for level in low[:, 0]]
-    rows += [(level**2, level * ratio, 1, 1) for level in gained[:, 0]]
-    if not rows:
-        return (0.0, 0.0), (0.0, 0.0)
-    relative = np.array(rows) / np.append(low[:, 1], gained[:, 1])[:, None]
-    _, shot, floor, extra = nnls(relative, np.ones(len(rows)))[0].tolist()
-    return (shot, shot * ratio), (math.sqrt(floor), math.sqrt(floor + extra))
-
-
-def _local_variances(field: np.ndarray, ceiling: float) -> np.ndarray:
-    """Rows of (signal, variance), from third differences where the scene is smoothest."""
-    runs = field.reshape(-1, 2, field.shape[1] // 8, 4, 2)  # row pair, row, run, cell, colour
-    detail = np.einsum("prnck,c->prnk", runs, np.array([1, -3, 3, -1]) / math.sqrt(20))
-    unclipped = runs.max((1, 3, 4)) < ceiling
-    # The other colour's detail picks the smooth places, so that the choice does not bias this one.
-    level, own, other = (
-        np.moveaxis(values, 2, 1)[unclipped].ravel()
-        for values in (runs.mean(3), np.abs(detail), np.abs(detail[..., ::-1]))
+    always = [] if "ratio" in stated else ["levels"]
+    # The border's word on the offset stands, unless the picture clearly contradicts it.
+    free = [] if "black_offset" in stated else ["gap"]
+    found = ExposureFit(blocks, _TRIPLETS // 4 if share else _TRIPLETS, ceiling).clear_changes(
+        free, always + (free if frame.border is None else [])
     )
-    if len(level) < 256:
-        return np.empty((0, 2))
-    points = []
-    for group in np.array_split(np.argsort(level), min(32, len(level) // 64)):
-        group = group[other[group] <= np.median(other[group])]
-        core = own[group][own[group] <= 4.5 * np.median(own[group]) + 1]
-        points.append((max(level[group].mean(), 0), np.mean(core**2) + 1e-3))
-    return np.array(points)
+    ratio = max(1.0, sensor.ratio / math.exp(found.mask.log_gains[0]))
+    offset = _alike(np.add(sensor.black_offset, found.gap * (2**16 - 1)), 0)
+    return replace(sensor, ratio=ratio, black_offset=offset), found.level_error
 
 
-def typical(estimates: Sequence[DualISO]) -> DualISO:
+def _fit_noise(blocks: Blocks, sensor: DualISO, border: Border | None) -> dict[str, Any]:
+    """Shot noise scales with the gain, and the high ISO has at least the low one's read noise."""
+    spectra = PatchSpectra(blocks, _PATCHES)
+    if not spectra.usable:
+        return {}
+    top, gain = 2**16 - 1, spectra.take(blocks.mask)
+    high = (gain > 1).double()
+    known = (sensor.read_noise[0] ** 2 * (1 - high) + sensor.read_noise[1] ** 2 * high) / top**2
+    shot, floor, extra = fit_noise(spectra, [spectra.signal * gain, high * 0 + 1, high], known)
+    measured, more = np.square(sensor.read_noise), np.array([floor, floor + extra]) * top**2
+    if border:  # texture makes the picture a far worse witness
+        more *= more > 3 * measured
+    read = np.sqrt(measured + more).tolist()
+    return {"shot_noise": (shot * top, shot * top * sensor.ratio), "read_noise": tuple(read)}
+
+
+def typical(estimates: Sequence[Estimate]) -> Estimate:
     """The medians of several frames' estimates, but the lowest white: only some frames clip."""
+    sensors = [estimate.sensor for estimate in estimates]
 
-    def pair(name: str, combine: Callable[..., np.ndarray]) -> Pair:
-        low, high = combine([getattr(estimate, name) for estimate in estimates], axis=0).tolist()
-        return low, high
+    def median(name: str, size: int) -> np.ndarray:
+        return np.median([np.broadcast_to(getattr(s, name), size) for s in sensors], axis=0)
 
-    return DualISO(
-        estimates[0].phase,
-        statistics.median(estimate.ratio for estimate in estimates),
-        statistics.median(estimate.black_offset for estimate in estimates),
-        pair("white", np.min),
-        pair("shot_noise", np.median),
-        pair("read_noise", np.median),
+    low, high = (
+        _alike(np.min([np.broadcast_to(s.white[field], 3) for s in sensors], axis=0), 0)
+        for field in (0, 1)
     )
+    best = min(estimate.ratio_error for estimate in estimates)
+    precise = [e.sensor.ratio for e in estimates if e.ratio_error <= 2 * best]
+    sensor = DualISO(
+        sensors[0].phase,
+        float(np.median(precise)),
+        _alike(median("black_offset", 4), 0),
+        (low, high),
+        tuple(median("shot_noise", 2).tolist()),
+        tuple(median("read_noise", 2).tolist()),
+        _alike(median("black", 4), 0),
+    )
+    return Estimate(sensor, best)

@@ -39,6 +39,7 @@ class Exposures:
     gap: float = 0.0
     changed: frozenset[str] = frozenset()
     bend: float = 0.0  # the RMS relative misfit that another response could clearly remove
+    level_error: float = np.inf  # the largest standard error of a log level, if they were fitted
 
 
 class ExposureFit:
@@ -92,7 +93,10 @@ class ExposureFit:
             drop = drop or [min(doubtful, key=evidence.__getitem__)]
             groups = [name for name in groups if name not in drop]
             found = self._fit(_without(found, drop), groups, 8)
-        return replace(found, changed=frozenset(groups), bend=self._bend(found))
+        error = np.inf
+        if "levels" in groups and (system := self._system(found, groups)).count >= LEAST_TRIPLETS:
+            error = np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0))
+        return replace(found, changed=frozenset(groups), bend=self._bend(found), level_error=error)
 
     def follows_the_mask(self, found: Exposures | None = None) -> bool:
         """False if the mask's steps plainly do not appear in the readings.
@@ -159,7 +163,9 @@ class ExposureFit:
         # Judged by what is expected: a limit on the readings would cut one side of their noise.
         expected = level * mask + zero
         margin = np.sqrt(self.rounding + self.read**2 + self.shot * level * mask) * 2.5
-        safe = ((expected > margin * 1.5) & (expected + margin < _HEADROOM * self.white)).all(0)
+        safe = (
+            (expected > margin * 1.5) & (level * mask + margin < _HEADROOM * (self.white - zero))
+        ).all(0)
         variance = (weight**2 * noise).sum(0) + (texture * level) ** 2
         outlier = difference**2 / (4 * variance)
 

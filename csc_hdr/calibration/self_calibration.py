@@ -18,7 +18,7 @@ from csc_hdr.calibration.plausibility import UNRELATED_MASK
 from csc_hdr.calibration.response_check import MOST_BEND, better_response
 from csc_hdr.calibration.sharpness import narrower_psf
 from csc_hdr.calibration.stuck_pixels import find_stuck
-from csc_hdr.calibration.white_level import lower_white
+from csc_hdr.calibration.white_level import SAFE_SHARE, lower_white
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.camera.response import Response
@@ -27,7 +27,6 @@ from csc_hdr.tensors import check_image, repeat_to
 
 PARTS = ("mask", "black_level", "white_level", "noise", "psf", "response", "stuck_pixels")
 _BLOCKS, _TRIPLETS, _PATCHES = 320, 12000, 700
-_SAFE_SHARE = 0.75  # of the highest readings: under it, nothing clips, wherever white may be
 _LEAST_MISFIT = 0.3  # the log of a level's error, past which the mask is hardly the stated one
 
 
@@ -134,7 +133,7 @@ class _Estimator:
         if self.find_mask:
             self._find_mask()
         # Until white is known, the highest readings are not to be trusted.
-        ceiling = _SAFE_SHARE * float(np.quantile(reading[::5], 0.995))
+        ceiling = SAFE_SHARE * float(np.quantile(reading[::5], 0.995))
         exposures = self._fit_exposures(ceiling)
         if not self.fit.follows_the_mask(exposures) or exposures.mask.flattens():
             return False

@@ -68,7 +68,9 @@ def _by_bands(blocks: Blocks, sigmas: list[float]) -> float | None:
         return (energy / torch.stack([band.square().sum() / len(band) for band in passed])).T
 
     def exceeds(excess: Tensor) -> bool:
-        return len(excess) >= _LEAST_WINDOWS and bool(excess.mean() > _CLEAR * excess.std() / math.sqrt(len(excess)))
+        return len(excess) >= _LEAST_WINDOWS and bool(
+            excess.mean() > _CLEAR * excess.std() / math.sqrt(len(excess))
+        )
 
     coarse, middle, fine = deblurred(blocks.capture.psf)
     unusual = min(max(_SHARP_SCENE, 1.2 * float(middle.mean() / coarse.mean())), 1.3)

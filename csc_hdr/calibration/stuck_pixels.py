@@ -153,7 +153,10 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
     excess = (own - mean[:, 0]) * sign
     # Light cannot fall by more than all of it, so a dark sample is judged by its ratio.
     fall = mean[:, 0] * (mean[:, 0] / (own.clamp_min(0) + 3 * own_deviation)).clamp_min(1).log()
-    stands_out = torch.where(sign > 0, excess, excess.maximum(fall)) / (variance[:, 0] + own_deviation**2).sqrt()
+    stands_out = (
+        torch.where(sign > 0, excess, excess.maximum(fall))
+        / (variance[:, 0] + own_deviation**2).sqrt()
+    )
 
     # The brightness of a point source, as the eight pixels around it have it.
     ground, texture = torch.zeros_like(light), torch.zeros_like(light)
@@ -163,7 +166,9 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
             torch.where(colour == index, *pair) for pair in ((mean, ground), (variance, texture))
         )
     spill, lens_is_known = _spill(capture.psf, reach)
-    speaks = (measured | (saturated & ~absent & (light > ground))) & (distance > 0) & (distance <= 2)
+    speaks = (
+        (measured | (saturated & ~absent & (light > ground))) & (distance > 0) & (distance <= 2)
+    )
     weight = speaks * spill / (deviation**2 + texture)
     information = (weight * spill).sum(1) + 1e-30
     source, error = (weight * (light - ground)).sum(1) / information * sign, information**-0.5

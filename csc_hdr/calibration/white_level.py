@@ -9,6 +9,7 @@ import numpy as np
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.triplets import Triplets
 
+SAFE_SHARE = 0.75  # of the highest readings: under it, nothing clips, wherever white may be
 _MOST_SAMPLES, _LEAST_SAMPLES = 8000, 8
 _OVERDRIVEN = 1.2
 _WIDEST_BELL = 0.04
@@ -17,8 +18,16 @@ _TAIL = 4.0  # deviations of the bell that lie between its middle and the white 
 
 def under_the_pile(pile: np.ndarray) -> float:
     """The reading from which on a sample may be clipped, given readings that are."""
-    low, middle = np.quantile(pile, [0.16, 0.5], method="lower")
-    return float(middle - _TAIL * (middle - low))
+    middle, width = _bell(pile)
+    return middle - _TAIL * width
+
+
+def _bell(pile: np.ndarray) -> tuple[float, float]:
+    """Its middle, and its deviation on the lower side; none if the sensor clips at one code."""
+    low, middle, high = np.quantile(pile, [0.16, 0.5, 0.98], method="lower").tolist()
+    # A bell that full scale cuts off also ends in one code, but crowds the codes below it too.
+    sudden = high == middle and np.mean((pile < middle) & (pile > 0.99 * middle)) < 0.1
+    return middle, 0.0 if sudden else middle - low
 
 
 def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
@@ -54,8 +63,7 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     ]
     if len(pile) < _LEAST_SAMPLES:
         return None
-    low, middle = np.quantile(pile, [0.16, 0.5], method="lower")
-    width = middle - low
+    middle, width = _bell(pile)
     inside = drive[(np.abs(reading - middle) <= 2 * width) & (drive > 0.3)]
     over, under = np.mean(inside > _OVERDRIVEN), np.mean(inside < 1 / _OVERDRIVEN)
     spread = np.diff(np.log(np.quantile(inside, [0.1, 0.9])))[0]
@@ -77,3 +85,53 @@ def lower_white(blocks: Blocks) -> float | None:
     # A pile at the stated white is no news.
     samples = blocks.reading >= min(found)
     return min(found) if (samples & blocks.unclipped).sum() >= _LEAST_SAMPLES else None
+
+
+def white_by_field(blocks: Blocks) -> np.ndarray:
+    """(2, 3): where each colour of a dual-ISO mosaic clips, at the low and the high gain; or 1."""
+    high = blocks.mask > blocks.mask.min()
+    beside = np.roll(blocks.reading, 2, 3), np.roll(blocks.reading, -2, 3)
+    # Clipped pixels come in areas, and stuck ones alone.
+    in_an_area = np.maximum(*beside) - blocks.zero > 0.85 * (blocks.reading - blocks.zero)
+    groups = [[field & (blocks.colour == colour) for colour in range(3)] for field in (~high, high)]
+    whites = np.ones((2, 3))
+    for colour, among in enumerate(groups[1]):
+        pile = clipped_readings(blocks, among) if high.any() else None
+        whites[1, colour] = 1 if pile is None else under_the_pile(pile)
+    # No dimmer neighbour can speak for the low gain; but it clips only where the high one does.
+    for row in (1, 0):
+        for colour, among in enumerate(groups[row]):
+            if whites[row, colour] == 1:
+                whites[row, colour] = _flat_top(
+                    blocks, among & in_an_area, beside[0], whites[1].min()
+                )
+    # A colour that hardly clips is taken to clip with the others, unless it reads higher.
+    for row in (1, 0):
+        likely = whites[row].min() if whites[row].min() < 1 else whites[1].min()
+        for colour, among in enumerate(groups[row]):
+            highest = blocks.reading[among & in_an_area].max(initial=0)
+            if whites[row, colour] == 1 and highest < 1.02 * likely:
+                whites[row, colour] = likely
+    return whites
+
+
+def _flat_top(blocks: Blocks, among: np.ndarray, beside: np.ndarray, known_white: float) -> float:
+    """Under a pile at the very top that shows no trace of a scene; 1 if there is none."""
+    reading, beside = blocks.reading[among], beside[among]
+    if len(reading) < _LEAST_SAMPLES:
+        return 1.0
+    top = np.sort(reading)[-_LEAST_SAMPLES // 2]
+    pile = reading[reading > (1 - 2 * _WIDEST_BELL) * top]
+    for _ in range(3):  # close in on the bell, past the readings that lead up to it
+        middle, upper = np.quantile(pile, [0.5, 0.84], method="higher")
+        pile = reading[np.abs(reading - middle) <= 3 * (upper - middle)]
+    width, step = upper - middle, 1 / (2**blocks.capture.bits - 1)
+    below = np.sum(np.abs(reading - (middle - 9 * width - 4 * step)) <= 3 * width + 3 * step)
+    if len(pile) < _LEAST_SAMPLES or len(pile) < 4 * below or width > _WIDEST_BELL * middle:
+        return 1.0
+    if width == 0:  # light would have noise; but a black frame of few bits may have none
+        lit = middle > blocks.zero.mean() + 64 * step
+        return float(middle) if lit and (known_white < 1 or len(pile) > 0.2 * len(reading)) else 1.0
+    both = (np.abs(reading - middle) <= 3 * width) & (np.abs(beside - middle) <= 3 * width)
+    uncorrelated = both.any() and np.mean((reading - beside)[both] ** 2) > 1.2 * pile.var()
+    return under_the_pile(pile) if uncorrelated and abs(middle / known_white - 1) < 0.2 else 1.0

@@ -71,8 +71,9 @@ class Measurements:
 
 
 def peak_exposure(capture: Capture) -> Tensor:
-    """(·, 1, 1, 1): the mask's largest value."""
-    return capture.mask.amax((1, 2, 3), keepdim=True)
+    """(·, 1, 1, 1): the mask's largest value, as if the sensor clipped at full scale."""
+    mask, white = (plane.amax((1, 2, 3), keepdim=True) for plane in (capture.mask, capture.white))
+    return mask / white
 
 
 def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:

@@ -47,14 +47,16 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
-    _sequence(parser, "CODED", "EXR, Radiance, PFM, TIFF or .npy")
+    _sequence(parser, "CODED", "EXR, Radiance, PFM, TIFF, .npy, linear DNG or Ultra HDR JPEG")
     parser.add_argument(
         "--format",
         default="exr",
-        choices=("exr", "hdr", "pfm", "tif", "npy"),
+        choices=("exr", "hdr", "pfm", "tif", "npy", "dng", "jpg"),
         help="of the files in an output folder",
     )
-    parser.add_argument("--half", action="store_true", help="write 16-bit floats to an EXR")
+    parser.add_argument(
+        "--half", action="store_true", help="write 16-bit floats to an EXR or a DNG"
+    )
     parser.add_argument(
         "--preview",
         nargs="?",
@@ -100,19 +102,25 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         "--iso-ratio", type=positive_float, metavar="X", help="high gain over low gain"
     )
     raw.add_argument(
-        "--iso-black-offset",
-        type=float,
+        "--iso-black",
+        type=options.levels,
         metavar="COUNTS",
-        help="high-ISO black minus low-ISO black",
+        help="black at the low ISO: one level, or four with commas in the mosaic's order",
+    )
+    raw.add_argument(
+        "--iso-black-offset",
+        type=options.levels,
+        metavar="COUNTS",
+        help="high-ISO black minus low-ISO black, likewise",
     )
     for name, unit in (
-        ("white", "counts"),
+        ("white", "counts; each one level, or R,G,B"),
         ("shot-noise", "variance per count"),
         ("read-noise", "counts"),
     ):
         raw.add_argument(
             f"--iso-{name}",
-            type=float,
+            type=options.levels if name == "white" else float,
             nargs=2,
             metavar=("LOW", "HIGH"),
             help=f"of each ISO, in {unit}",
@@ -138,7 +146,16 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
 def _preview(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="an HDR image; a capture for --view clipping")
     parser.add_argument("-o", "--output", type=Path, required=True, help="PNG or JPEG")
-    views = ("tone-map", "slices", "false-color", "scanline", "error", "ssim", "clipping")
+    views = (
+        "tone-map",
+        "slices",
+        "false-color",
+        "scanline",
+        "error",
+        "ssim",
+        "clipping",
+        "ultra-hdr",
+    )
     parser.add_argument("--view", choices=views, default="tone-map")
     parser.add_argument(
         "--reference",

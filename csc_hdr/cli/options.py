@@ -3,6 +3,9 @@
 import argparse
 import math
 from pathlib import Path
+from typing import Any
+
+from csc_hdr.methods.names import PRESETS
 
 
 def positive_int(text: str) -> int:
@@ -15,6 +18,11 @@ def positive_float(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
     return float(text)
+
+
+def levels(text: str) -> float | tuple[float, ...]:
+    numbers = tuple(map(float, text.split(",")))
+    return numbers[0] if len(numbers) == 1 else numbers
 
 
 def new_parser(description: str | None, prog: str | None = None) -> argparse.ArgumentParser:
@@ -142,3 +150,10 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--iterations", type=positive_int, metavar="N", help="for admm and paper")
     parser.add_argument("--weights", type=Path, metavar="FILE", help="a trained model for unrolled")
+    parser.add_argument(
+        "--preset", choices=PRESETS, help="of unrolled: fast gives up a little quality for speed"
+    )
+
+
+def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in ("filters", "iterations", "weights", "preset")}

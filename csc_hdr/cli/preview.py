@@ -17,8 +17,14 @@ def run(args: Namespace) -> None:
     format_of(args.output, DISPLAY_FORMATS)
     check_output(args.output, [args.input, args.reference, *camera_files(args)])
     if args.view == "clipping":
-        capture, development = CaptureSource(args).open(args.input)
-        picture = development.apply(display.clipping_map(capture), colour=False)
+        capture, finishing, _ = CaptureSource(args).open(args.input)
+        picture = finishing.development.apply(display.clipping_map(capture), colour=False)
+    elif args.view == "ultra-hdr":
+        with blame(args.input):
+            image = read_image(args.input, layer=args.layer)
+        display.write_ultra_hdr(args.output, image, _screen(args))
+        print(f"wrote {args.output}")
+        return
     else:
         reference = read_image(args.reference) if args.reference else None
         with blame(args.input):
@@ -27,10 +33,13 @@ def run(args: Namespace) -> None:
     print(f"wrote {args.output}")
 
 
+def _screen(args: Namespace) -> display.Display:
+    return display.Display(args.display_peak, args.display_black, args.ambient)
+
+
 def _view(args: Namespace, image: Tensor, reference: Tensor | None) -> Tensor:
     if args.view == "tone-map":
-        screen = display.Display(args.display_peak, args.display_black, args.ambient)
-        return display.tone_map(image, screen, like=reference)
+        return display.tone_map(image, _screen(args), like=reference)
     if args.view == "slices":
         return display.exposure_slices(image, args.stops)
     if args.view == "false-color":

@@ -7,25 +7,32 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
+from csc_hdr.calibration.record import Calibration
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.clipping import clipped_shares
 from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_files
+from csc_hdr.cli.options import solver_arguments
+from csc_hdr.cli.records import record_of
 from csc_hdr.cli.sequences import Frame
-from csc_hdr.cli.sources import CAPTURE_SUFFIXES, CaptureSource, as_flags
+from csc_hdr.cli.sources import CAPTURE_SUFFIXES, CaptureSource, Finishing, is_raw
 from csc_hdr.errors import InputError, blame
+from csc_hdr.io.calibrations import write_calibration
+from csc_hdr.io.files import check_output
 from csc_hdr.io.images import DISPLAY_FORMATS, HDR_FORMATS, format_of, write_image
-from csc_hdr.methods.names import check_options, choose_method, make_reconstructor
+from csc_hdr.methods.names import check_options, choose_method, make_reconstructor, shipped_files
 
-_ESTIMATED_FRAMES = 5
+_SURVEYED_FRAMES = 5
+_OUTPUTS = HDR_FORMATS | {".dng": "dng", ".jpg": "jpeg", ".jpeg": "jpeg"}
+# The shares from which it matters: a lamp is small, and shadows hide their faults.
+_CLIPPING = {"too bright": 0.001, "too dark": 0.01}
 
 
 def run(args: Namespace) -> int:
     method = choose_method(args.method, args.filters, args.iterations)
-    solver_options = {
-        "filters": args.filters,
-        "iterations": args.iterations,
-        "weights": args.weights,
-    }
+    solver_options = solver_arguments(args)
     check_options([method], **solver_options)
     device = _device(args.device)
     source = CaptureSource(args)
@@ -34,25 +41,26 @@ def run(args: Namespace) -> int:
     reconstructor = make_reconstructor(
         method, memory_budget=args.memory * 1e9, progress=show_progress, **solver_options
     )
-    if len(frames) > 1:
-        source.estimate_once(
-            [frame.source for frame in sequences.spread(frames, _ESTIMATED_FRAMES)]
-        )
+    record = record_of(args, shipped_files(method, **solver_options), method=method, preset=None)
+    todo = sequences.pending(frames, args, record)
+    if len(frames) > 1 and (todo or args.save_calibration):
+        source.survey([frame.source for frame in sequences.spread(frames, _SURVEYED_FRAMES)])
+    shares: list[tuple[float, float]] = []
 
     def reconstruct(frame: Frame) -> None:
-        capture, development = source.open(frame.source)
-        reconstructor.check = not source.checked
+        capture, finishing, checked = source.open(frame.source)
+        if args.save_calibration and frame == frames[0]:
+            _save_calibration(args.save_calibration, capture, frame)
+        if not args.quiet:
+            shares.append(clipped_shares(capture))
+        reconstructor.check = not checked
         with blame(frame.source):
             radiance = reconstructor(capture).cpu()
         del capture  # a large one would add to the peak of what follows
-        radiance = development.apply(radiance, colour=args.color_space == "srgb")
-        write_image(frame.outputs[0], radiance, half=args.half)
-        for preview in frame.outputs[1:]:
-            from csc_hdr.display import tone_map
+        _write(frame, radiance, finishing, args, str(record))
 
-            write_image(preview, tone_map(radiance))
-
-    todo = sequences.pending(frames, args)
+    if args.save_calibration and frames[0] not in todo:
+        _save_calibration(args.save_calibration, source.open(frames[0].source)[0], frames[0])
     work = partial(sequences.process, work=reconstruct, args=args)
     if args.devices * args.num_nodes > 1 or "TORCHELASTIC_RUN_ID" in os.environ:
         from csc_hdr.distributed import Hardware, map_shares
@@ -66,11 +74,58 @@ def run(args: Namespace) -> int:
     else:
         reconstructor.to(device)
         failed = work(todo)
-    for change in source.images.changes:
-        print("self-calibration:", change)
-    if source.dual_iso and not args.quiet and len(failed) < len(todo):
-        print("dual ISO:", as_flags(source.dual_iso))
+    if not args.quiet and len(failed) < len(todo):
+        for line in source.findings() + _clipping(shares):
+            print(line)
     return sequences.summarise(frames, len(todo), len(failed), args)
+
+
+def _write(
+    frame: Frame, radiance: Tensor, finishing: Finishing, args: Namespace, record: str
+) -> None:
+    output, *previews = frame.outputs
+    kind, development, colour = (
+        format_of(output, _OUTPUTS),
+        finishing.development,
+        args.color_space == "srgb",
+    )
+    if kind == "dng":
+        from csc_hdr.io.dng import write_linear_dng
+
+        radiance = development.mend_highlights(radiance) if colour else radiance
+        write_linear_dng(
+            output, radiance, development, finishing.tags, half=args.half, record=record
+        )
+        if not previews:
+            return
+    radiance = development.apply(radiance, colour)
+    if kind == "jpeg":
+        from csc_hdr.display.gain_map import write_ultra_hdr
+
+        write_ultra_hdr(output, radiance, record=record)
+    elif kind != "dng":
+        write_image(output, radiance, half=args.half, record=record)
+    for preview in previews:
+        from csc_hdr.display import tone_map
+
+        write_image(preview, tone_map(radiance), record=record)
+
+
+def _save_calibration(path: Path, capture: Capture, frame: Frame) -> None:
+    with blame(frame.source):
+        calibration = Calibration.of(capture)
+    write_calibration(path, calibration)
+
+
+def _clipping(shares: list[tuple[float, float]]) -> list[str]:
+    worst = [max(column) for column in zip(*shares, strict=True)]
+    parts = [
+        f"{'up to ' * (len(shares) > 1)}{share:.1%} of the picture is {fault}"
+        for (fault, least), share in zip(_CLIPPING.items(), worst, strict=False)
+        if share >= least
+    ]
+    where = "there the result is a guess (see preview --view clipping)"
+    return [f"clipped at every exposure: {', and '.join(parts)}; {where}"] if parts else []
 
 
 def _plan(args: Namespace) -> list[Frame]:
@@ -85,9 +140,14 @@ def _plan(args: Namespace) -> list[Frame]:
     inputs = [*camera_files(args), args.filters, args.weights]
     frames = sequences.plan_frames(args, CAPTURE_SUFFIXES, f".{args.format}", inputs, preview)
     output, *previews = frames[0].outputs
-    format_of(output, {".exr": "exr"} if args.half else HDR_FORMATS)
+    format_of(output, {".exr": "exr", ".dng": "dng"} if args.half else _OUTPUTS)
     for path in previews:
         format_of(path, DISPLAY_FORMATS)
+    if args.save_calibration:
+        format_of(args.save_calibration, {".npz": "npz"})
+        if is_raw(frames[0].source):
+            raise InputError("a raw file has no calibration to save; pass the printed --iso flags")
+        check_output(args.save_calibration, [*inputs, *(frame.source for frame in frames)])
     return frames
 
 

@@ -13,7 +13,8 @@ from tqdm.auto import tqdm
 from csc_hdr.cli.reporting import report
 from csc_hdr.errors import InputError
 from csc_hdr.io.discovery import find_files, is_pattern
-from csc_hdr.io.files import check_output, make_folder
+from csc_hdr.io.files import caseless, check_output, make_folder
+from csc_hdr.io.records import Record, stored_digest
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,18 @@ class Frame:
     source: Path
     outputs: tuple[Path, ...]
 
-    @property
-    def finished(self) -> bool:
-        """Outputs appear whole or not at all, so one that is newer than its source is complete."""
+    def is_finished(self, record: Record) -> bool:
+        """Outputs appear whole or not at all, so one that is newer than its source is complete.
+
+        It must have been made in the same way, unless it does not say how.
+        """
         changed = self.source.stat().st_mtime
-        return all(output.exists() and output.stat().st_mtime >= changed for output in self.outputs)
+        return all(
+            output.is_file()
+            and output.stat().st_mtime >= changed
+            and stored_digest(output) in (None, record.digest)
+            for output in self.outputs
+        )
 
 
 def is_sequence(args: Namespace) -> bool:
@@ -56,22 +64,24 @@ def plan_frames(
         raise InputError(f"{clash}: two results would have this name")
     if is_sequence(args):
         make_folder(args.output)
-    inputs = {
-        _identity(path): path for path in (*sources, *other_inputs) if path and os.path.exists(path)
-    }
+    inputs = [path for path in (*sources, *other_inputs) if path and os.path.exists(path)]
+    by_identity = {identity: path for path in inputs for identity in _identities(path)}
     for output in written:
-        check_output(output, [inputs.get(_identity(output))] if os.path.exists(output) else [])
+        check_output(output, [by_identity.get(identity) for identity in _identities(output)])
     return frames
 
 
-def _identity(path: Path) -> tuple[int, int]:
-    status = os.stat(path)
-    return status.st_dev, status.st_ino
+def _identities(path: Path) -> list[object]:
+    """What two paths share if they may be one file."""
+    status = os.stat(path) if os.path.exists(path) else None
+    return [caseless(path), *([(status.st_dev, status.st_ino)] if status else [])]
 
 
-def pending(frames: Sequence[Frame], args: Namespace) -> list[Frame]:
+def pending(frames: Sequence[Frame], args: Namespace, record: Record) -> list[Frame]:
     return [
-        frame for frame in frames if args.overwrite or not is_sequence(args) or not frame.finished
+        frame
+        for frame in frames
+        if args.overwrite or not is_sequence(args) or not frame.is_finished(record)
     ]
 
 

@@ -14,6 +14,7 @@ from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.metering import Survey, meter, meter_highlights, sample_evenly
 from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_arguments, camera_files
+from csc_hdr.cli.records import record_of
 from csc_hdr.cli.sequences import Frame
 from csc_hdr.errors import InputError, blame
 from csc_hdr.io.captures import write_capture
@@ -26,7 +27,8 @@ def run(args: Namespace) -> int:
     camera = CodedCamera(**{"dynamic_range": args.dynamic_range} | camera_arguments(args))
     frames = sequences.plan_frames(args, FORMATS, ".png", camera_files(args))
     format_of(frames[0].outputs[0], {".png": "png"})
-    todo = sequences.pending(frames, args)
+    record = record_of(args)
+    todo = sequences.pending(frames, args, record)
     if camera.sensor_range is None and len(frames) > 1 and todo:
         camera.sensor_range = _meter_sequence(frames, camera, args.layer)
 
@@ -38,7 +40,10 @@ def run(args: Namespace) -> int:
         with blame(frame.source):
             capture = camera(read_image(frame.source, layer=args.layer), generator=generator)
         write_capture(
-            frame.outputs[0], capture, mask=camera.mask if isinstance(camera.mask, Mask) else None
+            frame.outputs[0],
+            capture,
+            mask=camera.mask if isinstance(camera.mask, Mask) else None,
+            record=str(record),
         )
 
     return sequences.summarise(

@@ -1,5 +1,6 @@
 """Pictures of HDR images. Each takes (1, C, H, W) radiance and returns linear RGB in [0, 1]."""
 
+from csc_hdr.display.gain_map import write_ultra_hdr
 from csc_hdr.display.maps import (
     clipping_map,
     error_map,
@@ -19,4 +20,5 @@ __all__ = [
     "scanline_plot",
     "ssim_map",
     "tone_map",
+    "write_ultra_hdr",
 ]

@@ -9,7 +9,7 @@ from csc_hdr.camera.masks import check_transmissivity
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.errors import InputError, blame
 from csc_hdr.io.files import PathLike, reading
-from csc_hdr.io.formats import npy
+from csc_hdr.io.formats import matlab, npy
 from csc_hdr.io.images import FORMATS, read_raster, stored_bits, to_tensor
 from csc_hdr.io.text import parse_table, read_lines
 
@@ -23,29 +23,8 @@ def read_array(path: PathLike, preferred: tuple[str, ...]) -> np.ndarray:
                 raise InputError("not a NumPy array file")
             return npy.load(Path(path))
         if suffix == ".mat":
-            return _read_matlab(path, head, preferred)
+            return matlab.read_variable(path, head, preferred)
         return parse_table(read_lines(Path(path)))[1]
-
-
-def _read_matlab(path: PathLike, head: bytes, preferred: tuple[str, ...]) -> np.ndarray:
-    from scipy.io import loadmat, whosmat
-
-    if head.startswith(b"MATLAB 7.3"):
-        raise InputError("MATLAB 7.3 files are not supported; save it with save(..., '-v7')")
-    numeric = ("double", "single", "logical", "int", "uint")
-    shapes = {name: shape for name, shape, kind in whosmat(path) if kind.startswith(numeric)}
-    names = [name for name in shapes if max(shapes[name]) > 1] or list(shapes)
-    if len(names) > 1:
-        names = [name for name in names if name.lower() in preferred] or names
-    if len(names) != 1:
-        raise InputError(
-            f"must hold one numeric array, or one named {preferred[0]!r}; found {names}"
-        )
-    npy.check_array_size(shapes[names[0]])
-    array = loadmat(path, variable_names=names)[names[0]]
-    if array.dtype.kind not in "buif":
-        raise InputError(f"holds {array.dtype} values, not real numbers")
-    return array
 
 
 def _read_planes(path: PathLike, preferred: tuple[str, ...]) -> Tensor:

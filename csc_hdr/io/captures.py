@@ -35,10 +35,13 @@ class CaptureFile:
     has_calibration: bool
 
 
-def write_capture(path: PathLike, capture: Capture, *, mask: Mask | None = None) -> None:
+def write_capture(
+    path: PathLike, capture: Capture, *, mask: Mask | None = None, record: str = ""
+) -> None:
     """Write one capture as a PNG from which `read_capture` restores all of it.
 
     `mask` is the recipe of the capture's mask, if it has one: that is stored instead of its pixels.
+    `record` is as for `write_image`.
     """
     from csc_hdr.io.formats import png
 
@@ -64,7 +67,7 @@ def write_capture(path: PathLike, capture: Capture, *, mask: Mask | None = None)
             **{name: _pack(getattr(capture, name)) for name in levels},
         }
         dtype = np.uint8 if capture.bits == 8 else np.uint16
-        png.write(temporary, codes.astype(dtype), capture.bits, json.dumps(calibration))
+        png.write(temporary, codes.astype(dtype), capture.bits, json.dumps(calibration), record)
 
 
 def read_capture(path: PathLike, **camera: Any) -> Capture:
@@ -79,6 +82,9 @@ def open_capture(path: PathLike, overrides: dict[str, Any]) -> CaptureFile:
         warnings.warn(message, InputWarning, stacklevel=2)
     options, levels = _embedded(path, raster) if raster.calibration else ({}, {})
     options |= overrides
+    if "response" not in options and raster.encoding.curve and stored_bits(raster):
+        message = f"{path}: states a curve of its own, but gamma:2.2 is assumed; see --response"
+        warnings.warn(message, InputWarning, stacklevel=2)
     with blame(path):
         image, options["bits"] = _normalise(raster, options.get("bits"))
         if options.get("bayer") and image.shape[1] == 3 and (image == image[:, :1]).all():

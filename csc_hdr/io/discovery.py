@@ -9,6 +9,7 @@ from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.images import FORMATS
 
+MLV_ADVICE = "MLV video is not read; export its frames as DNG, for example with MLV App"
 _FRAME_NUMBER = re.compile(r"%0?\d*d|#+")
 
 
@@ -39,7 +40,8 @@ def find_files(sources: Iterable[PathLike], suffixes: Collection[str] = FORMATS)
             matches = [Path(file) for file in glob.glob(str(source), recursive=True)]
         matches = [file for file in matches if file.is_file() and not file.name.startswith(".")]
         if not matches:
-            raise InputError(f"{source}: no images found")
+            videos = path.is_dir() and any(file.suffix.lower() == ".mlv" for file in path.iterdir())
+            raise InputError(f"{source}: {MLV_ADVICE if videos else 'no images found'}")
         found += sorted(matches, key=_natural_order)
     return list(dict.fromkeys(found))
 

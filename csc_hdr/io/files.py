@@ -81,11 +81,18 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
         existing = [other for other in inputs if other and os.path.exists(other)]
         if path.exists() and any(map(path.samefile, existing)):
             raise InputError(f"{path}: is also an input, and inputs are never overwritten")
+        # Memory cards ignore case, and do not always say that two names are one file.
+        if path.suffix.lower() == ".dng" and caseless(path) in map(caseless, existing):
+            raise InputError(f"{path}: differs from an input only in case, and could replace it")
         probe = _temporary_beside(path)
         probe.touch()
         probe.unlink()
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def caseless(path: PathLike) -> str:
+    return os.path.realpath(path).casefold()
 
 
 def make_folder(path: PathLike) -> Path:

@@ -67,6 +67,8 @@ def read_raster(path: PathLike, layer: str | None = None) -> Raster:
         pixels = raster.pixels[..., None] if raster.pixels.ndim == 2 else raster.pixels
         if pixels.ndim != 3 or pixels.shape[2] > 4 or pixels.dtype.kind not in "buif":
             raise InputError(f"a {pixels.dtype} array of shape {pixels.shape} is not an image")
+    for remark in raster.remarks:
+        warnings.warn(f"{path}: {remark}", InputWarning, stacklevel=3)
     return replace(raster, pixels=_repair(pixels[..., : 1 if pixels.shape[2] < 3 else 3], path))
 
 
@@ -113,22 +115,33 @@ def read_image(
 ) -> Tensor:
     """Linear Rec. 709 radiance as (1, C, H, W) with C = 1 or 3, the right way up.
 
-    8- and 16-bit pixels are taken as sRGB. `layer` names an EXR layer or part.
+    Integer pixels are taken as sRGB unless the file says otherwise. `layer` names an EXR layer or
+    part.
     """
     raster = read_raster(path, layer)
-    image = to_tensor(upright(raster.pixels, raster.orientation))
-    if bits := stored_bits(raster):
-        return _SRGB.decode(image.div_(2**bits - 1))
-    if convert_primaries and raster.to_rec709 is not None:
-        matrix = torch.from_numpy(raster.to_rec709).float()
+    pixels, encoding, bits = (
+        upright(raster.pixels, raster.orientation),
+        raster.encoding,
+        stored_bits(raster),
+    )
+    if encoding.remark:
+        warnings.warn(f"{path}: {encoding.remark}", InputWarning, stacklevel=2)
+    if bits and encoding.curve:
+        table = encoding.curve(np.linspace(0, 1, 2 ** min(bits, 16))).astype(np.float32)
+        image = to_tensor(table[pixels.astype(np.uint32) >> max(0, bits - 16)])
+    else:
+        image = _SRGB.decode(to_tensor(pixels).div_(2**bits - 1)) if bits else to_tensor(pixels)
+    if convert_primaries and encoding.to_rec709 is not None and image.shape[1] == 3:
+        matrix = torch.from_numpy(encoding.to_rec709).float()
         return torch.einsum("dc,bchw->bdhw", matrix, image).clamp_min(0).contiguous()
     return image
 
 
-def write_image(path: PathLike, image: Tensor, *, half: bool = False) -> None:
+def write_image(path: PathLike, image: Tensor, *, half: bool = False, record: str = "") -> None:
     """Write linear radiance atomically, in the format of the extension.
 
-    PNG and JPEG get [0, 1] as 8-bit sRGB. `half` asks for 16-bit floats in an EXR.
+    PNG and JPEG get [0, 1] as 8-bit sRGB. `half` asks for 16-bit floats in an EXR. `record`
+    is a line of ASCII that says what made the image; it is kept in the file.
     """
     name = format_of(path)
     with writing(path) as temporary:
@@ -137,8 +150,13 @@ def write_image(path: PathLike, image: Tensor, *, half: bool = False) -> None:
             raise InputError("the image holds NaN or infinite values")
         if half and name != "exr":
             raise InputError("only EXR files can be written in half precision")
-        if name in DISPLAY_FORMATS.values():
-            strips = torch.from_numpy(pixels).split(256)
-            codes = [(_SRGB.encode(strip.clamp(0, 1)) * 255).round().byte() for strip in strips]
-            pixels = torch.cat(codes).numpy()
-        _codec(name).write(temporary, pixels, **{"half": True} if half else {})
+        if not (record.isascii() and record.isprintable()):
+            raise InputError("a record must be one line of ASCII")
+        pixels = to_codes(pixels) if name in DISPLAY_FORMATS.values() else pixels
+        _codec(name).write(temporary, pixels, record=record, **{"half": True} if half else {})
+
+
+def to_codes(pixels: np.ndarray) -> np.ndarray:
+    """Linear [0, 1] as 8-bit sRGB."""
+    strips = torch.from_numpy(pixels).split(256)
+    return torch.cat([(_SRGB.encode(s.clamp(0, 1)) * 255).round().byte() for s in strips]).numpy()

@@ -79,6 +79,7 @@ class CSCHDRReconstructor(Reconstructor):
         cls,
         weights: PathLike | UnrolledADMM | None = None,
         *,
+        preset: str = "default",
         precision: torch.dtype | None = None,
         **options: Any,
     ) -> "CSCHDRReconstructor":

@@ -9,10 +9,13 @@ if TYPE_CHECKING:
     from csc_hdr.methods.base import Reconstructor
 
 METHODS = ("unrolled", "admm", "paper", "interpolation", "nayar", "hajisharif", "patches")
+# Each preset's files in checkpoints/. A second one serves mosaics.
+PRESETS = {"default": ("unrolled.pt",), "fast": ("unrolled.pt",)}
 _APPLIES_TO = {
     "filters": ("admm", "paper", "patches"),
     "iterations": ("admm", "paper"),
     "weights": ("unrolled",),
+    "preset": ("unrolled",),
 }
 
 
@@ -28,12 +31,25 @@ def check_options(methods: list[str], **given: object) -> None:
             raise InputError(f"--{option} applies to {takers}, not to {', '.join(methods)}")
 
 
+def shipped_files(
+    method: str, filters: Path | None, weights: Path | None, preset: str | None, **_: object
+) -> list[Path]:
+    """The weights that a method takes from the package."""
+    from csc_hdr.io.weights import shipped
+
+    if method == "unrolled":
+        return [] if weights else [shipped(name) for name in PRESETS[preset or "default"]]
+    own = {"admm": "filters.pt", "paper": "filters.pt", "patches": "patch_dictionary.pt"}
+    return [shipped(own[method])] if method in own and not filters else []
+
+
 def make_reconstructor(
     method: str,
     *,
     filters: Path | None = None,
     iterations: int | None = None,
     weights: Path | None = None,
+    preset: str | None = None,
     **options: Any,
 ) -> "Reconstructor":
     """Each method takes the arguments that apply to it."""
@@ -42,7 +58,7 @@ def make_reconstructor(
     from csc_hdr.methods.csc import CSCHDRReconstructor
 
     if method == "unrolled":
-        return CSCHDRReconstructor.pretrained(weights, **options)
+        return CSCHDRReconstructor.pretrained(weights, preset=preset or "default", **options)
     if method in ("admm", "paper"):
         return CSCHDRReconstructor(
             load_filters(filters), method=method, iterations=iterations, **options

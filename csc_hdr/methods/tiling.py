@@ -62,7 +62,9 @@ def plan_tiles(height: int, width: int, most_pixels: int, halo: int) -> list[tup
     if height * width <= most_pixels:
         side = max(height, width)
     elif side < _round_up(2 * halo) + 2 * ALIGNMENT:
-        raise InputError("the memory budget is too small for even one tile; raise it")
+        raise InputError(
+            "the memory budget is too small for even one tile; raise memory_budget or --memory"
+        )
     rows = split_axis(height, side, halo)
     columns = split_axis(width, max(side, most_pixels // rows[0].stop), halo)
     return [(row, column) for row in rows for column in columns]

@@ -1,6 +1,5 @@
 """OpenEXR. The image is the data window of the top level."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +8,12 @@ import OpenEXR
 
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import check_pixel_count, native_output_silenced
-from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz, to_rec709
-from csc_hdr.io.formats.raster import Raster
+from csc_hdr.io.formats.encodings import Encoding
+from csc_hdr.io.formats.exr_layers import choose_layer
+from csc_hdr.io.formats.primaries import REC709, XYZ, rgb_to_xyz, to_rec709
+from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks
 
 _HALF_MAX = 65504.0
-_COLOUR_SETS = (("R", "G", "B"), ("RED", "GREEN", "BLUE"), ("Y", "RY", "BY"), ("X", "Y", "Z"))
-_XYZ = (1, 0, 0, 1, 0, 0, 1 / 3, 1 / 3)
 
 
 def read(path: Path, layer: str | None = None) -> Raster:
@@ -23,21 +22,36 @@ def read(path: Path, layer: str | None = None) -> Raster:
     for header in headers:
         (left, top), (right, bottom) = (corner.tolist() for corner in header["dataWindow"])
         check_pixel_count(right - left + 1, bottom - top + 1)
-    index, names = _choose(headers, layer)
+    chosen, remark = choose_layer(_flat_parts(headers), layer)
+    index, names, header = chosen.part, chosen.channels, headers[chosen.part]
+    remarks = (*filter(None, [remark]), *_geometry_remarks(header))
     with native_output_silenced():
         parts = _open(path, header_only=False).parts
     if len(parts) != len(headers):
         raise InputError("truncated or damaged: its pixels cannot be read")
     planes = [parts[index].channels[name].pixels for name in names]
     suffixes = tuple(name.rpartition(".")[2].upper() for name in names)
-    primaries = (
-        _XYZ if suffixes == ("X", "Y", "Z") else headers[index].get("chromaticities", REC709)
-    )
+    primaries = XYZ if suffixes == ("X", "Y", "Z") else header.get("chromaticities", REC709)
     if len(planes) == 1:
-        return Raster(planes[0].astype(np.float32))
+        return Raster(planes[0].astype(np.float32), remarks=remarks)
     if suffixes == ("Y", "RY", "BY"):
         planes = _from_luminance_chroma(planes, rgb_to_xyz(primaries)[1])
-    return Raster(np.stack(planes, -1, dtype=np.float32), to_rec709=to_rec709(primaries))
+    matrix = to_rec709(primaries, header.get("adoptedNeutral", _neutral(primaries)))
+    pixels = np.stack(planes, -1, dtype=np.float32)
+    return Raster(pixels, encoding=Encoding(to_rec709=matrix), remarks=remarks)
+
+
+def _neutral(primaries: Any) -> Any:
+    """An EXR's colours are absolute, but RGB that came from Radiance has its equal-energy grey."""
+    from_radiance = np.allclose(primaries[6:], XYZ[6:], atol=1e-3) and primaries[0] < 1
+    return primaries[6:] if from_radiance else REC709[6:]
+
+
+def _geometry_remarks(header: dict[str, Any]) -> tuple[str, ...]:
+    remarks = pixel_shape_remarks(header.get("pixelAspectRatio", 1))
+    if np.array_equal(header["dataWindow"], header["displayWindow"]):
+        return remarks
+    return (*remarks, "its display window is not its data window; all of the data is read")
 
 
 def _open(path: Path, header_only: bool) -> Any:
@@ -47,43 +61,15 @@ def _open(path: Path, header_only: bool) -> Any:
         raise InputError("truncated or damaged: its EXR header cannot be read") from None
 
 
-def _choose(headers: list[dict[str, Any]], wanted: str | None) -> tuple[int, list[str]]:
-    """The part and channels to read: colour before grey, the main layer before named ones."""
-    deep = (OpenEXR.deepscanline, OpenEXR.deeptile)
-    flat = [
-        (index, header) for index, header in enumerate(headers) if header.get("type") not in deep
-    ]
-    if not flat:
+def _flat_parts(headers: list[dict[str, Any]]) -> dict[int, tuple[str, list[str]]]:
+    parts = {
+        index: (header.get("name", ""), [channel.name for channel in header["channels"]])
+        for index, header in enumerate(headers)
+        if header.get("type") not in (OpenEXR.deepscanline, OpenEXR.deeptile)
+    }
+    if not parts:
         raise InputError("deep EXR images are not supported; flatten it first")
-    candidates, available = [], set()
-    for index, header in flat:
-        for layer, channels in _layers(channel.name for channel in header["channels"]).items():
-            labels = {layer, header.get("name", "")}
-            available |= labels
-            names = _picture_channels(channels)
-            if names and (wanted is None or wanted in labels):
-                candidates.append((-len(names), layer != "", index, names))
-    if not candidates:
-        layers = ", ".join(sorted(available - {""})) or "none"
-        what = f"layer {wanted!r}" if wanted else "layer"
-        raise InputError(f"has no RGB or single-channel {what} (named layers: {layers})")
-    return min(candidates)[2:]
-
-
-def _layers(names: Iterable[str]) -> dict[str, dict[str, str]]:
-    layers: dict[str, dict[str, str]] = {}
-    for name in names:
-        layer, _, channel = name.rpartition(".")
-        layers.setdefault(layer, {})[channel.upper()] = name
-    return layers
-
-
-def _picture_channels(channels: dict[str, str]) -> list[str]:
-    for colour_set in (*_COLOUR_SETS, ("Y",)):
-        if all(name in channels for name in colour_set):
-            return [channels[name] for name in colour_set]
-    opaque = [name for key, name in channels.items() if key != "A"] or list(channels.values())
-    return opaque if len(opaque) == 1 else []
+    return parts
 
 
 def _from_luminance_chroma(planes: list[np.ndarray], weights: np.ndarray) -> list[np.ndarray]:
@@ -104,16 +90,23 @@ def _from_luminance_chroma(planes: list[np.ndarray], weights: np.ndarray) -> lis
 
 
 def write(
-    path: Path, pixels: np.ndarray, half: bool = False, dwa_level: float | None = None
+    path: Path,
+    pixels: np.ndarray,
+    half: bool = False,
+    dwa_level: float | None = None,
+    record: str = "",
 ) -> None:
     if half and (largest := np.abs(pixels).max()) > _HALF_MAX:
         raise InputError(
-            f"{largest:.3g} overflows half precision ({_HALF_MAX:g}); write float instead"
+            f"{largest:.3g} overflows half precision ({_HALF_MAX:g}); "
+            "write float instead, without --half"
         )
     dtype = np.float16 if half else np.float32
     names = "RGB" if pixels.shape[2] == 3 else "Y"
     channels = {name: np.ascontiguousarray(pixels[..., i], dtype) for i, name in enumerate(names)}
     header: dict[str, Any] = {"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}
+    if record:
+        header["comments"] = record
     if dwa_level is not None:
         header |= {"compression": OpenEXR.DWAA_COMPRESSION, "dwaCompressionLevel": float(dwa_level)}
     try:

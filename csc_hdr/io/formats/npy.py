@@ -42,6 +42,7 @@ def read(path: Path) -> Raster:
     return Raster(channels_last(load(path)))
 
 
-def write(path: Path, pixels: np.ndarray) -> None:
+def write(path: Path, pixels: np.ndarray, record: str = "") -> None:
     with path.open("wb") as file:
         np.save(file, np.ascontiguousarray(pixels))
+        file.write(record.encode())  # readers stop at the end of the array

@@ -8,6 +8,7 @@ import numpy as np
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.raster import Raster
+from csc_hdr.io.records import pfm_scale
 
 _GAP = rb"(?:\s|#[^\n]*\n)+"
 _HEADER = re.compile(rb"P([Ff])%b(\d{1,10})%b(\d{1,10})%b([-+.\deE]+)[ \t]*\r?\s" % ((_GAP,) * 3))
@@ -24,11 +25,16 @@ def read(path: Path) -> Raster:
     if path.stat().st_size < match.end() + 4 * count:
         raise InputError("truncated: it holds fewer pixels than its header says")
     values = np.fromfile(path, "<f4" if float(match[4]) < 0 else ">f4", count, offset=match.end())
-    return Raster(values.reshape(height, width, channels)[::-1].astype(np.float32))
+    # Writers disagree on whether the scale multiplies or divides, and most readers ignore it.
+    scale = abs(float(match[4]))
+    remarks = () if scale in (0, 1) else (f"its scale, {scale:g}, is not applied",)
+    return Raster(values.reshape(height, width, channels)[::-1].astype(np.float32), remarks=remarks)
 
 
-def write(path: Path, pixels: np.ndarray) -> None:
+def write(path: Path, pixels: np.ndarray, record: str = "") -> None:
     height, width, channels = pixels.shape
     with path.open("wb") as file:
-        file.write(f"P{'F' if channels == 3 else 'f'}\n{width} {height}\n-1.0\n".encode())
+        file.write(
+            f"P{'F' if channels == 3 else 'f'}\n{width} {height}\n{pfm_scale(record)}\n".encode()
+        )
         file.write(np.ascontiguousarray(pixels[::-1], "<f4").data)

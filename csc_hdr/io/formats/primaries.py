@@ -7,6 +7,10 @@ import numpy as np
 from csc_hdr.errors import InputError
 
 REC709 = (0.64, 0.33, 0.30, 0.60, 0.15, 0.06, 0.3127, 0.3290)
+XYZ = (1, 0, 0, 1, 0, 0, 1 / 3, 1 / 3)
+_BRADFORD = np.array(
+    [[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]]
+)
 
 
 def rgb_to_xyz(chromaticities: Sequence[float]) -> np.ndarray:
@@ -17,8 +21,15 @@ def rgb_to_xyz(chromaticities: Sequence[float]) -> np.ndarray:
     return xyz[:, :3] * np.linalg.solve(xyz[:, :3], xyz[:, 3] / y[3])
 
 
-def to_rec709(chromaticities: Sequence[float]) -> np.ndarray | None:
-    """The matrix that keeps XYZ, with no adaptation of the white point; None for Rec. 709."""
-    if np.allclose(chromaticities, REC709, atol=1e-3):
+def to_rec709(
+    chromaticities: Sequence[float], neutral: Sequence[float] | None = None
+) -> np.ndarray | None:
+    """The matrix under which the `neutral`, by default their white, is grey; or None."""
+    neutral = chromaticities[6:] if neutral is None else neutral
+    if np.allclose([*chromaticities, *neutral], [*REC709, *REC709[6:]], atol=1e-3):
         return None
-    return np.linalg.solve(rgb_to_xyz(REC709), rgb_to_xyz(chromaticities))
+    source, target = (
+        _BRADFORD @ rgb_to_xyz([*REC709[:6], *white]).sum(1) for white in (neutral, REC709[6:])
+    )
+    adaptation = np.linalg.solve(_BRADFORD, (target / source)[:, None] * _BRADFORD)
+    return np.linalg.solve(rgb_to_xyz(REC709), adaptation @ rgb_to_xyz(chromaticities))

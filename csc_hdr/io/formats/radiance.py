@@ -1,7 +1,8 @@
-"""Radiance RGBE. The header is read here, the scanlines by imagecodecs."""
+"""Radiance RGBE. imagecodecs does the usual scanlines; it cannot read the older kinds."""
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import imagecodecs
@@ -9,10 +10,13 @@ import numpy as np
 
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import check_pixel_count
+from csc_hdr.io.formats.encodings import Encoding
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz, to_rec709
-from csc_hdr.io.formats.raster import Raster
+from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks
 
 _RESOLUTION = re.compile(rb"\n\r?\n([-+][XY]) +(\d{1,10}) +([-+][XY]) +(\d{1,10})\r?\n")
+_TRUNCATED = "truncated: it holds fewer pixels than its header says"
+_OVERRUN = "damaged: a run does not fit its scanline"
 _ORIENTATIONS = {
     b"-Y+X": 1,
     b"-Y-X": 2,
@@ -34,36 +38,101 @@ def read(path: Path) -> Raster:
     check_pixel_count(columns, rows)
     pixels = _decode(content[match.end() :], rows, columns)
 
-    matrix = None
+    is_xyz, primaries, aspect, remarks = False, None, 1.0, []
     for line in content[: match.start()].decode("latin-1").splitlines():
         key, _, value = line.partition("=")
-        if key == "EXPOSURE":
-            if not 0 < float(value) < math.inf:
-                raise InputError(f"its EXPOSURE is {value.strip()}, not a positive number")
-            pixels /= float(value)
-        elif key == "FORMAT" and "xyze" in value:
-            matrix = np.linalg.inv(rgb_to_xyz(REC709))
-        elif key == "PRIMARIES" and matrix is None:
+        if key in ("EXPOSURE", "COLORCORR"):  # each says what has been applied, and they pile up
+            pixels /= _factors(key, value, 1 if key == "EXPOSURE" else 3).astype(np.float32)
+        elif key == "PIXASPECT":
+            aspect /= _factors(key, value, 1)[0]
+        elif key == "FORMAT":
+            is_xyz = "xyze" in value
+        elif key == "PRIMARIES":
             primaries = [float(number) for number in value.split()]
-            matrix = to_rec709(primaries) if any(primaries) else None  # Photoshop writes zeros
-    return Raster(pixels, _ORIENTATIONS[match[1] + match[3]], to_rec709=matrix)
+        elif key == "GAMMA" and value.strip().rstrip("0").rstrip(".") != "1":
+            remarks.append(f"its GAMMA, {value.strip()}, is not applied")
+    matrix = None
+    if is_xyz:
+        matrix = np.linalg.inv(rgb_to_xyz(REC709))
+    elif primaries and any(primaries):  # Photoshop writes zeros
+        matrix = to_rec709(primaries)
+    return Raster(
+        pixels,
+        _ORIENTATIONS[match[1] + match[3]],
+        encoding=Encoding(to_rec709=matrix),
+        remarks=(*remarks, *pixel_shape_remarks(aspect)),
+    )
+
+
+def _factors(key: str, text: str, count: int) -> np.ndarray:
+    factors = np.array([float(word) for word in text.split()])
+    if len(factors) != count or not all(0 < factor < math.inf for factor in factors):
+        wanted = "a positive number" if count == 1 else f"{count} positive numbers"
+        raise InputError(f"its {key} is {text.strip()}, not {wanted}")
+    return factors
 
 
 def _decode(scanlines: bytes, rows: int, columns: int) -> np.ndarray:
-    packed = 8 <= columns < 2**15 and scanlines[:4] == b"\2\2" + columns.to_bytes(2, "big")
-    # A run of two bytes covers at most 127 values.
-    if len(scanlines) < (rows * columns * 8 // 127 if packed else rows * columns * 4):
-        raise InputError("truncated: it holds fewer pixels than its header says")
+    """Each scanline is packed by channel, or flat, or flat with the old kind of runs."""
+    if len(scanlines) < rows * min(8, 4 * columns):
+        raise InputError(_TRUNCATED)
+    mark = b"\2\2" + columns.to_bytes(2, "big") if 8 <= columns < 2**15 else None
     pixels = np.empty((rows, columns, 3), np.float32)
-    body = scanlines if packed else scanlines[: rows * columns * 4]
-    return imagecodecs.rgbe_decode(body, header=False, rle=packed, out=pixels)
+    if mark and scanlines.startswith(mark) and scanlines.count(mark) >= rows:
+        with suppress(imagecodecs.RgbeError):  # the usual file, in one call
+            return imagecodecs.rgbe_decode(scanlines, header=False, rle=True, out=pixels)
+    position = 0
+    for row in pixels:
+        if mark and scanlines.startswith(mark, position):
+            rgbe, position = _packed_line(scanlines, position + 4, columns)
+        else:
+            rgbe, position = _flat_line(scanlines, position, columns)
+        row[:] = np.ldexp(
+            rgbe[:, :3] * (rgbe[:, 3:] > 0), rgbe[:, 3:].astype(int) - 136, dtype=np.float32
+        )
+    return pixels
 
 
-def write(path: Path, pixels: np.ndarray) -> None:
-    rgb = np.broadcast_to(pixels.clip(0), (*pixels.shape[:2], 3))
-    header = f"#?RADIANCE\nFORMAT=32-bit_rle_rgbe\n\n-Y {rgb.shape[0]} +X {rgb.shape[1]}\n"
+def _packed_line(content: bytes, position: int, columns: int) -> tuple[np.ndarray, int]:
+    line = bytearray()
+    while len(line) < 4 * columns:
+        if position + 1 >= len(content):
+            raise InputError(_TRUNCATED)
+        count = content[position]
+        length = 1 if count > 128 else count
+        line += content[position + 1 : position + 1 + length] * (count - 128 if count > 128 else 1)
+        position += 1 + length
+    if len(line) > 4 * columns:
+        raise InputError(_OVERRUN)
+    return np.frombuffer(line, np.uint8).reshape(4, columns).T, position
+
+
+def _flat_line(content: bytes, position: int, columns: int) -> tuple[np.ndarray, int]:
+    """A pixel (1, 1, 1, n) repeats the one before it n times; each further one counts 256-fold."""
+    available = min(columns, (len(content) - position) // 4)
+    codes = np.frombuffer(content, np.uint8, 4 * available, position).reshape(-1, 4)
+    index, is_run = np.arange(available), (codes[:, :3] == 1).all(1)
+    source = np.maximum.accumulate(np.where(is_run, 0, index))
+    shift = 8 * (index - source - 1).clip(0, 4)
+    counts = np.where(is_run, codes[:, 3].astype(np.int64) << shift, 1)
+    used = int(np.searchsorted(counts.cumsum(), columns)) + 1
+    if used > available:
+        raise InputError(_TRUNCATED)
+    if is_run[0] or counts[:used].sum() != columns:
+        raise InputError(_OVERRUN)
+    return codes[source[:used]].repeat(counts[:used], 0), position + 4 * used
+
+
+def write(path: Path, pixels: np.ndarray, record: str = "") -> None:
+    rgb = np.array(np.broadcast_to(pixels, (*pixels.shape[:2], 3)), np.float32, order="C")
+    for strip in np.array_split(rgb.clip(0, out=rgb), 1 + len(rgb) // 256):
+        # The encoder cuts off; half a step more makes it round.
+        strip += np.ldexp(
+            strip.any(2, keepdims=True) * np.float32(0.5),
+            np.frexp(strip.max(2, keepdims=True))[1] - 8,
+        )
+    comment = f"# {record}\n" if record else ""
+    header = f"#?RADIANCE\n{comment}FORMAT=32-bit_rle_rgbe\n\n-Y {rgb.shape[0]} +X {rgb.shape[1]}\n"
     room = bytearray(rgb.size * 2 + 16 * len(rgb) + 512)  # run-length coding can expand noise
-    body = imagecodecs.rgbe_encode(
-        np.ascontiguousarray(rgb, np.float32), header=False, rle=True, out=room
-    )
+    body = imagecodecs.rgbe_encode(rgb, header=False, rle=True, out=room)
     path.write_bytes(header.encode() + bytes(body))

@@ -1,8 +1,10 @@
 """What a decoder returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+
+from csc_hdr.io.formats.encodings import Encoding
 
 
 @dataclass(frozen=True)
@@ -13,7 +15,15 @@ class Raster:
     orientation: int = 1  # the Exif code, not yet applied
     bits: int | None = None  # significant bits, if the file states them
     calibration: str | None = None  # what `write_capture` embedded
-    to_rec709: np.ndarray | None = None  # 3×3, if the primaries are not Rec. 709
+    encoding: Encoding = field(default_factory=Encoding)
+    remarks: tuple[str, ...] = ()  # what the file says of its pixels that is not followed
+
+
+def pixel_shape_remarks(aspect: float) -> tuple[str, ...]:
+    """For pixels that are `aspect` times as wide as high."""
+    if not aspect > 0 or abs(aspect - 1) < 0.01:
+        return ()
+    return (f"its pixels are {aspect:.3g} times as wide as high, and are read as squares",)
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

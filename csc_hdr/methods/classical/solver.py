@@ -123,7 +123,7 @@ class ClassicalSolver(nn.Module):
         samples, window = on_periodic_grid(measurements, self.filters, self.settings.margin)
         at_once = filters_at_once(len(self.filters), samples.value)
         if self.settings.as_published:
-            level = samples.value * samples.exposure
+            level = (samples.value * samples.exposure).masked_fill(samples.saturated, 1)
             problem = Problem(
                 self.filters,
                 samples.psf,

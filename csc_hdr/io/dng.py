@@ -1,0 +1,165 @@
+"""Linear DNG: demosaicked floats in the camera's colours, for a raw editor to finish.
+
+tifffile cannot write an Exif directory, so the three directories are laid out here.
+"""
+
+import math
+import struct
+import zlib
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr import __version__
+from csc_hdr.camera.response import Response
+from csc_hdr.errors import InputError
+from csc_hdr.io import raw_tags
+from csc_hdr.io.files import PathLike, writing
+from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
+from csc_hdr.io.raw_tags import (
+    ASCII,
+    BYTE,
+    LONG,
+    RATIONAL,
+    SHORT,
+    SIGNED_RATIONAL,
+    UNDEFINED,
+    RawTags,
+    Tags,
+    pack,
+    rationals,
+)
+from csc_hdr.raw.development import Development
+
+_TILE, _THUMBNAIL = 256, 256
+# LibRaw turns floats into integers, and keeps the most bits of them with this white level.
+_WHITE = 32767
+_LINEAR_RAW, _DEFLATE, _FLOAT_PREDICTOR, _D65 = 34892, 8, 3, 21
+
+
+def write_linear_dng(
+    path: PathLike,
+    radiance: Tensor,
+    development: Development,
+    source: RawTags,
+    *,
+    half: bool = False,
+    record: str = "",
+) -> None:
+    """Write (1, C, H, W) radiance on the sensor's grid. `record` goes into the Software tag."""
+    with writing(path) as temporary, temporary.open("wb") as file:
+        radiance = development.frame(radiance).expand(1, 3, -1, -1)
+        if not radiance.max().isfinite():
+            raise InputError("the image holds NaN or infinite values")
+        balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
+        # Room for a lamp that clipped in every colour, so that a clip's frames share one scale.
+        brightest = max(
+            float(radiance.max()), float(max(balance * development.ceiling) / min(balance))
+        )
+        stops = math.ceil(4 * math.log2(brightest)) / 4
+        file.write(b"II*\0" + bytes(4))
+        image = _write_image(file, radiance[0], _WHITE / 2**stops, half)
+        exif = source.exif | {36864: (UNDEFINED, b"0231")}
+        main = _colour_tags(development, source.main, stops) | _write_thumbnail(
+            file, radiance, development
+        )
+        main |= {
+            274: (SHORT, (development.orientation,)),
+            305: (ASCII, f"csc-hdr {__version__} {record}".strip()),
+            330: (LONG, (_write_directory(file, image),)),
+            34665: (LONG, (_write_directory(file, exif),)),
+            50706: (BYTE, (1, 4, 0, 0)),
+            50707: (BYTE, (1, 4, 0, 0)),
+        }
+        first = _write_directory(file, main)
+        file.seek(4)
+        file.write(struct.pack("<I", first))
+
+
+def _colour_tags(development: Development, source: Tags, stops: float) -> Tags:
+    balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
+    tags = dict(source)
+    if raw_tags.COLOR_MATRIX not in tags:
+        matrix = development.from_xyz
+        if matrix is None:
+            to_srgb = np.eye(3) if development.to_srgb is None else development.to_srgb
+            matrix = np.linalg.inv(rgb_to_xyz(REC709) @ to_srgb * balance)
+        tags |= {
+            raw_tags.COLOR_MATRIX: (SIGNED_RATIONAL, rationals(matrix)),
+            50778: (SHORT, (_D65,)),
+        }
+    name = " ".join(source[code][1] for code in (raw_tags.MAKE, raw_tags.MODEL) if code in source)
+    tags.setdefault(raw_tags.UNIQUE_MODEL, (ASCII, name or "csc-hdr"))
+    own = source.get(raw_tags.BASELINE_EXPOSURE, (0, (0, 1)))[1]
+    return tags | {
+        50728: (RATIONAL, rationals(balance.min() / balance)),
+        raw_tags.BASELINE_EXPOSURE: (SIGNED_RATIONAL, rationals(own[0] / own[1] + stops)),
+    }
+
+
+def _layout(height: int, width: int, bits: int, photometric: int, compression: int) -> Tags:
+    shorts = {258: (bits,) * 3, 259: (compression,), 262: (photometric,), 277: (3,), 284: (1,)}
+    tags: Tags = {code: (SHORT, value) for code, value in shorts.items()}
+    return tags | {256: (LONG, (width,)), 257: (LONG, (height,))}
+
+
+def _write_image(file: BinaryIO, radiance: Tensor, gain: float, half: bool) -> Tags:
+    _, height, width = radiance.shape
+    offsets, lengths = [], []
+    for top in range(0, height, _TILE):
+        for left in range(0, width, _TILE):
+            tile = radiance[:, top : top + _TILE, left : left + _TILE].clamp_min(0) * gain
+            tile = F.pad(tile, (0, _TILE - tile.shape[2], 0, _TILE - tile.shape[1]))
+            pixels = np.ascontiguousarray(tile.permute(1, 2, 0).numpy(), "<f2" if half else "<f4")
+            offsets.append(file.tell())
+            lengths.append(
+                file.write(zlib.compress(imagecodecs.floatpred_encode(pixels, axis=-2), 3))
+            )
+    if file.tell() >= 2**32 - 2**20:
+        raise InputError("too large for a DNG, which holds 4 GB; try --half")
+    return _layout(height, width, 16 if half else 32, _LINEAR_RAW, _DEFLATE) | {
+        254: (LONG, (0,)),
+        317: (SHORT, (_FLOAT_PREDICTOR,)),
+        322: (LONG, (_TILE,)),
+        323: (LONG, (_TILE,)),
+        324: (LONG, offsets),
+        325: (LONG, lengths),
+        339: (SHORT, (3, 3, 3)),
+        50717: (LONG, (_WHITE,) * 3),
+    }
+
+
+def _write_thumbnail(file: BinaryIO, radiance: Tensor, development: Development) -> Tags:
+    scale = min(1, _THUMBNAIL / max(radiance.shape[2:]))
+    height, width = (max(1, round(side * scale)) for side in radiance.shape[2:])
+    small = F.interpolate(radiance, (height, width), mode="area")
+    colours = Development(1, development.white_balance, development.to_srgb, development.ceiling)
+    small = colours.apply(small.clone())[0]
+    # Mid-grey at the scene's typical level, and a soft shoulder.
+    small = small * 0.2 / (small.mean(0) + 1e-3 * small.mean() + 1e-20).log().mean().exp()
+    codes = (Response("srgb").encode(small / (1 + small)) * 255).round().to(torch.uint8)
+    offset = file.tell()
+    length = file.write(codes.permute(1, 2, 0).numpy().tobytes())
+    strip = {254: (1,), 273: (offset,), 278: (height,), 279: (length,)}
+    return _layout(height, width, 8, 2, 1) | {code: (LONG, value) for code, value in strip.items()}
+
+
+def _write_directory(file: BinaryIO, tags: Tags) -> int:
+    """Write the long values and then the directory, whose offset is returned."""
+    entries = []
+    for code, (kind, value) in sorted(tags.items()):
+        count, content = pack(kind, value)
+        if len(content) > 4:
+            file.write(bytes(file.tell() % 2))
+            position = file.tell()
+            file.write(content)
+            content = struct.pack("<I", position)
+        entries.append(struct.pack("<HHI4s", code, kind, count, content))
+    file.write(bytes(file.tell() % 2))
+    position = file.tell()
+    file.write(struct.pack("<H", len(entries)) + b"".join(entries) + bytes(4))
+    return position

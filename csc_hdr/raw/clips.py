@@ -1,0 +1,91 @@
+"""Many raw frames. Those shot at the same two ISOs share one estimate, so that none flickers."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csc_hdr.calibration.dual_iso import (
+    Estimate,
+    Mosaic,
+    TooLittleShown,
+    estimate_dual_iso,
+    find_phase,
+    phase_in_the_border,
+    typical,
+)
+from csc_hdr.camera.dual_iso import DualISO
+from csc_hdr.errors import InputError
+from csc_hdr.io.raw import read_raw_frame
+
+_SAME_WHITE = 0.015
+
+
+class SharedSensors:
+    def __init__(self, stated: dict[str, Any]) -> None:
+        self.stated = stated
+        self.groups: list[tuple[tuple[int, ...], Estimate]] = []
+        self.latest: dict[tuple[int, ...], DualISO] = {}
+        self.surveyed: dict[Path, Estimate] = {}
+
+    def survey(self, paths: Sequence[Path]) -> None:
+        """Settle on the sensors of a sequence from a few of its frames."""
+        found: list[tuple[tuple[int, ...], list[Estimate]]] = []
+        for path in paths:
+            with suppress(InputError):  # reported when that frame's turn comes
+                mosaic = read_raw_frame(path).mosaic
+                size = mosaic.counts.shape
+                own = self.surveyed[path] = estimate_dual_iso(mosaic, **self.stated)
+                peers = [group for s, group in found if s == size and own.agrees_with(group[0])]
+                if peers:
+                    peers[0].append(own)
+                    peers[0].sort(key=lambda estimate: estimate.ratio_error)
+                else:
+                    found.append((size, [own]))
+        self.groups = [(size, typical(group)) for size, group in found]
+        self.latest = {size: shared.sensor for size, shared in reversed(self.groups)}
+
+    def sensor_of(self, path: Path, mosaic: Mosaic) -> DualISO:
+        size = mosaic.counts.shape
+        try:
+            own = self.surveyed.get(path) or estimate_dual_iso(mosaic, **self.stated)
+        except TooLittleShown:
+            if size not in self.latest:
+                raise
+            return self._borrowed(mosaic, self.latest[size])
+        peers = [shared for s, shared in self.groups if s == size and own.agrees_with(shared)]
+        if not peers:
+            self.groups.append((size, own))
+        nearest = min(
+            peers or [own], key=lambda shared: abs(shared.sensor.ratio - own.sensor.ratio)
+        )
+        # The bright rows may start elsewhere in each frame, and only some frames show their white.
+        white = tuple(
+            mine if np.any(np.less(mine, np.multiply(shared, 1 - _SAME_WHITE))) else shared
+            for mine, shared in zip(own.sensor.white, nearest.sensor.white, strict=True)
+        )
+        sensor = self.latest[size] = replace(nearest.sensor, phase=own.sensor.phase, white=white)  # type: ignore[arg-type]
+        return sensor
+
+    def _borrowed(self, mosaic: Mosaic, sensor: DualISO) -> DualISO:
+        """A blown or black frame takes the sensor of the frame before it."""
+        phase = self.stated.get("phase")
+        if phase is None:
+            try:
+                phase = find_phase(mosaic)
+            except TooLittleShown:
+                phase = phase_in_the_border(mosaic)
+        signal = mosaic.counts[::3, ::3] - np.mean(sensor.black)
+        full = min(np.min(white) for white in sensor.white) - np.mean(sensor.black)
+        if phase is None and 0.01 * full < np.median(signal) < 0.7 * full:
+            find_phase(mosaic)  # an even, ordinary frame: say so
+        white = sensor.white
+        # The frames before it may never have clipped.
+        if self.stated.get("white") is None and np.median(signal) > 0.05 * full:
+            known = vars(sensor) | {"phase": phase or 0, "white": None}
+            own = estimate_dual_iso(mosaic, **known).sensor.white
+            white = tuple(min(pair, key=np.min) for pair in zip(white, own, strict=True))  # type: ignore[assignment]
+        return replace(sensor, phase=sensor.phase if phase is None else phase, white=white)
