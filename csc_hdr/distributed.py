@@ -2,14 +2,18 @@
 
 import logging
 import os
+import secrets
+import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import torch.distributed
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 from torch.utils.data import DataLoader
@@ -28,8 +32,53 @@ class Hardware:
     devices: int = 1
     num_nodes: int = 1
 
-    def trainer(self, **options: Any) -> Trainer:
-        """A trainer without Lightning's tips and notices. Several processes use DDP."""
+    def __post_init__(self) -> None:
+        launched = "TORCHELASTIC_RUN_ID" in os.environ or self._slurm_tasks() > 1
+        missing = [name for name in ("MASTER_ADDR", "NODE_RANK") if name not in os.environ]
+        if self.num_nodes > 1 and missing and not launched:
+            raise InputError(
+                f"--num-nodes {self.num_nodes} needs {' and '.join(missing)} in the environment, "
+                "or a launch by torchrun or srun"
+            )
+        if self._slurm_tasks() > 1 and self.devices * self.num_nodes not in (
+            1,
+            self._slurm_tasks(),
+        ):
+            raise InputError(
+                f"SLURM started {self._slurm_tasks()} tasks, but --devices and --num-nodes ask for "
+                f"{self.devices * self.num_nodes} processes"
+            )
+
+    def _slurm_tasks(self) -> int:
+        """The processes that srun has started. A batch script may hold tasks and start none."""
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            return 0
+        held = os.environ.get("SLURM_NTASKS", 0) if self.devices * self.num_nodes > 1 else 0
+        return int(os.environ.get("SLURM_STEP_NUM_TASKS", held))
+
+    def _layout(self, requeue: bool) -> tuple[int, int, list[Any]]:
+        """Processes a machine, machines, and who starts them."""
+        if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has already decided
+            devices = int(os.environ["LOCAL_WORLD_SIZE"])
+            return devices, int(os.environ["WORLD_SIZE"]) // devices, []
+        tasks, processes = self._slurm_tasks(), self.devices * self.num_nodes
+        if tasks > 1:
+            nodes = int(os.environ.get("SLURM_STEP_NUM_NODES", os.environ.get("SLURM_NNODES", 1)))
+            return tasks // nodes, nodes, [SLURMEnvironment(auto_requeue=requeue)]
+        # Left to itself under SLURM, Lightning would wait for srun to start the other processes.
+        alone = processes == 1 and requeue and os.environ.get("SLURM_NTASKS") == "1"
+        return (
+            self.devices,
+            self.num_nodes,
+            [SLURMEnvironment() if alone else LightningEnvironment()],
+        )
+
+    def trainer(self, folder: Path | None = None, **options: Any) -> Trainer:
+        """A trainer without Lightning's tips and notices. Several processes use DDP.
+
+        Only with a `folder` of its own can SLURM requeue it. Without one, it gets a folder that
+        does not exist: Lightning would resume from any requeue file in the working directory.
+        """
         for name in (
             "lightning.pytorch",
             "lightning.fabric",
@@ -40,14 +89,17 @@ class Hardware:
             "does not have many workers",
             "exists and is not empty",
             "LeafSpec",
+            "but have no logger configured",
+            "is smaller than the logging interval",
+            "`srun` command is available",
+            "no `val_dataloader`",
             "ended before the epoch ended",
         ):
             warnings.filterwarnings("ignore", f".*{notice}")
-        devices, nodes = self.devices, self.num_nodes
-        if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has already decided
-            devices = int(os.environ["LOCAL_WORLD_SIZE"])
-            nodes = int(os.environ["WORLD_SIZE"]) // devices
+        devices, nodes, plugins = self._layout(requeue=folder is not None)
+        options["plugins"] = [*plugins, *options.get("plugins", ())]
         defaults: dict[str, Any] = {
+            "default_root_dir": folder or Path(tempfile.gettempdir(), secrets.token_hex(8)),
             "logger": False,
             "enable_checkpointing": False,
             "enable_model_summary": False,
@@ -65,6 +117,13 @@ class Hardware:
             raise InputError(
                 f"cannot use {devices} {self.accelerator} device(s): {str(error).splitlines()[0]}"
             ) from error
+
+
+def is_first_process() -> bool:
+    """Known before any trainer is."""
+    return not any(
+        int(os.environ.get(n, 0)) for n in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    )
 
 
 @dataclass(frozen=True)

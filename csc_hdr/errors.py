@@ -13,6 +13,10 @@ class InputWarning(UserWarning):
     """The input was usable, but probably not what the caller meant."""
 
 
+class Terminated(BaseException):
+    """A command was asked to stop, by SIGTERM."""
+
+
 @contextmanager
 def blame(path: str | PathLike[str]) -> Iterator[None]:
     """Put the file's name in front of any input error raised inside."""

@@ -1,6 +1,8 @@
 """Small tensor operations that several layers share."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,6 +29,13 @@ def has_values(tensor: Tensor) -> bool:
     if is_transformed():
         return False
     return tensor.new_empty(0).untyped_storage().device.type != "meta"
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """A caller's autocast would round radiance more than any sensor does."""
+    if torch.compiler.is_exporting() or not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
 def as_real_tensor(values: object, name: str) -> Tensor:
@@ -115,6 +124,12 @@ def percentile(values: Tensor, percent: float, dim: int | None = None) -> Tensor
     lower = values.kthvalue(below + 1, dim).values
     upper = values.kthvalue(min(below + 2, values.shape[dim]), dim).values
     return torch.lerp(lower, upper, position - below)
+
+
+def best_window(merit: Tensor, size: tuple[int, int], stride: int) -> tuple[slice, slice]:
+    """The window with the highest of the merits that pooling by `size` and `stride` gave."""
+    top, left = (stride * index for index in divmod(int(merit.argmax()), merit.shape[-1]))
+    return slice(top, top + size[0]), slice(left, left + size[1])
 
 
 def centre_crop(image: Tensor, height: int, width: int) -> Tensor:

@@ -77,16 +77,16 @@ def python():
 
 @pytest.fixture
 def script(monkeypatch, capfd):
-    """Run a script of the repository in this process, which must succeed; return its output."""
+    """Run a script of the repository in this process, which must exit with `code`."""
     import runpy
 
-    def run(path, *arguments):
+    def run(path, *arguments, code=0):
         monkeypatch.setattr(sys, "argv", [path, *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:
             runpy.run_path(str(ROOT / path), run_name="__main__")
         torch.set_flush_denormal(False)
         printed = capfd.readouterr()
-        assert stop.value.code == 0, printed.err
+        assert stop.value.code == code, printed.err
         return printed.out
 
     return run

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import csc_hdr
-from csc_hdr import CSCHDRReconstructor, InputError, Response
+from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, InputError, Mask, Response
 from csc_hdr.camera.mosaic import mosaic
 from csc_hdr.camera.optics import blur
 from csc_hdr.compression import decompress
@@ -58,7 +58,40 @@ def test_training_checkpoint(script):
         "run",
         "--resume",
     )
-    assert "1/1" in output and torch.load("run/resume.ckpt")["steps"] == 2
+    assert "earlier" not in output and torch.load("run/resume.ckpt")["steps"] == 2
+
+
+def test_training_checkpoint_of_the_unrolled_stages(script):
+    Path("run").mkdir()
+    old = torch.load(shutil.copy(FIXTURES / "resume_v1_unrolled.ckpt", "run/resume.ckpt"))
+    scene = FIXTURES / "scene.pfm"
+    flags = ("--crop-size", 16, "--steps", 3, "--data", scene, "--val", scene, "--run-dir", "run")
+    script("train/train_unrolled.py", *flags, "--resume")
+    new = torch.load("run/resume.ckpt")
+    torch.testing.assert_close(new["state_dict"], old["state"], atol=2e-3, rtol=0)
+    adam_steps = {s["step"] for s in new["optimizer_states"][0]["state"].values() if "step" in s}
+    assert new["steps"] == 3 and adam_steps == {3}
+
+
+def test_state_dicts_of_the_first_release():
+    stored, capture = (
+        torch.load(FIXTURES / "state_dicts_0.1.pt"),
+        torch.load(FIXTURES / "capture_0.1.pt"),
+    )
+    trained = CSCHDRReconstructor.pretrained(precision=torch.float32)
+    trained.load_state_dict(stored["trained"])
+    expected = read_image(FIXTURES / "model_v1_result.pfm")
+    torch.testing.assert_close(trained(capture), expected, rtol=1e-3, atol=1e-4)
+
+    bank = load_filters(FIXTURES / "filters_v1.pt")
+    classical = CSCHDRReconstructor(FilterBank(torch.ones_like(bank.weight)))
+    classical.load_state_dict(stored["classical"])
+    assert torch.equal(classical.solver.filters, bank.weight)
+
+    camera = CodedCamera(bits=12)
+    camera.load_state_dict(stored["camera"])
+    assert torch.equal(camera.mask, Mask("gaussian").render(*capture.shape[2:]))
+    assert torch.equal(camera.psf, CodedCamera(psf=0.9).psf) and camera.bits == 12
 
 
 def test_calibration():

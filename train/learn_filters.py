@@ -30,23 +30,14 @@ def parse() -> Namespace:
 
 
 def learn(args: Namespace) -> None:
-    from csc_hdr import FilterBank
-    from csc_hdr.cli.training import run_from, validation_scenes
+    from csc_hdr.cli.training import data_options, run_from
     from csc_hdr.io.discovery import find_files
-    from csc_hdr.io.files import check_output, make_folder
-    from csc_hdr.io.images import read_raster
-    from csc_hdr.learning.filters import FilterLearner, FilterTraining
-    from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+    from csc_hdr.learning import FilterData, FilterLearner
 
-    run = run_from(args)
-    paths = find_files([args.data]) if args.data else bundled_photographs()
-    for path in paths:  # a bad file should stop the run now, not when its turn comes
-        read_raster(path)
-    make_folder(run.folder)
-    check_output(run.output, paths)
-    crops = NormalisedCrops(paths, args.batch_size, args.crop_size, args.seed)
-    learner = FilterLearner(FilterBank.random(args.filters, args.size, seed=args.seed), args.beta)
-    FilterTraining(run, crops, learner, validation_scenes(args, 128, 192)).fit()
+    paths = find_files([args.data]) if args.data else None
+    run = run_from(args, paths or [])
+    learner = FilterLearner(args.filters, args.size, beta=args.beta, seed=args.seed)
+    run.fit(learner, FilterData(paths, **data_options(args)))
     print(f"wrote {run.output}")
 
 

@@ -20,8 +20,8 @@ from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.evaluation.tables import markdown_table
 from csc_hdr.io import read_image, write_image
 from csc_hdr.io.discovery import find_files
+from csc_hdr.io.earlier_runs import set_aside
 from csc_hdr.io.files import make_folder
-from csc_hdr.io.weights import load_model, save_model, shipped
 from csc_hdr.learning.images import trim_poles
 from csc_hdr.learning.unrolled import perceptual_loss
 from csc_hdr.metrics import pu21, score
@@ -44,11 +44,11 @@ class PeriodicMask(nn.Module):
 def fine_tune(
     mask: Callable[[int, int], Tensor], scenes: list[Tensor], steps: int
 ) -> CSCHDRReconstructor:
-    model, rng = load_model(shipped("unrolled.pt")), random.Random(0)
-    reconstructor = CSCHDRReconstructor.pretrained(model, differentiable=True)
+    reconstructor = CSCHDRReconstructor.pretrained(differentiable=True, check=False)
+    rng = random.Random(0)
     stops = list(mask.parameters()) if isinstance(mask, nn.Module) else []
     optimiser = torch.optim.Adam(
-        [{"params": model.parameters(), "lr": 3e-5}, {"params": stops, "lr": 0.03}]
+        [{"params": reconstructor.parameters(), "lr": 3e-5}, {"params": stops, "lr": 0.03}]
     )
     for _ in range(steps):
         scene = rng.choice(scenes)
@@ -65,10 +65,11 @@ def fine_tune(
         perceptual_loss(reconstructor(capture), truth, torch.tensor(hi)).backward()
         optimiser.step()
         optimiser.zero_grad()
-        model.project()
+        reconstructor.project()
         for cell in stops:
             cell.data.clamp_(-6, 0)
-    return CSCHDRReconstructor.pretrained(model)
+    reconstructor.differentiable = False
+    return reconstructor
 
 
 def load(folder: Path | None, seed: int) -> list[Tensor]:
@@ -105,8 +106,9 @@ def run(args: Namespace) -> None:
                 },
             }
         )
+    set_aside(folder, [folder / "cell.npy", folder / "unrolled.pt"])
     write_image(folder / "cell.npy", learned(args.period, args.period)[None])
-    save_model(folder / "unrolled.pt", reconstructor.solver.model)  # type: ignore[arg-type]
+    reconstructor.save(folder / "unrolled.pt")
     print(
         markdown_table(rows),
         f"learned cell, in stops:\n{learned.stops.detach().numpy().round(1)}",

@@ -27,6 +27,7 @@ def parse() -> Namespace:
 def learn(args: Namespace) -> None:
     from csc_hdr.io import save_filters
     from csc_hdr.io.discovery import find_files
+    from csc_hdr.io.earlier_runs import set_aside
     from csc_hdr.io.files import check_output
     from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
     from csc_hdr.learning.patch_dictionary import learn_patch_dictionary
@@ -34,7 +35,10 @@ def learn(args: Namespace) -> None:
     paths = find_files([args.data]) if args.data else bundled_photographs()
     check_output(args.output, paths)
     patches = NormalisedCrops(paths, 150 * args.atoms, args.size)[0]
-    save_filters(args.output, learn_patch_dictionary(patches, args.atoms, 5, args.rounds))
+    atoms = learn_patch_dictionary(patches, args.atoms, 5, args.rounds)
+    if place := set_aside(args.output.parent, copied=[args.output]):
+        print(f"an earlier run's result is kept in {place}")
+    save_filters(args.output, atoms)
     print(f"wrote {args.output}")
 
 

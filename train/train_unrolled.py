@@ -10,11 +10,20 @@ from pathlib import Path
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
+from csc_hdr.methods.names import PRESETS
 
 
 def parse() -> Namespace:
     parser = options.new_parser(__doc__)
-    parser.add_argument("--data", type=Path, required=True, metavar="DIR", help="HDR scenes")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        required=True,
+        nargs="+",
+        metavar="DIR",
+        help="HDR scenes or photographs",
+    )
+    parser.add_argument("--preset", choices=PRESETS, default="default", help="the architecture")
     parser.add_argument(
         "--fine-tune",
         nargs="?",
@@ -30,10 +39,17 @@ def parse() -> Namespace:
         "--learning-rate",
         type=options.positive_float,
         metavar="X",
-        help="default 0.004, or 0.0005 to fine-tune",
+        help="default 0.005, or 0.0005 to fine-tune",
     )
     parser.add_argument(
-        "--bayer-share", type=float, default=0.15, metavar="X", help="of the random cameras"
+        "--bayer-share", type=float, default=0.4, metavar="X", help="of the random cameras"
+    )
+    parser.add_argument(
+        "--decay-share",
+        type=float,
+        default=0.7,
+        metavar="X",
+        help="the last share of the steps, over which the learning rate falls (default 0.7)",
     )
     options.add_run_options(parser, "unrolled", steps=18000, validate_every=500)
     options.add_camera_options(parser)
@@ -45,45 +61,29 @@ def train(args: Namespace) -> None:
 
     from csc_hdr import CodedCamera
     from csc_hdr.cli.cameras import camera_arguments, camera_files
-    from csc_hdr.cli.training import run_from, validation_scenes
+    from csc_hdr.cli.training import data_options, run_from
     from csc_hdr.io.discovery import find_files
-    from csc_hdr.io.files import check_output, make_folder
-    from csc_hdr.io.images import read_image
-    from csc_hdr.io.weights import load_model, shipped
-    from csc_hdr.learning.images import trim_poles
-    from csc_hdr.learning.simulated_crops import SimulatedCrops
-    from csc_hdr.learning.unrolled import UnrolledTraining
-    from csc_hdr.methods.unrolled.model import UnrolledADMM
+    from csc_hdr.io.weights import shipped
+    from csc_hdr.learning import UnrolledData, UnrolledLearner
 
     torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
-    run, paths = run_from(args), find_files([args.data])
-    start = None if args.fine_tune is None else args.fine_tune or shipped("unrolled.pt")
-    make_folder(run.folder)
-    check_output(run.output, [start, *paths, *camera_files(args)])
+    paths, own = find_files(args.data), map(shipped, PRESETS[args.preset])
+    start = own if args.fine_tune == "" else [args.fine_tune]
+    run = run_from(args, [*start, *paths, *camera_files(args)])
     stated = camera_arguments(args)
     camera = CodedCamera(**stated) if stated else None
-    crops = SimulatedCrops(
-        (trim_poles(read_image(path))[0] for path in paths),
-        batch_size=args.batch_size,
-        size=args.crop_size,
-        bayer_share=args.bayer_share,
-        camera=camera,
-        seed=args.seed,
+    learner = UnrolledLearner(
+        args.preset,
+        fine_tune=args.fine_tune or args.fine_tune is not None,
+        mosaic=bool(camera.bayer) if camera else args.bayer_share > 0.5,
+        learning_rate=args.learning_rate,
+        decay_share=args.decay_share,
     )
-    cameras = (
-        {"val": camera}
-        if camera
-        else {"val": CodedCamera(), "val_bayer": CodedCamera(bayer="RGGB")}
+    run.fit(
+        learner,
+        UnrolledData(paths, camera=camera, bayer_share=args.bayer_share, **data_options(args)),
     )
-    UnrolledTraining(
-        run,
-        crops,
-        load_model(start) if start else UnrolledADMM(),
-        args.learning_rate or (0.0005 if start else 0.004),
-        validation_scenes(args, 256, 512),
-        cameras,
-    ).fit()
     print(f"wrote {run.output}")
 
 

@@ -99,7 +99,8 @@ def _unclipped(sensor: DualISO) -> DualISO:
 
 def _before_the_picture(frame: Mosaic, phase: int) -> dict[str, Any]:
     """What the masked border says, or else the file's tags."""
-    black, offset, read = _alike(frame.black, 0), 0.0, (0.0, 0.0)
+    offset: Levels = 0.0
+    black, read = _alike(frame.black, 0), (0.0, 0.0)
     if border := frame.border:
         high = is_high_iso(np.arange(4), phase)
         # Each field has one even row and one odd row.

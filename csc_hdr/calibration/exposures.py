@@ -49,12 +49,13 @@ class ExposureFit:
         """Only readings under `ceiling` count, beside those that the capture calls clipped."""
         self.blocks, self.knots = blocks, knots_of(blocks.mask)
         triplets = Triplets.random(blocks, 8 * count)
-        triplets = triplets[triplets.take(blocks.unclipped & (blocks.reading < ceiling)).all(0)]
+        usable = triplets.take(blocks.unclipped & (blocks.reading < ceiling))
+        triplets = triplets[np.flatnonzero(usable.all(0))]
         mask = triplets.take(blocks.mask)
-        mixed = mask.max(0, initial=0) > 1.02 * mask.min(0, initial=np.inf)
-        level = np.searchsorted(self.knots, mask[:, mixed]).clip(0, len(self.knots))
-        classes = level.min(0, initial=99) * (len(self.knots) + 1) + level.max(0, initial=0)
-        self.triplets = triplets = triplets[mixed].balanced(classes, count)
+        triplets = triplets[
+            np.flatnonzero(mask.max(0, initial=0) > 1.02 * mask.min(0, initial=np.inf))
+        ]
+        self.triplets = triplets = triplets.balanced(self._classes(triplets), count)
 
         capture, width = blocks.capture, blocks.shape[3]
         self.reading, self.zero = triplets.take(blocks.reading), triplets.take(blocks.zero)
@@ -74,6 +75,17 @@ class ExposureFit:
             (triplets.take(blocks.code) * min(2**capture.bits - 1, 1023)).round().astype(int)
         )
 
+    def _classes(self, triplets: Triplets) -> np.ndarray:
+        """By the levels that each spans, and by its block's brightness: most of a scene is dark."""
+        level = np.searchsorted(self.knots, triplets.take(self.blocks.mask))
+        signal = (self.blocks.reading - self.blocks.zero).mean((1, 2, 3)).clip(2**-14, 1)
+        stops = (-np.log2(signal) // 2).astype(int)[
+            triplets.index[0] // np.prod(self.blocks.shape[1:])
+        ]
+        return (
+            level.min(0, initial=99) * (len(self.knots) + 1) + level.max(0, initial=0)
+        ) * 8 + stops
+
     def clear_changes(self, free: Collection[str], always: Collection[str] = ()) -> Exposures:
         """Fit the `free` groups, and keep those that the data clearly ask for."""
         stated = Exposures(MaskCorrection(self.knots))
@@ -89,7 +101,7 @@ class ExposureFit:
             if not doubtful:
                 break
             # On a periodic mask, blur is the same as other levels, which are the simpler account.
-            drop = [name for name in ("skew", "blur") if name in doubtful]
+            drop = [name for name in doubtful if name in ("skew", "blur")]
             drop = drop or [min(doubtful, key=evidence.__getitem__)]
             groups = [name for name in groups if name not in drop]
             found = self._fit(_without(found, drop), groups, 8)
@@ -157,17 +169,22 @@ class ExposureFit:
         # Weighted by inverse variance, the local brightness is uncorrelated with the difference.
         rough = np.abs((light * mask).sum(0) / mask.sum(0)) + 1e-9
         noise = (self.rounding + self.read**2 + self.shot * rough * mask) / mask**2
-        texture = max(float(np.median(np.abs(difference) / rough)), 0.004) if len(rough) else 1.0
+        scatter = (weight**2 * noise).sum(0)
+        clearest = np.argpartition(scatter / rough**2, len(rough) // 3)[: len(rough) // 3 + 1]
+        excess = ((difference**2 - 0.45 * scatter) / rough**2)[clearest]
+        texture = max(float(np.median(excess)), 0.004**2) ** 0.5
         trust = 1 / (noise + (texture * rough) ** 2)
         level = ((trust * light).sum(0) / trust.sum(0)).clip(1e-9)
         # Judged by what is expected: a limit on the readings would cut one side of their noise.
         expected = level * mask + zero
         margin = np.sqrt(self.rounding + self.read**2 + self.shot * level * mask) * 2.5
-        safe = (
-            (expected > margin * 1.5) & (level * mask + margin < _HEADROOM * (self.white - zero))
-        ).all(0)
-        variance = (weight**2 * noise).sum(0) + (texture * level) ** 2
+        headroom = _HEADROOM * (self.white - zero) / (1 + 2 * min(texture, 0.3))
+        safe = ((expected > margin * 1.5) & (level * mask + margin < headroom)).all(0)
+        variance = scatter + (texture * level) ** 2
         outlier = difference**2 / (4 * variance)
+
+        # A level that is mostly noise would carry that noise into the fit.
+        level = level**3 / (level**2 + 4 * scatter)
 
         def effect(per_sample: np.ndarray) -> np.ndarray:
             return np.einsum("sn,snk->nk", weight, per_sample)

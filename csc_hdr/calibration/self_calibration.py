@@ -244,5 +244,6 @@ def _with_black(capture: Capture, black: Tensor) -> Capture:
 
 def _without(mask: Tensor, stuck: Tensor, channels: int) -> Tensor:
     mask = mask.expand(-1, channels, -1, -1).clone()
-    mask[(slice(None), *stuck.to(mask.device).unbind(1))] = 0
+    channel, row, column = stuck.to(mask.device).T
+    mask[:, channel, row, column] = 0
     return mask

@@ -16,8 +16,8 @@ from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.patch_spectra import PatchSpectra, SpectrumFit
 from csc_hdr.camera.optics import as_psf
 
-_SIDE, _STRIDE = 6, 4
-_CLEAR = 3.5  # standard errors
+_SIDE, _THINNING = 6, 12
+_CLEAR, _CLEAR_IN_A_MOSAIC = 3.5, 2.5  # standard errors
 _LEAST_WINDOWS, _MOST_WINDOWS = 60, 6000
 _SHARPEST = 0.35  # a Gaussian narrower than this hardly touches the next pixel
 _BANDS = (((1, 1),), ((2, 2), (2, 3), (3, 2)), ((5, 5),))  # coarse, middle and fine cosines
@@ -87,7 +87,7 @@ def _by_bands(blocks: Blocks, sigmas: list[float]) -> float | None:
 
 def _edges(blocks: Blocks) -> Tensor:
     """(N, 5): runs of light that are even, and then rise steeply from their middle on."""
-    windows = (_whole_windows(blocks, shape, 1, 2**17) for shape in ((1, 5), (5, 1)))
+    windows = (_whole_windows(blocks, shape, 1, 2**16) for shape in ((1, 5), (5, 1)))
     light, variance = (torch.cat(parts) for parts in zip(*windows, strict=True))
     light, variance = (torch.cat([runs, runs.flip(1)]) for runs in (light, variance))
     a, b, foot, c, d = light.T
@@ -112,7 +112,7 @@ def _needs_negative_light(edges: Tensor, psf: Tensor) -> bool:
 
 
 def _whole_windows(
-    blocks: Blocks, shape: tuple[int, int], stride: int, most: int
+    blocks: Blocks, shape: tuple[int, int], thinning: int, most: int
 ) -> tuple[Tensor, Tensor]:
     """The light and its variance, a row for each window that has no clipped sample."""
     capture = blocks.capture
@@ -121,17 +121,24 @@ def _whole_windows(
     noise = blocks.rounding + shot * signal.clip(0) + read**2
 
     def windows(values: np.ndarray) -> np.ndarray:
-        return sliding_window_view(values[..., 1:-1, 1:-1], shape, (2, 3))[:, :, ::stride, ::stride]
+        return sliding_window_view(values[..., 1:-1, 1:-1], shape, (2, 3))
 
-    whole = np.nonzero(windows(blocks.unclipped).all((4, 5)))
-    some = tuple(axis[:: 1 + len(axis) // most] for axis in whole)
+    whole = blocks.unclipped[..., 1:-1, 1:-1]
+    for axis, side in enumerate(shape, 2):
+        whole = np.logical_and.reduce(np.moveaxis(sliding_window_view(whole, side, axis), -1, 0))
+    # At random places, so that neither a regular scene nor their overlap misleads.
+    places = np.flatnonzero(whole)
+    picks = np.random.default_rng(0).integers(
+        max(1, len(places)), size=min(most, len(places) // thinning)
+    )
+    some = np.unravel_index(places[np.unique(picks)], whole.shape)
     light, variance = (windows(values)[some] for values in (signal / mask, noise / mask**2))
     return torch.from_numpy(light).flatten(1), torch.from_numpy(variance).flatten(1)
 
 
 def _band_energies(blocks: Blocks, bands: list[Tensor]) -> Tensor:
     """(windows, 3), less the noise and relative to each window's own, for those with detail."""
-    light, variance = _whole_windows(blocks, (_SIDE, _SIDE), _STRIDE, _MOST_WINDOWS)
+    light, variance = _whole_windows(blocks, (_SIDE, _SIDE), _THINNING, _MOST_WINDOWS)
     mean = light.mean(1, keepdim=True).clamp_min(1e-9)
     contrast, variance = light / mean - 1, variance / mean**2
     filters = [band.flatten(1).T for band in bands]
@@ -152,7 +159,7 @@ def _by_likelihood(blocks: Blocks, spectra: PatchSpectra, sigmas: list[float]) -
     for index, sigma in enumerate([*sigmas, 0.0]):
         narrower = fit(as_psf(sigma))
         evidence = narrower.evidence_against(wider)
-        if index == 0 and (evidence < _CLEAR or wider.colour_share > _MOST_COLOUR):
+        if index == 0 and (evidence < _CLEAR_IN_A_MOSAIC or wider.colour_share > _MOST_COLOUR):
             return None
         if evidence < -_CLEAR:
             return sigma

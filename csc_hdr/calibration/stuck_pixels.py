@@ -166,15 +166,14 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
             torch.where(colour == index, *pair) for pair in ((mean, ground), (variance, texture))
         )
     spill, lens_is_known = _spill(capture.psf, reach)
-    speaks = (
-        (measured | (saturated & ~absent & (light > ground))) & (distance > 0) & (distance <= 2)
-    )
-    weight = speaks * spill / (deviation**2 + texture)
+    touching = (distance > 0) & (distance <= 2) & ~absent
+    flooded = (touching & saturated & (light > 1.3 * ground + 3 * texture.sqrt())).any(1)
+    weight = (touching & measured) * spill / (deviation**2 + texture)
     information = (weight * spill).sum(1) + 1e-30
     source, error = (weight * (light - ground)).sum(1) / information * sign, information**-0.5
     alone = source < 0.4 * excess + (0 if lens_is_known else error)
     surely_alone = surrounded & (excess - source > torch.where(at_an_end, 5, 8) * error)
-    alone &= surrounded | at_an_end
+    alone &= (surrounded | at_an_end) & ~(flooded & (sign > 0))
     if lens_is_known:
         alone &= (excess - source) > 2 * error
     else:  # among fine detail, one bright pixel may be real

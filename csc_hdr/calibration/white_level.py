@@ -12,7 +12,7 @@ from csc_hdr.calibration.triplets import Triplets
 SAFE_SHARE = 0.75  # of the highest readings: under it, nothing clips, wherever white may be
 _MOST_SAMPLES, _LEAST_SAMPLES = 8000, 8
 _OVERDRIVEN = 1.2
-_WIDEST_BELL = 0.04
+_WIDEST_BELL, _MOST_STUCK = 0.04, 0.005
 _TAIL = 4.0  # deviations of the bell that lie between its middle and the white level
 
 
@@ -48,6 +48,8 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     triplets = Triplets.around(blocks, samples.repeat(2), np.tile([0, 1], len(samples)))
     mask, reading, zero = (triplets.take(v) for v in (blocks.mask, blocks.reading, blocks.zero))
     dimmer = (mask[1:] > 0) & (mask[1:] * _OVERDRIVEN < mask[0])
+    dimmer &= (reading - zero)[1:] ** 2 > 100 * triplets.take(blocks.rounding)[1:]
+    dimmer &= triplets.take(blocks.code)[1:] > 0
     keep = dimmer.any(0) & (reading[0] > zero[0])
     expected = ((reading - zero)[1:] * dimmer).sum(0)[keep] / (mask[1:] * dimmer).sum(0)[keep]
     drive, reading = expected * mask[0, keep] / (reading - zero)[0, keep], reading[0, keep]
@@ -67,11 +69,13 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     inside = drive[(np.abs(reading - middle) <= 2 * width) & (drive > 0.3)]
     over, under = np.mean(inside > _OVERDRIVEN), np.mean(inside < 1 / _OVERDRIVEN)
     spread = np.diff(np.log(np.quantile(inside, [0.1, 0.9])))[0]
+    above = 1.01 * middle + 6 * width
     clear = (
         width < _WIDEST_BELL * middle
         and over > max(0.3, 3 * under)
         and spread > max(0.1, 8 * width / middle)
-        and np.sum(lit > middle + 6 * width + 0.01 * middle) < 0.03 * len(pile) + 1
+        and np.sum(lit > above) < 0.03 * len(pile) + 1
+        and np.mean(blocks.reading[among] > above) < _MOST_STUCK
     )
     return pile if clear else None
 

@@ -171,6 +171,9 @@ class CodedCamera(nn.Module):
             self.psf.clamp_min_(torch.finfo(self.psf.dtype).tiny)
             self.psf.div_(self.psf.sum((-2, -1), keepdim=True))
 
+    def set_mask(self, mask: Mask | Tensor) -> None:
+        self._hold("mask", mask)
+
     def _focus(self, radiance: Tensor) -> Tensor:
         radiance = as_real_tensor(radiance, "radiance")
         check_image(radiance, "radiance")
@@ -247,6 +250,10 @@ class CodedCamera(nn.Module):
             self._hold("mask", Mask(**settings["mask"]))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        psf = state.get(prefix + "psf")
+        if psf is not None and not isinstance(self.psf, nn.Parameter):
+            unit = psf.ndim == 4 and (psf.sum((2, 3)) - 1).abs().max() < 1e-4
+            state[prefix + "psf"] = psf if unit else normalise_psf(psf)  # it may have been learned
         for name in ("mask", "psf"):
             stored, held = state.get(prefix + name), getattr(self, name)
             if stored is not None and getattr(held, "shape", None) != stored.shape:

@@ -12,11 +12,12 @@ from csc_hdr.tensors import mirror_pad
 
 # Log radiance is log(x + LOG_FLOOR): below the floor, the sensor sees little but noise.
 LOG_FLOOR = 1e-3
+SAMPLE_PLANES = ("value", "deviation", "exposure", "saturated", "dark")
 _LEAST_EXPOSURE = 1e-5
 _UNBOUNDED = 1e30  # infinity would turn gradients into NaN
 
 
-@dataclass(frozen=True)
+@dataclass
 class Measurements:
     """Planes of shape (B, C, H, W), in units in which the most exposed pixels saturate at 1.
 
@@ -29,6 +30,7 @@ class Measurements:
     saturated: Tensor  # the truth is at least `value`
     dark: Tensor  # the truth is at most `value`
     psf: Tensor
+    is_mosaic: bool = False
 
     @property
     def present(self) -> Tensor:
@@ -58,16 +60,25 @@ class Measurements:
         psf = self.psf.expand(len(self.value), -1, -1, -1)[index : index + 1]
         return self._map(lambda plane: plane[index : index + 1], psf)
 
-    def to(self, device: torch.device) -> "Measurements":
-        return self._map(lambda plane: plane.to(device), self.psf.to(device))
+    def to(self, device: torch.device, non_blocking: bool = False) -> "Measurements":
+        def move(tensor: Tensor) -> Tensor:
+            return tensor.to(device, non_blocking=non_blocking)
+
+        return self._map(move, move(self.psf))
+
+    def at_least_float32(self) -> "Measurements":
+        def widen(tensor: Tensor) -> Tensor:
+            return tensor.float() if tensor.dtype in (torch.bfloat16, torch.float16) else tensor
+
+        return self._map(widen, widen(self.psf))
 
     def as_rgb(self) -> "Measurements":
         """A grey image as three equal channels."""
         return self._map(lambda plane: plane.expand(-1, 3, -1, -1), self.psf)
 
     def _map(self, function: Callable[[Tensor], Tensor], psf: Tensor) -> "Measurements":
-        planes = {name: function(plane) for name, plane in vars(self).items() if name != "psf"}
-        return Measurements(psf=psf, **planes)
+        planes = {name: function(getattr(self, name)) for name in SAMPLE_PLANES}
+        return Measurements(psf=psf, is_mosaic=self.is_mosaic, **planes)
 
 
 def peak_exposure(capture: Capture) -> Tensor:
@@ -110,4 +121,5 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
         saturated=is_saturated(capture) & present,
         dark=(codes < half_code) & present,
         psf=capture.psf,
+        is_mosaic=capture.bayer is not None,
     )

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.errors import InputError
-from csc_hdr.tensors import as_real_tensor, gaussian_taps, has_values, mirror_pad
+from csc_hdr.tensors import as_real_tensor, gaussian_taps, has_values, mirror_pad, no_autocast
 
 DEFAULT_PSF_SIGMA = 0.6
 _WIDEST_SIGMA = 20
@@ -66,6 +66,6 @@ def blur(image: Tensor, psf: Tensor) -> Tensor:
     planes = mirror_pad(image, rows, rows, columns, columns)
     if psf.shape[0] > 1:
         planes = planes.flatten(0, 1)[None]
-    with torch.autocast(image.device.type, enabled=False):  # it would round more than the sensor
+    with no_autocast(image.device):
         blurred = F.conv2d(planes, kernels, groups=kernels.shape[0])
     return blurred.reshape(batch, channels, height, width)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import FrozenInstanceError, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from csc_hdr.errors import InputError
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class Response:
     """A power law, the sRGB curve, or a table. Make one with `parse` or `from_table`.
 
@@ -24,6 +24,12 @@ class Response:
     gamma: float = 1.0
     linear: tuple[float, ...] = ()
     encoded: tuple[float, ...] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Frozen, but for being given its own values again, as when Lightning casts a capture.
+        if name in self.__dict__ and self.__dict__[name] != value:
+            raise FrozenInstanceError(f"cannot assign to field {name!r}")
+        object.__setattr__(self, name, value)
 
     @classmethod
     def parse(cls, name: "str | Response") -> "Response":

@@ -18,7 +18,7 @@ def run(args: Namespace) -> None:
     folder = make_folder(args.output)
     check_output(folder / "reconstruction.exr")
     scene, mask = demo_scene(), Mask()
-    capture = CodedCamera(mask)(scene)
+    capture = CodedCamera(mask, metering="highlights")(scene)
     estimates, rows = {}, []
     for method in dict.fromkeys(("interpolation", args.method)):
         reconstructor, started = make_reconstructor(method), time.perf_counter()

@@ -1,10 +1,13 @@
 """Errors and warnings as single lines."""
 
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-from csc_hdr.errors import InputError
+from csc_hdr.errors import InputError, Terminated
 
 
 def report(kind: str, message: object) -> None:
@@ -12,8 +15,8 @@ def report(kind: str, message: object) -> None:
 
 
 def run_command(command: Callable[[], int | None]) -> int:
-    """The exit code: 0, 1 for bad input, or 130 if interrupted."""
-    with warnings.catch_warnings():
+    """The exit code: 0, 1 for bad input, 130 if interrupted, or 143 if terminated."""
+    with warnings.catch_warnings(), _stopping_on_sigterm():
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
             return command() or 0
@@ -23,3 +26,23 @@ def run_command(command: Callable[[], int | None]) -> int:
         except KeyboardInterrupt:
             report("error", "interrupted")
             return 130
+        except Terminated:
+            report("error", "terminated")
+            return 143
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """By an exception, so that no half-written file stays, and Lightning does not swallow it."""
+
+    def stop(*_: object) -> None:
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -10,15 +10,14 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.display.figures import SRGB, panels
 from csc_hdr.display.tone_mapping import tone_map
 from csc_hdr.metrics.scores import encode_pair, pu21_psnr
+from csc_hdr.tensors import best_window
 
 
 def hardest_window(estimate: Tensor, truth: Tensor, height: int, width: int) -> tuple[slice, slice]:
     """Where the estimate's perceptual error is largest."""
     size = (min(height, truth.shape[-2]), min(width, truth.shape[-1]))
     error = torch.sub(*encode_pair(estimate, truth)).abs().mean(1)
-    means = F.avg_pool2d(error, size, stride=8)[0]
-    top, left = (8 * index for index in divmod(int(means.argmax()), means.shape[1]))
-    return slice(top, top + size[0]), slice(left, left + size[1])
+    return best_window(F.avg_pool2d(error, size, stride=8)[0], size, 8)
 
 
 def comparison(capture: Capture, estimates: Mapping[str, Tensor], truth: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """Matplotlib figures as tensors, without pyplot's global state."""
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -52,4 +52,23 @@ def panels(pictures: Mapping[str, Tensor], columns: int | None = None, width: in
         )
         axes.set_title(title, fontsize=10, parse_math=False)
         axes.set_axis_off()
+    return render(figure)
+
+
+def bar_chart(
+    rows: Sequence[Mapping[str, Any]], key: str, columns: Sequence[str], unit: str
+) -> Tensor:
+    """A group of bars for each row, named by its `key`, and a colour for each column."""
+    figure = new_figure(800, min(4000, 120 + len(rows) * (14 * len(columns) + 12)))
+    axes, thickness = figure.add_subplot(xlabel=unit), 0.8 / len(columns)
+    for index, column in enumerate(columns):
+        places = [place + (index + 0.5) * thickness - 0.4 for place in range(len(rows))]
+        bars = axes.barh(
+            places, [row[column] for row in rows], thickness, label=column.replace("_", " ")
+        )
+        axes.bar_label(bars, fmt="%.4g", padding=2, fontsize=8)
+    axes.set_yticks(range(len(rows)), [row[key] for row in rows], parse_math=False)
+    axes.margins(x=0.08, y=0.01)
+    axes.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=len(columns))
     return render(figure)

@@ -11,11 +11,13 @@ from tqdm.auto import tqdm
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.display import error_map, ssim_map, tone_map
-from csc_hdr.display.figures import SRGB
-from csc_hdr.distributed import Hardware, map_shares
+from csc_hdr.display.figures import SRGB, bar_chart
+from csc_hdr.distributed import Hardware, is_first_process, map_shares
 from csc_hdr.evaluation.cases import Case
-from csc_hdr.evaluation.tables import markdown_table, means_by, write_json
+from csc_hdr.evaluation.tables import TITLES, markdown_table, means_by, write_json
+from csc_hdr.io.earlier_runs import occupying, set_aside
 from csc_hdr.io.files import check_output, make_folder, write_bytes
+from csc_hdr.methods.names import METHODS
 from csc_hdr.metrics.scores import METRICS, score
 
 
@@ -30,7 +32,20 @@ def evaluate(
 ) -> str | None:
     """Write `results.json`, `results.md` and a dashboard. The first process gets the table back."""
     check_output(make_folder(folder) / "results.json")
+    with occupying(folder, is_first_process()):
+        if is_first_process():
+            logs = [
+                log
+                for name in (*METHODS, "pictures")
+                for log in folder.glob(f"{name}/events.out.*")
+            ]
+            set_aside(folder, [folder / "results.json", folder / "results.md", *logs])
+        return _evaluate(cases, methods, folder, hardware)
 
+
+def _evaluate(
+    cases: Sequence[Case], methods: Mapping[str, nn.Module], folder: Path, hardware: Hardware
+) -> str | None:
     def work(share: Sequence[Case]) -> list[dict[str, Any]]:
         with SummaryWriter(folder / "pictures") as dashboard:
             return [
@@ -45,7 +60,8 @@ def evaluate(
     order = {case.name: index for index, case in enumerate(cases)}
     rows = sorted(shared.results, key=lambda row: order[row["scene"]])
     means = means_by(rows, "method")
-    table = markdown_table([*rows, *({"scene": "mean", **mean} for mean in means)])
+    labelled = [*rows, *({"scene": "mean", **mean} for mean in means)]
+    table = markdown_table(labelled)
     write_json(folder / "results.json", {"scenes": rows, "means": means})
     write_bytes(folder / "results.md", f"{table}\n".encode())
     for mean in means:  # a run per method, so that TensorBoard draws them in one chart
@@ -54,10 +70,20 @@ def evaluate(
                 dashboard.add_scalar(f"mean/{name}", mean[name], 0)
                 for row in rows:
                     if row["method"] == mean["method"]:
-                        dashboard.add_scalar(f"by_scene/{name}", row[name], order[row["scene"]])
+                        dashboard.add_scalar(f"{name}/{row['scene']}", row[name], 0)
     with SummaryWriter(folder / "pictures") as dashboard:
         dashboard.add_text("results", table)
+        for name in METRICS[:2]:
+            dashboard.add_image(f"by_scene/{name}", SRGB.encode(_chart(labelled, name)[0]))
     return table
+
+
+def _chart(rows: list[dict[str, Any]], metric: str) -> Tensor:
+    """A group of bars for each scene, and a colour for each method."""
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    groups = [rows[first : first + len(methods)] for first in range(0, len(rows), len(methods))]
+    scenes = [{"scene": g[0]["scene"]} | {row["method"]: row[metric] for row in g} for g in groups]
+    return bar_chart(scenes, "scene", methods, TITLES[metric])
 
 
 def _score(

@@ -9,7 +9,7 @@ from typing import Any
 from csc_hdr.io.files import PathLike, write_bytes
 
 Row = Mapping[str, Any]
-_HEADINGS = {
+TITLES = {
     "pu21_psnr": "PU21-PSNR",
     "pu21_ssim": "PU21-SSIM",
     "linear_psnr": "linear PSNR",
@@ -32,7 +32,7 @@ def _cell(column: str, value: Any) -> str:
 
 def markdown_table(rows: Sequence[Row]) -> str:
     columns = list(dict.fromkeys(column for row in rows for column in row))
-    lines = [[_cell("", _HEADINGS.get(column, column.replace("_", " "))) for column in columns]]
+    lines = [[_cell("", TITLES.get(column, column.replace("_", " "))) for column in columns]]
     lines += [[_cell(column, row.get(column, "")) for column in columns] for row in rows]
     widths = [max(3, *map(len, cells)) for cells in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])

@@ -117,7 +117,9 @@ def _write_image(file: BinaryIO, radiance: Tensor, gain: float, half: bool) -> T
             pixels = np.ascontiguousarray(tile.permute(1, 2, 0).numpy(), "<f2" if half else "<f4")
             offsets.append(file.tell())
             lengths.append(
-                file.write(zlib.compress(imagecodecs.floatpred_encode(pixels, axis=-2), 3))
+                file.write(
+                    zlib.compress(imagecodecs.floatpred_encode(pixels, axis=-2).tobytes(), 3)
+                )
             )
     if file.tell() >= 2**32 - 2**20:
         raise InputError("too large for a DNG, which holds 4 GB; try --half")

@@ -10,11 +10,12 @@ from csc_hdr.errors import InputError, check_version
 from csc_hdr.io.arrays import read_array
 from csc_hdr.io.files import PathLike, reading, writing
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.methods.unrolled.model import Architecture, UnrolledADMM
+from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.tensors import has_values
 
-_VERSION = 1
 _BANK, _MODEL = "csc-hdr filter bank", "csc-hdr unrolled model"
+_VERSIONS = {_BANK: 1, _MODEL: 2}
 
 
 def shipped(name: str) -> Path:
@@ -37,16 +38,17 @@ def load_tensors(path: PathLike) -> Any:
 def _unwrap(content: Any, kind: str) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != kind:
         raise InputError(f"not a {kind}")
-    check_version(content.get("version"), _VERSION, f"a {kind}")
+    check_version(content.get("version"), _VERSIONS[kind], f"a {kind}")
     return content
 
 
 def _save(path: PathLike, kind: str, **content: Any) -> None:
     with writing(path) as temporary, temporary.open("wb") as file:
-        torch.save({"format": kind, "version": _VERSION, **content}, file)
+        torch.save({"format": kind, "version": _VERSIONS[kind], **content}, file)
 
 
 def save_filters(path: PathLike, bank: FilterBank) -> None:
+    """Write a bank atomically, as a `.pt` file for `load_filters`."""
     _save(path, _BANK, filters=bank.weight.detach().cpu().clone())
 
 
@@ -78,18 +80,30 @@ def _filters_first(array: np.ndarray, matlab: bool) -> np.ndarray:
     return array
 
 
-def save_model(path: PathLike, model: UnrolledADMM) -> None:
-    state = {name: tensor.detach().cpu().clone() for name, tensor in model.state_dict().items()}
-    _save(path, _MODEL, architecture=vars(model.architecture), state=state)
+def save_models(path: PathLike, *models: UnrolledADMM) -> None:
+    """One model, or one and a second for mosaics."""
+    states = [
+        {name: tensor.detach().cpu().clone() for name, tensor in model.state_dict().items()}
+        for model in models
+    ]
+    _save(path, _MODEL, **dict(zip(("state", "mosaic_state"), states, strict=False)))
 
 
-def load_model(path: PathLike) -> UnrolledADMM:
+def load_models(path: PathLike) -> list[UnrolledADMM]:
     with reading(path, "a trained model"):
         content = _unwrap(load_tensors(path), _MODEL)
-        with torch.device("meta"):  # no time spent on, and no random numbers drawn for, a start
-            model = UnrolledADMM(Architecture(**content["architecture"]))
-        state = {name: tensor.float() for name, tensor in content["state"].items()}
-        model.load_state_dict(state, assign=True)
-        if any(has_values(weight) and not weight.isfinite().all() for weight in model.parameters()):
-            raise InputError("the weights hold NaN or infinite values")
-        return model
+        states = [content["state"], *filter(None, [content.get("mosaic_state")])]
+        return [_model_of(state) for state in states]
+
+
+def _model_of(state: dict[str, Any]) -> UnrolledADMM:
+    architecture = Architecture.of_state(state)
+    if architecture is None:
+        raise InputError("damaged: some of the model's weights are missing")
+    # Not on the meta device, whose first use imports a compiler.
+    with torch.random.fork_rng([]):
+        model = UnrolledADMM(architecture)
+    model.load_state_dict({name: tensor.float() for name, tensor in state.items()}, assign=True)
+    if any(has_values(weight) and not weight.isfinite().all() for weight in model.parameters()):
+        raise InputError("the weights hold NaN or infinite values")
+    return model

@@ -82,7 +82,7 @@ class StridedBank(nn.Module):
         super().__init__()
         window = torch.tensor([0.3, 1, 0.3])
         noise = torch.randn(count, 3, 3, PLANES) * torch.outer(window, window)[..., None]
-        self.weight = nn.Parameter(0.3 * F.normalize(noise.flatten(1)))
+        self.weight = nn.Parameter(0.7 * F.normalize(noise.flatten(1)))
 
     @property
     def filters(self) -> Tensor:

@@ -11,7 +11,13 @@ PLANES = 12
 
 def to_planes(image: Tensor) -> Tensor:
     """(B, 3, H, W) to channels-last (B, 12, H/2, W/2)."""
-    return F.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
+    cells = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+    return cells.permute(0, 2, 4, 1, 3, 5).flatten(3).contiguous().permute(0, 3, 1, 2)
+
+
+def channels_last(planes: Tensor, dtype: torch.dtype) -> Tensor:
+    """Without `memory_format`, which `vmap` refuses."""
+    return planes.permute(0, 2, 3, 1).to(dtype).contiguous().permute(0, 3, 1, 2)
 
 
 def from_planes(planes: Tensor) -> Tensor:

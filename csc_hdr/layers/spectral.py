@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from csc_hdr.tensors import has_values
 
+_WITHOUT_COMPLEX_INVERSE = ("mps",)
+
 
 def fft_friendly(size: int, multiple: int = 2, largest_prime: int = 7) -> int:
     """The least multiple of `multiple`, from `size` up, with only small prime factors."""
@@ -79,7 +81,7 @@ class SpectralSolve(nn.Module):
         if planes == 1:
             return 1 / (gram + rho)
         system = gram + rho * torch.eye(planes, device=gram.device)
-        if system.device.type == "mps":  # it has no complex inverse
+        if system.device.type in _WITHOUT_COMPLEX_INVERSE:
             system = system.cpu()
         # Not `inv`, which would wait for the device in order to check for errors.
         return torch.linalg.inv_ex(system).inverse.to(gram.device).contiguous()

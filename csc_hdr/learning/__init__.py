@@ -1,1 +1,19 @@
-"""Learning filters and training the unrolled stages, under Lightning."""
+"""Learning filters and training the unrolled stages, as Lightning modules. See docs/training.md."""
+
+from typing import TYPE_CHECKING
+
+from csc_hdr.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from csc_hdr.learning.data import FilterData, UnrolledData
+    from csc_hdr.learning.filters import FilterLearner
+    from csc_hdr.learning.unrolled import UnrolledLearner
+
+__all__ = ["FilterData", "FilterLearner", "UnrolledData", "UnrolledLearner"]
+_HOMES = {
+    "FilterData": "data",
+    "FilterLearner": "filters",
+    "UnrolledData": "data",
+    "UnrolledLearner": "unrolled",
+}
+__getattr__, __dir__ = lazy_names(__name__, _HOMES)

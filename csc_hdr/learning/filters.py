@@ -1,39 +1,60 @@
 """Learning filters (Eq. 4): code a minibatch by ADMM, then take a projected gradient step."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
+from torch.utils.data import DataLoader
 from torchvision.utils import make_grid
 
-from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.response import Response
-from csc_hdr.io.weights import save_filters
+from csc_hdr.distributed import Hardware
+from csc_hdr.errors import InputError
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.images import NormalisedCrops
-from csc_hdr.learning.run import Run, Training
+from csc_hdr.learning.learner import Learner
 from csc_hdr.methods.classical.coding import sparse_code
 from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.tensors import no_autocast
 
 _CODING_ITERATIONS = 15
 _RESTART_EVERY = 50
 _DEAD_SHARE = 0.03  # of the mean energy
 
 
-class FilterLearner(nn.Module):
-    """The steps of the algorithm, apart from the loop that drives them."""
+class FilterLearner(Learner):
+    """Learns `bank`, a `FilterBank`, from the batches of `FilterData`.
+
+    Args:
+        filters: how many to learn from a random start, or a bank to go on from.
+        size: the side of a random filter.
+        beta: the weight of the sparsity term.
+        seed: of the random start.
+    """
 
     energy: Tensor
 
-    def __init__(self, bank: FilterBank, beta: float = 1.0) -> None:
+    def __init__(
+        self, filters: int | FilterBank = 100, size: int = 11, *, beta: float = 1.0, seed: int = 0
+    ) -> None:
         super().__init__()
-        self.bank, self.beta = bank, beta
+        if not 0 < beta < torch.inf:
+            raise InputError(f"beta must be a positive number, not {beta}")
+        self.bank = (
+            filters
+            if isinstance(filters, FilterBank)
+            else FilterBank.random(filters, size, seed=seed)
+        )
+        self.beta, (count, _, side) = beta, self.bank.weight.shape
+        self.save_hyperparameters({"filters": count, "size": side, "beta": beta, "seed": seed})
         # A running mean of ‖z_k‖² per pixel: the objective's curvature along filter k.
-        self.register_buffer("energy", torch.zeros(len(bank.weight)))
+        self.register_buffer("energy", torch.zeros(count))
 
-    def optimiser(self) -> torch.optim.SGD:
+    def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
+        return CSCHDRReconstructor(self.bank, **options)
+
+    def configure_optimizers(self) -> torch.optim.SGD:
         return torch.optim.SGD(self.parameters(), lr=1.0, momentum=0.6)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -49,25 +70,37 @@ class FilterLearner(nn.Module):
             residual.detach(),
         )
 
-    def step(self, optimiser: torch.optim.Optimizer, energy: Tensor, progress: float) -> None:
-        """One projected gradient step, of each filter's own length. `progress` runs from 0 to 1."""
+    def training_step(self, images: Tensor) -> Tensor:
+        with no_autocast(self.device):
+            objective, maps, self._residual = self(
+                images.to(torch.promote_types(images.dtype, torch.float32))
+            )
+        self._latest_energy = maps.square().sum((0, 1, 3, 4)) / images.numel()
+        self.log_training(
+            objective=objective.detach(), nonzero_share=maps.count_nonzero() / maps.numel()
+        )
+        return objective
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Give each filter a step of its own length."""
+        energy = self.trainer.strategy.reduce(self._latest_energy, reduce_op="mean").to(self.energy)
         self.energy.lerp_(energy, 0.1)
         curvature = self.energy.maximum(energy) + 0.05 * energy.mean() + 1e-12
         assert self.bank.weight.grad is not None
         self.bank.weight.grad /= curvature[:, None, None]
-        optimiser.param_groups[0]["lr"] = 0.7 * min(1, 1.5 * (1 - progress) + 0.02)
-        optimiser.step()
-        optimiser.zero_grad()
-        self.bank.project()
+        optimizer.param_groups[0]["lr"] = 0.7 * min(1, 1.5 * (1 - self.progress) + 0.02)
 
-    def fit(self, crops: NormalisedCrops, steps: int) -> None:
-        """A short run in this process, with no logs and no restarts."""
-        optimiser = self.optimiser()
-        for index in range(steps):
-            batch = crops[index].to(self.energy.device)
-            objective, maps, _ = self(batch)
-            objective.backward()
-            self.step(optimiser, map_energy(maps, batch), index / steps)
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        restart = (self.global_step + 1) % _RESTART_EVERY == 0 and self.progress < 0.7
+        super().optimizer_step(*args, **kwargs)
+        self.bank.project()
+        if restart:
+            # Every process restarts from the first one's residual, so that the banks stay equal.
+            residual = self.trainer.strategy.broadcast(self._residual.cpu()).to(self.bank.weight)
+            self.log("train/restarted_filters", float(self.restart_dead(residual)), batch_size=1)
+
+    def on_validation_epoch_end(self) -> None:
+        self.show("filters", filter_grid(self.bank.weight.float()))
 
     @torch.no_grad()
     def restart_dead(self, residual: Tensor) -> int:
@@ -82,10 +115,6 @@ class FilterLearner(nn.Module):
         return len(dead)
 
 
-def map_energy(maps: Tensor, images: Tensor) -> Tensor:
-    return maps.square().sum((0, 1, 3, 4)) / images.numel()
-
-
 def filter_grid(filters: Tensor, zoom: int = 4) -> Tensor:
     """(1, 3, H, W) linear picture of (K, h, w) filters, each at full contrast around grey."""
     filters = filters.detach().cpu()
@@ -94,34 +123,13 @@ def filter_grid(filters: Tensor, zoom: int = 4) -> Tensor:
     return Response("srgb").decode(F.interpolate(grid[None], scale_factor=float(zoom)))
 
 
-class FilterTraining(Training):
-    def __init__(
-        self, run: Run, crops: NormalisedCrops, learner: FilterLearner, validation: Sequence[Tensor]
-    ) -> None:
-        super().__init__(run, crops)
-        self.learner, self.validation = learner, validation
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.learner.optimiser()
-
-    def learn(self, batch: Tensor) -> dict[str, Tensor]:
-        objective, maps, residual = self.learner(batch)
-        self.manual_backward(objective)
-        energy = self.trainer.strategy.reduce(map_energy(maps, batch), reduce_op="mean")
-        progress = self.steps_done / self.run.steps
-        self.learner.step(self.trainer.optimizers[0], energy, progress)
-        if (self.steps_done + 1) % _RESTART_EVERY == 0 and progress < 0.7:
-            # Every process restarts from the first one's residual, so that the banks stay equal.
-            residual = self.trainer.strategy.broadcast(residual.cpu()).to(self.device)
-            self.record({"train/restarted_filters": self.learner.restart_dead(residual)})
-        return {
-            "objective": objective.detach(),
-            "nonzero_share": maps.count_nonzero() / maps.numel(),
-        }
-
-    def validate(self) -> None:
-        self.show("filters", filter_grid(self.learner.bank.weight))
-        self.score_on(self.validation, CodedCamera(), CSCHDRReconstructor(self.learner.bank))
-
-    def export(self, path: Path) -> None:
-        save_filters(path, self.learner.bank)
+def learn_briefly(
+    crops: NormalisedCrops, count: int, steps: int, accelerator: str = "cpu"
+) -> FilterBank:
+    """A run with no logs, validation or checkpoints."""
+    learner = FilterLearner(count)
+    trainer = Hardware(accelerator).trainer(
+        max_steps=steps, limit_val_batches=0, enable_progress_bar=False
+    )
+    trainer.fit(learner, DataLoader(crops, batch_size=None, sampler=range(steps)))
+    return learner.bank

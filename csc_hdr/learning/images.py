@@ -55,24 +55,34 @@ def normalise_contrast(image: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def _normalised(path: Path) -> Tensor:
-    grey = luminance(trim_poles(read_image(path)))[0]
-    if path.suffix.lower() in DISPLAY_FORMATS:
+def _normalised(source: Path | Tensor) -> Tensor:
+    grey = luminance(trim_poles(read_image(source)) if isinstance(source, Path) else source)[0]
+    if isinstance(source, Path) and source.suffix.lower() in DISPLAY_FORMATS:
         return normalise_contrast(Response("srgb").encode(grey))
-    return normalise_contrast((grey + 0.01 * percentile(grey, 50) + 1e-20).log())
+    return normalise_contrast(
+        (grey.clamp_min(0) + 0.01 * percentile(grey, 50).clamp_min(0) + 1e-20).log()
+    )
 
 
 class NormalisedCrops(Dataset[Tensor]):
     """Item i is a batch of random (1, size, size) crops, the same on every run with the same seed.
 
-    A source is a file, or a (1, H, W) tensor that is already normalised. Files are read when they
-    are needed, and few are kept, so memory does not grow with their count.
+    A source is a file, or (1, C, H, W) linear light; with `normalise=False`, a (1, H, W) tensor to
+    take as it is. Files are read when they are needed, and few are kept, so memory does not grow
+    with their count.
     """
 
     def __init__(
-        self, sources: Sequence[Path | Tensor], batch_size: int, size: int, seed: int = 0
+        self,
+        sources: Sequence[Path | Tensor],
+        batch_size: int,
+        size: int,
+        seed: int = 0,
+        *,
+        normalise: bool = True,
     ) -> None:
         self.sources, self.batch_size, self.size, self.seed = sources, batch_size, size, seed
+        self.normalise = normalise
 
     def __getitem__(self, index: int) -> Tensor:
         rng = random.Random(f"{self.seed}/{index}")
@@ -80,7 +90,7 @@ class NormalisedCrops(Dataset[Tensor]):
 
     def _crop(self, rng: random.Random) -> Tensor:
         source = rng.choice(self.sources)
-        image = _normalised(source) if isinstance(source, Path) else source
+        image = source if isinstance(source, Tensor) and not self.normalise else _normalised(source)
         image = mirror_pad(
             image, 0, max(0, self.size - image.shape[1]), 0, max(0, self.size - image.shape[2])
         )

@@ -1,30 +1,21 @@
-"""What both kinds of training share: steps, logs, checkpoints, resuming and validation."""
+"""One run of a training script: its folder, its dashboard, and stopping and resuming it."""
 
-from collections.abc import Sequence
+import signal
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.response import Response
-from csc_hdr.display import error_map, tone_map
-from csc_hdr.distributed import Hardware
-from csc_hdr.errors import InputError, check_version
-from csc_hdr.io.files import check_output, make_folder, writing
-from csc_hdr.io.weights import load_tensors
-from csc_hdr.learning.simulated_crops import with_mask
-from csc_hdr.methods.base import Reconstructor
-from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
-from csc_hdr.tensors import centre_crop
-
-_VERSION = 1
+from csc_hdr.distributed import Hardware, is_first_process
+from csc_hdr.errors import InputError, Terminated
+from csc_hdr.io.earlier_runs import occupying, set_aside
+from csc_hdr.io.files import check_output, make_folder
+from csc_hdr.learning.checkpoints import ResumeFile
+from csc_hdr.learning.learner import Learner
 
 
 @dataclass(frozen=True)
@@ -34,128 +25,88 @@ class Run:
     folder: Path
     output: Path
     steps: int
-    validate_every: int
     resume: bool = False
-    workers: int = 0
     hardware: Hardware = field(default_factory=Hardware)
 
-    @property
-    def checkpoint(self) -> Path:
-        return self.folder / "resume.ckpt"
-
-
-class Training(LightningModule):
-    """Trains by steps on numbered batches, so that a resumed run sees what it would have seen.
-
-    Subclasses write `learn`, `validate` and `export`, and step their own optimisers.
-    """
-
-    def __init__(self, run: Run, batches: Dataset[Any]) -> None:
-        super().__init__()
-        self.run, self.batches = run, batches
-        self.automatic_optimization = False
-        self.steps_done = 0
-
-    def learn(self, batch: Any) -> dict[str, Tensor]:
-        """Take one step, and return the figures to log."""
-        raise NotImplementedError
-
-    def validate(self) -> None:
-        raise NotImplementedError
-
-    def export(self, path: Path) -> None:
-        raise NotImplementedError
-
-    def fit(self) -> None:
-        make_folder(self.run.folder)
-        check_output(self.run.output)
-        if self.run.resume:
-            self._restored = load_tensors(self.run.checkpoint)
+    def fit(self, learner: Learner, data: LightningDataModule) -> None:
+        """Train, validating and saving at the start, after each epoch and at the end."""
+        store = ResumeFile(make_folder(self.folder) / "resume.ckpt", self.output)
+        check_output(self.output)
+        with occupying(self.folder, is_first_process()):
+            stored = store.load_checkpoint() if self.resume or store.was_requeued() else None
+            if stored:
+                _check_fit(learner, stored, store.path)
+            if is_first_process():
+                self._keep_earlier_results(store, stored)
+            done = stored["steps"] if stored else 0
+            if done >= self.steps:
+                learner.save(self.output)
+                return
+            # Whatever a broken run logged after its last checkpoint is dropped from the curves.
+            options: dict[str, Any] = {"purge_step": done + 1} if stored else {}
+            logger = TensorBoardLogger(self.folder, "", "", default_hp_metric=False, **options)
+            saver = _Saver(store.path, self.output, done)
+            trainer = self.hardware.trainer(
+                folder=self.folder,
+                plugins=[store],
+                logger=logger,
+                max_steps=self.steps,
+                log_every_n_steps=min(10, self.steps),
+                num_sanity_val_steps=0,
+                callbacks=[TQDMProgressBar(), saver],
+            )
+            # Lightning's own handler lets the step finish, so that it can be saved.
+            handler = signal.signal(signal.SIGTERM, signal.SIG_DFL)
             try:
-                check_version(self._restored.get("version"), _VERSION, "a training checkpoint")
-                self.load_state_dict(self._restored["state"])
-            except (RuntimeError, InputError) as error:
-                raise InputError(
-                    f"{self.run.checkpoint}: does not fit this run: {str(error).splitlines()[0]}"
-                ) from error
-            self.steps_done = self._restored["steps"]
-        if self.steps_done >= self.run.steps:
-            self.export(self.run.output)
-            return
-        logger = TensorBoardLogger(self.run.folder, name="", version="", default_hp_metric=False)
-        self.run.hardware.trainer(
-            logger=logger, max_epochs=1, log_every_n_steps=1, callbacks=[TQDMProgressBar()]
-        ).fit(self)
+                if not stored:
+                    trainer.validate(learner, data, verbose=False)
+                if not trainer.received_sigterm:
+                    trainer.fit(learner, data, ckpt_path=store.path if stored else None)
+                if trainer.received_sigterm:
+                    raise Terminated
+            except SIGTERMException:
+                raise Terminated from None
+            finally:
+                signal.signal(signal.SIGTERM, handler)
 
-    def train_dataloader(self) -> DataLoader[Any]:
-        processes = self.trainer.world_size
-        numbers = range(
-            self.steps_done * processes + self.global_rank, self.run.steps * processes, processes
-        )
-        return DataLoader(
-            self.batches, batch_size=None, sampler=numbers, num_workers=self.run.workers
-        )
+    def _keep_earlier_results(self, store: ResumeFile, stored: dict[str, Any] | None) -> None:
+        moved, copied = [], [self.output]
+        if stored is None:
+            moved = [store.path, self.folder / "hparams.yaml", *self.folder.glob("events.out.*")]
+        elif stored.get("output") in (None, str(self.output.resolve())):
+            copied = []
+        if place := set_aside(self.folder, moved, copied):
+            print(f"an earlier run's results are kept in {place}")
 
-    def on_train_start(self) -> None:
-        if self.run.resume:
-            for optimiser, state in zip(
-                self.trainer.optimizers, self._restored["optimisers"], strict=True
-            ):
-                optimiser.load_state_dict(state)
 
-    def training_step(self, batch: Any) -> None:
-        figures = self.learn(batch)
-        self.steps_done += 1
-        if self.steps_done % 10 == 0 or self.steps_done == self.run.steps:
-            self.record({f"train/{name}": float(value) for name, value in figures.items()})
-            self.log_dict(figures, prog_bar=True, logger=False, batch_size=1)
+def _check_fit(learner: Learner, stored: dict[str, Any], path: Path) -> None:
+    try:
+        learner.load_state_dict(stored["state_dict"])
+    except RuntimeError as error:
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{path}: does not fit this run: {cause}") from error
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        due = self.steps_done % self.run.validate_every == 0 or self.steps_done == self.run.steps
-        if due and self.trainer.is_global_zero:
-            optimisers = [optimiser.state_dict() for optimiser in self.trainer.optimizers]
-            content = {
-                "version": _VERSION,
-                "steps": self.steps_done,
-                "state": self.state_dict(),
-                "optimisers": optimisers,
-            }
-            with writing(self.run.checkpoint) as temporary, temporary.open("wb") as file:
-                torch.save(content, file)
-            self.export(self.run.output)
-            with torch.no_grad():
-                self.validate()
 
-    def record(self, figures: dict[str, float]) -> None:
-        assert self.logger is not None
-        self.logger.log_metrics(figures, self.steps_done)
+class _Saver(Callback):
+    """Saves the checkpoint with the weights, which `ModelCheckpoint` would not write."""
 
-    def show(self, tag: str, picture: Tensor) -> None:
-        """Log a (1, C, H, W) linear picture."""
-        assert isinstance(self.logger, TensorBoardLogger)
-        self.logger.experiment.add_image(
-            tag, Response("srgb").encode(picture[0].clamp(0, 1)), self.steps_done
-        )
+    def __init__(self, checkpoint: Path, output: Path, done: int) -> None:
+        self.checkpoint, self.output, self.saved = checkpoint, output, done
 
-    def score_on(
-        self,
-        scenes: Sequence[Tensor],
-        camera: CodedCamera,
-        reconstructor: Reconstructor,
-        tag: str = "val",
-    ) -> None:
-        """Photograph and reconstruct scenes; log the mean scores and the first picture."""
-        scores = []
-        for index, scene in enumerate(scenes):
-            fitted = camera
-            if isinstance(camera.mask, Tensor):  # a calibrated mask has a size of its own
-                scene = centre_crop(scene, *camera.mask.shape[-2:])
-                fitted = with_mask(camera, camera.mask[..., : scene.shape[2], : scene.shape[3]])
-            capture = fitted(scene, generator=torch.Generator().manual_seed(index))
-            estimate = reconstructor.to(self.device)(capture).cpu()
-            scores.append((pu21_psnr(estimate, scene), pu21_ssim(estimate, scene)))
-            if index == 0:
-                self.show(f"{tag}/reconstruction", tone_map(estimate, like=scene))
-                self.show(f"{tag}/error", error_map(estimate, scene))
-        psnr, ssim = torch.tensor(scores).mean(0).tolist()
-        self.record({f"{tag}/pu21_psnr": psnr, f"{tag}/pu21_ssim": ssim})
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.global_step == trainer.max_steps:  # the last epoch may be a short one
+            trainer.val_check_batch = 1
+
+    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+        self._save(trainer, learner)
+
+    def on_exception(self, trainer: Trainer, learner: Any, error: BaseException) -> None:
+        if isinstance(error, SIGTERMException):  # raised between steps, in every process
+            self._save(trainer, learner)
+
+    def _save(self, trainer: Trainer, learner: Learner) -> None:
+        if trainer.global_step > self.saved:
+            self.saved = trainer.global_step
+            trainer.save_checkpoint(self.checkpoint, weights_only=False)
+            if trainer.is_global_zero:
+                learner.save(self.output)

@@ -4,7 +4,7 @@ import copy
 import math
 import random
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,13 @@ from torch.utils.data import Dataset
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
-from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
+from csc_hdr.camera.measurements import (
+    SAMPLE_PLANES,
+    Measurements,
+    measure,
+    peak_exposure,
+    radiance_unit,
+)
 from csc_hdr.camera.metering import meter
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import as_psf
@@ -60,6 +66,7 @@ class SimulatedCrops(Dataset[Batch]):
         has_own_size = camera is not None and isinstance(camera.mask, Tensor)
         self.widest = min(camera.mask.shape[-2:]) if has_own_size else math.inf  # type: ignore[union-attr]
 
+    @torch.no_grad()
     def __getitem__(self, index: int) -> Batch:
         rng = random.Random(f"{self.seed}/{index}")
         generator = torch.Generator().manual_seed(rng.getrandbits(62))
@@ -69,10 +76,8 @@ class SimulatedCrops(Dataset[Batch]):
             size, count = 2 * size, -(-count // 4)
         pairs = [self._photograph(rng, generator, psf, size) for _ in range(count)]
         measured = [measure(capture).as_rgb() for capture, _ in pairs]
-        planes = {
-            name: torch.cat([getattr(m, name) for m in measured])
-            for name in vars(measured[0])
-            if name != "psf"
+        planes: dict[str, Any] = {
+            name: torch.cat([getattr(m, name) for m in measured]) for name in SAMPLE_PLANES
         }
         return Batch(
             Measurements(psf=measured[0].psf if self.camera else as_psf(stated_psf), **planes),
@@ -89,7 +94,9 @@ class SimulatedCrops(Dataset[Batch]):
             camera = _window_of(self.camera, rng, size)
         assert isinstance(camera.mask, Tensor)
         scene = rng.choice(self.scenes)
-        coloured = camera.bayer or camera.psf.shape[1] == 3 or camera.mask.shape[:-2] == (3,)
+        coloured = (
+            camera.bayer or camera.psf.shape[-3:-2] == (3,) or camera.mask.shape[-3:-2] == (3,)
+        )
         raw = camera.bayer is not None and camera.response.kind == "linear"
         look = Look.random(rng, grey=not coloured and rng.random() < 0.06, raw=raw)
         truth = add_flaws(look(add_lights(scene.crop(rng, size), rng)), rng, generator)[None]
@@ -128,5 +135,5 @@ def _window_of(camera: CodedCamera, rng: random.Random, size: int) -> CodedCamer
 def with_mask(camera: CodedCamera, mask: Tensor) -> CodedCamera:
     """A copy of the camera that leaves its own, perhaps very large, mask behind."""
     other = copy.deepcopy(camera, {id(camera.mask): mask})
-    other.mask = mask
+    other.set_mask(mask)
     return other

@@ -1,23 +1,27 @@
 """Training the unrolled stages end to end."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.io.weights import save_model
+from csc_hdr.errors import InputError
+from csc_hdr.io.files import PathLike
+from csc_hdr.io.weights import load_models, shipped
 from csc_hdr.layers.planes import PLANES
-from csc_hdr.learning.run import Run, Training
-from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
+from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.optimiser import MuonAdam
+from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.names import PRESETS
+from csc_hdr.methods.unrolled.architecture import ARCHITECTURES
 from csc_hdr.methods.unrolled.model import UnrolledADMM, fastest_precision
-from csc_hdr.metrics import pu21
+from csc_hdr.metrics.loss import pu21_error
+from csc_hdr.tensors import no_autocast
 
-_WARM_UP_STEPS = 60
-_DECAY_SHARE = 0.7
+_WARM_UP_STEPS = 100
 _BORDER = 2
+_LONGEST_GRADIENT = 5.0
 
 
 def perceptual_loss(estimate: Tensor, truth: Tensor, unit: Tensor) -> Tensor:
@@ -25,75 +29,85 @@ def perceptual_loss(estimate: Tensor, truth: Tensor, unit: Tensor) -> Tensor:
 
     With the logarithm, a crop that is all clipped cannot drown those where precision is possible.
     """
-    # The metric clamps both ends. Here errors beyond them still count a little.
-    past_white = (truth > pu21.BRIGHTEST) & (estimate > pu21.BRIGHTEST)
-    estimate = torch.where(
-        past_white, pu21.BRIGHTEST * (estimate.clamp_min(1) / truth.clamp_min(1)) ** 0.1, estimate
-    )
-    visible = estimate.clamp_min(pu21.DARKEST)
-    error = pu21.curve(visible) - pu21.encode(truth) + 1e3 * (estimate - visible) / unit
-    return (
-        2 * error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean((1, 2, 3)).log1p().mean()
-    )
-
-
-def make_optimisers(model: UnrolledADMM, rate: float) -> list[torch.optim.Optimizer]:
-    """Muon for matrices and Adam for the rest. Each group remembers its rate as `peak_lr`."""
-    banks = [model.bank.weight, model.output_bank.weight]
-    others = [p for p in model.parameters() if not any(p is bank for bank in banks)]
-    matrices = [p for p in others if p.ndim == 2 and len(p) > PLANES]
-    rest = [p for p in others if not (p.ndim == 2 and len(p) > PLANES)]
-    groups = [
-        {"params": matrices, "peak_lr": rate},
-        {"params": banks, "peak_lr": rate / 2, "weight_decay": 0.0},
+    error = pu21_error(estimate, truth, dark_slope=1e3 / unit)[
+        ..., _BORDER:-_BORDER, _BORDER:-_BORDER
     ]
-    return [
-        torch.optim.Muon(groups, lr=rate, weight_decay=0.02, momentum=0.93),
-        torch.optim.Adam([{"params": rest, "peak_lr": rate / 2}], betas=(0.9, 0.99)),
-    ]
+    return 2 * error.square().mean((1, 2, 3)).log1p().mean()
 
 
-class UnrolledTraining(Training):
+class UnrolledLearner(Learner):
+    """Trains one unrolled model on the batches of `UnrolledData`.
+
+    Args:
+        preset: the architecture, `default` or `fast`.
+        fine_tune: start from the shipped weights (True) or from a file, not from random ones.
+        mosaic: of weights that hold a second model for mosaics, start from that one.
+        learning_rate: by default 0.005, or 0.0005 to fine-tune.
+        decay_share: of the trainer's steps, the last ones, over which the rate falls to nothing.
+    """
+
     def __init__(
         self,
-        run: Run,
-        crops: SimulatedCrops,
-        model: UnrolledADMM,
-        learning_rate: float,
-        validation: Sequence[Tensor],
-        validation_cameras: dict[str, CodedCamera],
+        preset: str = "default",
+        *,
+        fine_tune: bool | PathLike = False,
+        mosaic: bool = False,
+        learning_rate: float | None = None,
+        decay_share: float = 0.7,
     ) -> None:
-        super().__init__(run, crops)
-        self.model, self.learning_rate = model, learning_rate
-        self.validation, self.validation_cameras = validation, validation_cameras
+        super().__init__()
+        if preset not in PRESETS:
+            raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
+        if not 0 <= decay_share <= 1 or not (learning_rate is None or learning_rate > 0):
+            raise InputError("the learning rate must be positive, and the decay share from 0 to 1")
+        if fine_tune is False:
+            self.model = UnrolledADMM(ARCHITECTURES[preset])
+        else:
+            paths = map(shipped, PRESETS[preset]) if fine_tune is True else [fine_tune]
+            self.model = [model for path in paths for model in load_models(path)][
+                -1 if mosaic else 0
+            ]
+        self.learning_rate = learning_rate or (0.005 if fine_tune is False else 0.0005)
+        self.decay_share = decay_share
+        self.save_hyperparameters(
+            {"preset": preset, "learning_rate": self.learning_rate, "decay_share": decay_share}
+        )
 
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        return make_optimisers(self.model, self.learning_rate)
+    def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
+        return CSCHDRReconstructor.pretrained(self.model, **options)
 
-    def transfer_batch_to_device(
-        self, batch: Batch, device: torch.device, dataloader_idx: int
-    ) -> Batch:
-        return Batch(batch.measurements.to(device), batch.truth.to(device), batch.unit.to(device))
+    def configure_optimizers(self) -> MuonAdam:
+        banks = [self.model.bank.weight, self.model.output_bank.weight]
+        others = [p for p in self.model.parameters() if not any(p is bank for bank in banks)]
+        matrices = [p for p in others if p.ndim == 2 and len(p) > PLANES]
+        rest = [p for p in others if not (p.ndim == 2 and len(p) > PLANES)]
+        groups = [
+            {"params": matrices, "share": 1.0, "muon": True, "weight_decay": 0.02},
+            {"params": banks, "share": 0.5, "muon": True},
+            {"params": rest, "share": 0.25},
+        ]
+        return MuonAdam(groups, self.learning_rate)
 
-    def learn(self, batch: Batch) -> dict[str, Tensor]:
-        estimate = self.model(batch.measurements, fastest_precision(self.device)).radiance
-        loss = perceptual_loss(estimate * batch.unit, batch.truth, batch.unit)
-        self.manual_backward(loss)
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), 5.0, foreach=True)
-        remaining = 1 - self.steps_done / self.run.steps
-        schedule = min((self.steps_done + 1) / _WARM_UP_STEPS, 1, remaining / _DECAY_SHARE + 0.005)
-        for optimiser in self.trainer.optimizers:
-            for group in optimiser.param_groups:
-                group["lr"] = group["peak_lr"] * schedule
-            if norm.isfinite():
-                optimiser.step()
-            optimiser.zero_grad()
+    def training_step(self, batch: Batch) -> Tensor:
+        samples, precision = batch.measurements.at_least_float32(), self.model.log_damping.dtype
+        if precision == torch.float32:
+            precision = fastest_precision(self.device)
+        with no_autocast(self.device):
+            truth, unit = batch.truth.to(samples.value.dtype), batch.unit.to(samples.value.dtype)
+            loss = perceptual_loss(self.model(samples, precision).radiance * unit, truth, unit)
+        self.log_training(loss=loss.detach())
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), _LONGEST_GRADIENT)
+        self.log_training(gradient_norm=norm)
+        if not norm.isfinite():
+            optimizer.zero_grad()
+        decay = (1 - self.progress) / self.decay_share + 0.003 if self.decay_share else 1
+        schedule = min((self.global_step + 1) / _WARM_UP_STEPS, 1, decay)
+        for group in optimizer.param_groups:
+            group["lr"] = self.learning_rate * group["share"] * schedule
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
         self.model.project()
-        return {"loss": loss.detach(), "gradient_norm": norm}
-
-    def validate(self) -> None:
-        for tag, camera in self.validation_cameras.items():
-            self.score_on(self.validation, camera, CSCHDRReconstructor.pretrained(self.model), tag)
-
-    def export(self, path: Path) -> None:
-        save_model(path, self.model)

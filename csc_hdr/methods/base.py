@@ -1,9 +1,10 @@
 """What all reconstructors share: the call, the calibration, the units and the tiling."""
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import chain
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from csc_hdr.camera.optics import normalise_psf
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.tiling import Span, plan_tiles
-from csc_hdr.tensors import check_image, has_values, is_transformed
+from csc_hdr.tensors import check_image, has_values, is_transformed, no_autocast
 
 DEFAULT_MEMORY_BUDGET = 1_000_000_000
 _NO_GRAPH = (
@@ -64,7 +65,7 @@ class Reconstructor(nn.Module):
     def forward(self, coded: Capture | Tensor) -> Tensor:
         """(B, C, H, W) radiance in the scene's units, on this module's device."""
         capture = self._prepare(coded)
-        with torch.set_grad_enabled(self._records_graph(capture)), no_autocast(capture.device):
+        with self._gradient_mode(capture), no_autocast(capture.device):
             batch, _, height, width = capture.scene_shape
             most_pixels = self._tile_pixels(capture)
             tiles = plan_tiles(height, width, most_pixels, self._halo(capture))
@@ -135,6 +136,11 @@ class Reconstructor(nn.Module):
             warnings.warn(complaint, InputWarning, stacklevel=2)
         return capture
 
+    def _gradient_mode(self, capture: Capture) -> AbstractContextManager[Any]:
+        if torch.compiler.is_exporting():  # a saved program cannot hold a change of mode
+            return nullcontext()
+        return torch.set_grad_enabled(self._records_graph(capture))
+
     def _records_graph(self, capture: Capture) -> bool:
         if not torch.is_grad_enabled():
             return False
@@ -149,11 +155,6 @@ class Reconstructor(nn.Module):
             self._warned_of_no_graph = True
             warnings.warn(_NO_GRAPH, InputWarning, stacklevel=2)
         return False
-
-
-def no_autocast(device: torch.device) -> torch.autocast:
-    """A caller's autocast would round the radiance itself."""
-    return torch.autocast(device.type, enabled=False)
 
 
 def _from_half_precision(capture: Capture) -> Capture:

@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
-from csc_hdr.io.weights import load_filters, load_model, shipped
-from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.methods.base import Reconstructor, no_autocast
+from csc_hdr.io.weights import load_filters, load_models, save_filters, save_models, shipped
+from csc_hdr.layers.filter_bank import FilterBank, StridedBank
+from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
+from csc_hdr.methods.names import PRESETS
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.methods.unrolled.solver import TrainedSolver
-from csc_hdr.tensors import as_real_tensor
+from csc_hdr.tensors import as_real_tensor, no_autocast
 
 # Past this, a CPU's caches no longer hold the trained model's planes, and larger tiles are slower.
 _CPU_TILE_PIXELS = 700_000
@@ -38,7 +40,7 @@ class CSCHDRReconstructor(Reconstructor):
         iterations, beta, smoothness: override the method's iteration count, β and λ. A β or λ
             given as an `nn.Parameter` learns.
         tolerance: stop early once both relative residuals are below this.
-        options: `camera`, `memory_budget`, `progress` and `differentiable`; see `Reconstructor`.
+        options: `camera`, `memory_budget`, `progress`, `differentiable` and `check`.
 
     >>> from csc_hdr import CodedCamera
     >>> CSCHDRReconstructor()(CodedCamera()(torch.rand(1, 3, 24, 32))).shape
@@ -83,16 +85,38 @@ class CSCHDRReconstructor(Reconstructor):
         precision: torch.dtype | None = None,
         **options: Any,
     ) -> "CSCHDRReconstructor":
-        """The trained unrolled stages: the shipped ones, or a file from `train/train_unrolled.py`.
+        """The trained unrolled stages.
 
-        `precision` is that of the convolutions; by default bfloat16 where the hardware has it.
+        Args:
+            weights: a file from `save` or from `train/train_unrolled.py`, in place of the shipped.
+            preset: of the shipped weights: `default`, or `fast` for video and batches.
+            precision: of the convolutions; by default bfloat16 where the hardware has it.
+            options: as for the constructor.
         """
-        model = (
-            weights
-            if isinstance(weights, UnrolledADMM)
-            else load_model(weights or shipped("unrolled.pt"))
-        )
-        return cls(TrainedSolver(model, precision), **options)
+        if preset not in PRESETS:
+            raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
+        if weights and preset != "default":
+            raise InputError("give either weights or a preset")
+        if isinstance(weights, UnrolledADMM):
+            models = [weights]
+        else:
+            paths = [weights] if weights else map(shipped, PRESETS[preset])
+            models = [model for path in paths for model in load_models(path)]
+        mosaic_model = models[1] if len(models) > 1 else None
+        return cls(TrainedSolver(models[0], mosaic_model, precision), **options)
+
+    def save(self, path: PathLike) -> None:
+        """Write the weights atomically: for `pretrained(path)`, or a classical solver's filters."""
+        if isinstance(self.solver, ClassicalSolver):
+            save_filters(path, FilterBank(self.solver.filters))
+        else:
+            save_models(path, *self.solver.children())  # type: ignore[arg-type]
+
+    def project(self) -> None:
+        """After a training step, hold the filters to ‖d‖ ≤ 1 and the camera to what is physical."""
+        for module in self.modules():
+            if isinstance(module, (FilterBank, StridedBank, CodedCamera)):
+                module.project()
 
     def solve(
         self, coded: Capture | Tensor, callback: Callable[[int, Tensor], None] | None = None
@@ -103,7 +127,7 @@ class CSCHDRReconstructor(Reconstructor):
         for the classical solver.
         """
         capture = self._prepare(coded)
-        with torch.set_grad_enabled(self._records_graph(capture)), no_autocast(capture.device):
+        with self._gradient_mode(capture), no_autocast(capture.device):
             unit = radiance_unit(capture, peak_exposure(capture))
             found = self.solver(measure(capture), keep_maps=True, callback=callback)
             maps = (

@@ -9,6 +9,7 @@ from torchmetrics import Metric
 
 from csc_hdr.metrics.pu21 import check_pair
 from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
+from csc_hdr.tensors import no_autocast
 
 
 class _MeanScore(Metric):
@@ -26,7 +27,7 @@ class _MeanScore(Metric):
         """Add a (B, C, H, W) batch of radiance and its truth."""
         check_pair(preds, target)
         pairs = zip(preds.detach().float().split(1), target.detach().float().split(1), strict=True)
-        with torch.autocast(preds.device.type, enabled=False):
+        with no_autocast(preds.device):
             self.total += sum(type(self).score(*pair) for pair in pairs)
         self.images += len(preds)
 

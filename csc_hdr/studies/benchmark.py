@@ -19,7 +19,7 @@ from csc_hdr.camera.measurements import measure
 from csc_hdr.errors import InputError
 from csc_hdr.io import load_filters, write_capture
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.learning.filters import FilterLearner
+from csc_hdr.learning.filters import learn_briefly
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
@@ -181,9 +181,8 @@ class Benchmark:
 
         for steps in (2, 4) if self.quick else (25, 35, 50, 70, 100, 140, 200, 400):
             started = time.perf_counter()
-            learner = FilterLearner(FilterBank.random(count)).to(self.device)
-            learner.fit(NormalisedCrops(list(images), 4, min(54, side)), steps)
-            filters = learner.bank.weight.cpu()
+            crops = NormalisedCrops(list(images), 4, min(54, side), normalise=False)
+            filters = learn_briefly(crops, count, steps, self.device.type).weight.cpu()
             ours, reached = time.perf_counter() - started, objective(filters)
             if reached <= target:
                 break

@@ -4,9 +4,11 @@ from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import DEFAULT_LEVELS, Mask
-from csc_hdr.display.figures import new_figure, render
+from csc_hdr.display.figures import bar_chart
 from csc_hdr.evaluation.tables import means_by
 from csc_hdr.studies.study import Rows, Study
+
+_PRESETS = {"fast": "fast", "unrolled": "default"}
 
 
 def _cameras() -> dict[str, CodedCamera]:
@@ -17,6 +19,8 @@ def _cameras() -> dict[str, CodedCamera]:
         "noisy": CodedCamera(shot_noise=5e-4, read_noise=1e-3),
         "Bayer": CodedCamera(bayer="RGGB"),
         "Bayer dual ISO": CodedCamera(Mask("interleaved", block=2), bayer="RGGB"),
+        "quad colours": CodedCamera(Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), bayer="quad-RGGB"),
+        "metered for highlights": CodedCamera(metering="highlights"),
     }
 
 
@@ -25,23 +29,19 @@ def run(study: Study) -> tuple[Rows, Tensor]:
     for _, scene in study.scenes():
         for label, camera in _cameras().items():
             if not camera.bayer or scene.shape[1] == 3:
-                plain, trained = (
-                    study.trial(method, camera, scene)[1]["pu21_psnr"]
-                    for method in ("interpolation", "unrolled")
-                )
+                scores = {
+                    "interpolation": study.trial("interpolation", camera, scene)[1]["pu21_psnr"]
+                }
+                for column, preset in _PRESETS.items():
+                    scores[column] = study.trial("unrolled", camera, scene, preset=preset)[1][
+                        "pu21_psnr"
+                    ]
                 rows.append(
                     {
                         "camera": label,
-                        "interpolation": plain,
-                        "unrolled": trained,
-                        "gain": trained - plain,
+                        **scores,
+                        "gain": scores["unrolled"] - scores["interpolation"],
                     }
                 )
     means = means_by(rows, "camera")
-    figure = new_figure(800, 480)
-    axes = figure.add_subplot(xlabel="PU21-PSNR (dB)")
-    for method in ("unrolled", "interpolation"):
-        axes.barh([row["camera"] for row in means], [row[method] for row in means], label=method)
-    axes.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=2)
-    return means, render(figure)
+    return means, bar_chart(means, "camera", ["interpolation", *_PRESETS], "PU21-PSNR (dB)")

@@ -18,6 +18,7 @@ from csc_hdr.io.files import check_output, make_folder, write_bytes
 from csc_hdr.io.images import read_image, write_image
 from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import encode_pair, score
+from csc_hdr.tensors import best_window
 
 Rows = list[dict[str, Any]]
 _QUICK_CROP, _QUICK_ITERATIONS = 48, 3
@@ -52,7 +53,9 @@ class Study:
         self, method: str, camera: CodedCamera, scene: Tensor, **options: Any
     ) -> tuple[Tensor, dict[str, float]]:
         """The reconstruction, and its scores and seconds."""
-        reconstructor = make_reconstructor(method, iterations=self.iterations, **options)
+        reconstructor = make_reconstructor(
+            method, iterations=self.iterations, check=False, **options
+        )
         estimate, seconds = timed(
             reconstructor, camera(scene, generator=torch.Generator().manual_seed(0))
         )
@@ -70,5 +73,4 @@ def _most_contrast(scene: Tensor, side: int) -> Tensor:
     code = encode_pair(scene, scene)[0].mean(1)
     size = (min(side, scene.shape[-2]), min(side, scene.shape[-1]))
     variance = (F.avg_pool2d(code**2, size, 32) - F.avg_pool2d(code, size, 32) ** 2)[0]
-    top, left = (32 * index for index in divmod(int(variance.argmax()), variance.shape[1]))
-    return scene[..., top : top + size[0], left : left + size[1]]
+    return scene[(..., *best_window(variance, size, 32))]

@@ -13,7 +13,7 @@ from csc_hdr.io.files import make_folder
 from csc_hdr.io.images import write_image
 from csc_hdr.io.weights import save_filters
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.learning.filters import FilterLearner, filter_grid
+from csc_hdr.learning.filters import filter_grid, learn_briefly
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.studies.study import Rows, Study
 
@@ -29,12 +29,15 @@ def run(study: Study) -> tuple[Rows, Tensor]:
     }
     rows, pictures = [], {}
     for label, paths in sets.items():
-        learner = FilterLearner(FilterBank.random(16 if study.quick else 100))
-        if paths:
-            learner.fit(NormalisedCrops(paths, 4, 54), steps=3 if study.quick else 300)
+        count, steps = (16, 3) if study.quick else (100, 300)
+        bank = (
+            learn_briefly(NormalisedCrops(paths, 4, 54), count, steps)
+            if paths
+            else FilterBank.random(count)
+        )
         file = folder / f"{label.replace(' ', '_')}.pt"
-        save_filters(file, learner.bank)
-        pictures[label] = filter_grid(learner.bank.weight)
+        save_filters(file, bank)
+        pictures[label] = filter_grid(bank.weight)
         for _, scene in study.scenes():
             for method in study.methods:
                 rows.append(

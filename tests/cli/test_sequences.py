@@ -3,7 +3,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from csc_hdr.io import read_capture, read_image, write_image
+from csc_hdr import FilterBank
+from csc_hdr.io import read_capture, read_image, save_filters, write_image
 
 FAST = ("--method", "interpolation")
 
@@ -81,3 +82,24 @@ def test_two_processes_write_each_frame_once(cli, python):
     cli("reconstruct", "coded", "-o", "one", *FAST)
     for name in stamps("one"):
         torch.testing.assert_close(read_image(f"two/{name}"), read_image(f"one/{name}"))
+
+
+@pytest.mark.parametrize("suffix", ["exr", "hdr", "pfm", "tif", "npy", "dng", "jpg"])
+def test_a_frame_is_redone_when_it_would_be_made_differently(cli, suffix):
+    command = ("reconstruct", "coded/f_00[01].png", "-o", "out", "--format", suffix, "--preview")
+    assert "2 written" in cli(*command, *FAST)[1]
+    assert "2 already done" in cli(*command, *FAST, "--memory", 2)[1]
+    assert "2 written" in cli(*command, *FAST, "--psf", "none")[1]
+
+
+def test_files_count_by_their_content_and_outputs_without_a_record_by_their_time(cli):
+    def run(seed):
+        save_filters("bank.pt", FilterBank.random(2, 3, seed=seed))
+        return cli("reconstruct", "coded", "-o", "out", "--filters", "bank.pt", "--iterations", 1)[
+            1
+        ]
+
+    assert "5 written" in run(0) and "5 already done" in run(0)
+    write_image("out/f_000.exr", read_image("out/f_000.exr"))
+    assert "4 written, 1 already done" in run(1)
+    assert "5 written" in cli("simulate", "scenes", "-o", "coded", "--metering", "highlights")[1]

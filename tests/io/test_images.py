@@ -38,7 +38,7 @@ def test_radiance_round_trips_and_opencv_agrees(height, width):
     image = (torch.randn(1, 3, height, width) * 3).exp()
     write_image("a.hdr", image)
     found = read_image("a.hdr")
-    assert ((found - image).abs() <= image.amax(1, keepdim=True) / 128).all()
+    assert ((found - image).abs() <= image.amax(1, keepdim=True) / 250).all()
     assert np.array_equal(to_pixels(found), cv2.imread("a.hdr", -1)[..., ::-1])
 
 

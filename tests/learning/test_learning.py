@@ -6,10 +6,11 @@ import torch
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import load_filters, write_image
-from csc_hdr.learning.filters import FilterLearner, FilterTraining
+from csc_hdr.learning import FilterLearner
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+from csc_hdr.learning.learner import Learner
 from csc_hdr.learning.simulated_crops import SimulatedCrops
-from csc_hdr.learning.unrolled import UnrolledTraining, perceptual_loss
+from csc_hdr.learning.unrolled import perceptual_loss
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 
 SMALL = ("--filters", 8, "--size", 5, "--crop-size", 20)
@@ -52,8 +53,7 @@ def test_learning_lowers_the_objective_and_fills_the_dashboard(script, dashboard
 
 def test_dead_filters_are_restarted(unseen):
     learner = FilterLearner(FilterBank.random(4, 5))
-    learner.bank.weight.data[2] = 0
-    learner.fit(NormalisedCrops(list(unseen), 2, 20), steps=3)
+    learner.energy[:] = torch.tensor([1, 2, 0.01, 1])
     before = learner.bank.weight.clone()
     assert learner.restart_dead(unseen) == 1
     assert (learner.bank.weight != before).flatten(1).any(1).tolist() == [False, False, True, False]
@@ -61,15 +61,13 @@ def test_dead_filters_are_restarted(unseen):
 
 
 @pytest.mark.parametrize(
-    ("path", "training", "flags"),
+    ("path", "flags"),
     [
-        ("train/learn_filters.py", FilterTraining, SMALL),
-        ("train/train_unrolled.py", UnrolledTraining, ("--crop-size", 16, "--batch-size", 2)),
+        ("train/learn_filters.py", SMALL),
+        ("train/train_unrolled.py", ("--crop-size", 16, "--batch-size", 2, "--preset", "fast")),
     ],
 )
-def test_a_resumed_run_equals_an_unbroken_one(
-    script, monkeypatch, dashboard, scene, path, training, flags
-):
+def test_a_resumed_run_equals_an_unbroken_one(script, monkeypatch, dashboard, scene, path, flags):
     write_image("scene.exr", scene)
     flags = (
         *flags,
@@ -78,39 +76,44 @@ def test_a_resumed_run_equals_an_unbroken_one(
         "--val",
         "scene.exr",
         "--steps",
-        4,
+        5,
         "--validate-every",
         2,
     )
     script(path, *flags, "--run-dir", "whole")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(training, "validate", lambda _: 1 / 0)
+        patch.setattr(Learner, "on_validation_end", lambda own: 1 / (own.global_step - 4))
         script(path, *flags, "--run-dir", "broken")
     assert torch.load("broken/resume.ckpt")["steps"] == 2
     script(path, *flags, "--run-dir", "broken", "--resume")
     torch.testing.assert_close(
-        *(torch.load(f"{folder}/resume.ckpt")["state"] for folder in ("whole", "broken"))
+        *(torch.load(f"{folder}/resume.ckpt")["state_dict"] for folder in ("whole", "broken"))
     )
-    assert [event.step for event in dashboard("whole").Scalars("val/pu21_psnr")] == [2, 4]
+    for folder in ("whole", "broken"):
+        assert [event.step for event in dashboard(folder).Scalars("val/pu21_psnr")] == [0, 2, 4, 5]
+    assert "batch_size" in Path("whole/hparams.yaml").read_text()
 
 
 @pytest.mark.parametrize(
     ("path", "flags", "banks"),
     [
-        ("train/learn_filters.py", (*SMALL, "--steps", 80), "learner.bank.weight"),
+        ("train/learn_filters.py", (*SMALL, "--steps", 80), "bank.weight"),
         (
             "train/train_unrolled.py",
-            ("--crop-size", 16, "--batch-size", 1, "--steps", 3),
+            ("--crop-size", 16, "--batch-size", 1, "--steps", 3, "--preset", "fast"),
             "model.bank.weight",
         ),
     ],
 )
-def test_two_processes_keep_equal_filters(python, root, scene, path, flags, banks):
+def test_two_processes_keep_equal_filters(python, monkeypatch, root, scene, path, flags, banks):
+    if "unrolled" in path:  # one SLURM task must start the second process itself
+        for name, value in {"NTASKS": "1", "PROCID": "0", "JOB_NAME": "a", "JOB_ID": "7"}.items():
+            monkeypatch.setenv(f"SLURM_{name}", value)
     write_image("scene.exr", scene)
     Path("spied.py").write_text(
         "import runpy, torch\n"
-        "from csc_hdr.learning.run import Training\n"
-        "Training.on_train_end = lambda t: torch.save(t.state_dict(), f'rank{t.global_rank}.pt')\n"
+        "from csc_hdr.learning.learner import Learner\n"
+        "Learner.on_train_end = lambda t: torch.save(t.state_dict(), f'rank{t.global_rank}.pt')\n"
         f"runpy.run_path({str(root / path)!r})['main']()\n"
     )
     python("spied.py", *flags, "--data", "scene.exr", "--val", "scene.exr", "--devices", 2)

@@ -7,82 +7,18 @@ import pytest
 import tifffile
 import torch
 
+from csc_hdr import CSCHDRReconstructor, InputError
 from csc_hdr.baselines import Interpolation
-from csc_hdr.calibration.dual_iso import estimate_dual_iso
-from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.camera.mosaic import mosaic
-from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import read_image
-from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
-from csc_hdr.io.raw import read_raw
+from csc_hdr.io.raw import read_raw_frame
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.raw import read_raw
 
-NEUTRAL = np.array([0.5, 1, 0.7])
-CAMERA_FROM_SRGB = NEUTRAL[:, None] * np.array(
-    [[0.7, 0.25, 0.05], [0.1, 0.8, 0.1], [0.05, 0.25, 0.7]]
-)
-
-
-def rationals(values):
-    return [part for value in np.ravel(values) for part in (round(value * 100000), 100000)]
-
-
-def shoot(
-    path,
-    scene,
-    *,
-    ratio=7.7,
-    phase=1,
-    bits=14,
-    bayer="RGGB",
-    offset=9,
-    read_noise=(6, 9),
-    orientation=1,
-    seed=0,
-):
-    """Write a DNG; return the true sensor and the scene in the camera's colours."""
-    rng, scale = np.random.default_rng(seed), 2.0 ** (bits - 14)
-    black, white = round(2048 * scale), np.array([15200, 14600]) * scale // 1
-    seen = torch.einsum("dc,bchw->bdhw", torch.tensor(CAMERA_FROM_SRGB).float(), scene)
-    electrons = rng.poisson(
-        mosaic(seen, bayer)[0, 0].numpy() * (2**bits - 1 - black) / (0.4 * scale)
-    )
-    high = ((np.arange(len(electrons)) - phase) % 4 < 2).astype(int)[:, None]
-    counts = electrons * 0.4 * scale * ratio**high + black + offset * scale * high
-    counts += rng.normal(size=counts.shape) * np.array(read_noise)[high] * scale
-    tags = [
-        (274, "H", 1, orientation),
-        (33421, "H", 2, (2, 2)),
-        (33422, "B", 4, ["RGB".index(site) for site in bayer]),
-        (50706, "B", 4, (1, 4, 0, 0)),
-        (50708, "s", 0, "simulated"),
-        (50714, "H", 1, black),
-        (50717, "H", 1, 2**bits - 1),
-        (50721, "2i", 9, rationals(CAMERA_FROM_SRGB @ np.linalg.inv(rgb_to_xyz(REC709)))),
-        (50728, "2I", 3, rationals(NEUTRAL)),
-        (50778, "H", 1, 21),
-    ]
-    tifffile.imwrite(
-        path,
-        counts.round().clip(0, white[high]).astype(np.uint16),
-        photometric="cfa",
-        extratags=tags,
-        metadata=None,
-    )
-    noise = tuple(level * scale for level in read_noise)
-    return DualISO(
-        phase, ratio, offset * scale, tuple(white), (0.4 * scale, 0.4 * scale * ratio), noise
-    ), seen
-
-
-@pytest.fixture(scope="module")
-def room():
-    return demo_scene(256, 384) / 90
+FAST = ("--preset", "fast")
 
 
 def estimate(path):
-    frame = read_raw(path)
-    return estimate_dual_iso(frame.counts, frame.black, frame.white)
+    return read_raw(path).sensor
 
 
 @pytest.mark.parametrize(
@@ -97,7 +33,7 @@ def estimate(path):
         {"bits": 10},
     ],
 )
-def test_the_sensor_is_estimated(room, sensor):
+def test_the_sensor_is_estimated(shoot, room, sensor):
     truth, _ = shoot("a.dng", room, **sensor)
     found = estimate("a.dng")
     assert found.phase == truth.phase
@@ -109,16 +45,15 @@ def test_the_sensor_is_estimated(room, sensor):
 
 
 @pytest.mark.parametrize("bayer", ["RGGB", "GBRG"])
-def test_beats_interpolation_that_knows_the_gains(cli, room, bayer):
+def test_beats_interpolation_that_knows_the_gains(cli, shoot, room, bayer):
     truth, seen = shoot("A.DNG", room / 2, bayer=bayer)
     assert cli("reconstruct", "A.DNG", "-o", "a.exr", "--color-space", "camera")[::2] == (0, [])
-    frame = read_raw("A.DNG")
-    plain = Interpolation()(truth.capture(frame.counts, frame.black, frame.white, frame.bayer))
+    plain = Interpolation()(read_raw("A.DNG", **vars(truth)).capture)
     assert pu21_psnr(read_image("a.exr"), seen) > pu21_psnr(plain, seen) + 3
 
 
 @pytest.mark.parametrize(("orientation", "turns"), [(1, 0), (3, 2), (6, -1), (8, 1)])
-def test_colour_and_orientation_are_developed(cli, orientation, turns):
+def test_colour_and_orientation_are_developed(cli, shoot, orientation, turns):
     scene = torch.tensor([0.05, 0.02, 0.01]).view(1, 3, 1, 1).repeat(1, 1, 64, 96)
     scene[..., :32, :40] = torch.tensor([0.01, 0.03, 0.06]).view(3, 1, 1)
     shoot("a.dng", scene, orientation=orientation)
@@ -131,7 +66,7 @@ def test_colour_and_orientation_are_developed(cli, orientation, turns):
 
 
 @pytest.mark.parametrize("bits", [10, 12, 14])
-def test_clipped_highlights_stay_neutral(cli, room, bits):
+def test_clipped_highlights_stay_neutral(cli, shoot, room, bits):
     scene = room.clone()
     scene[..., 100:180, 30:130] = 5
     shoot("a.dng", scene, bits=bits)
@@ -140,7 +75,7 @@ def test_clipped_highlights_stay_neutral(cli, room, bits):
     assert highlight.min() > 0.9 and (highlight.amax(0) / highlight.amin(0)).max() < 1.05
 
 
-def test_a_sequence_shares_one_estimate(cli, room):
+def test_a_sequence_shares_one_estimate(cli, shoot, room):
     """The same pixels give the same result in every frame, whatever else is in the frame."""
     Path("in").mkdir()
     for index in range(3):
@@ -157,7 +92,7 @@ def test_a_sequence_shares_one_estimate(cli, room):
     assert torch.equal(tops[0], tops[1]) and torch.equal(tops[0], tops[2])
 
 
-def test_flags_override_the_estimates(cli, room):
+def test_flags_override_the_estimates(cli, shoot, room):
     shoot("a.dng", room)
     flags = "--iso-phase 1 --iso-ratio 8 --iso-black-offset 2 --iso-white 15000 14000"
     flags += " --iso-shot-noise 1 4 --iso-read-noise 5 7"
@@ -167,15 +102,126 @@ def test_flags_override_the_estimates(cli, room):
     )
 
 
-def test_an_ordinary_raw_file_is_told_apart(cli, room):
+def test_an_ordinary_raw_file_is_told_apart(cli, shoot, room):
     shoot("a.dng", room, ratio=1, offset=0)
     code, _, errors = cli("reconstruct", "a.dng", "-o", "a.exr")
     assert code == 1 and len(errors) == 1 and "a.dng: not a dual-ISO shot" in errors[0]
     assert not Path("a.exr").exists()
 
 
-def test_a_truncated_raw_file_is_one_line(cli, room):
+def test_a_truncated_raw_file_is_one_line(cli, shoot, room):
     shoot("a.dng", room)
     Path("a.dng").write_bytes(Path("a.dng").read_bytes()[:50000])
     code, _, errors = cli("reconstruct", "a.dng", "-o", "a.exr")
     assert code == 1 and len(errors) == 1 and "a.dng: truncated" in errors[0]
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14])
+def test_white_is_found_in_each_field_and_colour_far_below_the_tag(shoot, room, bits):
+    white = np.array([[15200, 14300, 13000], [14600, 13900, 12500]])
+    truth, _ = shoot(
+        "a.dng", room * 6, bits=bits, white=white, bell=120, tags={50717: ("H", 16383)}
+    )
+    gap = (white - np.array(estimate("a.dng").white) * 2.0 ** (14 - bits)) / 120
+    assert 2.5 < gap.min() and gap.max() < 6.5
+
+
+def test_stuck_pixels_are_neither_white_nor_visible(cli, shoot, room):
+    shoot("clean.dng", room / 60)
+    shoot("a.dng", room / 60)
+    counts, rng = tifffile.memmap("a.dng"), np.random.default_rng(1)
+    counts[rng.integers(256, size=60), rng.integers(384, size=60)] = [9000, 9000, 0] * 20
+    counts.flush()
+    assert estimate("a.dng").white == (16383, 16383)
+    for name in ("a", "clean"):
+        assert cli("reconstruct", f"{name}.dng", "-o", f"{name}.exr", *FAST)[0] == 0
+    found, clean = read_image("a.exr"), read_image("clean.exr")
+    assert found.max() < 1.1 * clean.max() and pu21_psnr(found, clean) > 45
+
+
+def test_black_comes_from_the_border_else_the_tags_unless_stated(cli, shoot, room):
+    black = np.array([[2044, 2049], [2050, 2055]])
+    truth, _ = shoot("a.dng", room / 20, black=black, border=48, tags={50714: ("H", 2070)})
+    np.testing.assert_allclose(estimate("a.dng").blacks(), truth.blacks(), atol=1)
+    shoot(
+        "b.dng",
+        room,
+        black=black,
+        tags={50713: ("H", (2, 2)), 50714: ("H", black.ravel().tolist())},
+    )
+    assert estimate("b.dng").black == tuple(black.flat)
+    printed = cli("reconstruct", "a.dng", "-o", "a.exr", "--iso-black", 2040, *FAST)[1]
+    assert "--iso-black 2040\n" in printed
+
+
+def test_a_margin_that_sees_light_is_no_border(shoot, room):
+    shoot("a.dng", room, tags={50829: ("I", (0, 32, 256, 384))})
+    assert read_raw_frame("a.dng").mosaic.border is None
+
+
+def test_stills_keep_their_own_ratios_and_a_blown_frame_is_written(cli, shoot, room):
+    Path("in").mkdir()
+    ratios = (4, 7.7, 8, 16, 16, 16, 4)
+    for index, ratio in enumerate(ratios):
+        shoot(f"in/{index}.dng", room * (1e5 if index == 4 else 1), ratio=ratio, seed=index)
+    code, output, errors = cli("reconstruct", "in", "-o", "out", "--method", "interpolation")
+    assert (code, errors) == (0, []) and "7 written" in output
+    found = [
+        float(line.split("--iso-ratio ")[1].split()[0])
+        for line in output.splitlines()
+        if "ratio" in line
+    ]
+    assert found == pytest.approx([4, 7.7, 8, 16], rel=0.01)
+    assert read_image("out/4.exr").min() > 0.9
+
+
+def test_an_ordinary_frame_in_a_clip_is_still_refused(cli, shoot, room):
+    Path("in").mkdir()
+    shoot("in/0.dng", room)
+    shoot("in/1.dng", room, ratio=1, offset=0)
+    code, _, errors = cli("reconstruct", "in", "-o", "out", "--method", "interpolation")
+    assert code == 1 and "1.dng: not a dual-ISO shot" in errors[0] and "--iso-ratio" in errors[0]
+    forced = ("--iso-phase", 0, "--iso-ratio", 1, "--method", "interpolation")
+    assert cli("reconstruct", "in/1.dng", "-o", "a.exr", *forced)[0] == 0
+
+
+@pytest.mark.parametrize("preset", ["default", "fast"])
+def test_a_neutral_lamp_has_no_fringe_and_no_rim(shoot, preset):
+    position = torch.arange(128.0) - 64
+    lamp = 0.02 + 12 * torch.exp(-(position[:, None] ** 2 + position**2) / 400)
+    shoot("a.dng", lamp.expand(1, 3, -1, -1))
+    shot = read_raw("a.dng")
+    picture = shot.develop(CSCHDRReconstructor.pretrained(preset=preset)(shot.capture))[0]
+    assert (picture.amax(0) / picture.amin(0))[lamp > 0.3].quantile(0.999) < 1.15
+    assert picture.max() < 1.01 * picture[:, 64, 64].min()
+
+
+def test_default_crop_and_scale_are_honoured(shoot, room):
+    crop = {50719: ("I", (10, 6)), 50720: ("I", (300, 200))}
+    shoot("whole.dng", room, border=16)
+    shoot("wide.dng", room, border=16, orientation=6, tags=crop | {50718: ("2I", (3, 1, 1, 1))})
+    shoot("tall.dng", room, border=16, tags=crop | {50718: ("2I", (1, 1, 5, 3))})
+    whole, wide, tall = (
+        shot.develop(Interpolation()(shot.capture))
+        for shot in map(read_raw, ("whole.dng", "wide.dng", "tall.dng"))
+    )
+    assert wide.shape[2:] == (900, 200) and tall.shape[2:] == (333, 300)
+    torch.testing.assert_close(
+        wide.rot90(1, (2, 3))[..., 1::3], whole[..., 6:206, 10:310], rtol=1e-3, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("source", ["clips/A.MLV", "clips"])
+def test_mlv_video_gets_advice(cli, source):
+    Path("clips").mkdir()
+    Path("clips/A.MLV").write_bytes(b"MLVI" + bytes(60))
+    code, _, errors = cli("reconstruct", source, "-o", "out" if source == "clips" else "a.exr")
+    assert code == 1 and "export its frames as DNG" in errors[0]
+
+
+def test_bad_arguments_in_python_are_named(shoot, room):
+    shoot("a.dng", room)
+    with pytest.raises(InputError, match="no 'gain'"):
+        read_raw("a.dng", gain=8)
+    with pytest.raises(InputError, match="this shot's radiance is"):
+        read_raw("a.dng").develop(torch.ones(1, 3, 4, 4))

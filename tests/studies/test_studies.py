@@ -15,7 +15,10 @@ STUDIES = {
     "scenes": 2,
     "methods": 15,
     "training_sets": 6,
-    "cameras": 12,
+    "cameras": 14,
+    "calibration": 11,
+    "dual_iso": 1,
+    "sensor_design": 11,
     "flicker": 3,
     "compression": 26,
 }

@@ -10,124 +10,55 @@ a spectral solve. The filters, the penalties and the thresholds θ are learned.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.layers import ADMMStack, LogDataStep, Shrinkage, SpectralSolve, StridedBank
-from csc_hdr.layers.data_step import LOG_LIMITS, LogSamples
+from csc_hdr.layers import ADMMStack, LogDataStep, SpectralSolve, StridedBank
+from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.fill import quick_log_fill
 from csc_hdr.layers.planes import PLANES, from_planes, polyphase_kernel, to_planes
 from csc_hdr.layers.spectral import gram_spectra
 from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.unrolled.steering import Context, Conv, Thresholds, describe
-from csc_hdr.tensors import is_plain_inference
+from csc_hdr.methods.unrolled.architecture import ARCHITECTURES, Architecture
+from csc_hdr.methods.unrolled.context import Context, describe
+from csc_hdr.methods.unrolled.convolutions import Conv
+from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage
 
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4
-_LONGEST_STEP = 4
-_STRIP_ELEMENTS = 2**19
-
-
-@dataclass(frozen=True)
-class Architecture:
-    stages: int = 8
-    filters: int = 48
-    width: int = 32
-    inner_width: int = 48
-    coarse_width: int = 64
-
-
-@dataclass
-class LogProblem:
-    """All that stays fixed from stage to stage."""
-
-    samples: LogSamples
-    bank: StridedBank
-    inverse: Tensor
-    offset: Tensor
-
-
-@dataclass
-class Iterate:
-    estimate: Tensor  # x
-    steering: Tensor
-    image_dual: Tensor
-    maps: Tensor | None = None  # w
-    map_target: Tensor | None = None  # ξ = w − dual
-
-
-class Stage(nn.Module):
-    """One ADMM iteration, with its own penalties and thresholds."""
-
-    def __init__(self, architecture: Architecture) -> None:
-        super().__init__()
-        self.step_size = Conv(architecture.width, PLANES, 1, gain=0.1)
-        self.thresholds = Thresholds(
-            architecture.filters, architecture.width, architecture.inner_width
-        )
-        self.image_dual_gain = nn.Parameter(torch.tensor(0.2))
-        self.map_dual_gain = nn.Parameter(torch.full((architecture.filters, 1, 1), 0.1))
-        self.data_step, self.solve, self.shrinkage = LogDataStep(), SpectralSolve(), Shrinkage()
-
-    def forward(self, problem: LogProblem, last: Iterate) -> Iterate:
-        bank, offset = problem.bank, problem.offset
-
-        # The data step, and the image's dual.
-        descent = self.data_step(last.estimate, problem.samples)
-        push = descent.step * self.step_size(last.steering).to(offset.dtype).sigmoid_()
-        push = torch.addcmul(push, self.image_dual_gain, last.image_dual)
-        mismatch = push * _LONGEST_STEP
-        if last.maps is None:  # no maps yet code the first guess's detail
-            mismatch = mismatch + last.estimate - offset
-
-        # The z-step.
-        residual = self.solve(mismatch, problem.inverse)
-        sums = bank.analyse(residual.to(last.steering.dtype, memory_format=torch.channels_last))
-        if last.maps is not None:
-            sums = sums.add_(last.maps)
-
-        # Shrinkage, and the maps' dual.
-        steering = self.thresholds(last.steering, sums, descent)
-        maps, target = self._shrink(sums, steering)
-        return Iterate(offset + bank.synthesise(target), steering, push, maps, target)
-
-    def _shrink(self, sums: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
-        """w and w − dual. Unless a graph is being recorded, w takes the place of `sums`."""
-        gain = self.map_dual_gain.to(sums.dtype)
-        if not is_plain_inference() or sums.device.type != "cpu":
-            maps, dual = self.shrinkage.split(sums, *self.thresholds.dead_zone(steering))
-            return maps, torch.addcmul(maps, dual, gain, value=-1)
-        # A CPU is bound by its memory here, so it takes strips that stay in the cache.
-        target, rows = torch.empty_like(sums), max(1, _STRIP_ELEMENTS // sums[:, :, 0].numel())
-        for maps, state, result in zip(
-            *(t.split(rows, 2) for t in (sums, steering, target)), strict=True
-        ):
-            below, above = self.thresholds.dead_zone(state)
-            dual = torch.clamp(maps, below, above, out=below)
-            torch.addcmul(maps.sub_(dual), dual, gain, value=-1, out=result)
-        return sums, target
 
 
 class UnrolledADMM(nn.Module):
-    """The trained model, on RGB measurements whose sides are multiples of `SIZE_MULTIPLE`."""
+    """The trained model, on RGB measurements whose sides are multiples of `SIZE_MULTIPLE`.
 
-    def __init__(self, architecture: Architecture | None = None) -> None:
+    It takes on the architecture of any `state_dict` that is loaded into it.
+    """
+
+    def __init__(self, architecture: Architecture = ARCHITECTURES["default"]) -> None:
         super().__init__()
-        self.architecture = architecture = architecture or Architecture()
-        self.context = Context(architecture.width, architecture.coarse_width)
-        self.bank, self.output_bank = (
-            StridedBank(architecture.filters),
-            StridedBank(architecture.filters),
-        )
-        self.output_bank.load_state_dict(self.bank.state_dict())
+        self._build(architecture)
+
+    def _build(self, sizes: Architecture) -> None:
+        self.architecture = sizes
+        self.context = Context(sizes)
+        self.bank, self.output_bank = StridedBank(sizes.filters), StridedBank(sizes.filters)
+        self.output_bank.weight = nn.Parameter(self.bank.weight.detach().clone())
         self.log_damping = nn.Parameter(torch.tensor(0.0))
-        self.stages = ADMMStack(Stage(architecture) for _ in range(architecture.stages))
-        self.last_step_size = Conv(architecture.width, PLANES, 1, gain=0.1)
+        self.stages = ADMMStack(Stage(sizes, index) for index in range(sizes.stages))
+        self.last_step_size = Conv(sizes.width, PLANES, 1, gain=0.1)
         self.data_step = LogDataStep()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        stored, like = Architecture.of_state(state, prefix), self.log_damping
+        if stored and stored != self.architecture:
+            with torch.random.fork_rng([]):
+                self._build(stored)
+            self.to(like.device, like.dtype).requires_grad_(like.requires_grad).train(self.training)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def project(self) -> None:
         self.bank.project()
@@ -144,9 +75,12 @@ class UnrolledADMM(nn.Module):
         measurements: Measurements,
         precision: torch.dtype,
         inverse: Tensor | None = None,
-        callback: Callable[[Iterate], None] | None = None,
+        callback: Callable[[Tensor, Tensor], None] | None = None,
     ) -> Solution:
-        """The networks and the maps use `precision`. The batch shares one PSF."""
+        """The networks and the maps use `precision`. The batch shares one PSF.
+
+        `callback(data step, estimate)` runs at the start and after each stage.
+        """
         samples = self.data_step.prepare(measurements)
         start = quick_log_fill(measurements)
         coarse = F.avg_pool2d(start, _OFFSET_SCALE)
@@ -159,14 +93,16 @@ class UnrolledADMM(nn.Module):
         if inverse is None:
             inverse = self.invert(measurements.psf, (offset.shape[2], offset.shape[3]))
 
-        iterate = Iterate(offset + detail, steering, image_dual=offset.new_zeros(()))
-        if callback:
-            callback(iterate)
-        iterate = self.stages(LogProblem(samples, self.bank, inverse, offset), iterate, callback)
+        def watch(iterate: Iterate) -> None:
+            if callback:
+                callback(iterate.image_dual, iterate.estimate(offset, self.bank))
 
-        assert iterate.maps is not None and iterate.map_target is not None
-        estimate = offset + self.output_bank.synthesise(iterate.map_target)
-        step_size = self.last_step_size(iterate.steering).to(estimate.dtype).sigmoid_()
+        iterate = Iterate(detail, steering, image_dual=offset.new_zeros(()))
+        watch(iterate)
+        iterate = self.stages(LogProblem(samples, self.bank, inverse, offset), iterate, watch)
+
+        estimate = iterate.estimate(offset, self.output_bank)
+        step_size = self.last_step_size(iterate.steering.fine).to(estimate.dtype).sigmoid_()
         estimate = torch.addcmul(
             estimate, self.data_step(estimate, samples).step, step_size, value=3
         )

@@ -1,28 +1,47 @@
 """The trained stages on any capture: grey or colour, of any size, with any PSFs."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.spectral import fft_friendly
 from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, Iterate, UnrolledADMM, fastest_precision
-from csc_hdr.tensors import gaussian_blur, halve, has_values
+from csc_hdr.methods.unrolled.clipped_areas import settle_saturated
+from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM, fastest_precision
+from csc_hdr.tensors import has_values
 
 _MARGIN = 8  # mirrored, so that the solve does not wrap around
 _LARGEST_PRIME = 17  # the FFTs are a small part of the work, so padding for them pays little
 
 
 class TrainedSolver(nn.Module):
+    """`model` takes every capture, unless there is a `mosaic_model` to take mosaics."""
+
     halo = 32
 
-    def __init__(self, model: UnrolledADMM, precision: torch.dtype | None = None) -> None:
+    def __init__(
+        self,
+        model: UnrolledADMM,
+        mosaic_model: UnrolledADMM | None = None,
+        precision: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
-        self.model, self.precision = model, precision
+        self.model, self.mosaic_model, self.precision = model, mosaic_model, precision
         self._cached: tuple[tuple[object, ...], Tensor] | None = None
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A whole `state_dict` also says whether there is a model for mosaics."""
+        if f"{prefix}model.bank.weight" in state:
+            if f"{prefix}mosaic_model.bank.weight" not in state:
+                self.mosaic_model = None
+            elif self.mosaic_model is None:
+                self.mosaic_model = copy.deepcopy(self.model)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def bytes_per_pixel(self, device: torch.device) -> int:
         return 1400
@@ -33,7 +52,11 @@ class TrainedSolver(nn.Module):
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:
-        if len(measurements.psf) > 1:
+        shared = measurements.psf[:1]
+        if has_values(shared) and shared.device.type == "cpu" and not shared.requires_grad:
+            alike = bool((measurements.psf == shared).all())  # as in a batch from a `DataLoader`
+            measurements = replace(measurements, psf=shared) if alike else measurements
+        if measurements.psf.shape[0] > 1:
             each = [
                 self(measurements.image(index), keep_maps, callback)
                 for index in range(len(measurements.psf))
@@ -56,11 +79,11 @@ class TrainedSolver(nn.Module):
 
         estimates: list[Tensor] = []
 
-        def record(iterate: Iterate) -> None:
-            estimates[:] = *estimates[-1:], iterate.estimate
+        def record(step: Tensor, estimate: Tensor) -> None:
+            estimates[:] = *estimates[-1:], estimate
             if len(estimates) == 1:
                 return
-            changes = (iterate.image_dual, estimates[1] - estimates[0])
+            changes = (step, estimates[1] - estimates[0])
             history.append(
                 torch.stack([change.detach().square().mean().sqrt() for change in changes])
             )
@@ -71,28 +94,34 @@ class TrainedSolver(nn.Module):
         precision = self.precision or (
             fastest_precision(value.device) if value.dtype == torch.float32 else value.dtype
         )
-        inverse = self._inverse(measurements.psf, (rows // 2, columns // 2))
-        found = self.model(
+        model, idle = self.model, self.mosaic_model
+        if measurements.is_mosaic and idle is not None:
+            model, idle = idle, model
+        inverse = self._inverse(model, measurements.psf, (rows // 2, columns // 2))
+        found = model(
             padded.as_rgb(), precision, inverse, record if keep_maps or callback else None
         )
 
         radiance, offset = found.radiance.clamp_min(0), found.offset
+        if idle is not None and radiance.requires_grad and _is_distributed():
+            # DistributedDataParallel waits for a gradient of every parameter.
+            radiance = radiance + 0 * sum(weight.sum() for weight in idle.parameters())
         if channels == 1:
             radiance, offset = radiance.mean(1, keepdim=True), offset.mean(1, keepdim=True)
         window = (..., slice(_MARGIN, _MARGIN + height), slice(_MARGIN, _MARGIN + width))
         cells = (slice(_MARGIN // 2, (_MARGIN + side + 1) // 2) for side in (height, width))
         return Solution(
-            _settle_saturated(radiance, padded)[window],
+            settle_saturated(radiance, padded)[window],
             offset[window],
             found.maps[(..., *cells)].to(value.dtype) if keep_maps else value.new_empty(0),
             torch.stack(history) if history else found.residuals,
         )
 
-    def _inverse(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
+    def _inverse(self, model: UnrolledADMM, psf: Tensor, size: tuple[int, int]) -> Tensor:
         """Tiles and frames share their system, so the last one is kept."""
         if torch.is_grad_enabled() or psf.device.type != "cpu" or not has_values(psf):
-            return self.model.invert(psf, size)
-        sources = (psf, self.model.bank.weight, self.model.log_damping)
+            return model.invert(psf, size)
+        sources = (psf, model.bank.weight, model.log_damping)
         key = (
             size,
             psf.dtype,
@@ -101,30 +130,9 @@ class TrainedSolver(nn.Module):
         )
         if self._cached is None or self._cached[0] != key:
             self._cached = None  # its memory is free before the next one is built
-            self._cached = key, self.model.invert(psf, size)
+            self._cached = key, model.invert(psf, size)
         return self._cached[1]
 
 
-def _settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
-    """Deep inside saturated areas, raise the guess to the highest bound nearby.
-
-    There the blur no longer matters: a bound on blurred light is a bound on the radiance.
-    Where no colour was measured, any texture is invented, so the guess is smoothed too.
-    """
-
-    def nearby_maximum(image: Tensor) -> Tensor:
-        for _ in range(2):  # to cells of 4×4; pooling at full size is slower on a CPU
-            image = image[..., 0::2, :].maximum(image[..., 1::2, :])
-            image = image[..., 0::2].maximum(image[..., 1::2])
-        return F.max_pool2d(image.to(radiance.dtype), 3, 1, 1)
-
-    unsaturated = nearby_maximum(measurements.present & ~measurements.saturated)
-    bound = nearby_maximum(measurements.value) * (1 - unsaturated)
-    blind = (bound > 0).all(1, keepdim=True).to(radiance.dtype)
-    cells = (halve(halve(radiance)) + LOG_FLOOR).log()
-    smooth = (gaussian_blur(cells * blind, 1.5) / (gaussian_blur(blind, 1.5) + 1e-9)).exp()
-    weight, weighted, floor = (
-        F.interpolate(plane, scale_factor=4.0, mode="bilinear")
-        for plane in (blind, blind * smooth, bound)
-    )
-    return torch.addcmul(weighted, 1 - weight, radiance).maximum(floor)
+def _is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()

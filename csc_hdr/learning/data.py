@@ -1,0 +1,178 @@
+"""Lightning data modules. Batches are numbered, so a resumed run sees what it would have seen."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.errors import InputError
+from csc_hdr.evaluation.demo_scene import demo_scene
+from csc_hdr.io.discovery import find_files
+from csc_hdr.io.files import PathLike
+from csc_hdr.io.images import read_image, read_raster
+from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+from csc_hdr.learning.scenes import read_scene
+from csc_hdr.learning.simulated_crops import SimulatedCrops, with_mask
+from csc_hdr.tensors import centre_crop, check_image
+
+Images = PathLike | Tensor | Sequence[PathLike | Tensor]
+
+
+def _sources(images: Images) -> list[Path | Tensor]:
+    """Files, and (1, C, H, W) tensors."""
+    found: list[Path | Tensor] = []
+    for source in [images] if isinstance(images, (str, os.PathLike, Tensor)) else images:
+        if isinstance(source, Tensor):
+            source = source[None] if source.ndim == 3 else source
+            check_image(source, "an image to learn from")
+            found += source.detach().cpu().float().split(1)
+        else:
+            found += find_files([source])
+    if not found:
+        raise InputError("there are no images to learn from")
+    return found
+
+
+class _Unshared(DistributedSampler[int]):
+    """Lightning leaves a sampler of this class as it is. This one gives every process all items."""
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.length))
+
+
+class _NextBatches(_Unshared):
+    """This process's numbers, from wherever the trainer has got to."""
+
+    def __init__(self, length: int, data: LightningDataModule) -> None:
+        super().__init__(length)
+        self.trainer = data.trainer
+
+    def __iter__(self) -> Iterator[int]:
+        if (trainer := self.trainer) is None:
+            return super().__iter__()
+        first, processes = trainer.global_step * trainer.accumulate_grad_batches, trainer.world_size
+        return ((first + step) * processes + trainer.global_rank for step in range(self.length))
+
+
+class _Data(LightningDataModule):
+    batches: Dataset[Any]
+
+    def __init__(self, steps_per_epoch: int, workers: int, settings: dict[str, Any]) -> None:
+        super().__init__()
+        if min(steps_per_epoch, settings["batch_size"], settings["crop_size"]) < 1:
+            raise InputError(
+                "the batch size, the crop size and the steps per epoch must be positive"
+            )
+        self.steps_per_epoch, self.workers = steps_per_epoch, workers
+        self.save_hyperparameters(settings)
+        self.validation: list[tuple[str, Capture, Tensor]] = []
+
+    def _validate_on(
+        self, scenes: Images | None, size: tuple[int, int], cameras: dict[str, CodedCamera]
+    ) -> None:
+        """The middle of each scene, or else the demo scene, through each camera."""
+        for index, source in enumerate([demo_scene(*size)] if scenes is None else _sources(scenes)):
+            scene = centre_crop(source if isinstance(source, Tensor) else read_image(source), *size)
+            for tag, camera in cameras.items():
+                truth = scene.expand(1, 3, -1, -1) if camera.bayer else scene
+                if isinstance(camera.mask, Tensor):  # a calibrated mask has a size of its own
+                    truth = centre_crop(truth, *camera.mask.shape[-2:])
+                    camera = with_mask(camera, camera.mask[..., : truth.shape[2], : truth.shape[3]])
+                capture = camera(truth, generator=torch.Generator().manual_seed(index)).detach()
+                self.validation.append((tag, capture, truth.clone()))
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        sampler = _NextBatches(self.steps_per_epoch, self)
+        return DataLoader(self.batches, batch_size=None, sampler=sampler, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(self.validation, batch_size=None, sampler=_Unshared(len(self.validation)))  # type: ignore[arg-type]
+
+
+class FilterData(_Data):
+    """Contrast-normalised grey crops, for `FilterLearner`.
+
+    Args:
+        images: LDR or HDR files, folders or (C, H, W) tensors of linear light. By default, ten
+            photographs that scikit-image ships.
+        validation: HDR scenes, likewise; by default the demo scene.
+        steps_per_epoch: crops never run out, so this sets how often a trainer validates.
+        workers: data-loading processes.
+    """
+
+    def __init__(
+        self,
+        images: Images | None = None,
+        validation: Images | None = None,
+        *,
+        batch_size: int = 4,
+        crop_size: int = 54,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
+        workers: int = 0,
+    ) -> None:
+        sources = _sources(bundled_photographs() if images is None else images)
+        settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
+        super().__init__(steps_per_epoch, workers, settings | {"data_seed": seed})
+        for source in sources:  # a bad file should stop the run now, not when its turn comes
+            if isinstance(source, Path):
+                read_raster(source)
+        self.batches = NormalisedCrops(sources, batch_size, crop_size, seed)
+        self._validate_on(validation, (128, 192), {"val": CodedCamera()})
+
+
+class UnrolledData(_Data):
+    """Crops of scenes, photographed on the fly, for `UnrolledLearner`.
+
+    Args:
+        scenes: HDR files or 8-bit photographs, folders of them, or (C, H, W) radiance.
+        validation: HDR scenes, likewise; by default the demo scene.
+        camera: the one camera to train for. By default each crop gets a random one.
+        bayer_share: of the random cameras, those with a mosaic.
+        crop_size: a multiple of 16.
+        steps_per_epoch: crops never run out, so this sets how often a trainer validates.
+        workers: data-loading processes.
+    """
+
+    def __init__(
+        self,
+        scenes: Images,
+        validation: Images | None = None,
+        *,
+        camera: CodedCamera | None = None,
+        bayer_share: float = 0.4,
+        batch_size: int = 6,
+        crop_size: int = 64,
+        steps_per_epoch: int = 500,
+        seed: int = 0,
+        workers: int = 0,
+    ) -> None:
+        if not 0 <= bayer_share <= 1:
+            raise InputError(f"the share of mosaics must be from 0 to 1, not {bayer_share}")
+        sources = _sources(scenes)
+        settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
+        cameras = {"cameras": "one" if camera else "random", "bayer_share": bayer_share}
+        super().__init__(steps_per_epoch, workers, settings | cameras | {"data_seed": seed})
+        self.batches = SimulatedCrops(
+            (source[0] if isinstance(source, Tensor) else read_scene(source) for source in sources),
+            batch_size=batch_size,
+            size=crop_size,
+            bayer_share=bayer_share,
+            camera=camera,
+            seed=seed,
+        )
+        usual = {"val": CodedCamera(), "val_bayer": CodedCamera(bayer="RGGB")}
+        self._validate_on(validation, (256, 512), {"val": camera} if camera else usual)

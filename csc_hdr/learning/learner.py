@@ -1,0 +1,101 @@
+"""What both learners share: validation, pictures, and the care of checkpoints."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.response import Response
+from csc_hdr.display import error_map, tone_map
+from csc_hdr.errors import InputWarning
+from csc_hdr.io.files import PathLike
+from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
+from csc_hdr.tensors import no_autocast
+
+
+class Learner(LightningModule):
+    """Logs `val/pu21_psnr` and `val/pu21_ssim`, for `ModelCheckpoint` and `EarlyStopping`."""
+
+    def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
+        """A reconstructor that shares the weights as they are now."""
+        raise NotImplementedError
+
+    def save(self, path: PathLike) -> None:
+        """Write the weights as `CSCHDRReconstructor.save` does."""
+        self.reconstructor().save(path)
+
+    @property
+    def progress(self) -> float:
+        """From 0 to 1 over the trainer's steps; always 0 if it has no end."""
+        total = self.trainer.estimated_stepping_batches
+        return self.global_step / total if 0 < total < math.inf else 0.0
+
+    def log_training(self, **figures: Tensor) -> None:
+        named = {f"train/{name}": value for name, value in figures.items()}
+        self.log_dict(named, prog_bar=True, batch_size=1)
+        self.log("step", float(self.global_step + 1), batch_size=1)  # curves count steps taken
+
+    def on_validation_start(self) -> None:
+        self._shown: set[str] = set()
+
+    def validation_step(self, batch: tuple[str, Capture, Tensor] | tuple[Capture, Tensor]) -> None:
+        """A batch is a capture and its truth, and may begin with a name to log under."""
+        tag, capture, truth = batch if len(batch) == 3 else ("val", *batch)
+        with no_autocast(self.device):
+            estimates, truths = (
+                self.reconstructor(check=False)(capture).cpu().float(),
+                truth.cpu().float(),
+            )
+            pairs = list(zip(estimates.split(1), truths.split(1), strict=True))
+            if tag not in self._shown:
+                self._shown.add(tag)
+                self.show(f"{tag}/reconstruction", tone_map(pairs[0][0], like=pairs[0][1]))
+                self.show(f"{tag}/error", error_map(*pairs[0]))
+            scores = {
+                f"{tag}/{score.__name__}": sum(score(*pair) for pair in pairs) / len(pairs)
+                for score in (pu21_psnr, pu21_ssim)
+            }
+        figures = {name: torch.tensor(value, dtype=torch.float32) for name, value in scores.items()}
+        self.log_dict(
+            {n: v.to(self.device) for n, v in figures.items()},
+            batch_size=len(pairs),
+            sync_dist=True,
+        )
+        self.log("step", float(self.global_step), batch_size=1, reduce_fx="max", sync_dist=True)
+
+    def show(self, tag: str, picture: Tensor) -> None:
+        """Give a (1, C, H, W) linear picture to every logger that takes pictures."""
+        if self.trainer.sanity_checking or not self.trainer.is_global_zero:
+            return
+        encoded = Response("srgb").encode(picture[0].float().clamp(0, 1))
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_image(tag, encoded, self.global_step)
+            elif hasattr(logger, "log_image"):
+                logger.log_image(tag, [encoded], self.global_step)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["settings"] = self._settings()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._trainer is None or self.trainer.state.fn != "fit":
+            return
+        now = self._settings()
+        changes = [
+            f"{name} from {value} to {now[name]}"
+            for name, value in checkpoint.get("settings", {}).items()
+            if now.get(name, value) != value
+        ]
+        if changes and self.trainer.is_global_zero:
+            warnings.warn(f"this resume changes {', '.join(changes)}", InputWarning, stacklevel=1)
+
+    def _settings(self) -> dict[str, Any]:
+        trainer = self.trainer
+        data = getattr(trainer.datamodule, "hparams", {})  # type: ignore[attr-defined]
+        return {**self.hparams, **data, "steps": trainer.max_steps, "processes": trainer.world_size}

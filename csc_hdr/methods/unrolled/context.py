@@ -1,0 +1,70 @@
+"""One look at a capture, down to 1/16 scale, which reaches across wide clipped areas."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.layers.planes import PLANES, to_planes
+from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.convolutions import Conv, Residual, double, join
+from csc_hdr.methods.unrolled.thresholds import Steering
+
+_FEATURES = 5 * PLANES + 4
+
+
+def describe(
+    measurements: Measurements, start: Tensor, coarse: Tensor, detail: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """What the context network sees of a capture, none of which depends on the scene's units."""
+    present = measurements.present
+    gap = ((measurements.value.clamp_min(0) + LOG_FLOOR).log() - start).clamp(-4, 4) * present
+    confidence = (
+        torch.log1p(start.exp() / (measurements.deviation * 30 + 1e-9)) * measurements.unclipped
+    )
+    clipping = measurements.saturated.to(dtype) - measurements.dark.to(dtype)
+    exposure = ((measurements.exposure + 1e-3).log() * 0.25).masked_fill_(~present, -2)
+    level = F.interpolate(coarse * 0.3 + 0.5, scale_factor=2.0)
+    sharpness = (
+        measurements.psf.square().sum((2, 3), keepdim=True).log().mean(1, keepdim=True) * 0.5 + 0.7
+    )
+    parts = [
+        detail * 2,
+        *(to_planes(plane.to(dtype)) for plane in (gap, confidence, clipping, exposure)),
+        level,
+        sharpness.expand_as(level[:, :1]),
+    ]
+    return join(parts, dtype)
+
+
+class Context(nn.Module):
+    """Returns the first steering state, and a correction to the offset at 1/4 scale."""
+
+    def __init__(self, sizes: Architecture) -> None:
+        super().__init__()
+        width, coarse = sizes.width, sizes.coarse_width
+
+        def block(wanted: bool) -> nn.Module:
+            return Residual(coarse) if wanted else nn.Identity()
+
+        self.enter = Conv(_FEATURES, width, 3 if sizes.version == 1 else 1, gain=1.4)
+        self.down = nn.ModuleList(
+            nn.Sequential(Conv(inputs, coarse, 2, stride=2), block(wanted))
+            for inputs, wanted in (
+                (width, sizes.context_blocks > 1),
+                (coarse, True),
+                (coarse, True),
+            )
+        )
+        self.up = nn.ModuleList([block(True), block(sizes.context_blocks > 0)])
+        self.leave = Conv(coarse, width, 1)
+        self.offset = Conv(coarse, 3, gain=0.0)
+
+    def forward(self, features: Tensor) -> tuple[Steering, Tensor]:
+        scales = [self.enter(features).relu_()]
+        for down in self.down:
+            scales.append(down(scales[-1]))
+        coarse = scales.pop()
+        for up in self.up:
+            coarse = up(double(coarse).add_(scales.pop()))
+        return Steering(double(self.leave(coarse)).add_(scales.pop()), coarse), self.offset(coarse)

@@ -1,0 +1,72 @@
+"""The parts of the steering networks. Planes are channels-last throughout."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from csc_hdr.tensors import is_plain_inference
+
+
+class Conv(nn.Module):
+    """A convolution that computes in its input's precision.
+
+    The weight is kept as a matrix, as the Muon optimiser wants it. `scale` multiplies the output,
+    so that weights of one size can serve signals of any.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        size: int = 3,
+        *,
+        stride: int = 1,
+        gain: float = 1.0,
+        bias: float = 0.0,
+        scale: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.size, self.stride, self.scale = size, stride, scale
+        fan_in = size * size * inputs
+        self.weight = nn.Parameter(torch.randn(outputs, fan_in) * (gain / math.sqrt(fan_in)))
+        self.bias = nn.Parameter(torch.full((outputs,), bias))
+
+    def tensors(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The channels-last kernel and the bias."""
+        weight, bias = (self.weight * self.scale).to(dtype), (self.bias * self.scale).to(dtype)
+        return weight.view(len(weight), self.size, self.size, -1).permute(0, 3, 1, 2), bias
+
+    def forward(self, planes: Tensor) -> Tensor:
+        return F.conv2d(planes, *self.tensors(planes.dtype), self.stride, (self.size - 1) // 2)
+
+
+class Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = Conv(width, width, gain=1.4), Conv(width, width, gain=0.3)
+
+    def forward(self, planes: Tensor) -> Tensor:
+        return self.second(self.first(planes).relu_()).add_(planes)
+
+
+def add_product(total: Tensor, planes: Tensor, kernel: Tensor) -> Tensor:
+    """total + a 1×1 convolution, in one pass: a sum of whole planes would cost as much again.
+
+    In plain inference, `total` is overwritten.
+    """
+    if not (is_plain_inference() and total.is_contiguous(memory_format=torch.channels_last)):
+        return total + F.conv2d(planes, kernel)
+    rows, inputs = (part.permute(0, 2, 3, 1).flatten(0, 2) for part in (total, planes))
+    rows.addmm_(inputs, kernel.flatten(1).T)
+    return total
+
+
+def join(parts: list[Tensor], dtype: torch.dtype) -> Tensor:
+    """`cat` along the channels, with a channels-last result whatever the parts' layouts."""
+    return torch.cat([part.to(dtype).permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)
+
+
+def double(planes: Tensor) -> Tensor:
+    return F.interpolate(planes, scale_factor=2.0)

@@ -1,0 +1,130 @@
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rawpy
+import tifffile
+import torch
+import torch.nn.functional as F
+
+from csc_hdr import CodedCamera, InputError
+from csc_hdr.baselines import Interpolation
+from csc_hdr.io import read_image, write_capture
+from csc_hdr.raw import read_raw
+
+PATCHES = torch.tensor([[0.2, 0.05, 0.03], [0.04, 0.15, 0.05], [0.03, 0.06, 0.2], [0.1, 0.1, 0.1]])
+CAMERA = {
+    271: ("s", "Maker"),
+    272: ("s", "Model 7"),
+    33434: ("2I", (1, 250)),
+    42036: ("s", "50 mm"),
+    50730: ("2i", (1, 2)),
+}
+FAST = ("--method", "interpolation")
+
+
+@pytest.fixture
+def written(cli, shoot):
+    scene = F.interpolate(PATCHES.T.reshape(1, 3, 2, 2), (160, 320))
+    scene[..., 4:20, 4:20] = 9
+    shoot("a.dng", scene, orientation=6, tags=CAMERA)
+    for output in ("out.dng", "out.exr"):
+        assert cli("reconstruct", "a.dng", "-o", output, *FAST)[::2] == (0, [])
+    return read_image("out.exr")
+
+
+def patches(image):
+    """The middle of each quarter."""
+    return F.adaptive_avg_pool2d(image, 6)[..., 1::3, 1::3]
+
+
+def assert_same_colours(theirs, ours, tolerance):
+    assert theirs.shape[2] > theirs.shape[3]
+    theirs, ours = patches(theirs), patches(ours)
+    torch.testing.assert_close(theirs * ours.mean() / theirs.mean(), ours, rtol=tolerance, atol=0)
+
+
+def test_libraw_gives_our_colours_and_the_thumbnail(written):
+    with rawpy.imread("out.dng") as raw:
+        assert raw.extract_thumb().data.shape == (128, 256, 3)
+        linear = {
+            "gamma": (1, 1),
+            "no_auto_bright": True,
+            "output_bps": 16,
+            "adjust_maximum_thr": 0,
+        }
+        theirs = torch.from_numpy(raw.postprocess(use_camera_wb=True, **linear) / 65535).float()
+    theirs = theirs.permute(2, 0, 1)[None]
+    with tifffile.TiffFile("out.dng") as file:
+        stops = np.divide(*file.pages.first.tags["BaselineExposure"].value) - 0.5
+    torch.testing.assert_close(theirs * 2**stops, written, rtol=0.01, atol=1e-3)
+
+
+@pytest.mark.skipif(not shutil.which("rawtherapee-cli"), reason="needs rawtherapee-cli")
+def test_rawtherapee_gives_our_colours(written, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    subprocess.run(
+        ["rawtherapee-cli", "-o", "rt.tif", "-t", "-b16", "-c", "out.dng"],
+        check=True,
+        capture_output=True,
+    )
+    assert_same_colours(read_image("rt.tif"), written, 0.05)
+
+
+def test_the_source_s_tags_are_kept(written):
+    with tifffile.TiffFile("out.dng") as ours, tifffile.TiffFile("a.dng") as source:
+        tags, exif = ours.pages.first.tags, ours.pages.first.tags["ExifTag"].value
+        for name in (
+            "Make",
+            "Model",
+            "UniqueCameraModel",
+            "ColorMatrix1",
+            "CalibrationIlluminant1",
+            "Orientation",
+        ):
+            assert tags[name].value == source.pages.first.tags[name].value
+    assert (exif["ExposureTime"], exif["LensModel"]) == ((1, 250), "50 mm")
+
+
+@pytest.mark.parametrize(("half", "tolerance"), [(False, 1e-6), (True, 6e-4)])
+def test_twenty_stops_survive(shoot, room, half, tolerance):
+    shoot("a.dng", room)
+    radiance = 0.5 * 2 ** (-20 * torch.rand(room.shape))
+    read_raw("a.dng").write_dng("out.dng", radiance, half=half)
+    with tifffile.TiffFile("out.dng") as file:
+        stored = (
+            torch.from_numpy(file.pages.first.pages[0].asarray()).permute(2, 0, 1)[None].float()
+        )
+    torch.testing.assert_close(
+        stored * (radiance / stored).median(), radiance, rtol=tolerance, atol=0
+    )
+
+
+def test_an_input_is_never_replaced(cli, shoot, room):
+    Path("card").mkdir()
+    shoot("card/A.DNG", room)
+    for arguments in (
+        ("card/A.DNG", "-o", "card/a.dng"),
+        ("card", "-o", "card", "--format", "dng"),
+    ):
+        code, _, errors = cli("reconstruct", *arguments)
+        assert code == 1 and "input" in errors[0]
+    shot = read_raw("card/A.DNG")
+    with pytest.raises(InputError, match="input"):
+        shot.write_dng("card/A.dng", Interpolation()(shot.capture))
+    assert [path.name for path in Path("card").iterdir()] == ["A.DNG"]
+
+
+def test_a_coded_image_becomes_a_dng_in_srgb_colours(cli):
+    scene = F.interpolate(PATCHES.T.reshape(1, 3, 2, 2), (96, 48))
+    write_capture("a.png", CodedCamera()(scene))
+    assert cli("reconstruct", "a.png", "-o", "a.dng", "--preview", *FAST)[0] == 0
+    with rawpy.imread("a.dng") as raw:
+        theirs = raw.postprocess(
+            use_camera_wb=True, gamma=(1, 1), no_auto_bright=True, output_bps=16
+        )
+    assert_same_colours(
+        torch.from_numpy(theirs / 65535).float().permute(2, 0, 1)[None], scene, 0.02
+    )
