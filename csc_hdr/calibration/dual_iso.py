@@ -18,7 +18,8 @@ from csc_hdr.errors import InputError
 
 _LEAST_RATIO = 1.3
 _LEAST_PAIRS, _MOST_COLUMNS = 100, 512
-_BLOCKS, _TRIPLETS, _PATCHES = 400, 24000, 1000
+_BLOCKS, _PATCHES = 400, 1500
+_ROUGH_TRIPLETS, _TRIPLETS = 6000, 200000
 _FORCE = "to read it as one all the same, give --iso-phase and --iso-ratio"
 _NOT_DUAL = f"not a dual-ISO shot: its rows do not alternate in pairs between two gains; {_FORCE}"
 
@@ -78,11 +79,11 @@ def estimate_dual_iso(frame: Mosaic, **stated: Any) -> Estimate:
         return start.with_(replace(model, image=start.capture.image, white=white))
 
     if "white" not in stated:
-        rough, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated, SAFE_SHARE)
+        rough, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated, share=SAFE_SHARE)
         sensor = replace(sensor, white=_whites(blocks_of(_unclipped(rough)), frame.white))
     sensor, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated)
     sensor = replace(sensor, **_fit_noise(blocks_of(sensor), sensor, frame.border) | stated)
-    sensor, error = _fit_gain(frame, blocks_of(sensor), sensor, stated)
+    sensor, error = _fit_gain(frame, blocks_of(sensor), sensor, stated, _TRIPLETS)
     if "ratio" not in stated and error == math.inf:
         raise TooLittleShown(
             "the high-ISO rows are nearly all clipped or dark; "
@@ -107,10 +108,10 @@ def _before_the_picture(frame: Mosaic, phase: int) -> dict[str, Any]:
         low_rows, high_rows = (
             sorted(np.flatnonzero(f), key=lambda r: r % 2) for f in (~high, high)
         )
-        black = _alike(border.black[low_rows], 2 * border.error)
+        black = _alike(border.black[low_rows], 2.5 * border.error[low_rows].max())
         offset = _alike(
             border.black[high_rows] - np.reshape(np.broadcast_to(black, 4), (2, 2)),
-            4 * border.error,
+            3 * border.error.max(),
         )
         read = tuple(
             float(np.sqrt(max(np.mean(border.noise[f] ** 2) - 1 / 12, 0))) for f in (~high, high)
@@ -208,6 +209,7 @@ def _fit_gain(
     blocks: Blocks,
     sensor: DualISO,
     stated: dict[str, Any],
+    count: int = _ROUGH_TRIPLETS,
     share: float | None = None,
 ) -> tuple[DualISO, float]:
     """The ratio and the black offset, and the ratio's relative error.
@@ -223,7 +225,7 @@ def _fit_gain(
     always = [] if "ratio" in stated else ["levels"]
     # The border's word on the offset stands, unless the picture clearly contradicts it.
     free = [] if "black_offset" in stated else ["gap"]
-    found = ExposureFit(blocks, _TRIPLETS // 4 if share else _TRIPLETS, ceiling).clear_changes(
+    found = ExposureFit(blocks, count, ceiling).clear_changes(
         free, always + (free if frame.border is None else [])
     )
     ratio = max(1.0, sensor.ratio / math.exp(found.mask.log_gains[0]))

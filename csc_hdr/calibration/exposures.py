@@ -8,6 +8,7 @@ the local brightness alone (instrumental variables).
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,6 @@ class Exposures:
     black: float = 0.0  # to add to the stated level
     gap: float = 0.0
     changed: frozenset[str] = frozenset()
-    bend: float = 0.0  # the RMS relative misfit that another response could clearly remove
     level_error: float = np.inf  # the largest standard error of a log level, if they were fitted
 
 
@@ -48,7 +48,7 @@ class ExposureFit:
     def __init__(self, blocks: Blocks, count: int, ceiling: float = 1.0) -> None:
         """Only readings under `ceiling` count, beside those that the capture calls clipped."""
         self.blocks, self.knots = blocks, knots_of(blocks.mask)
-        triplets = Triplets.random(blocks, 8 * count)
+        triplets = Triplets.random(blocks, min(8 * count, 2**19))
         usable = triplets.take(blocks.unclipped & (blocks.reading < ceiling))
         triplets = triplets[np.flatnonzero(usable.all(0))]
         mask = triplets.take(blocks.mask)
@@ -57,7 +57,7 @@ class ExposureFit:
         ]
         self.triplets = triplets = triplets.balanced(self._classes(triplets), count)
 
-        capture, width = blocks.capture, blocks.shape[3]
+        capture = blocks.capture
         self.reading, self.zero = triplets.take(blocks.reading), triplets.take(blocks.zero)
         self.white, self.shot, self.read = (
             triplets.take(blocks.at_samples(level))
@@ -67,13 +67,20 @@ class ExposureFit:
         self.rounding = triplets.take(blocks.rounding)
         self.nominal = triplets.take(blocks.mask)
         self.hats = hats(self.nominal, self.knots)
-        offsets = (np.arange(-1, 2)[:, None] * width + np.arange(-1, 2)).ravel()
-        self.around = blocks.mask.reshape(-1)[triplets.index[..., None] + offsets]
         self.block = triplets.index[0] // np.prod(blocks.shape[1:])
+        rows, columns = np.divmod(triplets.index[0], blocks.shape[3])
+        self.lines = (rows, self.block * blocks.shape[3] + columns)
         # Every sample of one code has the same rounding error where the scene is flat.
         self.code = (
             (triplets.take(blocks.code) * min(2**capture.bits - 1, 1023)).round().astype(int)
         )
+
+    @cached_property
+    def spill(self) -> np.ndarray:
+        """(3, n, shapes): what each shape of blur would add to each sample's mask."""
+        offsets = (np.arange(-1, 2)[:, None] * self.blocks.shape[3] + np.arange(-1, 2)).ravel()
+        around = self.blocks.mask.reshape(-1)[self.triplets.index[..., None] + offsets]
+        return around @ BLUR_SHAPES.reshape(-1, 9).T
 
     def _classes(self, triplets: Triplets) -> np.ndarray:
         """By the levels that each spans, and by its block's brightness: most of a scene is dark."""
@@ -94,7 +101,7 @@ class ExposureFit:
             return stated
         # Black alone is a linear problem, and levels cannot be judged while it is far off.
         found = self._fit(stated, ["black"], 2) if "black" in groups else stated
-        found = self._fit(found, groups, 14)
+        found = self._fit(found, groups, 18)
         while groups:
             evidence = self._evidence(found, groups)
             doubtful = [n for n in groups if n not in always and evidence[n] < _CLEAR]
@@ -108,7 +115,7 @@ class ExposureFit:
         error = np.inf
         if "levels" in groups and (system := self._system(found, groups)).count >= LEAST_TRIPLETS:
             error = np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0))
-        return replace(found, changed=frozenset(groups), bend=self._bend(found), level_error=error)
+        return replace(found, changed=frozenset(groups), level_error=error)
 
     def follows_the_mask(self, found: Exposures | None = None) -> bool:
         """False if the mask's steps plainly do not appear in the readings.
@@ -128,39 +135,42 @@ class ExposureFit:
         stated = Exposures(MaskCorrection(self.knots))
         if len(self.triplets) < LEAST_TRIPLETS:
             return 0.0, 0.0
-        system = self._system(stated, ["levels", "black", "blur"])
+        system = self._system(stated, ["levels", "black", "blur"], local=False)
         step = system.step()
         return system.evidence(step, slice(None)), system.size(system.design @ step)
 
     def _fit(self, found: Exposures, groups: list[str], most_steps: int) -> Exposures:
+        local = False
         for _ in range(most_steps if groups else 0):
-            system = self._system(found, groups)
+            system = self._system(found, groups, local)
             step = system.step(_values(found, groups))
             found = _moved(found, groups, system.columns, step)
-            if system.size(system.design @ step) < 1e-4:
+            moved = system.size(system.design @ step)
+            if local and moved < 1e-4:
                 break
+            local = local or moved < 3e-3
         return found
 
     def _evidence(self, found: Exposures, groups: list[str]) -> dict[str, float]:
         system, values = self._system(found, groups), _values(found, groups)
         return {name: system.evidence(values, system.columns[name]) for name in groups}
 
-    def _bend(self, found: Exposures) -> float:
-        """How much a free response would explain, beyond what free levels and black do."""
+    def bend(self, found: Exposures) -> float:
+        """The RMS relative misfit that a free response would remove, and levels and black not."""
+        if len(self.triplets) < LEAST_TRIPLETS:
+            return 0.0
         plain, bent = (self._system(found, ["levels", "black", *more]) for more in ((), ("bend",)))
         step = bent.step()
         if bent.evidence(step, bent.columns["bend"]) < _CLEAR:
             return 0.0
         return bent.size(bent.design @ step - plain.design @ plain.step())
 
-    def _system(self, found: Exposures, groups: list[str]) -> "_System":
+    def _system(self, found: Exposures, groups: list[str], local: bool = True) -> "_System":
         weight, correction = self.triplets.weight, found.mask
         gain = np.exp(self.hats @ correction.log_gains)
         mask = sharp = self.nominal * gain
-        if correction.blur.any() or {"blur", "skew"} & set(groups):
-            # As `MaskCorrection.apply` has it.
-            spill = self.around @ BLUR_SHAPES.reshape(-1, 9).T
-            mask = np.maximum(sharp + spill @ correction.blur, 0.05 * sharp)
+        if correction.blur.any():  # as `MaskCorrection.apply` has it
+            mask = np.maximum(sharp + self.spill @ correction.blur, 0.05 * sharp)
         top = self.hats[..., -1]
         zero = self.zero + found.black + found.gap * top
         light = (self.reading - zero) / mask
@@ -172,16 +182,28 @@ class ExposureFit:
         scatter = (weight**2 * noise).sum(0)
         clearest = np.argpartition(scatter / rough**2, len(rough) // 3)[: len(rough) // 3 + 1]
         excess = ((difference**2 - 0.45 * scatter) / rough**2)[clearest]
-        texture = max(float(np.median(excess)), 0.004**2) ** 0.5
+        texture: Any = max(float(np.median(excess)), 0.004**2) ** 0.5
+        if local:  # even blocks say far more; but while the fit is far off, none looks even
+            # The quartile of a squared Gaussian is 0.1. What is near the noise may be all noise.
+            over_noise = _lower_quartiles(difference**2 / scatter, self.block) / 0.1 - 2
+            relative_noise = _lower_quartiles(scatter / rough**2, self.block)
+            texture = np.sqrt(over_noise.clip(0) * relative_noise + 0.006**2)
         trust = 1 / (noise + (texture * rough) ** 2)
         level = ((trust * light).sum(0) / trust.sum(0)).clip(1e-9)
         # Judged by what is expected: a limit on the readings would cut one side of their noise.
         expected = level * mask + zero
         margin = np.sqrt(self.rounding + self.read**2 + self.shot * level * mask) * 2.5
-        headroom = _HEADROOM * (self.white - zero) / (1 + 2 * min(texture, 0.3))
+        headroom = _HEADROOM * (self.white - zero) / (1 + 2 * np.minimum(texture, 0.3))
         safe = ((expected > margin * 1.5) & (level * mask + margin < headroom)).all(0)
         variance = scatter + (texture * level) ** 2
         outlier = difference**2 / (4 * variance)
+        for line in self.lines if local else ():
+            # An edge along a row or a column can hide in each sample's noise, but not in their sum.
+            total, count = (
+                np.bincount(line, v)[line]
+                for v in (difference / np.sqrt(variance) / (1 + outlier), None)
+            )
+            outlier = outlier + (total**2 / count - 1.5).clip(0)
 
         # A level that is mostly noise would carry that noise into the fit.
         level = level**3 / (level**2 + 4 * scatter)
@@ -201,7 +223,7 @@ class ExposureFit:
                 position = expected.clip(1e-9, 1) ** 0.4
                 parts[name] = level[:, None] * effect(hats(np.exp(position), np.exp(_BEND_KNOTS)))
             else:
-                shapes = spill[..., :2] if name == "blur" else spill[..., 2:]
+                shapes = self.spill[..., :2] if name == "blur" else self.spill[..., 2:]
                 parts[name] = level[:, None] * effect(shapes / mask[..., None])
         return _System(self, parts, difference, safe / variance, outlier, level, weight / mask)
 
@@ -230,22 +252,22 @@ class _System:
             name: slice(end - part.shape[1], end)
             for (name, part), end in zip(parts.items(), ends, strict=True)
         }
-        # The last column takes up the skew of texture: bright specks outnumber dark ones.
-        design = np.concatenate([*parts.values(), level[:, None]], 1).astype(np.float64)
-        self.design = design[:, :-1]
         self.weight = precision / (1 + outlier)
-        self.weighted = design * self.weight[:, None]
+        # A scene's curvature, such as a glow or its bright specks, shifts all triplets of a block.
+        design = np.concatenate(list(parts.values()), 1).astype(np.float64)
+        shared = _sums(design * (self.weight * level)[:, None], fit.block)
+        shared /= np.bincount(fit.block, self.weight * level**2)[:, None] + 1e-30
+        self.design = design - level[:, None] * shared[fit.block]
+        self.weighted = self.design * self.weight[:, None]
         scales = [_SCALES[name] for name, part in parts.items() for _ in range(part.shape[1])]
         self.prior, self.limit = np.array(scales).T
-        normal = self.weighted.T @ design + np.diag(np.append(self.prior, 1.0) ** -2)
+        normal = self.weighted.T @ self.design + np.diag(self.prior**-2)
         unit = np.diag(normal) ** -0.5
-        self.inverse = (
-            np.linalg.pinv(normal * np.outer(unit, unit), 1e-14) * np.outer(unit, unit)
-        )[:-1]
+        self.inverse = np.linalg.pinv(normal * np.outer(unit, unit), 1e-14) * np.outer(unit, unit)
         self.count = int(np.count_nonzero(precision))
 
     def step(self, present: np.ndarray | float = 0.0) -> np.ndarray:
-        pull = np.append(present / self.prior**2, 0)
+        pull = present / self.prior**2
         return self.inverse @ (self.weighted.T @ self.difference - pull)
 
     def size(self, change: np.ndarray) -> float:
@@ -266,7 +288,7 @@ class _System:
         )
         # Reweighted least squares understates how far an estimate follows its data.
         scatter = 2 * sum(source.T @ source for source in sources)
-        return scatter + self.inverse[:, :-1] + np.diag(self.limit**2)
+        return scatter + self.inverse + np.diag(self.limit**2)
 
     def evidence(self, values: np.ndarray, which: slice) -> float:
         """How many standard errors some parameters are from zero, beyond what chance gives."""
@@ -276,6 +298,14 @@ class _System:
         covariance = self.covariance[which, which]
         distance = values @ np.linalg.lstsq(covariance, values, 1e-15)[0]
         return float(np.sqrt(max(distance - len(values), 0)))
+
+
+def _lower_quartiles(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """For each value, that of its group; or that of all, if its group is a small one."""
+    counts = np.bincount(group)
+    ranked = values[np.lexsort((values, group))]
+    own = ranked[(np.cumsum(counts) - counts + counts // 4)[group]]
+    return np.where(counts[group] < 16, np.quantile(values, 0.25), own)
 
 
 def _sums(rows: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ class Border:
 
     black: np.ndarray
     noise: np.ndarray
-    error: float  # of a black level
+    error: np.ndarray  # of a black level
 
 
 def measure_border(
@@ -36,8 +36,9 @@ def measure_border(
             values = sensor[np.ix_(down, across)].astype(np.float32)
             lines = _even_lines(values if axis else values.T)
             down, across = (down, across[lines]) if axis else (down[lines], across)
-            border = _statistics(values.compress(lines, axis), down - top, across - left)
-            if border and _is_masked(border, darkest):
+            values = values.compress(lines, axis)
+            border = _statistics(values, down - top, across - left)
+            if border and _is_masked(border, darkest) and _is_noise(values, border):
                 return border
     return None
 
@@ -53,7 +54,7 @@ def _even_lines(values: np.ndarray) -> np.ndarray:
 
 
 def _statistics(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Border | None:
-    black, noise, error = np.zeros((4, 2)), np.zeros((4, 2)), 0.0
+    black, noise, error = np.zeros((3, 4, 2))
     for row, column in np.ndindex(4, 2):
         samples = values[np.ix_(rows % 4 == row, columns % 2 == column)].ravel().astype(float)
         if len(samples) < _LEAST_SAMPLES:
@@ -61,16 +62,22 @@ def _statistics(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Bo
         distance = np.abs(samples - np.median(samples))
         samples = samples[distance <= 7 * np.median(distance) + 2]  # without stuck pixels
         black[row, column], noise[row, column] = samples.mean(), samples.std()
-        error = max(error, samples.std() / len(samples) ** 0.5)
+        error[row, column] = samples.std() / len(samples) ** 0.5
     return Border(black, noise, error)
 
 
 def _is_masked(border: Border, darkest: float) -> bool:
     """Light would differ between the gains, and could be brighter than the picture's shadows."""
     quietest = border.noise.min()
-    even = np.ptp(border.black) < 0.03 * border.black.mean() + 3 * border.noise.max()
+    even = np.ptp(border.black) < 0.02 * border.black.mean() + 2 * border.noise.max()
     return bool(
         even
         and border.black.min() < darkest + 3 * border.noise.max()
         and quietest < 0.05 * darkest + 8
     )
+
+
+def _is_noise(values: np.ndarray, border: Border) -> bool:
+    """In a scene, neighbours are alike. Banding makes them a little so in a true border too."""
+    steps = np.abs(values[:, 2:] - values[:, :-2]).clip(None, 6 * border.noise.max())
+    return bool(np.mean(steps**2) / 2 > 0.5 * np.mean(border.noise**2))

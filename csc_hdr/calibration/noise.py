@@ -22,7 +22,9 @@ def fit_noise(
     # none, a term for it takes a share of the real noise.
     grainy = spectra.fit(scenes, certain, [*parts, spectra.of_noise(spectra.signal**2)])
     plain = spectra.fit(scenes, certain, parts)
-    return (grainy.noise[:-1] if grainy.evidence_against(plain) > 2 else plain.noise).tolist()
+    if grainy.evidence_against(plain) > 2:
+        return grainy.noise[:-1].tolist()
+    return spectra.fit(scenes, certain, parts, start=plain, steps=80).noise.tolist()
 
 
 def contradicting_noise(spectra: PatchSpectra) -> tuple[float, float] | None:

@@ -32,6 +32,8 @@ class SpectrumFit:
     noise: Tensor  # the weight of each noise term
     cost: Tensor  # the negative log likelihood of each patch
     colour_share: float  # of the scene's detail
+    shape: Tensor
+    contrast: Tensor
 
     def evidence_against(self, other: "SpectrumFit") -> float:
         """By how many standard errors this fit is the better one."""
@@ -99,7 +101,12 @@ class PatchSpectra:
         )
 
     def fit(
-        self, scenes: Tensor, known: Tensor, terms: Sequence[Tensor] = (), steps: int = 40
+        self,
+        scenes: Tensor,
+        known: Tensor,
+        terms: Sequence[Tensor] = (),
+        steps: int = 40,
+        start: SpectrumFit | None = None,
     ) -> SpectrumFit:
         """The likeliest non-negative weights, by multiplicative updates.
 
@@ -121,6 +128,10 @@ class PatchSpectra:
             self.energy.sum(1, keepdim=True) / (spectrum.sum(1, keepdim=True) + 1e-30) + 1e-12
         )
 
+        if start:
+            noise, shape, contrast = start.noise, start.shape, start.contrast
+            spectrum = (shape @ scenes).view(rows, -1)
+
         def variance() -> Tensor:
             return (contrast * spectrum).flatten() + noise @ others + known
 
@@ -133,8 +144,14 @@ class PatchSpectra:
         for _ in range(steps):
             up, down = (slopes().view(2, rows, -1) * spectrum).sum(2, keepdim=True)
             contrast = (contrast * (up + 1e-30) / (down + 1e-30)).clamp_min(1e-14)
+            # A patch's own contrast would soak up some noise. So it is integrated out, by
+            # Laplace's method, which charges for each contrast that the data pin down.
             both = slopes()
-            up, down = (both.view(2, rows, -1) * contrast).flatten(1) @ scenes.T
+            share = (contrast * spectrum) * both[1].view(rows, -1)
+            charge = share / (1 + share.square().sum(1, keepdim=True) / 2) * both[1].view(rows, -1)
+            of_scenes = both.view(2, rows, -1) + torch.stack([charge * share, charge])
+            both[0] += (charge * share).flatten()
+            up, down = (of_scenes * contrast).flatten(1) @ scenes.T
             shape = (shape * (up + 1e-30) / (down + 1e-30)).clamp_min(1e-9)
             up, down = both @ others.T
             noise = noise * (up + 1e-30) / (down + 1e-30)
@@ -142,7 +159,7 @@ class PatchSpectra:
         cost = (variance().log() / 2 + 5.5 * (energy / variance() * 0.1).log1p()) * counts
         detail = shape * scenes.sum(1)
         colour_share = float(detail[len(_SLOPES) :].sum() / detail.sum())
-        return SpectrumFit(noise, cost.view(rows, -1).sum(1), colour_share)
+        return SpectrumFit(noise, cost.view(rows, -1).sum(1), colour_share, shape, contrast)
 
     def _uncensored(self, expected: Tensor) -> Tensor:
         """False where noise would often have been clipped at either end."""

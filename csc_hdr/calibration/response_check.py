@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.exposures import ExposureFit, Exposures
 from csc_hdr.camera.response import Response
 
@@ -22,13 +21,14 @@ _DOUBTFUL, _PLAUSIBLE = 7.0, 3.0
 
 
 def better_response(
-    blocks: Blocks, found: Exposures, ceiling: float, anchored: bool
+    fit: ExposureFit, found: Exposures, ceiling: float, anchored: bool
 ) -> Response | None:
     """A curve that fits where the capture's own, under which `found` was fitted, does not.
 
     `anchored` says that the mask's levels were stated, and not read from this very capture.
     """
-    if _doubt(found, anchored) < _DOUBTFUL:
+    blocks = fit.blocks
+    if _doubt(fit, found, anchored) < _DOUBTFUL:
         return None
     own, scores = blocks.capture.response, {}
     # With two levels, some gamma would explain any error in their ratio.
@@ -40,16 +40,17 @@ def better_response(
             )
             white = response.decode(own.encode(blocks.capture.white))
             other = blocks.with_(replace(blocks.capture, response=response, white=white))
-            fit = ExposureFit(other, _TRIPLETS, ceiling_there).clear_changes(["levels", "black"])
-            scores[response] = _doubt(fit, anchored) + ("black" in fit.changed)
+            rival = ExposureFit(other, _TRIPLETS, ceiling_there)
+            needed = rival.clear_changes(["levels", "black"])
+            scores[response] = _doubt(rival, needed, anchored) + ("black" in needed.changed)
     best = min(scores, key=scores.__getitem__)
     return best if scores[best] < _PLAUSIBLE else None
 
 
-def _doubt(found: Exposures, anchored: bool) -> float:
+def _doubt(fit: ExposureFit, found: Exposures, anchored: bool) -> float:
     gains = found.mask.log_gains[:-1]
     level_error = float(np.sqrt(np.mean(gains**2))) if anchored and len(gains) else 0.0
-    return (found.bend / _LIKELY_BEND) ** 2 + (level_error / _LIKELY_LEVEL_ERROR) ** 2
+    return (fit.bend(found) / _LIKELY_BEND) ** 2 + (level_error / _LIKELY_LEVEL_ERROR) ** 2
 
 
 def _is_a_power(found: Exposures) -> bool:

@@ -137,7 +137,7 @@ class _Estimator:
         exposures = self._fit_exposures(ceiling)
         if not self.fit.follows_the_mask(exposures) or exposures.mask.flattens():
             return False
-        response = better_response(self._blocks(False), exposures, ceiling, not self.find_mask)
+        response = better_response(self.fit, exposures, ceiling, not self.find_mask)
         if response and self._may_change("response", f"the response is {response.name}"):
             own = self.stated.capture.response
             found.response, ceiling = (
@@ -213,16 +213,16 @@ class _Estimator:
                 self._may_change(part, findings[part])
         if overruled:
             free = [name for part in groups if part not in self.keep for name in groups[part]]
-            exposures = replace(fit.clear_changes(free, always), bend=exposures.bend)
+            exposures = fit.clear_changes(free, always)
         self.found.mask = exposures.mask if exposures.changed - {"black"} else None
         self.found.black_shift = exposures.black if "black" in exposures.changed else None
         return exposures
 
     def _doubt_the_rest(self, exposures: Exposures) -> None:
         name = self._blocks().capture.response.name
-        if exposures.bend > MOST_BEND:
+        if (bend := self.fit.bend(exposures)) > MOST_BEND:
             self.found.doubts.append(
-                f"the response, {name}, contradicts the data by {exposures.bend:.0%}, and no named "
+                f"the response, {name}, contradicts the data by {bend:.0%}, and no named "
                 "curve fits; give the camera's own as a table"
             )
         elif not self.find_mask and np.abs(exposures.mask.log_gains).max() > _LEAST_MISFIT:

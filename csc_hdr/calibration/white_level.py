@@ -106,9 +106,8 @@ def white_by_field(blocks: Blocks) -> np.ndarray:
     for row in (1, 0):
         for colour, among in enumerate(groups[row]):
             if whites[row, colour] == 1:
-                whites[row, colour] = _flat_top(
-                    blocks, among & in_an_area, beside[0], whites[1].min()
-                )
+                known = whites[1, colour] if whites[1, colour] < 1 else whites[1].min()
+                whites[row, colour] = _flat_top(blocks, among & in_an_area, beside[0], known)
     # A colour that hardly clips is taken to clip with the others, unless it reads higher.
     for row in (1, 0):
         likely = whites[row].min() if whites[row].min() < 1 else whites[1].min()

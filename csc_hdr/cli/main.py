@@ -54,9 +54,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         choices=("exr", "hdr", "pfm", "tif", "npy", "dng", "jpg"),
         help="of the files in an output folder",
     )
-    parser.add_argument(
-        "--half", action="store_true", help="write 16-bit floats to an EXR or a DNG"
-    )
+    parser.add_argument("--half", action="store_true", help="write 16-bit floats to an EXR")
     parser.add_argument(
         "--preview",
         nargs="?",

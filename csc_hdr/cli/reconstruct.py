@@ -93,9 +93,7 @@ def _write(
         from csc_hdr.io.dng import write_linear_dng
 
         radiance = development.mend_highlights(radiance) if colour else radiance
-        write_linear_dng(
-            output, radiance, development, finishing.tags, half=args.half, record=record
-        )
+        write_linear_dng(output, radiance, development, finishing.tags, record=record)
         if not previews:
             return
     radiance = development.apply(radiance, colour)
@@ -140,7 +138,7 @@ def _plan(args: Namespace) -> list[Frame]:
     inputs = [*camera_files(args), args.filters, args.weights]
     frames = sequences.plan_frames(args, CAPTURE_SUFFIXES, f".{args.format}", inputs, preview)
     output, *previews = frames[0].outputs
-    format_of(output, {".exr": "exr", ".dng": "dng"} if args.half else _OUTPUTS)
+    format_of(output, {".exr": "exr"} if args.half else _OUTPUTS)
     for path in previews:
         format_of(path, DISPLAY_FORMATS)
     if args.save_calibration:

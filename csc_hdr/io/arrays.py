@@ -23,7 +23,7 @@ def read_array(path: PathLike, preferred: tuple[str, ...]) -> np.ndarray:
                 raise InputError("not a NumPy array file")
             return npy.load(Path(path))
         if suffix == ".mat":
-            return matlab.read_variable(path, head, preferred)
+            return matlab.read_variable(path, preferred)
         return parse_table(read_lines(Path(path)))[1]
 
 

@@ -1,11 +1,11 @@
-"""Linear DNG: demosaicked floats in the camera's colours, for a raw editor to finish.
+"""Linear DNG: demosaicked pixels in the camera's colours, for a raw editor to finish.
 
-tifffile cannot write an Exif directory, so the three directories are laid out here.
+They are 16-bit integers in lossless JPEG, since not every editor reads floats once they are
+demosaicked. tifffile cannot write an Exif directory, so the three directories are laid out here.
 """
 
 import math
 import struct
-import zlib
 from typing import BinaryIO
 
 import imagecodecs
@@ -36,9 +36,8 @@ from csc_hdr.io.raw_tags import (
 from csc_hdr.raw.development import Development
 
 _TILE, _THUMBNAIL = 256, 256
-# LibRaw turns floats into integers, and keeps the most bits of them with this white level.
-_WHITE = 32767
-_LINEAR_RAW, _DEFLATE, _FLOAT_PREDICTOR, _D65 = 34892, 8, 3, 21
+_WHITE = 2**16 - 1
+_LINEAR_RAW, _LOSSLESS_JPEG, _D65 = 34892, 7, 21
 
 
 def write_linear_dng(
@@ -47,7 +46,6 @@ def write_linear_dng(
     development: Development,
     source: RawTags,
     *,
-    half: bool = False,
     record: str = "",
 ) -> None:
     """Write (1, C, H, W) radiance on the sensor's grid. `record` goes into the Software tag."""
@@ -60,9 +58,9 @@ def write_linear_dng(
         brightest = max(
             float(radiance.max()), float(max(balance * development.ceiling) / min(balance))
         )
-        stops = math.ceil(4 * math.log2(brightest)) / 4
+        stops = math.ceil(8 * math.log2(brightest)) / 8
         file.write(b"II*\0" + bytes(4))
-        image = _write_image(file, radiance[0], _WHITE / 2**stops, half)
+        image = _write_image(file, radiance[0], _WHITE / 2**stops)
         exif = source.exif | {36864: (UNDEFINED, b"0231")}
         main = _colour_tags(development, source.main, stops) | _write_thumbnail(
             file, radiance, development
@@ -73,7 +71,7 @@ def write_linear_dng(
             330: (LONG, (_write_directory(file, image),)),
             34665: (LONG, (_write_directory(file, exif),)),
             50706: (BYTE, (1, 4, 0, 0)),
-            50707: (BYTE, (1, 4, 0, 0)),
+            50707: (BYTE, (1, 1, 0, 0)),
         }
         first = _write_directory(file, main)
         file.seek(4)
@@ -107,31 +105,33 @@ def _layout(height: int, width: int, bits: int, photometric: int, compression: i
     return tags | {256: (LONG, (width,)), 257: (LONG, (height,))}
 
 
-def _write_image(file: BinaryIO, radiance: Tensor, gain: float, half: bool) -> Tags:
+def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
     _, height, width = radiance.shape
     offsets, lengths = [], []
+    tiled = max(height, width) > _TILE  # LibRaw takes a lone tile for a strip
     for top in range(0, height, _TILE):
         for left in range(0, width, _TILE):
             tile = radiance[:, top : top + _TILE, left : left + _TILE].clamp_min(0) * gain
-            tile = F.pad(tile, (0, _TILE - tile.shape[2], 0, _TILE - tile.shape[1]))
-            pixels = np.ascontiguousarray(tile.permute(1, 2, 0).numpy(), "<f2" if half else "<f4")
+            if tiled:
+                tile = F.pad(tile, (0, _TILE - tile.shape[2], 0, _TILE - tile.shape[1]))
+            codes = tile.permute(1, 2, 0).round().contiguous().numpy().astype(np.uint16)
             offsets.append(file.tell())
+            # The first predictor is the only one that every reader knows.
+            options = {"lossless": True, "predictor": 1, "bitspersample": 16}
             lengths.append(
                 file.write(
-                    zlib.compress(imagecodecs.floatpred_encode(pixels, axis=-2).tobytes(), 3)
+                    imagecodecs.jpeg8_encode(
+                        codes, colorspace="rgb", outcolorspace="rgb", **options
+                    )
                 )
-            )
+            )  # type: ignore[arg-type]
     if file.tell() >= 2**32 - 2**20:
-        raise InputError("too large for a DNG, which holds 4 GB; try --half")
-    return _layout(height, width, 16 if half else 32, _LINEAR_RAW, _DEFLATE) | {
-        254: (LONG, (0,)),
-        317: (SHORT, (_FLOAT_PREDICTOR,)),
-        322: (LONG, (_TILE,)),
-        323: (LONG, (_TILE,)),
-        324: (LONG, offsets),
-        325: (LONG, lengths),
-        339: (SHORT, (3, 3, 3)),
-        50717: (LONG, (_WHITE,) * 3),
+        raise InputError("too large for a DNG, which holds 4 GB")
+    tiles = {322: (_TILE,), 323: (_TILE,), 324: offsets, 325: lengths}
+    strip = {273: offsets, 278: (height,), 279: lengths}
+    longs = {254: (0,), 50717: (_WHITE,) * 3, **(tiles if tiled else strip)}
+    return _layout(height, width, 16, _LINEAR_RAW, _LOSSLESS_JPEG) | {
+        c: (LONG, v) for c, v in longs.items()
     }
 
 

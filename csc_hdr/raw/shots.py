@@ -52,11 +52,11 @@ class RawShot:
             raise InputError(f"unknown colour space {color_space!r}; choose from srgb, camera")
         return self.development.apply(self._own_copy(radiance), colour=color_space == "srgb")
 
-    def write_dng(self, path: PathLike, radiance: Tensor, *, half: bool = False) -> None:
-        """Write this shot's reconstruction as a linear DNG, in 32-bit or 16-bit floats."""
+    def write_dng(self, path: PathLike, radiance: Tensor) -> None:
+        """Write this shot's reconstruction as a linear DNG, in the camera's colours."""
         check_output(path, [self.source])
         radiance = self.development.mend_highlights(self._own_copy(radiance).cpu())
-        write_linear_dng(path, radiance, self.development, self.tags, half=half)
+        write_linear_dng(path, radiance, self.development, self.tags)
 
     def _own_copy(self, radiance: Tensor) -> Tensor:
         check_image(radiance, "radiance")

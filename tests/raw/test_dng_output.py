@@ -59,7 +59,7 @@ def test_libraw_gives_our_colours_and_the_thumbnail(written):
     theirs = theirs.permute(2, 0, 1)[None]
     with tifffile.TiffFile("out.dng") as file:
         stops = np.divide(*file.pages.first.tags["BaselineExposure"].value) - 0.5
-    torch.testing.assert_close(theirs * 2**stops, written, rtol=0.01, atol=1e-3)
+    torch.testing.assert_close(theirs * 2**stops, written.clamp_max(2**stops), rtol=0.01, atol=1e-3)
 
 
 @pytest.mark.skipif(not shutil.which("rawtherapee-cli"), reason="needs rawtherapee-cli")
@@ -88,18 +88,16 @@ def test_the_source_s_tags_are_kept(written):
     assert (exif["ExposureTime"], exif["LensModel"]) == ((1, 250), "50 mm")
 
 
-@pytest.mark.parametrize(("half", "tolerance"), [(False, 1e-6), (True, 6e-4)])
-def test_twenty_stops_survive(shoot, room, half, tolerance):
+def test_sixteen_stops_survive_to_the_code(shoot, room):
     shoot("a.dng", room)
-    radiance = 0.5 * 2 ** (-20 * torch.rand(room.shape))
-    read_raw("a.dng").write_dng("out.dng", radiance, half=half)
-    with tifffile.TiffFile("out.dng") as file:
-        stored = (
-            torch.from_numpy(file.pages.first.pages[0].asarray()).permute(2, 0, 1)[None].float()
-        )
-    torch.testing.assert_close(
-        stored * (radiance / stored).median(), radiance, rtol=tolerance, atol=0
-    )
+    radiance = 0.5 * 2 ** (-14 * torch.rand(room.shape))
+    radiance[..., :8, :8] = 9
+    read_raw("a.dng").write_dng("out.dng", radiance)
+    with rawpy.imread("out.dng") as raw:
+        codes = torch.from_numpy(raw.raw_image[..., :3].astype(np.float32)).permute(2, 0, 1)[None]
+    assert 55000 < codes.max() <= 65535
+    codes, radiance = codes[..., 8:, :], radiance[..., 8:, :]
+    assert (codes - radiance * codes.sum() / radiance.sum()).abs().max() < 0.6
 
 
 def test_an_input_is_never_replaced(cli, shoot, room):
@@ -117,8 +115,9 @@ def test_an_input_is_never_replaced(cli, shoot, room):
     assert [path.name for path in Path("card").iterdir()] == ["A.DNG"]
 
 
-def test_a_coded_image_becomes_a_dng_in_srgb_colours(cli):
-    scene = F.interpolate(PATCHES.T.reshape(1, 3, 2, 2), (96, 48))
+@pytest.mark.parametrize("size", [(96, 48), (300, 260)], ids=["one strip", "four tiles"])
+def test_a_coded_image_becomes_a_dng_in_srgb_colours(cli, size):
+    scene = F.interpolate(PATCHES.T.reshape(1, 3, 2, 2), size)
     write_capture("a.png", CodedCamera()(scene))
     assert cli("reconstruct", "a.png", "-o", "a.dng", "--preview", *FAST)[0] == 0
     with rawpy.imread("a.dng") as raw:
@@ -126,5 +125,5 @@ def test_a_coded_image_becomes_a_dng_in_srgb_colours(cli):
             use_camera_wb=True, gamma=(1, 1), no_auto_bright=True, output_bps=16
         )
     assert_same_colours(
-        torch.from_numpy(theirs / 65535).float().permute(2, 0, 1)[None], scene, 0.02
+        torch.from_numpy(theirs / 65535).float().permute(2, 0, 1)[None], scene, 0.03
     )

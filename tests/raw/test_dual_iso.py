@@ -123,7 +123,7 @@ def test_white_is_found_in_each_field_and_colour_far_below_the_tag(shoot, room, 
         "a.dng", room * 6, bits=bits, white=white, bell=120, tags={50717: ("H", 16383)}
     )
     gap = (white - np.array(estimate("a.dng").white) * 2.0 ** (14 - bits)) / 120
-    assert 2.5 < gap.min() and gap.max() < 6.5
+    assert gap.min() > 2.5 and gap.max() < 6.5
 
 
 def test_stuck_pixels_are_neither_white_nor_visible(cli, shoot, room):

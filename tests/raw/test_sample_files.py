@@ -85,17 +85,18 @@ def test_a_real_frame_with_amplified_rows_gets_libraw_s_colours(data, ratio):
     assert shot.sensor.ratio == pytest.approx(ratio, rel=0.01)
     ours = shot.develop(CSCHDRReconstructor.pretrained(preset="fast")(shot.capture))
     with rawpy.imread(str(source)) as raw:
-        linear = {
-            "gamma": (1, 1),
-            "no_auto_bright": True,
-            "output_bps": 16,
-            "adjust_maximum_thr": 0,
-        }
-        peer = raw.postprocess(use_camera_wb=True, user_black=2049, **linear) / 65535
-    peer = torch.from_numpy(peer).permute(2, 0, 1)[None].float()
+        # Means of its own readings, since its demosaicking cuts off the noise under black.
+        cells, border = (
+            F.pixel_unshuffle(torch.from_numpy(part.astype(float))[None], 2)
+            for part in (raw.raw_image_visible, raw.raw_image[26:, 20:140])
+        )
+        cells -= border.mean((1, 2), keepdim=True)
+        balance = torch.tensor(raw.camera_whitebalance[:3]).view(3, 1, 1) / (15000 - 2049)
+        matrix = torch.from_numpy(raw.color_matrix[:, :3]).double()
+    peer = torch.einsum("dc,chw->dhw", matrix, cells[[0, 1, 3]] * balance)[None].float()
     rows = ours[..., :1152, :].unflatten(2, (-1, 4)).mean((0, 1, 2, 4))
     assert rows.max() / rows.min() < 1.01
-    ours, peer = (F.avg_pool2d(image, 32)[0].flatten(1) for image in (ours, peer))
+    ours, peer = F.avg_pool2d(ours, 32)[0].flatten(1), F.avg_pool2d(peer, 16)[0].flatten(1)
     ours *= (peer / ours).median()
     order = peer.mean(0).argsort()
     for part in (order[:100], order[100:-100]):  # the shadows, and the rest

@@ -31,7 +31,11 @@ def read(path: Path, layer: str | None = None) -> Raster:
         raise InputError("truncated or damaged: its pixels cannot be read")
     planes = [parts[index].channels[name].pixels for name in names]
     suffixes = tuple(name.rpartition(".")[2].upper() for name in names)
-    primaries = XYZ if suffixes == ("X", "Y", "Z") else header.get("chromaticities", REC709)
+    primaries = (
+        XYZ
+        if suffixes == ("X", "Y", "Z") and not chosen.is_data
+        else header.get("chromaticities", REC709)
+    )
     if len(planes) == 1:
         return Raster(planes[0].astype(np.float32), remarks=remarks)
     if suffixes == ("Y", "RY", "BY"):

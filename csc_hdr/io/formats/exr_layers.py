@@ -27,6 +27,10 @@ class Layer:
         return self.name or self.part_name
 
     @property
+    def is_data(self) -> bool:
+        return self.kind == _DATA
+
+    @property
     def kind(self) -> int:
         """Whether its names say that it is the picture, or that it is no picture at all."""
         suffixes = [name.rpartition(".")[2] for name in self.channels]
@@ -64,7 +68,7 @@ def choose_layer(parts: dict[int, tuple[str, list[str]]], wanted: str | None) ->
     best = min(usable, key=rank)
     rivals = [layer for layer in usable if rank(layer)[:1] == rank(best)[:1] and layer is not best]
     settled = best.kind == _PICTURE and not any(rank(layer) == rank(best) for layer in rivals)
-    if wanted or settled or not (rivals or (best.kind == _DATA and best.label)):
+    if wanted or settled or not (rivals or (best.is_data and best.label)):
         return best, ""
     read = repr(best.label) if best.label else f"the channel {best.channels[0]}"
     return best, f"has the layers {names}; {read} was read, and --layer picks another"

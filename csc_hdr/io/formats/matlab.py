@@ -11,8 +11,12 @@ from csc_hdr.io.formats.npy import check_array_size
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 
 
-def read_variable(path: PathLike, head: bytes, preferred: tuple[str, ...]) -> np.ndarray:
-    array = (_read_hdf5 if head.startswith(b"MATLAB 7.3") else _read_classic)(path, preferred)
+def read_variable(path: PathLike, preferred: tuple[str, ...]) -> np.ndarray:
+    from scipy.io.matlab import matfile_version
+
+    with open(path, "rb") as file:  # early writers of HDF5 call themselves 7.0 in the text
+        is_hdf5 = file.read(10) == b"MATLAB 7.3" or matfile_version(file)[0] == 2
+    array = (_read_hdf5 if is_hdf5 else _read_classic)(path, preferred)
     if array.dtype.kind not in "buif":
         raise InputError(f"holds {array.dtype} values, not real numbers")
     return array
