@@ -99,6 +99,8 @@ class ExposureFit:
         groups = [name for name in _SCALES if name in {*free, *always}]
         if len(self.triplets) < LEAST_TRIPLETS or not groups:
             return stated
+        if not always and not any(self._hints(stated, groups, local) for local in (False, True)):
+            return stated
         # Black alone is a linear problem, and levels cannot be judged while it is far off.
         found = self._fit(stated, ["black"], 2) if "black" in groups else stated
         found = self._fit(found, groups, 18)
@@ -138,6 +140,13 @@ class ExposureFit:
         system = self._system(stated, ["levels", "black", "blur"], local=False)
         step = system.step()
         return system.evidence(step, slice(None)), system.size(system.design @ step)
+
+    def _hints(self, stated: Exposures, groups: list[str], local: bool) -> bool:
+        """Whether one step finds enough to be worth a whole fit."""
+        system = self._system(stated, groups, local)
+        step = system.step()
+        parts = (slice(None), *system.columns.values())
+        return any(system.evidence(step, part) > _CLEAR / 2 for part in parts)
 
     def _fit(self, found: Exposures, groups: list[str], most_steps: int) -> Exposures:
         local = False

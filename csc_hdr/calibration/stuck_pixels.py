@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.measurements import is_saturated
+from csc_hdr.camera.measurements import is_saturated_sample
 from csc_hdr.camera.mosaic import colour_cell, colour_period
 from csc_hdr.camera.optics import as_psf, pad_psf
 
@@ -72,9 +72,7 @@ def _read(capture: Capture, reach: int) -> _Strip:
     )
     variance = (capture.response.code_width(codes, capture.bits) ** 2 / 12).take(code)
     variance = variance.addcmul_(signal.clamp_min(0), shot).add_(read**2)
-    saturated = is_saturated(capture)
-    if saturated.shape != capture.shape:
-        saturated = capture.at_samples(saturated.float()) > 0
+    saturated = is_saturated_sample(capture)
     gain = 1 / capture.mask[0].clamp_min(1e-9)
     planes = (signal.mul_(gain), variance.sqrt_().mul_(gain), saturated[0], code == 0)
     absent = (capture.mask[0] == 0).expand(code.shape)

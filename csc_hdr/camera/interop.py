@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.parallel import scatter_gather
@@ -84,7 +85,7 @@ def collate(captures: "Sequence[Capture]", **_: Any) -> "Capture":
     joined: dict[str, Any] = {}
     for name in TENSORS:
         parts = [getattr(capture, name) for capture in captures]
-        shape = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
+        shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))  # torch's imports SymPy
         joined[name] = torch.cat(
             [p.expand(len(c), *shape) for p, c in zip(parts, captures, strict=True)]
         )

@@ -97,6 +97,23 @@ def is_saturated(capture: Capture) -> Tensor:
     return capture.image.detach() > capture.response.encode(capture.white.detach()) - half_code
 
 
+def is_saturated_sample(capture: Capture) -> Tensor:
+    """In the shape of `image`, also for a mosaic whose colours clip at different levels."""
+    flags = is_saturated(capture)
+    return (
+        flags
+        if flags.shape[1] == capture.shape[1]
+        else (flags & _sites(capture)).any(1, keepdim=True)
+    )
+
+
+def _sites(capture: Capture) -> Tensor:
+    assert capture.bayer is not None
+    return colour_sites(
+        capture.bayer, capture.image.new_empty((), dtype=torch.bool).expand(capture.shape)
+    )
+
+
 def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     """Undo the response and the mask. A tile passes the whole image's `peak_exposure`."""
     image, decode = capture.image, capture.response.decode

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from csc_hdr.cli.reporting import report
 from csc_hdr.errors import InputError
 from csc_hdr.io.discovery import find_files, is_pattern
@@ -88,9 +86,11 @@ def pending(frames: Sequence[Frame], args: Namespace, record: Record) -> list[Fr
 def process(frames: Sequence[Frame], work: Callable[[Frame], None], args: Namespace) -> list[Frame]:
     """Do each frame in turn, and return those that failed."""
     failed = []
-    for frame in tqdm(
-        frames, unit="frame", disable=True if args.quiet or not is_sequence(args) else None
-    ):
+    if is_sequence(args) and not args.quiet:
+        from tqdm.auto import tqdm
+
+        frames = tqdm(frames, unit="frame", disable=None)
+    for frame in frames:
         try:
             work(frame)
         except InputError as error:

@@ -1,10 +1,13 @@
 """Filter banks and trained models. They load without running pickled code."""
 
+import json
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from csc_hdr.errors import InputError, check_version
 from csc_hdr.io.arrays import read_array
@@ -82,17 +85,32 @@ def _filters_first(array: np.ndarray, matlab: bool) -> np.ndarray:
 
 def save_models(path: PathLike, *models: UnrolledADMM) -> None:
     """One model, or one and a second for mosaics."""
-    states = [
-        {name: tensor.detach().cpu().clone() for name, tensor in model.state_dict().items()}
-        for model in models
-    ]
-    _save(path, _MODEL, **dict(zip(("state", "mosaic_state"), states, strict=False)))
+    _save(path, _MODEL, models=[_packed(model.state_dict()) for model in models])
+
+
+def _packed(state: dict[str, Tensor]) -> dict[str, Any]:
+    """As one tensor: the safe unpickler is slow, and would add a fifth to a short command."""
+    shapes = json.dumps({name: tensor.shape for name, tensor in state.items()})
+    return {
+        "shapes": shapes,
+        "values": torch.cat([t.detach().cpu().flatten() for t in state.values()]),
+    }
+
+
+def _unpacked(packed: dict[str, Any]) -> dict[str, Tensor]:
+    shapes = json.loads(packed["shapes"])
+    parts = packed["values"].split([math.prod(shape) for shape in shapes.values()])
+    return {
+        name: part.view(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)
+    }
 
 
 def load_models(path: PathLike) -> list[UnrolledADMM]:
     with reading(path, "a trained model"):
         content = _unwrap(load_tensors(path), _MODEL)
-        states = [content["state"], *filter(None, [content.get("mosaic_state")])]
+        states = (
+            [content["state"]] if content["version"] == 1 else map(_unpacked, content["models"])
+        )
         return [_model_of(state) for state in states]
 
 
@@ -103,7 +121,12 @@ def _model_of(state: dict[str, Any]) -> UnrolledADMM:
     # Not on the meta device, whose first use imports a compiler.
     with torch.random.fork_rng([]):
         model = UnrolledADMM(architecture)
-    model.load_state_dict({name: tensor.float() for name, tensor in state.items()}, assign=True)
-    if any(has_values(weight) and not weight.isfinite().all() for weight in model.parameters()):
+    weights = dict(model.named_parameters())
+    if {n: w.shape for n, w in weights.items()} != {n: t.shape for n, t in state.items()}:
+        raise InputError("damaged: its weights are not those of one model")
+    for name, weight in weights.items():  # far quicker than `load_state_dict`
+        weight.data = state[name].to(weight.device, torch.float32, copy=True)
+    total = torch.stack([weight.data.sum() for weight in weights.values()])
+    if has_values(total) and not total.isfinite().all():
         raise InputError("the weights hold NaN or infinite values")
     return model

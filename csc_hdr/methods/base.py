@@ -93,16 +93,20 @@ class Reconstructor(nn.Module):
             tile = self._reconstruct_tile(window, progress) * unit
             progress.finish_one()
             if len(tiles) == 1:
-                return tile.contiguous()
+                return self._finish(tile.contiguous(), capture)
             result = tile.new_zeros(capture.scene_shape) if result is None else result
             weights = torch.outer(rows.weights(tile), columns.weights(tile))
             result[..., rows.slice, columns.slice] += tile * weights
         assert result is not None
-        return result
+        return self._finish(result, capture)
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         """Radiance in the units of the measurements."""
         raise NotImplementedError
+
+    def _finish(self, radiance: Tensor, capture: Capture) -> Tensor:
+        """What needs the whole image, after its tiles are joined."""
+        return radiance
 
     def _halo(self, capture: Capture) -> int:
         """How far from a tile's edge its result can be trusted."""

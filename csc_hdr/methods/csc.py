@@ -21,6 +21,7 @@ from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.names import PRESETS
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution
+from csc_hdr.methods.unrolled.clipped_areas import fill_hollow_highlights
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.methods.unrolled.solver import TrainedSolver
 from csc_hdr.tensors import as_real_tensor, no_autocast
@@ -135,13 +136,27 @@ class CSCHDRReconstructor(Reconstructor):
                 if isinstance(self.solver, ClassicalSolver)
                 else found.maps
             )
-            return Solution(found.radiance * unit, found.offset * unit, maps, found.residuals)
+            return Solution(
+                self._finish((found.radiance * unit).contiguous(), capture),
+                found.offset * unit,
+                maps,
+                found.residuals,
+            )
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         if self.progress and isinstance(self.solver, ClassicalSolver):
             share = 0.999 / (self.solver.settings.iterations * measurements.value.shape[1])
             return self.solver(measurements, callback=lambda *_: progress.advance(share)).radiance
         return self.solver(measurements).radiance
+
+    def _finish(self, radiance: Tensor, capture: Capture) -> Tensor:
+        solver = self.solver
+        if (
+            isinstance(solver, TrainedSolver)
+            and solver.model_for(bool(capture.bayer)).architecture.version > 1
+        ):
+            return fill_hollow_highlights(radiance, capture)
+        return radiance
 
     def _halo(self, capture: Capture) -> int:
         return self.solver.halo + max(0, max(capture.psf.shape[-2:]) - 9)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image
 
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import check_pixel_count, native_output_silenced
@@ -32,6 +31,8 @@ def read(path: Path) -> Raster:
         elif kind == b"sBIT" and content[24] == 16 and 8 <= body[0] < 16:
             bits = body[0]
         elif kind == b"eXIf":
+            from PIL import ExifTags, Image
+
             exif = Image.Exif()
             exif.load(bytes(body))
             orientation = exif.get(ExifTags.Base.Orientation, 1)

@@ -4,8 +4,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.tensors import gaussian_blur, halve
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, is_saturated_sample
+from csc_hdr.tensors import gaussian_blur, halve, has_values, is_plain_inference, mirror_pad
+
+_CELL = 4
+_RUN_SPACING = 32.0  # more than log radiance spans
+_STRIP_CELLS = 64
 
 
 def settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
@@ -16,10 +21,7 @@ def settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
     """
 
     def nearby_maximum(image: Tensor) -> Tensor:
-        for _ in range(2):  # to cells of 4×4; pooling at full size is slower on a CPU
-            image = image[..., 0::2, :].maximum(image[..., 1::2, :])
-            image = image[..., 0::2].maximum(image[..., 1::2])
-        return F.max_pool2d(image.to(radiance.dtype), 3, 1, 1)
+        return F.max_pool2d(_cell_maximum(image).to(radiance.dtype), 3, 1, 1)
 
     unsaturated = nearby_maximum(measurements.present & ~measurements.saturated)
     bound = nearby_maximum(measurements.value) * (1 - unsaturated)
@@ -31,3 +33,55 @@ def settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
         for plane in (blind, blind * smooth, bound)
     )
     return torch.addcmul(weighted, 1 - weight, radiance).maximum(floor)
+
+
+def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
+    """Raise the inside of each saturated area to its rim, as water would fill it.
+
+    A lamp's edge shows how bright it is, but the model sees only so far, and falls back to the
+    sensor's bound beyond. So this takes the whole image, not a tile.
+    """
+    unsaturated = ~is_saturated_sample(capture)
+    blind = ~_cell_maximum((unsaturated & (capture.mask > 0)).any(1, keepdim=True))
+    inside = 1 - F.max_pool2d((~blind).to(radiance.dtype), 3, 1, 1)
+    if has_values(inside) and inside.device.type == "cpu" and not inside.any():
+        return radiance
+    level = (F.avg_pool2d(radiance, _CELL, ceil_mode=True).mean(1, keepdim=True) + 1e-30).log()
+    level = level - level.detach().amax((2, 3), keepdim=True)
+    level = level.clamp_min(1 - _RUN_SPACING)
+    rims = [_highest_behind(level, blind, axis, back) for axis in (2, 3) for back in (False, True)]
+    lowest_rim = torch.stack(rims).amin(0)
+    gain = torch.where(lowest_rim <= 0, lowest_rim - level, 0) * inside
+    weight = gaussian_blur(inside, 1.0)
+    smooth = gaussian_blur((level + gain) * inside, 1.0) / (weight + 1e-9)
+    gain = ((smooth - level).clamp_min(0) * inside).exp()
+    if not is_plain_inference():
+        return radiance * _enlarged(gain, 0, radiance.shape[2], radiance.shape[3])
+    for index, strip in enumerate(radiance.split(_STRIP_CELLS * _CELL, 2)):
+        strip.mul_(_enlarged(gain, index * _STRIP_CELLS, strip.shape[2], strip.shape[3]))
+    return radiance
+
+
+def _highest_behind(level: Tensor, blind: Tensor, axis: int, backwards: bool) -> Tensor:
+    """The highest level back to the last cell that is not blind; 1 if the border comes first."""
+    if backwards:
+        return _highest_behind(level.flip(axis), blind.flip(axis), axis, False).flip(axis)
+    runs = (~blind).cumsum(axis) * _RUN_SPACING  # each run lies above all before it
+    return torch.where(runs > 0, ((level + runs).cummax(axis).values - runs).clamp_max(0), 1)
+
+
+def _enlarged(cells: Tensor, first: int, height: int, width: int) -> Tensor:
+    """`height` rows of pixels, from the row of cells `first` on."""
+    before = min(first, 1)
+    rows = cells[:, :, first - before : first + height // _CELL + 2]
+    pixels = F.interpolate(rows, scale_factor=float(_CELL), mode="bilinear")
+    return pixels[..., before * _CELL : before * _CELL + height, :width]
+
+
+def _cell_maximum(image: Tensor) -> Tensor:
+    """Of 4×4 pixels, by halving twice: pooling at full size is slower on a CPU."""
+    image = mirror_pad(image, 0, -image.shape[2] % _CELL, 0, -image.shape[3] % _CELL)
+    for _ in range(2):
+        image = image[..., 0::2, :].maximum(image[..., 1::2, :])
+        image = image[..., 0::2].maximum(image[..., 1::2])
+    return image

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
-from csc_hdr.layers.spectral import fft_friendly
+from csc_hdr.layers.spectral import fft_friendly, kernel_spectra
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.clipped_areas import settle_saturated
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM, fastest_precision
 from csc_hdr.tensors import has_values
 
 _MARGIN = 8  # mirrored, so that the solve does not wrap around
+_SMALL_GRID = 48
 _LARGEST_PRIME = 17  # the FFTs are a small part of the work, so padding for them pays little
 
 
@@ -42,6 +43,9 @@ class TrainedSolver(nn.Module):
             elif self.mosaic_model is None:
                 self.mosaic_model = copy.deepcopy(self.model)
         super()._load_from_state_dict(state, prefix, *args)
+
+    def model_for(self, mosaic: bool) -> UnrolledADMM:
+        return self.mosaic_model if mosaic and self.mosaic_model is not None else self.model
 
     def bytes_per_pixel(self, device: torch.device) -> int:
         return 1400
@@ -94,18 +98,16 @@ class TrainedSolver(nn.Module):
         precision = self.precision or (
             fastest_precision(value.device) if value.dtype == torch.float32 else value.dtype
         )
-        model, idle = self.model, self.mosaic_model
-        if measurements.is_mosaic and idle is not None:
-            model, idle = idle, model
+        model = self.model_for(measurements.is_mosaic)
         inverse = self._inverse(model, measurements.psf, (rows // 2, columns // 2))
         found = model(
             padded.as_rgb(), precision, inverse, record if keep_maps or callback else None
         )
 
         radiance, offset = found.radiance.clamp_min(0), found.offset
-        if idle is not None and radiance.requires_grad and _is_distributed():
+        if self.mosaic_model is not None and radiance.requires_grad and _is_distributed():
             # DistributedDataParallel waits for a gradient of every parameter.
-            radiance = radiance + 0 * sum(weight.sum() for weight in idle.parameters())
+            radiance = radiance + 0 * sum(weight.sum() for weight in self.parameters())
         if channels == 1:
             radiance, offset = radiance.mean(1, keepdim=True), offset.mean(1, keepdim=True)
         window = (..., slice(_MARGIN, _MARGIN + height), slice(_MARGIN, _MARGIN + width))
@@ -130,8 +132,21 @@ class TrainedSolver(nn.Module):
         )
         if self._cached is None or self._cached[0] != key:
             self._cached = None  # its memory is free before the next one is built
-            self._cached = key, model.invert(psf, size)
+            self._cached = key, _quick_inverse(model, psf, size)
         return self._cached[1]
+
+
+def _quick_inverse(model: UnrolledADMM, psf: Tensor, size: tuple[int, int]) -> Tensor:
+    """As a filter, the inverse dies out within a few dozen taps. So a small grid gives all of it,
+    in a tenth of the time; if it has not died out there, the whole grid is inverted."""
+    if min(size) >= 2 * _SMALL_GRID:
+        grid = (_SMALL_GRID, _SMALL_GRID)
+        taps = torch.fft.irfft2(model.invert(psf, grid).permute(2, 3, 0, 1), s=grid)
+        taps = torch.fft.fftshift(taps, (2, 3))
+        rim = torch.cat([taps[..., 0, :], taps[..., 0]], 2)
+        if rim.abs().max() < 2 * torch.finfo(taps.dtype).eps * taps.abs().max():
+            return kernel_spectra(taps, size).permute(2, 3, 0, 1).contiguous()
+    return model.invert(psf, size)
 
 
 def _is_distributed() -> bool:
