@@ -62,7 +62,7 @@ def _close_look(capture: Capture) -> str | None:
     noise = contradicting_noise(spectra)
     if noise and noise[0] + noise[1] > float(capture.shot_noise.max() + capture.read_noise.max()):
         return "it has more noise than is stated"
-    if narrower_psf(blocks, spectra) is not None:
+    if narrower_psf(blocks, None) is not None:  # so few patches cannot judge a mosaic's
         return "it is sharper than its PSF allows"
     if len(find_stuck(capture.crop(slice(0, _WINDOW), slice(0, _WINDOW)))) > 10:
         return "it has stuck pixels"

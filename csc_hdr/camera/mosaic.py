@@ -31,7 +31,7 @@ _NAMES = {layout: name for name, layout in _LAYOUTS.items()}
 
 
 def check_bayer(pattern: str | None) -> None:
-    if pattern is not None and pattern not in _LAYOUTS:
+    if pattern is not None and not (isinstance(pattern, str) and pattern in _LAYOUTS):
         known = ", ".join(BAYER_PATTERNS + QUAD_PATTERNS)
         raise InputError(f"unknown mosaic {pattern!r}; choose from {known}")
 

@@ -127,10 +127,8 @@ def write(path: Path, pixels: np.ndarray, record: str = "") -> None:
     rgb = np.array(np.broadcast_to(pixels, (*pixels.shape[:2], 3)), np.float32, order="C")
     for strip in np.array_split(rgb.clip(0, out=rgb), 1 + len(rgb) // 256):
         # The encoder cuts off; half a step more makes it round.
-        strip += np.ldexp(
-            strip.any(2, keepdims=True) * np.float32(0.5),
-            np.frexp(strip.max(2, keepdims=True))[1] - 8,
-        )
+        exponent = np.frexp(strip.max(2, keepdims=True) * np.float32(512 / 511))[1]
+        strip += np.ldexp(strip.any(2, keepdims=True) * np.float32(0.5), exponent - 8)
     comment = f"# {record}\n" if record else ""
     header = f"#?RADIANCE\n{comment}FORMAT=32-bit_rle_rgbe\n\n-Y {rgb.shape[0]} +X {rgb.shape[1]}\n"
     room = bytearray(rgb.size * 2 + 16 * len(rgb) + 512)  # run-length coding can expand noise
