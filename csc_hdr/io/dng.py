@@ -6,7 +6,7 @@ demosaicked. tifffile cannot write an Exif directory, so the three directories a
 
 import math
 import struct
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -117,14 +117,14 @@ def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
             codes = tile.permute(1, 2, 0).round().contiguous().numpy().astype(np.uint16)
             offsets.append(file.tell())
             # The first predictor is the only one that every reader knows.
-            options = {"lossless": True, "predictor": 1, "bitspersample": 16}
+            options: dict[str, Any] = {"lossless": True, "predictor": 1, "bitspersample": 16}
             lengths.append(
                 file.write(
                     imagecodecs.jpeg8_encode(
                         codes, colorspace="rgb", outcolorspace="rgb", **options
                     )
                 )
-            )  # type: ignore[arg-type]
+            )
     if file.tell() >= 2**32 - 2**20:
         raise InputError("too large for a DNG, which holds 4 GB")
     tiles = {322: (_TILE,), 323: (_TILE,), 324: offsets, 325: lengths}
