@@ -56,8 +56,8 @@ class Estimate:
         )
 
 
-def estimate_dual_iso(frame: Mosaic, **stated: Any) -> Estimate:
-    """Measure whatever field of `DualISO` is not stated."""
+def estimate_dual_iso(frame: Mosaic, *, quick: bool = False, **stated: Any) -> Estimate:
+    """Measure whatever field of `DualISO` is not stated. `quick` leaves the ratio less precise."""
     stated = {name: value for name, value in stated.items() if value is not None}
     if min(frame.counts.shape) < 32 and not {"phase", "ratio"} <= stated.keys():
         raise InputError(f"too small to tell whether it is dual ISO; {_FORCE}")
@@ -83,7 +83,8 @@ def estimate_dual_iso(frame: Mosaic, **stated: Any) -> Estimate:
         sensor = replace(sensor, white=_whites(blocks_of(_unclipped(rough)), frame.white))
     sensor, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated)
     sensor = replace(sensor, **_fit_noise(blocks_of(sensor), sensor, frame.border) | stated)
-    sensor, error = _fit_gain(frame, blocks_of(sensor), sensor, stated, _TRIPLETS)
+    count = _ROUGH_TRIPLETS if quick else _TRIPLETS
+    sensor, error = _fit_gain(frame, blocks_of(sensor), sensor, stated, count)
     if "ratio" not in stated and error == math.inf:
         raise TooLittleShown(
             "the high-ISO rows are nearly all clipped or dark; "

@@ -14,9 +14,9 @@ import numpy as np
 
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.mask_model import BLUR_SHAPES, MaskCorrection, hats, knots_of
+from csc_hdr.calibration.regression import LEAST_TRIPLETS, Differences, Regression
 from csc_hdr.calibration.triplets import Triplets
 
-LEAST_TRIPLETS = 300
 _CLEAR = 5.0  # standard errors
 _HEADROOM = 0.9
 _BEND_KNOTS = np.linspace(0, 1, 7)
@@ -174,7 +174,7 @@ class ExposureFit:
             return 0.0
         return bent.size(bent.design @ step - plain.design @ plain.step())
 
-    def _system(self, found: Exposures, groups: list[str], local: bool = True) -> "_System":
+    def _system(self, found: Exposures, groups: list[str], local: bool = True) -> Regression:
         weight, correction = self.triplets.weight, found.mask
         gain = np.exp(self.hats @ correction.log_gains)
         mask = sharp = self.nominal * gain
@@ -234,79 +234,11 @@ class ExposureFit:
             else:
                 shapes = self.spill[..., :2] if name == "blur" else self.spill[..., 2:]
                 parts[name] = level[:, None] * effect(shapes / mask[..., None])
-        return _System(self, parts, difference, safe / variance, outlier, level, weight / mask)
-
-
-class _System:
-    """One step of robust regression of the differences on each parameter's expected effect."""
-
-    def __init__(
-        self,
-        fit: ExposureFit,
-        parts: dict[str, np.ndarray],
-        difference: np.ndarray,
-        precision: np.ndarray,
-        outlier: np.ndarray,
-        level: np.ndarray,
-        per_reading: np.ndarray,
-    ) -> None:
-        self.fit, self.difference, self.level, self.per_reading = (
-            fit,
-            difference,
-            level,
-            per_reading,
+        rounding = weight / mask * np.sqrt(self.rounding)
+        rows = Differences(
+            difference, safe / variance, outlier, level, self.block, rounding, self.code
         )
-        ends = np.cumsum([part.shape[1] for part in parts.values()])
-        self.columns = {
-            name: slice(end - part.shape[1], end)
-            for (name, part), end in zip(parts.items(), ends, strict=True)
-        }
-        self.weight = precision / (1 + outlier)
-        # A scene's curvature, such as a glow or its bright specks, shifts all triplets of a block.
-        design = np.concatenate(list(parts.values()), 1).astype(np.float64)
-        shared = _sums(design * (self.weight * level)[:, None], fit.block)
-        shared /= np.bincount(fit.block, self.weight * level**2)[:, None] + 1e-30
-        self.design = design - level[:, None] * shared[fit.block]
-        self.weighted = self.design * self.weight[:, None]
-        scales = [_SCALES[name] for name, part in parts.items() for _ in range(part.shape[1])]
-        self.prior, self.limit = np.array(scales).T
-        normal = self.weighted.T @ self.design + np.diag(self.prior**-2)
-        unit = np.diag(normal) ** -0.5
-        self.inverse = np.linalg.pinv(normal * np.outer(unit, unit), 1e-14) * np.outer(unit, unit)
-        self.count = int(np.count_nonzero(precision))
-
-    def step(self, present: np.ndarray | float = 0.0) -> np.ndarray:
-        pull = present / self.prior**2
-        return self.inverse @ (self.weighted.T @ self.difference - pull)
-
-    def size(self, change: np.ndarray) -> float:
-        """The RMS of a change in the differences, relative to the light."""
-        total = (self.weight * self.level**2).sum()
-        return float(np.sqrt((self.weight * change**2).sum() / max(total, 1e-30)))
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        """From the scatter of triplets and of whole blocks, from rounding, and from the limits."""
-        fit, influence = self.fit, self.weighted @ self.inverse.T
-        pulls = influence * (self.difference - self.design @ self.step())[:, None]
-        rounding = self.per_reading * np.sqrt(fit.rounding)
-        sources = (
-            pulls,
-            _sums(pulls, fit.block),
-            _sums((rounding[..., None] * influence).reshape(-1, pulls.shape[1]), fit.code.ravel()),
-        )
-        # Reweighted least squares understates how far an estimate follows its data.
-        scatter = 2 * sum(source.T @ source for source in sources)
-        return scatter + self.inverse + np.diag(self.limit**2)
-
-    def evidence(self, values: np.ndarray, which: slice) -> float:
-        """How many standard errors some parameters are from zero, beyond what chance gives."""
-        values = values[which]
-        if self.count < LEAST_TRIPLETS or len(values) == 0:
-            return 0.0
-        covariance = self.covariance[which, which]
-        distance = values @ np.linalg.lstsq(covariance, values, 1e-15)[0]
-        return float(np.sqrt(max(distance - len(values), 0)))
+        return Regression(rows, parts, _SCALES)
 
 
 def _lower_quartiles(values: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -315,10 +247,6 @@ def _lower_quartiles(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     ranked = values[np.lexsort((values, group))]
     own = ranked[(np.cumsum(counts) - counts + counts // 4)[group]]
     return np.where(counts[group] < 16, np.quantile(values, 0.25), own)
-
-
-def _sums(rows: np.ndarray, group: np.ndarray) -> np.ndarray:
-    return np.stack([np.bincount(group, column) for column in rows.T], 1)
 
 
 def _values(found: Exposures, groups: list[str]) -> np.ndarray:

@@ -17,7 +17,8 @@ from csc_hdr.calibration.patch_spectra import PatchSpectra, SpectrumFit
 from csc_hdr.camera.optics import as_psf
 
 _SIDE, _THINNING = 6, 12
-_CLEAR, _CLEAR_IN_A_MOSAIC = 3.5, 2.5  # standard errors
+_CLEAR = 3.5  # standard errors
+_CLEAR_PER_WIDTH = 2.5  # a wide PSF that is wrong leaves more evidence than a narrow one
 _LEAST_WINDOWS, _MOST_WINDOWS = 60, 6000
 _SHARPEST = 0.35  # a Gaussian narrower than this hardly touches the next pixel
 _BANDS = (((1, 1),), ((2, 2), (2, 3), (3, 2)), ((5, 5),))  # coarse, middle and fine cosines
@@ -155,11 +156,15 @@ def _by_likelihood(blocks: Blocks, spectra: PatchSpectra, sigmas: list[float]) -
     def fit(psf: Tensor) -> SpectrumFit:
         return spectra.fit(spectra.of_scenes(psf), known, steps=30)
 
-    wider = fit(blocks.capture.psf)
+    wider, sharp = fit(blocks.capture.psf), fit(as_psf(0.0))
+    # Edges make any PSF look a little too wide, so no blur at all must fit better too.
+    needed = _CLEAR_PER_WIDTH * psf_width(blocks.capture.psf)
+    if sharp.evidence_against(wider) < needed or wider.colour_share > _MOST_COLOUR:
+        return None
     for index, sigma in enumerate([*sigmas, 0.0]):
-        narrower = fit(as_psf(sigma))
+        narrower = fit(as_psf(sigma)) if sigma else sharp
         evidence = narrower.evidence_against(wider)
-        if index == 0 and (evidence < _CLEAR_IN_A_MOSAIC or wider.colour_share > _MOST_COLOUR):
+        if index == 0 and evidence < _CLEAR:
             return None
         if evidence < -_CLEAR:
             return sigma

@@ -165,7 +165,8 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
         )
     spill, lens_is_known = _spill(capture.psf, reach)
     touching = (distance > 0) & (distance <= 2) & ~absent
-    flooded = (touching & saturated & (light > 1.3 * ground + 3 * texture.sqrt())).any(1)
+    lit = (1.3 * ground + 3 * texture.sqrt()).minimum(3 * ground.abs() + 3 * deviation)
+    flooded = (touching & saturated & (light > lit)).any(1)
     weight = (touching & measured) * spill / (deviation**2 + texture)
     information = (weight * spill).sum(1) + 1e-30
     source, error = (weight * (light - ground)).sum(1) / information * sign, information**-0.5

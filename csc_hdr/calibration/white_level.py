@@ -87,6 +87,8 @@ def lower_white(blocks: Blocks) -> float | None:
     if not found:
         return None
     # A pile at the stated white is no news.
+    if min(found) > float(blocks.capture.white.min()) - 0.5 / (2**blocks.capture.bits - 1):
+        return None
     samples = blocks.reading >= min(found)
     return min(found) if (samples & blocks.unclipped).sum() >= _LEAST_SAMPLES else None
 
@@ -130,7 +132,9 @@ def _flat_top(blocks: Blocks, among: np.ndarray, beside: np.ndarray, known_white
         pile = reading[np.abs(reading - middle) <= 3 * (upper - middle)]
     width, step = upper - middle, 1 / (2**blocks.capture.bits - 1)
     below = np.sum(np.abs(reading - (middle - 9 * width - 4 * step)) <= 3 * width + 3 * step)
-    if len(pile) < _LEAST_SAMPLES or len(pile) < 4 * below or width > _WIDEST_BELL * middle:
+    # A bell near a known white has a second test to pass, so it need not stand out as far.
+    needed = below * (2 if width > 0 and known_white < 1 else 4)
+    if len(pile) < max(_LEAST_SAMPLES, needed) or width > _WIDEST_BELL * middle:
         return 1.0
     if width == 0:  # light would have noise; but a black frame of few bits may have none
         lit = middle > blocks.zero.mean() + 64 * step

@@ -36,9 +36,9 @@ class Look:
         return (torch.einsum("dc,chw->dhw", self.mixing, (nits / WHITE).log()) + self.gain).exp()
 
 
-def add_lights(nits: Tensor, rng: random.Random) -> Tensor:
+def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
     """Now and then a drawn lamp, and the glare that a lens spreads around what is bright."""
-    lamp = rng.random() < 0.05
+    lamp = rng.random() < lamp_share
     if lamp:
         nits = nits + _lamp(rng, nits.shape[-1])
     if rng.random() < (0.9 if lamp else 0.2):
@@ -50,12 +50,12 @@ def _lamp(rng: random.Random, size: int) -> Tensor:
     """A bulb, flame, tube or pane, which is brightest and whitest in its middle."""
     position = torch.arange(float(size))
     down, across = position[:, None] - rng.uniform(0, size), position - rng.uniform(0, size)
-    angle, radius = rng.uniform(0, math.pi), log_uniform(rng, 2.5, 24)
+    angle, radius = rng.uniform(0, math.pi), log_uniform(rng, 2.5, 32)
     along = (down * math.cos(angle) + across * math.sin(angle)) / log_uniform(rng, 1, 3.5)
     aside = across * math.cos(angle) - down * math.sin(angle)
     corner = rng.choice([2, 2, 2, 6])
     distance = (along.abs() ** corner + aside.abs() ** corner) ** (1 / corner)
-    inside = ((radius - distance) / log_uniform(rng, 0.2, max(0.3, radius / 6))).sigmoid()
+    inside = ((radius - distance) / log_uniform(rng, 0.2, max(0.3, radius / 4))).sigmoid()
     profile = inside * (-rng.uniform(0, 3) * (distance / radius) ** 2).exp()
     warmth = torch.tensor([0.7, 0, -1.1]).view(3, 1, 1) * rng.uniform(-0.25, 1)
     colour = (warmth * (1 + rng.uniform(0, 0.8) * (1 - profile))).exp()

@@ -27,15 +27,17 @@ def log_uniform(rng: random.Random, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
-def random_psfs(rng: random.Random, sharp_share: float) -> tuple[Tensor, Tensor]:
+def random_psfs(rng: random.Random, bayer_share: float) -> tuple[Tensor, Tensor]:
     """A lens and what is stated of it, which is sometimes too wide or too narrow.
 
     It has no blur, or the default, or an elliptical Gaussian up to σ = 1.6 that varies with colour.
     """
-    if rng.random() < sharp_share:
-        return gaussian_psf(0), gaussian_psf(0)
-    error = rng.uniform(0.8, 1.2) if rng.random() < 0.15 else 1
-    if rng.random() < 0.62:
+    if rng.random() < 0.12 + 0.16 * bayer_share:
+        # In a mosaic, self-calibration cannot always tell that the lens is sharp.
+        unstated = rng.random() < 0.1 * bayer_share
+        return gaussian_psf(0), gaussian_psf(DEFAULT_PSF_SIGMA * unstated)
+    error = rng.uniform(0.8, 1.2) if rng.random() < 0.12 else 1
+    if rng.random() < 0.7:
         return gaussian_psf(DEFAULT_PSF_SIGMA * error), gaussian_psf(DEFAULT_PSF_SIGMA)
     sigma = log_uniform(rng, 0.35, 1.6)
     radius = math.ceil(2.5 * sigma)
@@ -83,7 +85,7 @@ def _random_layout(rng: random.Random, size: int, bayer: bool) -> tuple[Tensor, 
     elif bayer and not quad and choice < 0.38:
         ratio = rng.choice([8, 2 ** rng.uniform(1, 5), 2 ** rng.uniform(1, 5)])
         mask, raw_share = Mask("interleaved", (1, 1 / ratio), block=2), 0.65
-    elif choice > (0.85 if quad else 0.66 if bayer else 0.5):
+    elif choice > (0.85 if quad else 0.64 if bayer else 0.42):
         mask, raw_share = Mask(seed=rng.getrandbits(31)), 0.0
     else:
         return random_mask(rng, size), pattern, 0.3
@@ -120,7 +122,7 @@ def photograph(
 ) -> Capture:
     """A capture whose calibration is now and then slightly off, as a real camera's always is."""
     exposure, mask = camera.expose(truth)
-    if rng.random() < 0.18:  # each pixel's own gain
+    if rng.random() < (0.1 if camera.bayer else 0.15):  # each pixel's own gain
         shape = mask.shape if rng.random() < 0.7 else exposure.shape
         exposure = exposure * (
             1 + rng.uniform(0.01, 0.035) * torch.randn(shape, generator=generator)

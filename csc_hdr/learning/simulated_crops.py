@@ -70,7 +70,7 @@ class SimulatedCrops(Dataset[Batch]):
     def __getitem__(self, index: int) -> Batch:
         rng = random.Random(f"{self.seed}/{index}")
         generator = torch.Generator().manual_seed(rng.getrandbits(62))
-        psf, stated_psf = random_psfs(rng, sharp_share=0.14 + 0.14 * self.bayer_share)
+        psf, stated_psf = random_psfs(rng, self.bayer_share)
         size, count = self.size, self.batch_size
         if index % _WIDE_EVERY == _WIDE_EVERY - 1 and 2 * size <= self.widest:
             size, count = 2 * size, -(-count // 4)
@@ -99,7 +99,9 @@ class SimulatedCrops(Dataset[Batch]):
         )
         raw = camera.bayer is not None and camera.response.kind == "linear"
         look = Look.random(rng, grey=not coloured and rng.random() < 0.06, raw=raw)
-        truth = add_flaws(look(add_lights(scene.crop(rng, size), rng)), rng, generator)[None]
+        # A raw file has many pixels, so its lamps are large and smooth.
+        lit = add_lights(scene.crop(rng, size), rng, lamp_share=0.15 if raw else 0.05)
+        truth = add_flaws(look(lit), rng, generator)[None]
         hi = _random_exposure(camera, look(scene.samples), truth, rng, generator)
         return photograph(camera, truth, hi, rng, generator), truth
 

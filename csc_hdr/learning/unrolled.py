@@ -13,7 +13,7 @@ from csc_hdr.learning.learner import Learner
 from csc_hdr.learning.optimiser import MuonAdam
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.names import PRESETS
+from csc_hdr.methods.names import preset_files
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES
 from csc_hdr.methods.unrolled.model import UnrolledADMM, fastest_precision
 from csc_hdr.metrics.loss import pu21_error
@@ -56,14 +56,13 @@ class UnrolledLearner(Learner):
         decay_share: float = 0.7,
     ) -> None:
         super().__init__()
-        if preset not in PRESETS:
-            raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
+        files = preset_files(preset)
         if not 0 <= decay_share <= 1 or not (learning_rate is None or learning_rate > 0):
             raise InputError("the learning rate must be positive, and the decay share from 0 to 1")
         if fine_tune is False:
             self.model = UnrolledADMM(ARCHITECTURES[preset])
         else:
-            paths = map(shipped, PRESETS[preset]) if fine_tune is True else [fine_tune]
+            paths = map(shipped, files) if fine_tune is True else [fine_tune]
             self.model = [model for path in paths for model in load_models(path)][
                 -1 if mosaic else 0
             ]

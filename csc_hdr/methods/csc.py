@@ -18,7 +18,7 @@ from csc_hdr.io.weights import load_filters, load_models, save_filters, save_mod
 from csc_hdr.layers.filter_bank import FilterBank, StridedBank
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
-from csc_hdr.methods.names import PRESETS
+from csc_hdr.methods.names import preset_files
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.clipped_areas import fill_hollow_highlights
@@ -94,14 +94,13 @@ class CSCHDRReconstructor(Reconstructor):
             precision: of the convolutions; by default bfloat16 where the hardware has it.
             options: as for the constructor.
         """
-        if preset not in PRESETS:
-            raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
+        files = preset_files(preset)
         if weights and preset != "default":
             raise InputError("give either weights or a preset")
         if isinstance(weights, UnrolledADMM):
             models = [weights]
         else:
-            paths = [weights] if weights else map(shipped, PRESETS[preset])
+            paths = [weights] if weights else map(shipped, files)
             models = [model for path in paths for model in load_models(path)]
         mosaic_model = models[1] if len(models) > 1 else None
         return cls(TrainedSolver(models[0], mosaic_model, precision), **options)

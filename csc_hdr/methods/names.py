@@ -19,6 +19,12 @@ _APPLIES_TO = {
 }
 
 
+def preset_files(preset: str) -> tuple[str, ...]:
+    if preset not in PRESETS:
+        raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
+    return PRESETS[preset]
+
+
 def choose_method(method: str | None, filters: Path | None, iterations: int | None) -> str:
     """The trained model, unless an option makes sense only for the classical solver."""
     return method or ("admm" if filters or iterations else "unrolled")

@@ -22,6 +22,7 @@ from csc_hdr.errors import InputError
 from csc_hdr.io.raw import read_raw_frame
 
 _SAME_WHITE = 0.015
+_SURE_RATIO = 0.005
 
 
 class SharedSensors:
@@ -51,12 +52,12 @@ class SharedSensors:
     def sensor_of(self, path: Path, mosaic: Mosaic) -> DualISO:
         size = mosaic.counts.shape
         try:
-            own = self.surveyed.get(path) or estimate_dual_iso(mosaic, **self.stated)
+            own = self.surveyed.get(path) or self._estimate(mosaic)
         except TooLittleShown:
             if size not in self.latest:
                 raise
             return self._borrowed(mosaic, self.latest[size])
-        peers = [shared for s, shared in self.groups if s == size and own.agrees_with(shared)]
+        peers = self._peers(own, size)
         if not peers:
             self.groups.append((size, own))
         nearest = min(
@@ -69,6 +70,18 @@ class SharedSensors:
         )
         sensor = self.latest[size] = replace(nearest.sensor, phase=own.sensor.phase, white=white)  # type: ignore[arg-type]
         return sensor
+
+    def _estimate(self, mosaic: Mosaic) -> Estimate:
+        """A frame that will share the estimate of others needs only enough to recognise them."""
+        if self.groups:
+            with suppress(TooLittleShown):
+                rough = estimate_dual_iso(mosaic, quick=True, **self.stated)
+                if rough.ratio_error < _SURE_RATIO and self._peers(rough, mosaic.counts.shape):
+                    return rough
+        return estimate_dual_iso(mosaic, **self.stated)
+
+    def _peers(self, own: Estimate, size: tuple[int, ...]) -> list[Estimate]:
+        return [shared for s, shared in self.groups if s == size and own.agrees_with(shared)]
 
     def _borrowed(self, mosaic: Mosaic, sensor: DualISO) -> DualISO:
         """A blown or black frame takes the sensor of the frame before it."""

@@ -117,7 +117,6 @@ def test_a_truncated_raw_file_is_one_line(cli, shoot, room):
 
 
 @pytest.mark.parametrize("bits", [10, 12, 14])
-@pytest.mark.xfail(reason="the low ISO's red pile is missed")
 def test_white_is_found_in_each_field_and_colour_far_below_the_tag(shoot, room, bits):
     white = np.array([[15200, 14300, 13000], [14600, 13900, 12500]])
     truth, _ = shoot(
