@@ -7,10 +7,12 @@ from pkgutil import resolve_name
 
 import pytest
 
+import csc_hdr
 from csc_hdr.io import write_image
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / name for name in ("README.md", "CHANGELOG.md", "checkpoints/README.md")]
+PAGES += sorted(ROOT.glob("docs/*.md"))
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
@@ -44,9 +46,30 @@ def test_flags_exist(page):
 @each_page
 def test_links_and_names_resolve(page):
     text = page.read_text()
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
     for name in re.findall(
         r"`((?:calibration|camera|layers|methods|raw|learning|evaluation)\.\w+\.[\w.]+)`", text
     ):
         assert resolve_name(f"csc_hdr.{name}") is not None
+
+
+@pytest.mark.parametrize(
+    "module",
+    ["", *re.findall(r"^\| `csc_hdr(\.\w+)` \|", (ROOT / "docs/api.md").read_text(), re.MULTILINE)],
+)
+def test_public_names_are_listed_and_have_docstrings(module):
+    package = resolve_name(f"csc_hdr{module}")
+    listed = (ROOT / "docs/api.md").read_text() + (ROOT / "docs/layers.md").read_text()
+    for name in package.__all__:
+        text = getattr(package, name).__doc__
+        assert f"`{name}" in listed and text and not text.startswith(f"{name}("), name
+
+
+def test_one_version_everywhere():
+    assert f"version: {csc_hdr.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"## {csc_hdr.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()

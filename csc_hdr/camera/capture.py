@@ -70,10 +70,12 @@ class Capture:
 
     @property
     def device(self) -> torch.device:
+        """The image's."""
         return self.image.device
 
     @property
     def dtype(self) -> torch.dtype:
+        """The image's."""
         return self.image.dtype
 
     @property
@@ -91,9 +93,11 @@ class Capture:
         return self._map(lambda tensor: tensor.to(*args, **kwargs))
 
     def cuda(self, device: torch.device | int | None = None) -> "Capture":
+        """With every tensor on a GPU."""
         return self._map(lambda tensor: tensor.cuda(device))
 
     def cpu(self) -> "Capture":
+        """With every tensor on the CPU."""
         return self.to("cpu")
 
     def detach(self) -> "Capture":

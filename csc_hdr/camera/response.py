@@ -92,6 +92,7 @@ class Response:
         return f"gamma:{self.gamma:g}" if self.kind == "gamma" else self.kind
 
     def encode(self, exposure: Tensor) -> Tensor:
+        """Pixel values for linear exposure, both from 0 to 1."""
         if self.kind == "table":
             return _interpolate(exposure, self.linear, self.encoded)
         if self.kind == "srgb":
@@ -100,6 +101,7 @@ class Response:
         return _power(exposure, 1 / self.gamma)
 
     def decode(self, value: Tensor) -> Tensor:
+        """The inverse of `encode`."""
         if self.kind == "table":
             return _interpolate(value, self.encoded, self.linear)
         if self.kind == "srgb":

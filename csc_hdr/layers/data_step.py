@@ -67,11 +67,14 @@ class LogDataStep(nn.Module):
         unclipped = to_planes(samples.unclipped.to(low.dtype))
         return LogSamples(kernel, adjoint, low * coverage, high * coverage, slack, unclipped)
 
-    def forward(self, estimate: Tensor, samples: LogSamples) -> Descent:
+    def forward(
+        self, estimate: Tensor, samples: LogSamples, weights: Tensor | None = None
+    ) -> Descent:
         """Move each pixel by a weighted mean of log y − log P·eˣ over the samples that it lights.
 
-        The weights are the Jacobian of log P·eˣ. Dividing by their sum keeps a bright pixel, which
-        lights many samples, from overshooting, and lets a dark one beside it move at all.
+        The mean's weights are the Jacobian of log P·eˣ, times any `weights` for the samples.
+        Dividing by their sum keeps a bright pixel, which lights many samples, from overshooting,
+        and lets a dark one beside it move at all.
         The slack makes the logarithm linear, and the step short, where a sample is mostly noise.
         """
         radiance = estimate.clamp(*LOG_LIMITS).exp_()
@@ -79,8 +82,11 @@ class LogDataStep(nn.Module):
         eased = predicted + samples.slack
         wanted = torch.clamp(predicted, samples.low, samples.high).add_(samples.slack)
         residual = (wanted / eased).clamp_min_(0.02).log_()
-        support = _blur(samples.unclipped / eased, samples.adjoint_kernel).mul_(radiance).add_(0.5)
-        step = _blur(residual / predicted, samples.adjoint_kernel).mul_(radiance).div_(support)
+        hold, pull = samples.unclipped / eased, residual / predicted
+        if weights is not None:
+            hold, pull = hold * weights, pull * weights
+        support = _blur(hold, samples.adjoint_kernel).mul_(radiance).add_(0.5)
+        step = _blur(pull, samples.adjoint_kernel).mul_(radiance).div_(support)
         return Descent(step, residual, support)
 
 

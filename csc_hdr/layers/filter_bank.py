@@ -68,6 +68,7 @@ class FilterBank(nn.Module):
 
     @torch.no_grad()
     def project(self) -> None:
+        """Shorten any filter past ‖d‖ = 1, in place."""
         self.weight.copy_(project_to_unit_ball(self.weight))
 
 
@@ -103,4 +104,5 @@ class StridedBank(nn.Module):
 
     @torch.no_grad()
     def project(self) -> None:
+        """Shorten any filter past ‖d‖ = 1, in place."""
         self.weight.copy_(project_to_unit_ball(self.weight))

@@ -1,18 +1,21 @@
-"""Speed and memory, as ratios to SPORCO."""
+"""Speed and memory, as ratios: to SPORCO, to release 0.1 and to the machine's own peak."""
 
 import platform
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import torch
+from PIL import Image
 from torch import Tensor
 
+from csc_hdr.calibration.self_calibration import self_calibrate
+from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.measurements import measure
@@ -24,33 +27,15 @@ from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.unrolled.model import fastest_precision
+from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.model import UnrolledADMM, fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.studies.timing import multiply_adds, peak_rate, time_calls, time_python
 from csc_hdr.tensors import mirror_pad
-
-# A child inherits its parent's peak memory, so a small process stands between.
-_WATCHER = """
-import resource, subprocess, sys, time
-started = time.perf_counter()
-command = [sys.executable, "-m", "csc_hdr", *sys.argv[1:]]
-subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-unit = 1 if sys.platform == "darwin" else 1024
-peak = unit * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(time.perf_counter() - started, peak / 1e9)
-"""
-
-
-def _command(*arguments: object) -> tuple[float, float]:
-    """Seconds and peak gigabytes of a `csc-hdr` command."""
-    output = subprocess.check_output([sys.executable, "-c", _WATCHER, *map(str, arguments)])
-    seconds, gigabytes = map(float, output.split())
-    return seconds, gigabytes
 
 
 class Benchmark:
     def __init__(self, scene: Tensor, device: str, quick: bool) -> None:
-        if find_spec("sporco") is None:
-            raise InputError("the benchmark needs SPORCO: pip install sporco")
         self.scene, self.device, self.quick = (
             scene.expand(1, 3, -1, -1),
             torch.device(device),
@@ -73,26 +58,49 @@ class Benchmark:
         ]
 
     def _seconds(self, work: Callable[[], object], repeats: int) -> float:
-        """The median, after one run to warm up."""
-        times = []
-        for _ in range(1 + (1 if self.quick else repeats)):
-            started = time.perf_counter()
-            work()
-            if self.device.type != "cpu":
-                torch.accelerator.synchronize(self.device)
-            times.append(time.perf_counter() - started)
-        return statistics.median(times[1:])
+        return time_calls([work], 1 if self.quick else repeats, self.device)[0]
 
-    def _reconstruct(self, height: int, width: int, *flags: object) -> tuple[float, float]:
+    def _reconstruct(
+        self, capture: Capture, *flags: object, bare: bool = False
+    ) -> tuple[float, float]:
+        """Seconds and gigabytes of the command. A `bare` file brings no calibration."""
         with tempfile.TemporaryDirectory() as folder:
             coded = Path(folder, "coded.png")
-            write_capture(coded, CodedCamera()(self._scene(height, width)), mask=Mask())
-            return _command(
-                "reconstruct", coded, "-o", Path(folder, "out.exr"), "--device", self.device, *flags
+            if bare:
+                codes = (capture.image[0] * 255).round().byte().permute(1, 2, 0)
+                Image.fromarray(codes.numpy()).save(coded, compress_level=1)
+            else:
+                write_capture(coded, capture, mask=Mask())
+            paths = (coded, "-o", Path(folder, "out.exr"))
+            return time_python(
+                "-m", "csc_hdr", "reconstruct", *paths, "--device", self.device, *flags
             )
 
     @torch.no_grad()
+    def presets(self) -> dict[str, float]:
+        side = 48 if self.quick else 800
+        capture = CodedCamera()(self._scene(side, side)).to(self.device)
+        models = [
+            CSCHDRReconstructor.pretrained(UnrolledADMM(Architecture())),
+            *(CSCHDRReconstructor.pretrained(preset=preset) for preset in ("default", "fast")),
+        ]
+        works = [partial(model.to(self.device), capture) for model in models]
+        old, *times = time_calls(works, 1 if self.quick else 11, self.device)
+        peak = peak_rate(self.device, fastest_precision(self.device), 64 if self.quick else 2048)
+        figures = {"release 0.1's architecture (s)": old, "peak (G multiply-adds/s)": peak / 1e9}
+        for name, work, seconds in zip(("default", "fast"), works[1:], times, strict=True):
+            arithmetic = multiply_adds(work)
+            figures |= {
+                f"{name} (s)": seconds,
+                f"{name}, times faster than release 0.1's architecture": old / seconds,
+                f"{name}, multiply-adds a pixel": arithmetic / side**2,
+                f"{name}, over its arithmetic at the peak": seconds * peak / arithmetic,
+            }
+        return figures
+
+    @torch.no_grad()
     def solvers(self) -> dict[str, float]:
+        _require_sporco()
         from sporco.admm.cbpdn import ConvBPDNMaskDcpl
 
         side = 48 if self.quick else 800
@@ -134,7 +142,7 @@ class Benchmark:
             "classical, times faster than SPORCO": sporco / iteration,
             "classical, over its bare FFTs": iteration / transforms,
             "classical, RGB, whole command (GB)": self._reconstruct(
-                side, side, "--method", "paper", "--iterations", 3
+                capture.cpu(), "--method", "paper", "--iterations", 3
             )[1],
             "trained, RGB, warm (s)": trained,
             "trained, times faster than 100 RGB iterations of SPORCO": 300 * sporco / trained,
@@ -145,16 +153,38 @@ class Benchmark:
 
     def large(self) -> dict[str, float]:
         sizes = ((48, 72), (152, 228)) if self.quick else ((1292, 1936), (4084, 6124))
-        (small, _), (large, gigabytes) = (self._reconstruct(*size) for size in sizes)
+        small, large = (CodedCamera()(self._scene(*size)) for size in sizes)
+        small_seconds, _ = self._reconstruct(small)
+        seconds, gigabytes = self._reconstruct(large, bare=True)
+        fast_seconds, _ = self._reconstruct(large, "--preset", "fast")
+        # Timed alone: two whole commands differ by more than it takes.
+        calibration = self._seconds(partial(self_calibrate, large), 3)
         return {
-            "2.5 MP, whole command (s)": small,
-            "25 MP, whole command (s)": large,
-            "25 MP over 2.5 MP": large / small,
+            "2.5 MP, whole command (s)": small_seconds,
+            "25 MP, whole command (s)": seconds,
+            "25 MP over 2.5 MP": seconds / small_seconds,
             "25 MP (GB)": gigabytes,
+            "25 MP, fast, whole command (s)": fast_seconds,
+            "25 MP, self-calibration adds (%)": 100 * calibration / (seconds - calibration),
+        }
+
+    def start(self) -> dict[str, float]:
+        tiny, small = (CodedCamera()(self._scene(side, side)) for side in (32, 320))
+        pairs = [
+            (time_python("-c", "import torch")[0], self._reconstruct(tiny)[0])
+            for _ in range(1 if self.quick else 11)
+        ]
+        importing, command = map(statistics.median, zip(*pairs, strict=True))
+        faulty = replace(small, mask=small.mask**1.03, black=small.black + 0.002)
+        return {
+            "import torch (s)": importing,
+            "32×32, whole command, over import torch": command / importing,
+            "320×320, self-calibration (s)": self._seconds(partial(self_calibrate, faulty), 5),
         }
 
     def learning(self) -> dict[str, float]:
         """Both learn from the same images and start; the same coder scores both on unseen ones."""
+        _require_sporco()
         from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 
         count, side, rounds = (8, 32, 3) if self.quick else (100, 128, 100)
@@ -197,4 +227,10 @@ class Benchmark:
         }
 
     def help(self) -> dict[str, float]:
-        return {"csc-hdr --help (s)": statistics.median(_command("--help")[0] for _ in range(5))}
+        times = [time_python("-m", "csc_hdr", "--help")[0] for _ in range(5)]
+        return {"csc-hdr --help (s)": statistics.median(times)}
+
+
+def _require_sporco() -> None:
+    if find_spec("sporco") is None:
+        raise InputError("this part of the benchmark needs SPORCO: pip install sporco")

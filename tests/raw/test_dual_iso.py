@@ -226,3 +226,10 @@ def test_bad_arguments_in_python_are_named(shoot, room):
         read_raw("a.dng", gain=8)
     with pytest.raises(InputError, match="this shot's radiance is"):
         read_raw("a.dng").develop(torch.ones(1, 3, 4, 4))
+
+
+def test_the_manual_s_example_runs(shoot, room, root):
+    shoot("shot.dng", room)
+    names = {}
+    exec((root / "docs/raw.md").read_text().split("```py\n")[1].split("```")[0], names)
+    assert pu21_psnr(names["picture"], room) > 25

@@ -46,6 +46,7 @@ def test_recovered_stops_counts_only_what_is_right():
 
 def test_the_benchmark_runs(script):
     pytest.importorskip("sporco")
-    script("eval/benchmark.py", "--quick", "--parts", "solvers", "learning", "help", "-o", "out")
+    parts = ("solvers", "presets", "start", "learning", "help")
+    script("eval/benchmark.py", "--quick", "--parts", *parts, "-o", "out")
     figures = json.loads(Path("out/benchmark.json").read_text())["figures"]
-    assert len(figures) == 15 and all(map(math.isfinite, figures.values()))
+    assert len(figures) == 28 and all(map(math.isfinite, figures.values()))

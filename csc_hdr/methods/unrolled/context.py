@@ -8,7 +8,6 @@ from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers.planes import PLANES, to_planes
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.convolutions import Conv, Residual, double, join
-from csc_hdr.methods.unrolled.thresholds import Steering
 
 _FEATURES = 5 * PLANES + 4
 
@@ -51,20 +50,20 @@ class Context(nn.Module):
         self.down = nn.ModuleList(
             nn.Sequential(Conv(inputs, coarse, 2, stride=2), block(wanted))
             for inputs, wanted in (
-                (width, sizes.context_blocks > 1),
+                (width, sizes.version == 1),
                 (coarse, True),
                 (coarse, True),
             )
         )
-        self.up = nn.ModuleList([block(True), block(sizes.context_blocks > 0)])
+        self.up = nn.ModuleList([block(True), block(not sizes.light)])
         self.leave = Conv(coarse, width, 1)
         self.offset = Conv(coarse, 3, gain=0.0)
 
-    def forward(self, features: Tensor) -> tuple[Steering, Tensor]:
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
         scales = [self.enter(features).relu_()]
         for down in self.down:
             scales.append(down(scales[-1]))
         coarse = scales.pop()
         for up in self.up:
             coarse = up(double(coarse).add_(scales.pop()))
-        return Steering(double(self.leave(coarse)).add_(scales.pop()), coarse), self.offset(coarse)
+        return double(self.leave(coarse)).add_(scales.pop()), self.offset(coarse)

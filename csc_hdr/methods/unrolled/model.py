@@ -27,6 +27,7 @@ from csc_hdr.methods.unrolled.architecture import ARCHITECTURES, Architecture
 from csc_hdr.methods.unrolled.context import Context, describe
 from csc_hdr.methods.unrolled.convolutions import Conv
 from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage
+from csc_hdr.methods.unrolled.trust import clarity
 
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4
@@ -48,7 +49,7 @@ class UnrolledADMM(nn.Module):
         self.bank, self.output_bank = StridedBank(sizes.filters), StridedBank(sizes.filters)
         self.output_bank.weight = nn.Parameter(self.bank.weight.detach().clone())
         self.log_damping = nn.Parameter(torch.tensor(0.0))
-        self.stages = ADMMStack(Stage(sizes, index) for index in range(sizes.stages))
+        self.stages = ADMMStack(Stage(sizes) for _ in range(sizes.stages))
         self.last_step_size = Conv(sizes.width, PLANES, 1, gain=0.1)
         self.data_step = LogDataStep()
 
@@ -99,13 +100,15 @@ class UnrolledADMM(nn.Module):
 
         iterate = Iterate(detail, steering, image_dual=offset.new_zeros(()))
         watch(iterate)
-        iterate = self.stages(LogProblem(samples, self.bank, inverse, offset), iterate, watch)
+        problem = LogProblem(samples, self.bank, inverse, offset, clarity(measurements, start))
+        iterate = self.stages(problem, iterate, watch)
 
         estimate = iterate.estimate(offset, self.output_bank)
-        step_size = self.last_step_size(iterate.steering.fine).to(estimate.dtype).sigmoid_()
-        estimate = torch.addcmul(
-            estimate, self.data_step(estimate, samples).step, step_size, value=3
-        )
+        step_size = self.last_step_size(iterate.steering).to(estimate.dtype).sigmoid_()
+        *_, last = self.stages
+        weights = last.trust(problem.clarity) if last.trust else None
+        step = self.data_step(estimate, samples, weights).step
+        estimate = torch.addcmul(estimate, step, step_size, value=3)
         radiance = from_planes(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR
         return Solution(radiance, smooth.exp(), iterate.maps, radiance.new_empty(0, 2))
 

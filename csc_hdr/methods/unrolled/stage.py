@@ -10,7 +10,8 @@ from csc_hdr.layers.data_step import LogSamples
 from csc_hdr.layers.planes import PLANES, channels_last
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.convolutions import Conv
-from csc_hdr.methods.unrolled.thresholds import Steering, Thresholds, ThresholdsV1
+from csc_hdr.methods.unrolled.thresholds import Thresholds
+from csc_hdr.methods.unrolled.trust import Trust
 from csc_hdr.tensors import is_plain_inference
 
 _LONGEST_STEP = 4
@@ -25,12 +26,13 @@ class LogProblem:
     bank: StridedBank
     inverse: Tensor
     offset: Tensor
+    clarity: Tensor
 
 
 @dataclass
 class Iterate:
     detail: Tensor | None  # of the first guess, until there are maps to code it
-    steering: Steering
+    steering: Tensor
     image_dual: Tensor
     maps: Tensor | None = None  # w
     map_target: Tensor | None = None  # ξ = w − dual
@@ -46,19 +48,21 @@ class Iterate:
 class Stage(nn.Module):
     """One ADMM iteration, with its own penalties and thresholds."""
 
-    def __init__(self, sizes: Architecture, index: int) -> None:
+    def __init__(self, sizes: Architecture) -> None:
         super().__init__()
         self.step_size = Conv(sizes.width, PLANES, 1, gain=0.1)
-        self.thresholds = (ThresholdsV1 if sizes.version == 1 else Thresholds)(sizes, index)
+        self.thresholds = Thresholds(sizes)
+        self.trust = Trust(sizes.width) if sizes.version > 1 else None
         self.image_dual_gain = nn.Parameter(torch.tensor(0.2))
         self.map_dual_gain = nn.Parameter(torch.full((sizes.filters, 1, 1), 0.1))
         self.data_step, self.solve, self.shrinkage = LogDataStep(), SpectralSolve(), Shrinkage()
 
     def forward(self, problem: LogProblem, last: Iterate) -> Iterate:
-        bank, offset, state = problem.bank, problem.offset, last.steering.fine
+        bank, offset, state = problem.bank, problem.offset, last.steering
 
         # The data step, and the image's dual.
-        descent = self.data_step(last.estimate(offset, bank), problem.samples)
+        weights = self.trust(problem.clarity, state) if self.trust else None
+        descent = self.data_step(last.estimate(offset, bank), problem.samples, weights)
         push = descent.step * self.step_size(state).to(offset.dtype).sigmoid_()
         push = torch.addcmul(push, self.image_dual_gain, last.image_dual)
         mismatch = push * _LONGEST_STEP
@@ -72,8 +76,8 @@ class Stage(nn.Module):
             sums = sums.add_(last.maps)
 
         # Shrinkage, and the maps' dual.
-        steering = self.thresholds(last.steering, sums, descent)
-        return Iterate(None, steering, push, *self._shrink(sums, steering.fine))
+        steering = self.thresholds(state, sums, descent)
+        return Iterate(None, steering, push, *self._shrink(sums, steering))
 
     def _shrink(self, sums: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
         """w and w − dual. In plain inference on a CPU, w takes the place of `sums`."""
