@@ -16,10 +16,7 @@ _HEADROOM = 1.01
 _SURVEY_SAMPLES, _MASK_SAMPLES, _MASK_LEVELS = 2**19, 2**12, 16
 # Light is binned, and exposures are tried, in stops from the scene's white.
 _BINS_A_STOP, _DARKEST_STOP, _BRIGHTEST_STOP = 4, -20, 8
-# How a reconstruction errs, fitted on the validation scenes: by this share of the texture where
-# samples are missing, and of the noise where they are not. It guesses clipped light at this
-# multiple of the bound.
-_TEXTURE_LOST, _NOISE_KEPT, _GUESS_PAST_BOUND = 1.0, 1.0, 1.3
+_GUESS_PAST_BOUND = 2.0  # a reconstruction puts clipped light at about this multiple of its bound
 
 
 class Sensor(Protocol):
@@ -108,9 +105,9 @@ def _expected_error(levels: Tensor, contrast: Tensor, mask: Tensor, sensor: Sens
     texture = contrast[:, None] + 1e-6
     # A sample counts as far as it resolves the texture.
     resolved = 1 - (1 / (1 + information * texture[:, None])).mean(1)
-    noise = _NOISE_KEPT / information.mean(1).clamp_min(1e-20)
+    noise = 1 / information.mean(1).clamp_min(1e-20)
     noise = 1 / (1 / noise + (noise * texture).rsqrt())  # heavy noise is averaged over an area
-    spread = (_TEXTURE_LOST * texture * (1 - resolved) ** 2 + noise).clamp_max(1)
+    spread = (texture * (1 - resolved) ** 2 + noise).clamp_max(1)
 
     def visible(light: Tensor) -> Tensor:
         return pu21.encode(light * pu21.WHITE)

@@ -54,12 +54,23 @@ class Development:
                 radiance.new_tensor(values).view(3, 1, 1)
                 for values in (self.white_balance, self.ceiling)
             )
-            for strip in radiance[0].split(256, dim=1):
-                strip.copy_(_neutralise_clipped(strip * balance, ceiling * balance) / balance)
+            nearness = _near_clipping(radiance, ceiling).split(256, dim=1)
+            for strip, near in zip(radiance[0].split(256, dim=1), nearness, strict=True):
+                mended = _neutralise_clipped(strip * balance, ceiling * balance, near)
+                strip.copy_(mended / balance)
         return radiance
 
 
-def _neutralise_clipped(balanced: Tensor, ceiling: Tensor) -> Tensor:
+def _near_clipping(radiance: Tensor, ceiling: Tensor) -> Tensor:
+    """(1, H, W): 1 within about eight pixels of a clipped colour, fading to 0 over as many."""
+    cells = F.avg_pool2d(radiance, 4, ceil_mode=True) / ceiling
+    clipped = ((cells.amax(1, keepdim=True) - 0.9) / 0.1).clamp(0, 1)
+    near = F.avg_pool2d(F.max_pool2d(clipped, 7, 1, 3), 3, 1, 1, count_include_pad=False)
+    pixels = F.interpolate(near, scale_factor=4.0, mode="bilinear")
+    return pixels[0, :, : radiance.shape[2], : radiance.shape[3]]
+
+
+def _neutralise_clipped(balanced: Tensor, ceiling: Tensor, near_clipping: Tensor) -> Tensor:
     """Past its ceiling a colour is only a guess, which white balance would turn magenta or cyan.
 
     Such a colour takes the level of the brightest one that is known. So a neutral lamp stays
@@ -68,9 +79,11 @@ def _neutralise_clipped(balanced: Tensor, ceiling: Tensor) -> Tensor:
     clipped = ((balanced / ceiling - 0.9) / 0.08).clamp(0, 1)
     known = balanced.minimum(ceiling)
     neutral = torch.lerp(known, known.amax(0, keepdim=True), clipped)
-    # What is nearly white as it starts to clip fades to white: small errors would show as fringes.
+    # What is nearly white in or beside a clipped area fades to white: errors would show as fringes.
     pale = ((neutral.amin(0) / neutral.amax(0).clamp_min(1e-20) - 0.6) / 0.2).clamp(0, 1)
-    neutral = torch.lerp(neutral, neutral.mean(0, keepdim=True), clipped.amax(0) * pale)
+    bright = (((balanced / ceiling).amax(0) - 0.3) / 0.3).clamp(0, 1)
+    fading = clipped.amax(0).maximum(bright * near_clipping) * pale
+    neutral = torch.lerp(neutral, neutral.mean(0, keepdim=True), fading)
     # Where some colour is far darker, the light is coloured, and the guess keeps its hue.
     coloured = ((0.7 - known.amin(0, keepdim=True) / ceiling) / 0.3).clamp(0, 1)
     guess = (balanced - neutral).clamp_min(0) * coloured

@@ -79,6 +79,23 @@ def test_a_wide_saturated_area_is_smooth_and_above_its_bound(trained):
     assert inside.log().diff().abs().mean() < 0.02
 
 
+@pytest.mark.parametrize("bayer", [None, "RGGB"])
+@pytest.mark.parametrize("preset", ["default", "fast"])
+def test_a_lamp_is_even_and_a_black_hole_is_smooth(bayer, preset):
+    position = torch.arange(128.0) - 64
+    radius = position[:, None].hypot(position)
+    camera = CodedCamera(sensor_range=(0.001, 1), bayer=bayer)
+    reconstruct = CSCHDRReconstructor.pretrained(preset=preset, check=False)
+
+    lamp = reconstruct(camera((0.2 + 400.0 * (radius < 45)).expand(1, 3, -1, -1)))[0]
+    core, rim = (lamp[:, (radius >= a) & (radius < b)] for a, b in ((0, 15), (35, 44)))
+    assert core.mean() > 0.9 * rim.mean() and (core.amax(0) / core.amin(0)).max() < 1.3
+
+    hole = reconstruct(camera((1e-4 + 0.2 * (radius > 45)).expand(1, 3, -1, -1)))[0]
+    inside = radius < 38
+    assert hole[:, inside].max() < 1e-3 and hole.diff()[:, inside[:, 1:]].abs().max() < 1e-4
+
+
 def test_bfloat16_scores_as_float32_does(scene):
     capture = CodedCamera()(scene)
     low, full = (

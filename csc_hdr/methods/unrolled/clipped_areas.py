@@ -11,6 +11,47 @@ from csc_hdr.tensors import gaussian_blur, halve, has_values, is_plain_inference
 _CELL = 4
 _RUN_SPACING = 32.0  # more than log radiance spans
 _STRIP_CELLS = 64
+_SMOOTHING = 0.7  # σ, in cells
+_DARK_COLOUR, _DARK_REACH = 0.5, 4.0
+
+
+def smooth_guesses(radiance: Tensor, measurements: Measurements) -> Tensor:
+    """Where all colours lie past an end of the sensor's range, any texture is invented.
+
+    So each such pixel becomes a mean of those like it nearby. In the dark it also grows paler.
+    """
+    exposure = measurements.exposure
+    gain = _cell_maximum(measurements.present / exposure.clamp_min(1e-9)).amax(1, keepdim=True)
+    ceiling = F.max_pool2d(gain, 3, 1, 1).clamp_min(1)
+    past = radiance.amin(1, keepdim=True) / F.interpolate(ceiling, scale_factor=float(_CELL)) - 1
+    radiance = _averaged(radiance, past.clamp(0, 1), colour=1.0)
+
+    floor = (measurements.dark * measurements.value * exposure).amax((1, 2, 3), keepdim=True)
+    # Where no sample is lit, a speck somewhat over the floor is invented too.
+    unlit = ~_cell_maximum(measurements.present & ~measurements.dark).any(1, keepdim=True)
+    limit = _enlarged(floor * (1 + (_DARK_REACH - 1) * unlit), 0, *radiance.shape[2:])
+    past = 2 * (limit - radiance.amax(1, keepdim=True)) / limit.clamp_min(1e-9)
+    return _averaged(radiance, past.clamp(0, 1), _DARK_COLOUR)
+
+
+def _averaged(radiance: Tensor, weight: Tensor, colour: float) -> Tensor:
+    if _is_surely_zero(weight):
+        return radiance
+    level = (radiance + LOG_FLOOR).log()
+    total, count = (
+        gaussian_blur(F.avg_pool2d(plane, _CELL), _SMOOTHING) for plane in (level * weight, weight)
+    )
+    total = torch.lerp(total.mean(1, keepdim=True), total, colour)
+    total, count = (
+        F.interpolate(plane, scale_factor=float(_CELL), mode="bilinear") for plane in (total, count)
+    )
+    change = (total / (count + 1e-12) - level) * weight
+    return torch.addcmul(radiance, radiance + LOG_FLOOR, change.expm1()).clamp_min(0)
+
+
+def _is_surely_zero(plane: Tensor) -> bool:
+    """Only where looking neither breaks a trace nor waits for a device."""
+    return has_values(plane) and plane.device.type == "cpu" and not plane.any()
 
 
 def settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
@@ -25,6 +66,8 @@ def settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
 
     unsaturated = nearby_maximum(measurements.present & ~measurements.saturated)
     bound = nearby_maximum(measurements.value) * (1 - unsaturated)
+    if _is_surely_zero(bound):
+        return radiance
     blind = (bound > 0).all(1, keepdim=True).to(radiance.dtype)
     cells = (halve(halve(radiance)) + LOG_FLOOR).log()
     smooth = (gaussian_blur(cells * blind, 1.5) / (gaussian_blur(blind, 1.5) + 1e-9)).exp()
@@ -44,9 +87,9 @@ def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
     unsaturated = ~is_saturated_sample(capture)
     blind = ~_cell_maximum((unsaturated & (capture.mask > 0)).any(1, keepdim=True))
     inside = 1 - F.max_pool2d((~blind).to(radiance.dtype), 3, 1, 1)
-    if has_values(inside) and inside.device.type == "cpu" and not inside.any():
+    if _is_surely_zero(inside):
         return radiance
-    level = (F.avg_pool2d(radiance, _CELL, ceil_mode=True).mean(1, keepdim=True) + 1e-30).log()
+    level = (F.max_pool2d(radiance, _CELL, ceil_mode=True).amax(1, keepdim=True) + 1e-30).log()
     level = level - level.detach().amax((2, 3), keepdim=True)
     level = level.clamp_min(1 - _RUN_SPACING)
     rims = [_highest_behind(level, blind, axis, back) for axis in (2, 3) for back in (False, True)]

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra
 from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.unrolled.clipped_areas import settle_saturated
+from csc_hdr.methods.unrolled.clipped_areas import settle_saturated, smooth_guesses
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM, fastest_precision
 from csc_hdr.tensors import has_values
 
@@ -110,6 +110,8 @@ class TrainedSolver(nn.Module):
             radiance = radiance + 0 * sum(weight.sum() for weight in self.parameters())
         if channels == 1:
             radiance, offset = radiance.mean(1, keepdim=True), offset.mean(1, keepdim=True)
+        if model.architecture.version > 1:
+            radiance = smooth_guesses(radiance, padded)
         window = (..., slice(_MARGIN, _MARGIN + height), slice(_MARGIN, _MARGIN + width))
         cells = (slice(_MARGIN // 2, (_MARGIN + side + 1) // 2) for side in (height, width))
         return Solution(
