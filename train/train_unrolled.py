@@ -39,7 +39,7 @@ def parse() -> Namespace:
         "--learning-rate",
         type=options.positive_float,
         metavar="X",
-        help="default 0.005, or 0.0005 to fine-tune",
+        help="default 0.004, or 0.0005 to fine-tune",
     )
     parser.add_argument(
         "--bayer-share", type=float, default=0.4, metavar="X", help="of the random cameras"

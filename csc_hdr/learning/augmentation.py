@@ -37,7 +37,10 @@ class Look:
 
 
 def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
-    """Now and then a drawn lamp, and the glare that a lens spreads around what is bright."""
+    """Now and then a deep shadow, a lamp, and the glare that a lens spreads around them."""
+    if rng.random() < 0.05:
+        inside = _blob(rng, nits.shape[-1], 48)[0]
+        nits = nits * torch.lerp(1 - inside, torch.ones(()), log_uniform(rng, 3e-4, 0.05))
     lamp = rng.random() < lamp_share
     if lamp:
         nits = nits + _lamp(rng, nits.shape[-1])
@@ -46,17 +49,23 @@ def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
     return nits
 
 
-def _lamp(rng: random.Random, size: int) -> Tensor:
-    """A bulb, flame, tube or pane, which is brightest and whitest in its middle."""
+def _blob(rng: random.Random, size: int, largest: float) -> tuple[Tensor, Tensor]:
+    """An oval or a pane: 1 inside and 0 outside; and the distance from its middle, in radii."""
     position = torch.arange(float(size))
     down, across = position[:, None] - rng.uniform(0, size), position - rng.uniform(0, size)
-    angle, radius = rng.uniform(0, math.pi), log_uniform(rng, 2.5, 32)
+    angle, radius = rng.uniform(0, math.pi), log_uniform(rng, 2.5, largest)
     along = (down * math.cos(angle) + across * math.sin(angle)) / log_uniform(rng, 1, 3.5)
     aside = across * math.cos(angle) - down * math.sin(angle)
     corner = rng.choice([2, 2, 2, 6])
     distance = (along.abs() ** corner + aside.abs() ** corner) ** (1 / corner)
     inside = ((radius - distance) / log_uniform(rng, 0.2, max(0.3, radius / 4))).sigmoid()
-    profile = inside * (-rng.uniform(0, 3) * (distance / radius) ** 2).exp()
+    return inside, distance / radius
+
+
+def _lamp(rng: random.Random, size: int) -> Tensor:
+    """A bulb, flame, tube or pane, which is brightest and whitest in its middle."""
+    inside, distance = _blob(rng, size, 32)
+    profile = inside * (-rng.uniform(0, 3) * distance**2).exp()
     warmth = torch.tensor([0.7, 0, -1.1]).view(3, 1, 1) * rng.uniform(-0.25, 1)
     colour = (warmth * (1 + rng.uniform(0, 0.8) * (1 - profile))).exp()
     return WHITE * log_uniform(rng, 0.4, 10) * profile * colour

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 _NEWTON_SCHULZ, _NEWTON_SCHULZ_STEPS = (3.4445, -4.775, 2.0315), 5
-_MOMENTUM, _BETAS = 0.95, (0.9, 0.99)
+_MOMENTUM, _BETAS = 0.93, (0.9, 0.99)
 
 
 class MuonAdam(torch.optim.Optimizer):

@@ -42,7 +42,7 @@ class UnrolledLearner(Learner):
         preset: the architecture, `default` or `fast`.
         fine_tune: start from the shipped weights (True) or from a file, not from random ones.
         mosaic: of weights that hold a second model for mosaics, start from that one.
-        learning_rate: by default 0.005, or 0.0005 to fine-tune.
+        learning_rate: by default 0.004, or 0.0005 to fine-tune.
         decay_share: of the trainer's steps, the last ones, over which the rate falls to nothing.
     """
 
@@ -66,7 +66,7 @@ class UnrolledLearner(Learner):
             self.model = [model for path in paths for model in load_models(path)][
                 -1 if mosaic else 0
             ]
-        self.learning_rate = learning_rate or (0.005 if fine_tune is False else 0.0005)
+        self.learning_rate = learning_rate or (0.004 if fine_tune is False else 0.0005)
         self.decay_share = decay_share
         self.save_hyperparameters(
             {"preset": preset, "learning_rate": self.learning_rate, "decay_share": decay_share}
@@ -83,7 +83,7 @@ class UnrolledLearner(Learner):
         groups = [
             {"params": matrices, "share": 1.0, "muon": True, "weight_decay": 0.02},
             {"params": banks, "share": 0.5, "muon": True},
-            {"params": rest, "share": 0.25},
+            {"params": rest, "share": 0.4},
         ]
         return MuonAdam(groups, self.learning_rate)
 

@@ -11,6 +11,7 @@ from csc_hdr.tensors import gaussian_blur, halve, has_values, is_plain_inference
 _CELL = 4
 _RUN_SPACING = 32.0  # more than log radiance spans
 _STRIP_CELLS = 64
+_UNBOUNDED = 1e30
 _SMOOTHING = 0.7  # σ, in cells
 _DARK_COLOUR, _DARK_REACH = 0.5, 4.0
 
@@ -27,8 +28,13 @@ def smooth_guesses(radiance: Tensor, measurements: Measurements) -> Tensor:
     radiance = _averaged(radiance, past.clamp(0, 1), colour=1.0)
 
     floor = (measurements.dark * measurements.value * exposure).amax((1, 2, 3), keepdim=True)
-    # Where no sample is lit, a speck somewhat over the floor is invented too.
     unlit = ~_cell_maximum(measurements.present & ~measurements.dark).any(1, keepdim=True)
+    deep = -F.max_pool2d(-unlit.to(floor.dtype), 3, 1, 1) * (floor > 0)
+    if not _is_surely_zero(deep):  # there the blur no longer matters, so the bound holds
+        best = F.max_pool2d(_cell_maximum(exposure).amax(1, keepdim=True), 3, 1, 1)
+        bound = torch.where(deep * best > 0, floor / best.clamp_min(1e-9), _UNBOUNDED)
+        radiance = radiance.minimum(F.interpolate(bound, scale_factor=float(_CELL)))
+    # Where no sample is lit, a speck somewhat over the floor is invented too.
     limit = _enlarged(floor * (1 + (_DARK_REACH - 1) * unlit), 0, *radiance.shape[2:])
     past = 2 * (limit - radiance.amax(1, keepdim=True)) / limit.clamp_min(1e-9)
     return _averaged(radiance, past.clamp(0, 1), _DARK_COLOUR)
