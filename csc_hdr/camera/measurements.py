@@ -12,7 +12,7 @@ from csc_hdr.tensors import mirror_pad
 
 # Log radiance is log(x + LOG_FLOOR): below the floor, the sensor sees little but noise.
 LOG_FLOOR = 1e-3
-SAMPLE_PLANES = ("value", "deviation", "exposure", "saturated", "dark")
+SAMPLE_PLANES = ("value", "deviation", "exposure", "present", "saturated", "dark")
 _LEAST_EXPOSURE = 1e-5
 _UNBOUNDED = 1e30  # infinity would turn gradients into NaN
 
@@ -27,14 +27,11 @@ class Measurements:
     value: Tensor  # y / Ω; for a clipped sample, the bound
     deviation: Tensor  # of `value`, from quantisation and noise
     exposure: Tensor  # Ω over its largest value; zero where there is no sample
+    present: Tensor
     saturated: Tensor  # the truth is at least `value`
     dark: Tensor  # the truth is at most `value`
     psf: Tensor
     is_mosaic: bool = False
-
-    @property
-    def present(self) -> Tensor:
-        return self.exposure > 0
 
     @property
     def unclipped(self) -> Tensor:
@@ -43,10 +40,10 @@ class Measurements:
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The interval that each sample allows: a point, a half-line, or everything."""
         absent = ~self.present
-        return (
-            self.value.masked_fill(self.dark | absent, -_UNBOUNDED),
-            self.value.masked_fill(self.saturated | absent, _UNBOUNDED),
+        below, above = (
+            (flag | absent).to(self.value.dtype) for flag in (self.dark, self.saturated)
         )
+        return self.value.sub(below, alpha=_UNBOUNDED), self.value.add(above, alpha=_UNBOUNDED)
 
     def mirrored(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
         """Extended past the borders as the camera's blur extends the scene."""
@@ -135,6 +132,7 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
         value=(lo / hi + span * signal) * gain,
         deviation=(step**2 / 12 + noise + 1e-14).sqrt() * span * gain,
         exposure=exposure.expand(capture.scene_shape),
+        present=present.expand(capture.scene_shape),
         saturated=is_saturated(capture) & present,
         dark=(codes < half_code) & present,
         psf=capture.psf,

@@ -109,9 +109,10 @@ class Response:
         return _power(value, self.gamma)
 
     def code_width(self, value: Tensor, bits: int) -> Tensor:
-        """The range of exposures that round to each value."""
-        half = 0.5 / (2**bits - 1)
-        return self.decode((value + half).clamp_max(1)) - self.decode((value - half).clamp_min(0))
+        """The range of exposures that round to the same code as each value."""
+        top = 2**bits - 1
+        edges = torch.arange(top + 2, dtype=value.dtype, device=value.device).sub(0.5) / top
+        return self.decode(edges.clamp(0, 1)).diff()[(value * top).round().clamp(0, top).long()]
 
 
 def _power(base: Tensor, exponent: float) -> Tensor:

@@ -61,9 +61,8 @@ class LogDataStep(nn.Module):
             raise InputError("the log data step needs even sides, and one PSF for the batch")
         kernel, adjoint = polyphase_kernel(samples.psf), polyphase_kernel(samples.psf.flip(2, 3))
         low, high = (to_planes(bound) + LOG_FLOOR for bound in samples.bounds())
-        # The blur pads with zeros, so near a border it sees only part of the light.
-        coverage = _blur(torch.ones_like(low[:1]), kernel).clamp_min(1e-3)
-        slack = to_planes(samples.deviation) * 4 + 1e-6
+        coverage = _coverage(kernel, *low.shape[2:])
+        slack = (to_planes(samples.deviation) * 4).add_(1e-6)
         unclipped = to_planes(samples.unclipped.to(low.dtype))
         return LogSamples(kernel, adjoint, low * coverage, high * coverage, slack, unclipped)
 
@@ -92,3 +91,16 @@ class LogDataStep(nn.Module):
 
 def _blur(planes: Tensor, kernel: Tensor) -> Tensor:
     return F.conv2d(planes, kernel, padding=kernel.shape[-1] // 2)
+
+
+def _coverage(kernel: Tensor, height: int, width: int) -> Tensor:
+    """The blur pads with zeros, so near a border it sees only part of the light."""
+    reach = kernel.shape[-1] // 2
+    size = [min(side, 2 * reach + 1) for side in (height, width)]
+    coverage = _blur(kernel.new_ones(1, kernel.shape[1], *size), kernel).clamp_min(1e-3)
+    coverage = coverage.permute(0, 2, 3, 1)
+    for axis, side, small in ((2, width, size[1]), (1, height, size[0])):
+        position = torch.arange(side, device=kernel.device)
+        nearest = position.clamp_max(reach).maximum(position - (side - small))
+        coverage = coverage.index_select(axis, nearest)
+    return coverage.permute(0, 3, 1, 2)

@@ -11,8 +11,10 @@ PLANES = 12
 
 def to_planes(image: Tensor) -> Tensor:
     """(B, 3, H, W) to channels-last (B, 12, H/2, W/2)."""
+    # In two copies along whole rows; in one, its innermost loop would be two values long.
     cells = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-    return cells.permute(0, 2, 4, 1, 3, 5).flatten(3).contiguous().permute(0, 3, 1, 2)
+    rows = cells.permute(0, 2, 1, 3, 5, 4).flatten(2, 4)
+    return channels_last(rows.transpose(1, 2), image.dtype)
 
 
 def channels_last(planes: Tensor, dtype: torch.dtype) -> Tensor:
@@ -21,7 +23,7 @@ def channels_last(planes: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def from_planes(planes: Tensor) -> Tensor:
-    return F.pixel_shuffle(planes, 2).contiguous()
+    return F.pixel_shuffle(planes.contiguous(), 2)
 
 
 def polyphase_kernel(psf: Tensor) -> Tensor:

@@ -45,14 +45,11 @@ def _averaged(radiance: Tensor, weight: Tensor, colour: float) -> Tensor:
         return radiance
     level = (radiance + LOG_FLOOR).log()
     total, count = (
-        gaussian_blur(F.avg_pool2d(plane, _CELL), _SMOOTHING) for plane in (level * weight, weight)
+        gaussian_blur(halve(halve(plane)), _SMOOTHING) for plane in (level * weight, weight)
     )
-    total = torch.lerp(total.mean(1, keepdim=True), total, colour)
-    total, count = (
-        F.interpolate(plane, scale_factor=float(_CELL), mode="bilinear") for plane in (total, count)
-    )
-    change = (total / (count + 1e-12) - level) * weight
-    return torch.addcmul(radiance, radiance + LOG_FLOOR, change.expm1()).clamp_min(0)
+    mean = torch.lerp(total.mean(1, keepdim=True), total, colour) / (count + 1e-12)
+    mean = F.interpolate(mean, scale_factor=float(_CELL), mode="bilinear")
+    return (torch.lerp(level, mean, weight).exp() - LOG_FLOOR).clamp_min_(0)
 
 
 def _is_surely_zero(plane: Tensor) -> bool:

@@ -5,24 +5,24 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.layers.planes import PLANES, to_planes
+from csc_hdr.layers.planes import PLANES, channels_last, to_planes
 from csc_hdr.methods.unrolled.architecture import Architecture
-from csc_hdr.methods.unrolled.convolutions import Conv, Residual, double, join
+from csc_hdr.methods.unrolled.convolutions import Conv, Residual, add_product, double, join
 
 _FEATURES = 5 * PLANES + 4
 
 
 def describe(
     measurements: Measurements, start: Tensor, coarse: Tensor, detail: Tensor, dtype: torch.dtype
-) -> Tensor:
+) -> list[Tensor]:
     """What the context network sees of a capture, none of which depends on the scene's units."""
-    present = measurements.present
+    present = measurements.present.to(start.dtype)
     gap = ((measurements.value.clamp_min(0) + LOG_FLOOR).log() - start).clamp(-4, 4) * present
     confidence = (
         torch.log1p(start.exp() / (measurements.deviation * 30 + 1e-9)) * measurements.unclipped
     )
     clipping = measurements.saturated.to(dtype) - measurements.dark.to(dtype)
-    exposure = ((measurements.exposure + 1e-3).log() * 0.25).masked_fill_(~present, -2)
+    exposure = (((measurements.exposure + 1e-3).log() + 8) * (0.25 * present)) - 2
     level = F.interpolate(coarse * 0.3 + 0.5, scale_factor=2.0)
     sharpness = (
         measurements.psf.square().sum((2, 3), keepdim=True).log().mean(1, keepdim=True) * 0.5 + 0.7
@@ -30,10 +30,9 @@ def describe(
     parts = [
         detail * 2,
         *(to_planes(plane.to(dtype)) for plane in (gap, confidence, clipping, exposure)),
-        level,
-        sharpness.expand_as(level[:, :1]),
+        torch.cat([level, sharpness.expand_as(level[:, :1])], 1),
     ]
-    return join(parts, dtype)
+    return [channels_last(part, dtype) for part in parts]
 
 
 class Context(nn.Module):
@@ -59,11 +58,22 @@ class Context(nn.Module):
         self.leave = Conv(coarse, width, 1)
         self.offset = Conv(coarse, 3, gain=0.0)
 
-    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        scales = [self.enter(features).relu_()]
+    def forward(self, features: list[Tensor]) -> tuple[Tensor, Tensor]:
+        scales = [self._enter(features).relu_()]
         for down in self.down:
             scales.append(down(scales[-1]))
         coarse = scales.pop()
         for up in self.up:
             coarse = up(double(coarse).add_(scales.pop()))
         return double(self.leave(coarse)).add_(scales.pop()), self.offset(coarse)
+
+    def _enter(self, features: list[Tensor]) -> Tensor:
+        if self.enter.size > 1:
+            return self.enter(join(features, features[0].dtype))
+        # Part by part: to join them would take longer than to multiply.
+        kernel, bias = self.enter.tensors(features[0].dtype)
+        first, *kernels = kernel.split([part.shape[1] for part in features], 1)
+        total = F.conv2d(features[0], first, bias)
+        for part, own in zip(features[1:], kernels, strict=True):
+            total = add_product(total, part, own)
+        return total

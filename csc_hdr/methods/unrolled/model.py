@@ -20,7 +20,7 @@ from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers import ADMMStack, LogDataStep, SpectralSolve, StridedBank
 from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.fill import quick_log_fill
-from csc_hdr.layers.planes import PLANES, from_planes, polyphase_kernel, to_planes
+from csc_hdr.layers.planes import PLANES, channels_last, from_planes, polyphase_kernel, to_planes
 from csc_hdr.layers.spectral import gram_spectra
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES, Architecture
@@ -28,6 +28,7 @@ from csc_hdr.methods.unrolled.context import Context, describe
 from csc_hdr.methods.unrolled.convolutions import Conv
 from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage
 from csc_hdr.methods.unrolled.trust import clarity
+from csc_hdr.tensors import mirror_pad
 
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4
@@ -80,17 +81,17 @@ class UnrolledADMM(nn.Module):
     ) -> Solution:
         """The networks and the maps use `precision`. The batch shares one PSF.
 
+        The solution's offset is left as planes of log radiance.
         `callback(data step, estimate)` runs at the start and after each stage.
         """
         samples = self.data_step.prepare(measurements)
         start = quick_log_fill(measurements)
         coarse = F.avg_pool2d(start, _OFFSET_SCALE)
-        detail = to_planes(start - _enlarge(coarse))
+        detail = to_planes(start) - _enlarged_planes(coarse)
         steering, correction = self.context(
             describe(measurements, start, coarse, detail, precision)
         )
-        smooth = _enlarge(coarse + correction.to(coarse.dtype).contiguous())
-        offset = to_planes(smooth)
+        offset = _enlarged_planes(coarse + correction.to(coarse.dtype))
         if inverse is None:
             inverse = self.invert(measurements.psf, (offset.shape[2], offset.shape[3]))
 
@@ -110,11 +111,18 @@ class UnrolledADMM(nn.Module):
         step = self.data_step(estimate, samples, weights).step
         estimate = torch.addcmul(estimate, step, step_size, value=3)
         radiance = from_planes(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR
-        return Solution(radiance, smooth.exp(), iterate.maps, radiance.new_empty(0, 2))
+        return Solution(radiance, offset, iterate.maps, radiance.new_empty(0, 2))
 
 
-def _enlarge(coarse: Tensor) -> Tensor:
-    return F.interpolate(coarse, scale_factor=float(_OFFSET_SCALE), mode="bilinear")
+def _enlarged_planes(coarse: Tensor) -> Tensor:
+    """The planes of a bilinear enlargement by four, by a convolution at the small size."""
+    centres = coarse.new_tensor([-0.375, -0.125, 0.125, 0.375])
+    taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
+    kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, coarse.new_ones(3).diag())
+    padded = channels_last(mirror_pad(coarse, 1, 1, 1, 1), coarse.dtype)
+    cells = F.conv2d(padded, kernel.flatten(0, 4)).permute(0, 2, 3, 1).unflatten(3, (2, -1))
+    planes = cells.transpose(2, 3).reshape(-1, *(2 * n for n in coarse.shape[2:]), PLANES)
+    return planes.permute(0, 3, 1, 2)
 
 
 def fastest_precision(device: torch.device) -> torch.dtype:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.layers.planes import from_planes
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.clipped_areas import settle_saturated, smooth_guesses
@@ -104,7 +105,8 @@ class TrainedSolver(nn.Module):
             padded.as_rgb(), precision, inverse, record if keep_maps or callback else None
         )
 
-        radiance, offset = found.radiance.clamp_min(0), found.offset
+        radiance = found.radiance.clamp_min(0)
+        offset = from_planes(found.offset).exp() if keep_maps else radiance
         if self.mosaic_model is not None and radiance.requires_grad and _is_distributed():
             # DistributedDataParallel waits for a gradient of every parameter.
             radiance = radiance + 0 * sum(weight.sum() for weight in self.parameters())
@@ -116,7 +118,7 @@ class TrainedSolver(nn.Module):
         cells = (slice(_MARGIN // 2, (_MARGIN + side + 1) // 2) for side in (height, width))
         return Solution(
             settle_saturated(radiance, padded)[window],
-            offset[window],
+            offset[window] if keep_maps else value.new_empty(0),
             found.maps[(..., *cells)].to(value.dtype) if keep_maps else value.new_empty(0),
             torch.stack(history) if history else found.residuals,
         )

@@ -44,21 +44,18 @@ class Thresholds(nn.Module):
             layer.tensors(state.dtype) for layer in (self.from_maps, self.from_misfit)
         )
         # Scaling the kernel is cheaper than scaling the planes.
-        of_signals, of_support = of_misfit.split([2 * PLANES, PLANES], 1)
-        of_misfit, bias = (
-            torch.cat([_SIGNAL_GAIN * of_signals, of_support], 1),
-            maps_bias + misfit_bias,
-        )
+        of_step, of_residual, of_support = of_misfit.split(PLANES, 1)
+        kernels = (_SIGNAL_GAIN * of_step, _SIGNAL_GAIN * of_residual, of_support)
+        bias, dtype = maps_bias + misfit_bias, state.dtype
         if self.light:
-            state = state + (bias - of_support.sum((1, 2, 3)))[:, None, None]
-            state = add_product(state, maps, of_maps)
-            state = add_product(state, join(list(descent), state.dtype), of_misfit)
-            inner = self.from_state(state)
+            seen = F.conv2d(maps, of_maps, bias - of_support.sum((1, 2, 3))).add_(state)
+            for part, kernel in zip(descent, kernels, strict=True):
+                seen = add_product(seen, part.to(dtype), kernel)
+            state, inner = seen, self.from_state(seen)
         else:
-            of_state, state_bias = self.from_state.tensors(state.dtype)
-            seen = join([state, descent.step, descent.residual, descent.support - 1], state.dtype)
-            inner = F.conv2d(seen, torch.cat([of_state, of_misfit], 1), state_bias + bias, 1, 1)
-            inner = add_product(inner, maps, of_maps)
+            misfit = join([descent.step, descent.residual, descent.support - 1], dtype)
+            inner = F.conv2d(misfit, torch.cat(kernels, 1), bias, padding=1)
+            inner = add_product(inner.add_(self.from_state(state)), maps, of_maps)
         return self.update(inner.relu_()).add_(state)
 
     def dead_zone(self, state: Tensor) -> tuple[Tensor, Tensor]:
