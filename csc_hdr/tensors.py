@@ -31,6 +31,11 @@ def has_values(tensor: Tensor) -> bool:
     return tensor.new_empty(0).untyped_storage().device.type != "meta"
 
 
+def is_surely_zero(tensor: Tensor) -> bool:
+    """False wherever looking would break a trace or wait for a device."""
+    return has_values(tensor) and tensor.device.type == "cpu" and not tensor.any()
+
+
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """A caller's autocast would round radiance more than any sensor does."""
     if torch.compiler.is_exporting() or not torch.amp.is_autocast_available(device.type):

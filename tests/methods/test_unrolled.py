@@ -96,6 +96,16 @@ def test_a_lamp_is_even_and_a_black_hole_is_smooth(bayer, preset):
     assert hole[:, inside].max() < 1e-3 and hole.diff()[:, inside[:, 1:]].abs().max() < 1e-4
 
 
+@pytest.mark.parametrize("preset", ["default", "fast"])
+def test_noisy_shadows_keep_their_level_and_colour(preset):
+    colour = torch.tensor([1e-3, 2.5e-3, 0.7e-3])
+    sensor = {"response": "linear", "bits": 14, "black_level": 0.1, "read_noise": 1e-3}
+    camera = CodedCamera(Mask("interleaved", block=2), bayer="RGGB", sensor_range=(0, 1), **sensor)
+    capture = camera(colour.view(1, 3, 1, 1).expand(1, 3, 160, 160))
+    result = CSCHDRReconstructor.pretrained(preset=preset, check=False)(capture)
+    torch.testing.assert_close(result.mean((0, 2, 3)), colour, rtol=0.05, atol=0)
+
+
 def test_bfloat16_scores_as_float32_does(scene):
     capture = CodedCamera()(scene)
     low, full = (

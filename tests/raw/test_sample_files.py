@@ -61,7 +61,6 @@ def test_folders(cli, faults):
         assert score(faults, read_image(f"stills/{index}.exr")) > score(faults, alone) - 0.1
 
 
-@pytest.mark.xfail(reason="a tint remains where colours start to clip")
 def test_the_lamp_and_the_stretched_frame(faults):
     lamp = reconstructed(faults / "lamp.dng")[1][0]
     assert (lamp.amax(0) / lamp.amin(0))[lamp.mean(0) > 0.5].max() < 1.15
@@ -70,7 +69,6 @@ def test_the_lamp_and_the_stretched_frame(faults):
 
 
 @pytest.mark.parametrize("ratio", [2, 32])
-@pytest.mark.xfail(reason="noisy shadows come out too bright")
 def test_a_real_frame_with_amplified_rows_gets_libraw_s_colours(data, ratio):
     source = data / "real/colorchart.dng"
     with pytest.raises(InputError, match="not a dual-ISO shot"):

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, is_saturated_sample
-from csc_hdr.tensors import gaussian_blur, halve, has_values, is_plain_inference, mirror_pad
+from csc_hdr.tensors import gaussian_blur, halve, is_plain_inference, is_surely_zero, mirror_pad
 
 _CELL = 4
 _RUN_SPACING = 32.0  # more than log radiance spans
@@ -30,7 +30,7 @@ def smooth_guesses(radiance: Tensor, measurements: Measurements) -> Tensor:
     floor = (measurements.dark * measurements.value * exposure).amax((1, 2, 3), keepdim=True)
     unlit = ~_cell_maximum(measurements.present & ~measurements.dark).any(1, keepdim=True)
     deep = -F.max_pool2d(-unlit.to(floor.dtype), 3, 1, 1) * (floor > 0)
-    if not _is_surely_zero(deep):  # there the blur no longer matters, so the bound holds
+    if not is_surely_zero(deep):  # there the blur no longer matters, so the bound holds
         best = F.max_pool2d(_cell_maximum(exposure).amax(1, keepdim=True), 3, 1, 1)
         bound = torch.where(deep * best > 0, floor / best.clamp_min(1e-9), _UNBOUNDED)
         radiance = radiance.minimum(F.interpolate(bound, scale_factor=float(_CELL)))
@@ -41,7 +41,7 @@ def smooth_guesses(radiance: Tensor, measurements: Measurements) -> Tensor:
 
 
 def _averaged(radiance: Tensor, weight: Tensor, colour: float) -> Tensor:
-    if _is_surely_zero(weight):
+    if is_surely_zero(weight):
         return radiance
     level = (radiance + LOG_FLOOR).log()
     total, count = (
@@ -50,11 +50,6 @@ def _averaged(radiance: Tensor, weight: Tensor, colour: float) -> Tensor:
     mean = torch.lerp(total.mean(1, keepdim=True), total, colour) / (count + 1e-12)
     mean = F.interpolate(mean, scale_factor=float(_CELL), mode="bilinear")
     return (torch.lerp(level, mean, weight).exp() - LOG_FLOOR).clamp_min_(0)
-
-
-def _is_surely_zero(plane: Tensor) -> bool:
-    """Only where looking neither breaks a trace nor waits for a device."""
-    return has_values(plane) and plane.device.type == "cpu" and not plane.any()
 
 
 def settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
@@ -69,7 +64,7 @@ def settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
 
     unsaturated = nearby_maximum(measurements.present & ~measurements.saturated)
     bound = nearby_maximum(measurements.value) * (1 - unsaturated)
-    if _is_surely_zero(bound):
+    if is_surely_zero(bound):
         return radiance
     blind = (bound > 0).all(1, keepdim=True).to(radiance.dtype)
     cells = (halve(halve(radiance)) + LOG_FLOOR).log()
@@ -90,7 +85,7 @@ def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
     unsaturated = ~is_saturated_sample(capture)
     blind = ~_cell_maximum((unsaturated & (capture.mask > 0)).any(1, keepdim=True))
     inside = 1 - F.max_pool2d((~blind).to(radiance.dtype), 3, 1, 1)
-    if _is_surely_zero(inside):
+    if is_surely_zero(inside):
         return radiance
     level = (F.max_pool2d(radiance, _CELL, ceil_mode=True).amax(1, keepdim=True) + 1e-30).log()
     level = level - level.detach().amax((2, 3), keepdim=True)

@@ -14,6 +14,7 @@ from csc_hdr.layers.spectral import fft_friendly, kernel_spectra
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.clipped_areas import settle_saturated, smooth_guesses
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM, fastest_precision
+from csc_hdr.methods.unrolled.noisy_shadows import restore_means
 from csc_hdr.tensors import has_values
 
 _MARGIN = 8  # mirrored, so that the solve does not wrap around
@@ -113,7 +114,7 @@ class TrainedSolver(nn.Module):
         if channels == 1:
             radiance, offset = radiance.mean(1, keepdim=True), offset.mean(1, keepdim=True)
         if model.architecture.version > 1:
-            radiance = smooth_guesses(radiance, padded)
+            radiance = restore_means(smooth_guesses(radiance, padded), padded)
         window = (..., slice(_MARGIN, _MARGIN + height), slice(_MARGIN, _MARGIN + width))
         cells = (slice(_MARGIN // 2, (_MARGIN + side + 1) // 2) for side in (height, width))
         return Solution(
