@@ -90,9 +90,14 @@ def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
     level = (F.max_pool2d(radiance, _CELL, ceil_mode=True).amax(1, keepdim=True) + 1e-30).log()
     level = level - level.detach().amax((2, 3), keepdim=True)
     level = level.clamp_min(1 - _RUN_SPACING)
-    rims = [_highest_behind(level, blind, axis, back) for axis in (2, 3) for back in (False, True)]
-    lowest_rim = torch.stack(rims).amin(0)
-    gain = torch.where(lowest_rim <= 0, lowest_rim - level, 0) * inside
+    # Along each axis the lower of two rims holds the water, and it must not fall along either.
+    rims = torch.stack(
+        [
+            torch.minimum(*(_highest_behind(level, blind, axis, b) for b in (False, True)))
+            for axis in (2, 3)
+        ]
+    )
+    gain = torch.where(rims <= 0, rims - level, 0).amax(0) * inside
     weight = gaussian_blur(inside, 1.0)
     smooth = gaussian_blur((level + gain) * inside, 1.0) / (weight + 1e-9)
     gain = ((smooth - level).clamp_min(0) * inside).exp()
