@@ -41,9 +41,31 @@ def test_trained_model():
     )
 
 
-def test_training_checkpoint(script):
+def test_a_pair_of_trained_models():
+    reconstructor = CSCHDRReconstructor.pretrained(
+        FIXTURES / "model_v2.pt", precision=torch.float32, check=False
+    )
+    names = ("capture_v1_four-exposure.png", "capture_v2.png")
+    result = torch.cat([reconstructor(read_capture(FIXTURES / name)) for name in names], 3)
+    expected = read_image(FIXTURES / "model_v2_result.pfm")
+    torch.testing.assert_close(result, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_a_quad_sensor_as_a_capture_a_calibration_and_a_camera():
+    capture, restored = read_capture(FIXTURES / "capture_v2.png"), CodedCamera()
+    assert (capture.bayer, capture.bits, capture.response.name) == ("quad-GRBG", 12, "srgb")
+    assert [capture.black.item(), capture.white.item()] == pytest.approx([0.02, 0.9])
+    restored.load_state_dict(torch.load(FIXTURES / "camera_state_v1.pt"))
+    assert restored.metering == "highlights"
+    for camera in (restored, read_calibration(FIXTURES / "calibration_v2.npz").camera()):
+        again = camera(read_image(FIXTURES / "scene.pfm"))
+        torch.testing.assert_close(again.image, capture.image, rtol=0, atol=1.1 / 4095)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_training_checkpoint(script, version):
     Path("run").mkdir()
-    shutil.copy(FIXTURES / "resume_v1.ckpt", "run/resume.ckpt")
+    shutil.copy(FIXTURES / f"resume_v{version}.ckpt", "run/resume.ckpt")
     scene, sizes = FIXTURES / "scene.pfm", ("--filters", 2, "--size", 3, "--crop-size", 8)
     output = script(
         "train/learn_filters.py",

@@ -10,7 +10,10 @@ if TYPE_CHECKING:
 
 METHODS = ("unrolled", "admm", "paper", "interpolation", "nayar", "hajisharif", "patches")
 # Each preset's files in checkpoints/. A second one serves mosaics.
-PRESETS = {"default": ("unrolled.pt", "unrolled_mosaic.pt"), "fast": ("unrolled_fast.pt",)}
+PRESETS = {
+    "default": ("unrolled.pt", "unrolled_mosaic.pt"),
+    "fast": ("unrolled_fast.pt", "unrolled_fast_mosaic.pt"),
+}
 _APPLIES_TO = {
     "filters": ("admm", "paper", "patches"),
     "iterations": ("admm", "paper"),

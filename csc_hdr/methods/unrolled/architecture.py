@@ -41,5 +41,5 @@ class Architecture:
 
 ARCHITECTURES = {
     "default": Architecture(version=2),
-    "fast": Architecture(3, 32, 16, 32, 32, version=2, light=True),
+    "fast": Architecture(3, 16, 16, 16, 32, version=2, light=True),
 }
