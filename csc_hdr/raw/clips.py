@@ -98,7 +98,7 @@ class SharedSensors:
         white = sensor.white
         # The frames before it may never have clipped.
         if self.stated.get("white") is None and np.median(signal) > 0.05 * full:
-            known = vars(sensor) | {"phase": phase or 0, "white": None}
+            known: dict[str, Any] = vars(sensor) | {"phase": phase or 0, "white": None}
             own = estimate_dual_iso(mosaic, **known).sensor.white
             white = tuple(min(pair, key=np.min) for pair in zip(white, own, strict=True))  # type: ignore[assignment]
         return replace(sensor, phase=sensor.phase if phase is None else phase, white=white)

@@ -107,6 +107,7 @@ class UnrolledADMM(nn.Module):
         estimate = iterate.estimate(offset, self.output_bank)
         step_size = self.last_step_size(iterate.steering).to(estimate.dtype).sigmoid_()
         *_, last = self.stages
+        assert isinstance(last, Stage)
         weights = last.trust(problem.clarity) if last.trust else None
         step = self.data_step(estimate, samples, weights).step
         estimate = torch.addcmul(estimate, step, step_size, value=3)
