@@ -83,9 +83,7 @@ def estimate_dual_iso(frame: Mosaic, *, quick: bool = False, **stated: Any) -> E
         sensor = replace(sensor, white=_whites(blocks_of(_unclipped(rough)), frame.white))
     sensor, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated)
     sensor = replace(sensor, **_fit_noise(blocks_of(sensor), sensor, frame.border) | stated)
-    count = (
-        _ROUGH_TRIPLETS if quick else min(_TRIPLETS, max(_ROUGH_TRIPLETS, frame.counts.size // 3))
-    )
+    count = _ROUGH_TRIPLETS if quick else _TRIPLETS
     sensor, error = _fit_gain(frame, blocks_of(sensor), sensor, stated, count)
     if "ratio" not in stated and error == math.inf:
         raise TooLittleShown(

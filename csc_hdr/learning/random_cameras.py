@@ -34,7 +34,7 @@ def random_psfs(rng: random.Random, bayer_share: float) -> tuple[Tensor, Tensor]
     """
     if rng.random() < 0.12 + 0.16 * bayer_share:
         # In a mosaic, self-calibration cannot always tell that the lens is sharp.
-        unstated = rng.random() < 0.1 * bayer_share
+        unstated = rng.random() < 0.15 * bayer_share
         return gaussian_psf(0), gaussian_psf(DEFAULT_PSF_SIGMA * unstated)
     error = rng.uniform(0.8, 1.2) if rng.random() < 0.12 else 1
     if rng.random() < 0.7:

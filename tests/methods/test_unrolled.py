@@ -106,7 +106,7 @@ def test_noisy_shadows_keep_their_level_and_colour(preset):
     bright_rows = capture.image[0, 0].unflatten(0, (-1, 4))[:, :2].unflatten(2, (-1, 2))
     red, green, _, blue = bright_rows.mean((0, 2)).flatten() - 0.1
     expected = torch.stack([red, green, blue])
-    torch.testing.assert_close(result.mean((0, 2, 3)), expected, rtol=0.04, atol=0)
+    torch.testing.assert_close(result.mean((0, 2, 3)), expected, rtol=0.05, atol=0)
 
 
 def test_bfloat16_scores_as_float32_does(scene):

@@ -90,22 +90,24 @@ def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
     level = (F.max_pool2d(radiance, _CELL, ceil_mode=True).amax(1, keepdim=True) + 1e-30).log()
     level = level - level.detach().amax((2, 3), keepdim=True)
     level = level.clamp_min(1 - _RUN_SPACING)
-    # Along each axis the lower of two rims holds the water, and it must not fall along either.
-    rims = torch.stack(
-        [
-            torch.minimum(*(_highest_behind(level, blind, axis, b) for b in (False, True)))
-            for axis in (2, 3)
-        ]
-    )
-    gain = torch.where(rims <= 0, rims - level, 0).amax(0) * inside
+    filled = level
+    for _ in range(2):  # the second pass carries a slanted rim's level to the middle
+        filled = filled + _depth(filled, blind) * inside
     weight = gaussian_blur(inside, 1.0)
-    smooth = gaussian_blur((level + gain) * inside, 1.0) / (weight + 1e-9)
+    smooth = gaussian_blur(filled * inside, 1.0) / (weight + 1e-9)
     gain = ((smooth - level).clamp_min(0) * inside).exp()
     if not is_plain_inference():
         return radiance * _enlarged(gain, 0, radiance.shape[2], radiance.shape[3])
     for index, strip in enumerate(radiance.split(_STRIP_CELLS * _CELL, 2)):
         strip.mul_(_enlarged(gain, index * _STRIP_CELLS, strip.shape[2], strip.shape[3]))
     return radiance
+
+
+def _depth(level: Tensor, blind: Tensor) -> Tensor:
+    """Along each axis the lower of two rims holds the water, and it must not fall along either."""
+    sides = [_highest_behind(level, blind, a, back) for back in (False, True) for a in (2, 3)]
+    rims = torch.stack(sides[:2]).minimum(torch.stack(sides[2:]))
+    return torch.where(rims <= 0, rims - level, 0).amax(0)
 
 
 def _highest_behind(level: Tensor, blind: Tensor, axis: int, backwards: bool) -> Tensor:
