@@ -53,10 +53,7 @@ class PatchSpectra:
         self.same_colour = same = (colour[:, None] == colour).double()
         reading, zero = self.take(blocks.reading), self.take(blocks.zero)
         mask, present = self.take(blocks.mask).clamp_min(1e-9), self.take(blocks.unclipped)
-        signal, rounding = (
-            reading - zero,
-            self.take(blocks.rounding),
-        )
+        signal, rounding = reading - zero, self.take(blocks.rounding)
 
         self.signal = mask * ((signal * present) @ same) / ((mask * present) @ same + 1e-30)
         present = present * (self.signal > 0) * self._uncensored(self.signal + zero)

@@ -140,10 +140,8 @@ class _Estimator:
         response = better_response(self.fit, exposures, ceiling, not self.find_mask)
         if response and self._may_change("response", f"the response is {response.name}"):
             own = self.stated.capture.response
-            found.response, ceiling = (
-                response,
-                float(response.decode(own.encode(torch.tensor(ceiling)))),
-            )
+            found.response = response
+            ceiling = float(response.decode(own.encode(torch.tensor(ceiling))))
             if self.find_mask:
                 self._find_mask()
             exposures = self._fit_exposures(ceiling)

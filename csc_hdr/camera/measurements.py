@@ -13,8 +13,8 @@ from csc_hdr.tensors import mirror_pad
 # Log radiance is log(x + LOG_FLOOR): below the floor, the sensor sees little but noise.
 LOG_FLOOR = 1e-3
 SAMPLE_PLANES = ("value", "deviation", "exposure", "present", "saturated", "dark")
+UNBOUNDED = 1e30  # infinity would turn gradients into NaN
 _LEAST_EXPOSURE = 1e-5
-_UNBOUNDED = 1e30  # infinity would turn gradients into NaN
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Measurements:
         below, above = (
             (flag | absent).to(self.value.dtype) for flag in (self.dark, self.saturated)
         )
-        return self.value.sub(below, alpha=_UNBOUNDED), self.value.add(above, alpha=_UNBOUNDED)
+        return self.value.sub(below, alpha=UNBOUNDED), self.value.add(above, alpha=UNBOUNDED)
 
     def mirrored(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
         """Extended past the borders as the camera's blur extends the scene."""

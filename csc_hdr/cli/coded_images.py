@@ -15,7 +15,7 @@ from csc_hdr.cli.corrections import describe
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.captures import CaptureFile, open_capture
 
-_FLAG_OF_PART = {name: name for name in ("black_level", "white_level", "noise", "psf", "response")}
+_KEPT_IF_STATED = ("black_level", "white_level", "noise", "psf", "response")
 
 
 class CodedImages:
@@ -28,9 +28,7 @@ class CodedImages:
         flags = Namespace(**vars(args) | {"mask": "rows:1"}) if self.find_mask else args
         self.camera = camera_arguments(flags)
         self.wanted = not (args.no_self_calibration or args.calibration)
-        self.stated = [
-            part for part, flag in _FLAG_OF_PART.items() if getattr(args, flag) is not None
-        ]
+        self.stated = [part for part in _KEPT_IF_STATED if getattr(args, part) is not None]
         self.corrections: dict[tuple[Any, ...], Correction] = {}
         self.changes: list[str] = []
 

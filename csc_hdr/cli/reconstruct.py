@@ -84,11 +84,8 @@ def _write(
     frame: Frame, radiance: Tensor, finishing: Finishing, args: Namespace, record: str
 ) -> None:
     output, *previews = frame.outputs
-    kind, development, colour = (
-        format_of(output, _OUTPUTS),
-        finishing.development,
-        args.color_space == "srgb",
-    )
+    kind, colour = format_of(output, _OUTPUTS), args.color_space == "srgb"
+    development = finishing.development
     if kind == "dng":
         from csc_hdr.io.dng import write_linear_dng
 

@@ -31,13 +31,14 @@ from csc_hdr.metrics import pu21
 from csc_hdr.tensors import percentile
 
 _BLOWN_OUT_SHARE, _FOR_HIGHLIGHTS_SHARE = 0.08, 0.3
-_WIDE_EVERY = 7
+_WIDE_EVERY, _TWINS_EVERY = 7, 3
 
 
 class Batch(NamedTuple):
     measurements: Measurements
     truth: Tensor  # in cd/m²
     unit: Tensor  # cd/m² per unit of the measurements
+    twinned: bool = False  # each second crop is the one before it, turned by 180°
 
 
 class SimulatedCrops(Dataset[Batch]):
@@ -46,6 +47,7 @@ class SimulatedCrops(Dataset[Batch]):
     Each crop gets its own random camera, or a random window of `camera` if one is given. A batch
     shares one PSF, so that it is blurred in one convolution. Every seventh batch has a quarter as
     many crops of twice the side, from which the model learns to reach across wide clipped areas.
+    Every third shows each crop twice, under other pixels of the mask, so that flicker can be seen.
     """
 
     def __init__(
@@ -74,7 +76,12 @@ class SimulatedCrops(Dataset[Batch]):
         size, count = self.size, self.batch_size
         if index % _WIDE_EVERY == _WIDE_EVERY - 1 and 2 * size <= self.widest:
             size, count = 2 * size, -(-count // 4)
-        pairs = [self._photograph(rng, generator, psf, size) for _ in range(count)]
+        twinned = index % _TWINS_EVERY == _TWINS_EVERY - 1 and count % 2 == 0
+        pairs = [
+            pair
+            for _ in range(count // 2 if twinned else count)
+            for pair in self._photograph(rng, generator, psf, size, twinned)
+        ]
         measured = [measure(capture).as_rgb() for capture, _ in pairs]
         planes: dict[str, Any] = {
             name: torch.cat([getattr(m, name) for m in measured]) for name in SAMPLE_PLANES
@@ -83,11 +90,12 @@ class SimulatedCrops(Dataset[Batch]):
             Measurements(psf=measured[0].psf if self.camera else as_psf(stated_psf), **planes),
             torch.cat([truth.expand(-1, 3, -1, -1) for _, truth in pairs]),
             torch.cat([radiance_unit(capture, peak_exposure(capture)) for capture, _ in pairs]),
+            twinned,
         )
 
     def _photograph(
-        self, rng: random.Random, generator: torch.Generator, psf: Tensor, size: int
-    ) -> tuple[Capture, Tensor]:
+        self, rng: random.Random, generator: torch.Generator, psf: Tensor, size: int, twice: bool
+    ) -> list[tuple[Capture, Tensor]]:
         if self.camera is None:
             camera = random_camera(rng, size, psf, rng.random() < self.bayer_share)
         else:
@@ -103,7 +111,8 @@ class SimulatedCrops(Dataset[Batch]):
         lit = add_lights(scene.crop(rng, size), rng, lamp_share=0.15 if raw else 0.05)
         truth = add_flaws(look(lit), rng, generator)[None]
         hi = _random_exposure(camera, look(scene.samples), truth, rng, generator)
-        return photograph(camera, truth, hi, rng, generator), truth
+        views = [truth, truth.flip(2, 3)] if twice else [truth]
+        return [(photograph(camera, view, hi, rng, generator), view) for view in views]
 
 
 def _random_exposure(

@@ -24,15 +24,20 @@ _BORDER = 2
 _LONGEST_GRADIENT = 5.0
 
 
-def perceptual_loss(estimate: Tensor, truth: Tensor, unit: Tensor) -> Tensor:
+def perceptual_loss(estimate: Tensor, truth: Tensor, unit: Tensor, twinned: bool = False) -> Tensor:
     """The mean over crops of log(1 + squared PU21 error), for images in cd/m².
 
     With the logarithm, a crop that is all clipped cannot drown those where precision is possible.
+    What differs between twins would flicker in a video, so that part of the error counts double.
     """
     error = pu21_error(estimate, truth, dark_slope=1e3 / unit)[
         ..., _BORDER:-_BORDER, _BORDER:-_BORDER
     ]
-    return 2 * error.square().mean((1, 2, 3)).log1p().mean()
+    squared = error.square().mean((1, 2, 3))
+    if twinned:
+        variance = (error[0::2] - error[1::2].flip(2, 3)).square().mean((1, 2, 3)) / 2
+        squared = squared + variance.repeat_interleave(2)
+    return 2 * squared.log1p().mean()
 
 
 class UnrolledLearner(Learner):
@@ -93,7 +98,8 @@ class UnrolledLearner(Learner):
             precision = fastest_precision(self.device)
         with no_autocast(self.device):
             truth, unit = batch.truth.to(samples.value.dtype), batch.unit.to(samples.value.dtype)
-            loss = perceptual_loss(self.model(samples, precision).radiance * unit, truth, unit)
+            estimate = self.model(samples, precision).radiance * unit
+            loss = perceptual_loss(estimate, truth, unit, batch.twinned)
         self.log_training(loss=loss.detach())
         return loss
 

@@ -73,10 +73,8 @@ class Reconstructor(nn.Module):
             if is_transformed():  # whole, so that a traced graph takes a batch of any size
                 parts = [(capture, peak)]
             else:
-                together, peak = (
-                    max(1, most_pixels // (height * width)),
-                    peak.expand(batch, 1, 1, 1),
-                )
+                together = max(1, most_pixels // (height * width))
+                peak = peak.expand(batch, 1, 1, 1)
                 groups = [slice(first, first + together) for first in range(0, batch, together)]
                 parts = [(capture[images], peak[images]) for images in groups]
             progress = Progress(len(parts) * len(tiles), self.progress and not is_transformed())

@@ -21,7 +21,7 @@ from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.names import preset_files
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.unrolled.clipped_areas import fill_hollow_highlights
+from csc_hdr.methods.unrolled.hollow_highlights import fill_hollow_highlights
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.methods.unrolled.solver import TrainedSolver
 from csc_hdr.tensors import as_real_tensor, no_autocast

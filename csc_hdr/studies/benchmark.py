@@ -36,11 +36,8 @@ from csc_hdr.tensors import mirror_pad
 
 class Benchmark:
     def __init__(self, scene: Tensor, device: str, quick: bool) -> None:
-        self.scene, self.device, self.quick = (
-            scene.expand(1, 3, -1, -1),
-            torch.device(device),
-            quick,
-        )
+        self.scene = scene.expand(1, 3, -1, -1)
+        self.device, self.quick = torch.device(device), quick
 
     def hardware(self) -> str:
         name = (

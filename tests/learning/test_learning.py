@@ -126,8 +126,22 @@ def test_simulated_crops_are_varied_repeatable_and_consistent():
     crops = SimulatedCrops([demo_scene(96, 144)[0].sqrt()], batch_size=8, size=32, bayer_share=0.3)
     assert torch.equal(crops[3].measurements.value, crops[3].measurements.value)
     assert len({crops[index].measurements.psf.shape for index in range(12)}) >= 3
-    samples, truth, unit = crops[0]
+    samples, truth, unit, _ = crops[0]
     assert ((samples.value * unit / truth)[samples.unclipped].median() - 1).abs() < 0.05
+
+
+def test_twins_show_one_crop_and_what_differs_between_them_costs_more():
+    crops = SimulatedCrops([demo_scene(96, 144)[0].sqrt()], batch_size=4, size=32)
+    assert [crops[index].twinned for index in range(3)] == [False, False, True]
+    samples, truth, unit, _ = crops[2]
+    assert torch.equal(truth[0::2], truth[1::2].flip(2, 3))
+    assert not torch.equal(samples.exposure[0::2], samples.exposure[1::2].flip(2, 3))
+
+    def extra(*gains):
+        estimate = truth * torch.tensor(gains).view(4, 1, 1, 1)
+        return perceptual_loss(estimate, truth, unit, True) - perceptual_loss(estimate, truth, unit)
+
+    assert extra(1.1, 1.1, 0.9, 0.9).abs() < 1e-4 and extra(1.1, 0.9, 1.1, 0.9) > 1
 
 
 def test_the_patch_dictionary_script(script):

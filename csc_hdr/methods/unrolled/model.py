@@ -10,7 +10,7 @@ a spectral solve. The filters, the penalties and the thresholds θ are learned.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -22,7 +22,6 @@ from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.fill import quick_log_fill
 from csc_hdr.layers.planes import PLANES, channels_last, from_planes, polyphase_kernel, to_planes
 from csc_hdr.layers.spectral import gram_spectra
-from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES, Architecture
 from csc_hdr.methods.unrolled.context import Context, describe
 from csc_hdr.methods.unrolled.convolutions import Conv
@@ -32,6 +31,12 @@ from csc_hdr.tensors import mirror_pad
 
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4
+
+
+class Decomposition(NamedTuple):
+    radiance: Tensor
+    log_offset: Tensor  # as planes
+    maps: Tensor
 
 
 class UnrolledADMM(nn.Module):
@@ -78,10 +83,9 @@ class UnrolledADMM(nn.Module):
         precision: torch.dtype,
         inverse: Tensor | None = None,
         callback: Callable[[Tensor, Tensor], None] | None = None,
-    ) -> Solution:
+    ) -> Decomposition:
         """The networks and the maps use `precision`. The batch shares one PSF.
 
-        The solution's offset is left as planes of log radiance.
         `callback(data step, estimate)` runs at the start and after each stage.
         """
         samples = self.data_step.prepare(measurements)
@@ -101,18 +105,21 @@ class UnrolledADMM(nn.Module):
 
         iterate = Iterate(detail, steering, image_dual=offset.new_zeros(()))
         watch(iterate)
-        problem = LogProblem(samples, self.bank, inverse, offset, clarity(measurements, start))
-        iterate = self.stages(problem, iterate, watch)
+        clear = clarity(measurements, start) if self.architecture.version > 1 else None
+        iterate = self.stages(
+            LogProblem(samples, self.bank, inverse, offset, clear), iterate, watch
+        )
 
         estimate = iterate.estimate(offset, self.output_bank)
         step_size = self.last_step_size(iterate.steering).to(estimate.dtype).sigmoid_()
         *_, last = self.stages
         assert isinstance(last, Stage)
-        weights = last.trust(problem.clarity) if last.trust else None
+        weights = last.trust(clear) if last.trust else None
         step = self.data_step(estimate, samples, weights).step
         estimate = torch.addcmul(estimate, step, step_size, value=3)
         radiance = from_planes(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR
-        return Solution(radiance, offset, iterate.maps, radiance.new_empty(0, 2))
+        assert iterate.maps is not None
+        return Decomposition(radiance, offset, iterate.maps)
 
 
 def _enlarged_planes(coarse: Tensor) -> Tensor:

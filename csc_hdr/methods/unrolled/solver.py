@@ -12,7 +12,11 @@ from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.planes import from_planes
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra
 from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.unrolled.clipped_areas import settle_saturated, smooth_guesses
+from csc_hdr.methods.unrolled.clipped_areas import (
+    settle_saturated,
+    smooth_bright_guesses,
+    smooth_dark_guesses,
+)
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM, fastest_precision
 from csc_hdr.methods.unrolled.noisy_shadows import restore_means
 from csc_hdr.tensors import has_values
@@ -82,7 +86,6 @@ class TrainedSolver(nn.Module):
             _MARGIN, rows - height - _MARGIN, _MARGIN, columns - width - _MARGIN
         )
         history: list[Tensor] = []
-
         estimates: list[Tensor] = []
 
         def record(step: Tensor, estimate: Tensor) -> None:
@@ -107,22 +110,23 @@ class TrainedSolver(nn.Module):
         )
 
         radiance = found.radiance.clamp_min(0)
-        offset = from_planes(found.offset).exp() if keep_maps else radiance
         if self.mosaic_model is not None and radiance.requires_grad and _is_distributed():
             # DistributedDataParallel waits for a gradient of every parameter.
             radiance = radiance + 0 * sum(weight.sum() for weight in self.parameters())
         if channels == 1:
-            radiance, offset = radiance.mean(1, keepdim=True), offset.mean(1, keepdim=True)
+            radiance = radiance.mean(1, keepdim=True)
         if model.architecture.version > 1:
-            radiance = restore_means(smooth_guesses(radiance, padded), padded)
+            for mend in (smooth_bright_guesses, smooth_dark_guesses, restore_means):
+                radiance = mend(radiance, padded)
         window = (..., slice(_MARGIN, _MARGIN + height), slice(_MARGIN, _MARGIN + width))
-        cells = (slice(_MARGIN // 2, (_MARGIN + side + 1) // 2) for side in (height, width))
-        return Solution(
-            settle_saturated(radiance, padded)[window],
-            offset[window] if keep_maps else value.new_empty(0),
-            found.maps[(..., *cells)].to(value.dtype) if keep_maps else value.new_empty(0),
-            torch.stack(history) if history else found.residuals,
-        )
+        offset = maps = value.new_empty(0)
+        if keep_maps:
+            offset = from_planes(found.log_offset).exp()[window]
+            offset = offset.mean(1, keepdim=True) if channels == 1 else offset
+            cells = (slice(_MARGIN // 2, (_MARGIN + side + 1) // 2) for side in (height, width))
+            maps = found.maps[(..., *cells)].to(value.dtype)
+        residuals = torch.stack(history) if history else value.new_empty(0, 2)
+        return Solution(settle_saturated(radiance, padded)[window], offset, maps, residuals)
 
     def _inverse(self, model: UnrolledADMM, psf: Tensor, size: tuple[int, int]) -> Tensor:
         """Tiles and frames share their system, so the last one is kept."""

@@ -26,7 +26,7 @@ class LogProblem:
     bank: StridedBank
     inverse: Tensor
     offset: Tensor
-    clarity: Tensor
+    clarity: Tensor | None  # for the stages that weigh their samples
 
 
 @dataclass
