@@ -96,6 +96,14 @@ def test_a_pipeline_compiles_as_one_graph(make, camera, crops):
     assert pu21_psnr(compiled(crops), pipeline(crops)) > 70
 
 
+def test_the_trained_model_compiles_with_no_option_given(crops):
+    model, capture = CSCHDRReconstructor.pretrained(), CodedCamera()(crops)
+    torch.compiler.reset()
+    compiled = torch.compile(model, fullgraph=True, backend="eager")
+    expected = pu21_psnr(model(capture), crops)
+    assert pu21_psnr(compiled(capture), crops) == pytest.approx(expected, abs=0.05)
+
+
 def test_the_compiler_draws_the_same_mask(crops):
     camera = CodedCamera(Mask(seed=7), psf=None, sensor_range=(0.01, 10))
     assert torch.equal(torch.compile(camera, fullgraph=True)(crops).mask, camera(crops).mask)

@@ -31,6 +31,8 @@ from csc_hdr.tensors import mirror_pad
 
 SIZE_MULTIPLE = 16
 _OFFSET_SCALE = 4
+# Asked once, since `torch.compile` cannot trace the question.
+_CPU_HAS_BFLOAT16 = torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported()
 
 
 class Decomposition(NamedTuple):
@@ -135,12 +137,8 @@ def _enlarged_planes(coarse: Tensor) -> Tensor:
 
 def fastest_precision(device: torch.device) -> torch.dtype:
     """bfloat16 where the hardware computes in it; emulated, it is slower than float32."""
-    if device.type == "cpu":
-        native = torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported()
+    if device.type == "cuda" and torch.cuda.is_available():
+        native = torch.cuda.get_device_properties(device).major >= 8
     else:
-        native = (
-            device.type == "cuda"
-            and torch.cuda.is_available()
-            and torch.cuda.get_device_capability(device)[0] >= 8
-        )
+        native = device.type == "cpu" and _CPU_HAS_BFLOAT16
     return torch.bfloat16 if native else torch.float32
