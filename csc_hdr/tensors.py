@@ -24,6 +24,11 @@ def is_plain_inference() -> bool:
     return not (torch.is_grad_enabled() or is_transformed())
 
 
+def spare(tensor: Tensor) -> Tensor | None:
+    """An `out=` that reuses a tensor which no graph needs, since fresh memory is slow."""
+    return tensor if is_plain_inference() else None
+
+
 def has_values(tensor: Tensor) -> bool:
     """Whether values can be inspected: not so for fake tensors or under a transform."""
     if is_transformed():

@@ -10,11 +10,13 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, measure
 from csc_hdr.errors import InputError
 from csc_hdr.layers.planes import polyphase_kernel, to_planes
+from csc_hdr.tensors import is_plain_inference, spare
 
 if TYPE_CHECKING:
     from csc_hdr.layers.problem import Problem
 
 LOG_LIMITS = (-9.0, 14.0)
+_STRIP_ELEMENTS = 2**19
 
 
 class DataStep(nn.Module):
@@ -60,11 +62,12 @@ class LogDataStep(nn.Module):
         if samples.psf.shape[0] > 1 or any(side % 2 for side in samples.value.shape[2:]):
             raise InputError("the log data step needs even sides, and one PSF for the batch")
         kernel, adjoint = polyphase_kernel(samples.psf), polyphase_kernel(samples.psf.flip(2, 3))
-        low, high = (to_planes(bound) + LOG_FLOOR for bound in samples.bounds())
+        low, high = (to_planes(bound.add_(LOG_FLOOR)) for bound in samples.bounds())
         coverage = _coverage(kernel, *low.shape[2:])
+        low, high = (torch.mul(bound, coverage, out=spare(bound)) for bound in (low, high))
         slack = (to_planes(samples.deviation) * 4).add_(1e-6)
-        unclipped = to_planes(samples.unclipped.to(low.dtype))
-        return LogSamples(kernel, adjoint, low * coverage, high * coverage, slack, unclipped)
+        unclipped = to_planes(samples.unclipped).to(low.dtype)
+        return LogSamples(kernel, adjoint, low, high, slack, unclipped)
 
     def forward(
         self, estimate: Tensor, samples: LogSamples, weights: Tensor | None = None
@@ -76,17 +79,37 @@ class LogDataStep(nn.Module):
         and lets a dark one beside it move at all.
         The slack makes the logarithm linear, and the step short, where a sample is mostly noise.
         """
-        radiance = estimate.clamp(*LOG_LIMITS).exp_()
-        predicted = _blur(radiance, samples.kernel).add_(1e-9)
-        eased = predicted + samples.slack
-        wanted = torch.clamp(predicted, samples.low, samples.high).add_(samples.slack)
-        residual = (wanted / eased).clamp_min_(0.02).log_()
-        hold, pull = samples.unclipped / eased, residual / predicted
-        if weights is not None:
-            hold, pull = hold * weights, pull * weights
-        support = _blur(hold, samples.adjoint_kernel).mul_(radiance).add_(0.5)
-        step = _blur(pull, samples.adjoint_kernel).mul_(radiance).div_(support)
-        return Descent(step, residual, support)
+        in_strips = is_plain_inference() and estimate.device.type == "cpu"
+        if not in_strips or estimate.numel() < 2 * _STRIP_ELEMENTS:
+            return _descend(estimate, samples, weights)
+        # A CPU is bound by its memory here, so it takes strips that stay in the cache.
+        halo = samples.kernel.shape[-1] - 1
+        rows = max(8 * halo, 1, _STRIP_ELEMENTS // estimate[:, :, 0].numel())
+        trust = None if weights is None else weights.expand_as(estimate)
+        whole = Descent(*(torch.empty_like(estimate) for _ in Descent._fields))
+        for top in range(0, estimate.shape[2], rows):
+            above = min(top, halo)
+            wide = (..., slice(top - above, top + rows + halo), slice(None))
+            own = LogSamples(*samples[:2], *(planes[wide] for planes in samples[2:]))
+            parts = _descend(estimate[wide], own, None if trust is None else trust[wide])
+            for result, part in zip(whole, parts, strict=True):
+                result[:, :, top : top + rows] = part[:, :, above : above + rows]
+        return whole
+
+
+def _descend(estimate: Tensor, samples: LogSamples, weights: Tensor | None) -> Descent:
+    radiance = estimate.clamp(*LOG_LIMITS).exp_()
+    predicted = _blur(radiance, samples.kernel).add_(1e-9)
+    eased = predicted + samples.slack
+    wanted = torch.clamp(predicted, samples.low, samples.high).add_(samples.slack)
+    residual = torch.div(wanted, eased, out=spare(wanted)).clamp_min_(0.02).log_()
+    hold = torch.div(samples.unclipped, eased, out=spare(eased))
+    pull = torch.div(residual, predicted, out=spare(predicted))
+    if weights is not None:
+        hold, pull = (torch.mul(part, weights, out=spare(part)) for part in (hold, pull))
+    support = _blur(hold, samples.adjoint_kernel).mul_(radiance).add_(0.5)
+    step = _blur(pull, samples.adjoint_kernel).mul_(radiance).div_(support)
+    return Descent(step, residual, support)
 
 
 def _blur(planes: Tensor, kernel: Tensor) -> Tensor:

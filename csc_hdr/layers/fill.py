@@ -47,19 +47,19 @@ def interpolate(
 class _LogSamples:
     def __init__(self, measurements: Measurements, noise_tolerance: float | None) -> None:
         self.measurements = measurements
-        self.level = measurements.value.clamp_min(0) + LOG_FLOOR
+        self.level = measurements.value.clamp_min(0).add_(LOG_FLOOR)
         self.log_value = self.level.log()
         self.weights = measurements.unclipped.to(self.level.dtype)
         if noise_tolerance:
             noise = measurements.deviation / (self.level * noise_tolerance)
-            self.weights = self.weights / (1 + noise**2)
+            self.weights = self.weights.div_((noise**2).add_(1))
 
     def from_pyramid(self) -> Tensor:
         # Where all is clipped, the tightest bounds speak: the least exposed of the saturated
         # samples and the most exposed of the dark ones.
         samples = self.measurements
-        tightness = self.level * samples.saturated + samples.exposure * samples.dark
-        weights = self.weights + 1e-12 * tightness.detach().clamp_max(1e3) ** 3 + 1e-28
+        tightness = (self.level * samples.saturated).add_(samples.exposure * samples.dark)
+        weights = tightness.detach().clamp_max_(1e3).pow_(3).mul_(1e-12).add_(1e-28) + self.weights
         return _pull(self.log_value * weights, weights, _LEVELS)
 
     def within_bounds(self, filled: Tensor) -> Tensor:

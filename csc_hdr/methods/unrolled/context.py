@@ -17,12 +17,12 @@ def describe(
 ) -> list[Tensor]:
     """What the context network sees of a capture, none of which depends on the scene's units."""
     present = measurements.present.to(start.dtype)
-    gap = ((measurements.value.clamp_min(0) + LOG_FLOOR).log() - start).clamp(-4, 4) * present
-    confidence = (
-        torch.log1p(start.exp() / (measurements.deviation * 30 + 1e-9)) * measurements.unclipped
-    )
-    clipping = measurements.saturated.to(dtype) - measurements.dark.to(dtype)
-    exposure = (((measurements.exposure + 1e-3).log() + 8) * (0.25 * present)) - 2
+    gap = start - measurements.value.clamp_min(0).add_(LOG_FLOOR).log_()
+    gap = gap.neg_().clamp_min_(-4).clamp_max_(4).mul_(present)
+    confidence = start.exp() / (measurements.deviation * 30).add_(1e-9)
+    confidence = confidence.log1p_().to(dtype).mul_(measurements.unclipped)
+    clipping = measurements.saturated.to(dtype).sub_(measurements.dark.to(dtype))
+    exposure = (measurements.exposure + 1e-3).log_().add_(8).mul_(present).div_(4).sub_(2)
     level = F.interpolate(coarse * 0.3 + 0.5, scale_factor=2.0)
     sharpness = (
         measurements.psf.square().sum((2, 3), keepdim=True).log().mean(1, keepdim=True) * 0.5 + 0.7

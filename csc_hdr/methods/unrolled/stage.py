@@ -12,7 +12,7 @@ from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.convolutions import Conv
 from csc_hdr.methods.unrolled.thresholds import Thresholds
 from csc_hdr.methods.unrolled.trust import Trust
-from csc_hdr.tensors import is_plain_inference
+from csc_hdr.tensors import is_plain_inference, spare
 
 _LONGEST_STEP = 4
 _STRIP_ELEMENTS = 2**19
@@ -42,7 +42,7 @@ class Iterate:
         if self.map_target is None:
             assert self.detail is not None
             return offset + self.detail
-        return offset + bank.synthesise(self.map_target)
+        return bank.synthesise(self.map_target).to(offset.dtype).add_(offset)
 
 
 class Stage(nn.Module):
@@ -63,11 +63,12 @@ class Stage(nn.Module):
         # The data step, and the image's dual.
         weights = self.trust(problem.clarity, state) if self.trust else None
         descent = self.data_step(last.estimate(offset, bank), problem.samples, weights)
-        push = descent.step * self.step_size(state).to(offset.dtype).sigmoid_()
-        push = torch.addcmul(push, self.image_dual_gain, last.image_dual)
+        length = self.step_size(state).to(offset.dtype).sigmoid_()
+        push = torch.mul(descent.step, length, out=spare(length))
+        push = torch.addcmul(push, self.image_dual_gain, last.image_dual, out=spare(push))
         mismatch = push * _LONGEST_STEP
         if last.detail is not None:
-            mismatch = mismatch + last.detail
+            mismatch = mismatch.add_(last.detail)
 
         # The z-step.
         residual = self.solve(mismatch, problem.inverse)

@@ -4,20 +4,23 @@ A dim sample is coarse and noisy beside a well-exposed one. It should count wher
 busy and the estimate still rough, and not where it would only add its noise.
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.planes import PLANES, to_planes
 from csc_hdr.methods.unrolled.convolutions import Conv
+from csc_hdr.tensors import spare
 
-_TYPICAL_ERROR = 0.012
+_LOG_TYPICAL_ERROR = math.log(0.012)
 
 
 def clarity(measurements: Measurements, start: Tensor) -> Tensor:
     """Planes of the log of each sample's relative precision, about zero; zero where clipped."""
-    error = (measurements.deviation / (start.exp() * _TYPICAL_ERROR)).clamp_min(1e-3)
-    return to_planes(error.log().neg_().clamp(-3, 1.5) * measurements.unclipped)
+    precision = (start - measurements.deviation.clamp_min(1e-30).log_()).add_(_LOG_TYPICAL_ERROR)
+    return to_planes(precision.clamp_min_(-3).clamp_max_(1.5).mul_(measurements.unclipped))
 
 
 class Trust(nn.Module):
@@ -30,6 +33,8 @@ class Trust(nn.Module):
 
     def forward(self, clarity: Tensor, state: Tensor | None = None) -> Tensor:
         if state is None:
-            return 2 * (clarity * self.clarity_gain).sigmoid_()
-        steered = self.from_state(state).to(clarity.dtype)
-        return 2 * torch.addcmul(steered, clarity, self.clarity_gain).sigmoid_()
+            score = clarity * self.clarity_gain
+        else:
+            steered = self.from_state(state).to(clarity.dtype)
+            score = torch.addcmul(steered, clarity, self.clarity_gain, out=spare(steered))
+        return torch.mul(score.sigmoid_(), 2, out=spare(score))
