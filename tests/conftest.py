@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from csc_hdr.cli.main import main
 from csc_hdr.evaluation.demo_scene import demo_scene
@@ -98,3 +99,12 @@ def dashboard():
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     return lambda folder: EventAccumulator(str(folder)).Reload()
+
+
+@pytest.fixture
+def fake_cuda():
+    try:
+        with FakeTensorMode():
+            torch.empty(1).to("cuda")
+    except RuntimeError:
+        pytest.skip("this PyTorch cannot fake a CUDA device without a driver")

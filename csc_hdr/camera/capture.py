@@ -128,7 +128,7 @@ class Capture:
             for name in TENSORS
             if name not in ("psf", "sensor_range")
         }
-        top, left = rows.indices(self.image.shape[2])[0], columns.indices(self.image.shape[3])[0]
+        top, left = range(self.shape[2])[rows].start, range(self.shape[3])[columns].start
         return replace(self, bayer=self.bayer and shift_pattern(self.bayer, top, left), **planes)
 
     def at_samples(self, level: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ class DataStep(nn.Module):
     """
 
     def forward(self, prediction: Tensor, problem: "Problem", rho: Tensor | float) -> Tensor:
-        allowed = torch.clamp(prediction, problem.low, problem.high)
+        allowed = _nearest(prediction, problem.low, problem.high)
         return torch.lerp(prediction, allowed, problem.weight / (problem.weight + rho))
 
 
@@ -101,7 +101,7 @@ def _descend(estimate: Tensor, samples: LogSamples, weights: Tensor | None) -> D
     radiance = estimate.clamp(*LOG_LIMITS).exp_()
     predicted = _blur(radiance, samples.kernel).add_(1e-9)
     eased = predicted + samples.slack
-    wanted = torch.clamp(predicted, samples.low, samples.high).add_(samples.slack)
+    wanted = _nearest(predicted, samples.low, samples.high).add_(samples.slack)
     residual = torch.div(wanted, eased, out=spare(wanted)).clamp_min_(0.02).log_()
     hold = torch.div(samples.unclipped, eased, out=spare(eased))
     pull = torch.div(residual, predicted, out=spare(predicted))
@@ -110,6 +110,12 @@ def _descend(estimate: Tensor, samples: LogSamples, weights: Tensor | None) -> D
     support = _blur(hold, samples.adjoint_kernel).mul_(radiance).add_(0.5)
     step = _blur(pull, samples.adjoint_kernel).mul_(radiance).div_(support)
     return Descent(step, residual, support)
+
+
+def _nearest(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    if torch.is_grad_enabled():  # in PyTorch 2.9, `clamp` loses the gradient of equal bounds
+        return values.maximum(low).minimum(high)
+    return torch.clamp(values, low, high)
 
 
 def _blur(planes: Tensor, kernel: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor
 
+pytestmark = pytest.mark.usefixtures("fake_cuda")
+
 
 class Watcher(TorchDispatchMode):
     """Notes each operation's results, and the most bytes that they hold at once."""

@@ -149,7 +149,7 @@ def test_gradcheck(method):
 
 @pytest.mark.parametrize("method", ["paper", "admm", "unrolled", "interpolation"])
 @pytest.mark.parametrize("bayer", [None, "RGGB"])
-def test_everything_stays_on_the_device(method, bayer):
+def test_everything_stays_on_the_device(method, bayer, fake_cuda):
     """Fake tensors have no values, so this also shows that nothing waits for the device."""
     reconstructor, camera = quick(method), CodedCamera(bayer=bayer, shot_noise=1e-4)
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -162,7 +162,7 @@ def test_everything_stays_on_the_device(method, bayer):
     assert result.device.type == "cuda" and result.shape == (2, 3, 24, 24)
 
 
-def test_the_documented_cuda_call_moves_a_cpu_capture(scene):
+def test_the_documented_cuda_call_moves_a_cpu_capture(scene, fake_cuda):
     reconstructor, capture = (
         CSCHDRReconstructor(torch.randn(4, 5, 5), iterations=2),
         CodedCamera()(scene),

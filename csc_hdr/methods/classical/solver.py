@@ -108,7 +108,7 @@ class ClassicalSolver(nn.Module):
 
         def watch(state: ADMMState) -> bool:
             history.append(state.residuals)
-            if callback:
+            if callback is not None:
                 callback(len(history), state.residuals)
             return self.tolerance > 0 and bool(state.residuals.max() < self.tolerance)
 

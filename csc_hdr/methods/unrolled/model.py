@@ -102,7 +102,7 @@ class UnrolledADMM(nn.Module):
             inverse = self.invert(measurements.psf, (offset.shape[2], offset.shape[3]))
 
         def watch(iterate: Iterate) -> None:
-            if callback:
+            if callback is not None:
                 callback(iterate.image_dual, iterate.estimate(offset, self.bank))
 
         iterate = Iterate(detail, steering, image_dual=offset.new_zeros(()))

@@ -96,7 +96,7 @@ class TrainedSolver(nn.Module):
             history.append(
                 torch.stack([change.detach().square().mean().sqrt() for change in changes])
             )
-            if callback:
+            if callback is not None:
                 callback(len(history), history[-1])
 
         value = measurements.value
@@ -106,7 +106,10 @@ class TrainedSolver(nn.Module):
         model = self.model_for(measurements.is_mosaic)
         inverse = self._inverse(model, measurements.psf, (rows // 2, columns // 2))
         found = model(
-            padded.as_rgb(), precision, inverse, record if keep_maps or callback else None
+            padded.as_rgb(),
+            precision,
+            inverse,
+            record if keep_maps or callback is not None else None,
         )
 
         radiance = found.radiance.clamp_min(0)
