@@ -186,7 +186,6 @@ def test_an_ordinary_frame_in_a_clip_is_still_refused(cli, shoot, room):
 
 
 @pytest.mark.parametrize("preset", ["default", "fast"])
-@pytest.mark.xfail(reason="a tint remains where colours start to clip")
 def test_a_neutral_lamp_has_no_fringe_and_no_rim(shoot, preset):
     position = torch.arange(128.0) - 64
     lamp = 0.02 + 12 * torch.exp(-(position[:, None] ** 2 + position**2) / 400)
