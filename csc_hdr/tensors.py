@@ -79,9 +79,12 @@ def mirror_pad(image: Tensor, top: int, bottom: int, left: int, right: int) -> T
         if before or after:
             index = torch.arange(-before, size + after, device=image.device) % (2 * size)
             index = torch.minimum(index, 2 * size - 1 - index)
-            head = image.index_select(dim, index[:before])
-            tail = image.index_select(dim, index[before + size :])
-            image = torch.cat([head, image, tail], dim)
+            if torch.compiler.is_compiling():
+                image = image.index_select(dim, index)
+            else:  # a CPU copies far faster than it gathers
+                head = image.index_select(dim, index[:before])
+                tail = image.index_select(dim, index[before + size :])
+                image = torch.cat([head, image, tail], dim)
     return image
 
 
@@ -95,6 +98,10 @@ def gaussian_blur(image: Tensor, sigma: float, radius: int | None = None) -> Ten
     radius = radius or max(1, round(3 * sigma))
     taps = gaussian_taps(sigma, radius)
     blurred = mirror_pad(image, radius, radius, radius, radius)
+    if torch.compiler.is_compiling():  # one operation for the compiler, not dozens
+        kernel = torch.tensor(taps, dtype=image.dtype, device=image.device)
+        planes = blurred.reshape(-1, 1, *blurred.shape[-2:])
+        return F.conv2d(planes, torch.outer(kernel, kernel)[None, None]).view(image.shape)
     # Shifted sums: a one-channel convolution is several times slower on a CPU.
     for dim in (-2, -1):
         size = image.shape[dim]
