@@ -28,11 +28,14 @@ def better_response(
     `anchored` says that the mask's levels were stated, and not read from this very capture.
     """
     blocks = fit.blocks
-    if _doubt(fit, found, anchored) < _DOUBTFUL:
+    doubtful = _doubt(fit, found, anchored) >= _DOUBTFUL
+    # Moved levels can hide most of a wrong curve, such as gamma 2.2 for sRGB.
+    levels_moved = anchored and "levels" in found.changed and len(found.mask.knots) >= 3
+    if not (doubtful or levels_moved):
         return None
     own, scores = blocks.capture.response, {}
     # With two levels, some gamma would explain any error in their ratio.
-    names = _USUAL + _RARE if anchored and _is_a_power(found) else _USUAL
+    names = _USUAL + _RARE if doubtful and anchored and _is_a_power(found) else _USUAL
     for response in map(Response.parse, names):
         if response != own:
             ceiling_there = float(
@@ -44,7 +47,8 @@ def better_response(
             needed = rival.clear_changes(["levels", "black"])
             scores[response] = _doubt(rival, needed, anchored) + ("black" in needed.changed)
     best = min(scores, key=scores.__getitem__)
-    return best if scores[best] < _PLAUSIBLE else None
+    needs_no_change = scores[best] == 0
+    return best if needs_no_change or (doubtful and scores[best] < _PLAUSIBLE) else None
 
 
 def _doubt(fit: ExposureFit, found: Exposures, anchored: bool) -> float:

@@ -26,6 +26,7 @@ _BANDS = (((1, 1),), ((2, 2), (2, 3), (3, 2)), ((5, 5),))  # coarse, middle and 
 # stay under the first figure, unless they are that flat all along. Soft ones have the second.
 _SHARP_SCENE, _SOFT_SCENE = 0.45, 0.07
 _MOST_BLACK_FEET = 0.012
+_MOST_GRAIN = 0.06
 _MOST_COLOUR = 0.5  # of a mosaic's detail; past that, colour cannot be told from sharpness
 
 
@@ -58,14 +59,14 @@ def _by_bands(blocks: Blocks, sigmas: list[float]) -> float | None:
     position = torch.arange(_SIDE)
     waves = F.normalize(torch.cos(torch.pi / _SIDE * position[:, None] * (position + 0.5)))
     bands = [torch.stack([torch.outer(waves[a], waves[b]) for a, b in band]) for band in _BANDS]
-    energy = _band_energies(blocks, bands)
-    edges = _edges(blocks)
+    windows = _whole_windows(blocks, (_SIDE, _SIDE), _THINNING, _MOST_WINDOWS)
 
-    def deblurred(psf: Tensor) -> Tensor:
+    def deblurred(psf: Tensor, grain: float = 0.0) -> Tensor:
         """Each window's energies, over those that white noise would have through a PSF."""
         taps = psf[:1].mean(1, keepdim=True)
         reach = (taps.shape[2] - 1, taps.shape[3] - 1)
         passed = [F.conv2d(band[:, None], taps, padding=reach) for band in bands]
+        energy = _band_energies(*windows, grain, bands)
         return (energy / torch.stack([band.square().sum() / len(band) for band in passed])).T
 
     def exceeds(excess: Tensor) -> bool:
@@ -73,11 +74,13 @@ def _by_bands(blocks: Blocks, sigmas: list[float]) -> float | None:
             excess.mean() > _CLEAR * excess.std() / math.sqrt(len(excess))
         )
 
-    coarse, middle, fine = deblurred(blocks.capture.psf)
+    grain = _grain(*windows, waves)
+    coarse, middle, fine = deblurred(blocks.capture.psf, grain)
     unusual = min(max(_SHARP_SCENE, 1.2 * float(middle.mean() / coarse.mean())), 1.3)
     too_fine = exceeds(fine - unusual * middle) or exceeds(middle - 1.3 * coarse)
-    if not (too_fine or _needs_negative_light(edges, blocks.capture.psf)):
+    if not (too_fine or _needs_negative_light(_edges(blocks, grain), blocks.capture.psf)):
         return None
+    edges = _edges(blocks, 0.0)  # behind a sharp lens, what passed for grain may be the scene
     for sigma in sigmas:
         coarse, middle, fine = deblurred(as_psf(sigma))
         soft = not exceeds(fine - _SOFT_SCENE * middle) and middle.mean() < 0.2 * coarse.mean()
@@ -86,11 +89,26 @@ def _by_bands(blocks: Blocks, sigmas: list[float]) -> float | None:
     return 0.0
 
 
-def _edges(blocks: Blocks) -> Tensor:
+def _grain(light: Tensor, variance: Tensor, waves: Tensor) -> float:
+    """The relative variance that pixels of uneven gain add, which no lens has blurred.
+
+    It shows as fine detail even in the windows that have the least coarse detail.
+    """
+    if len(light) < _LEAST_WINDOWS:
+        return 0.0
+    mean = light.mean(1, keepdim=True).clamp_min(1e-9)
+    energy = (waves @ (light / mean - 1).view(-1, _SIDE, _SIDE).to(waves) @ waves.T) ** 2
+    quiet = energy[:, :3, :3].sum((1, 2)).argsort()[: len(light) // 3]
+    excess = energy[:, -2:, -2:].mean((1, 2)) - (variance / mean**2).mean(1)
+    return float(excess[quiet].mean().clamp(0, _MOST_GRAIN**2))
+
+
+def _edges(blocks: Blocks, grain: float) -> Tensor:
     """(N, 5): runs of light that are even, and then rise steeply from their middle on."""
     windows = (_whole_windows(blocks, shape, 1, 2**16) for shape in ((1, 5), (5, 1)))
     light, variance = (torch.cat(parts) for parts in zip(*windows, strict=True))
     light, variance = (torch.cat([runs, runs.flip(1)]) for runs in (light, variance))
+    variance = variance + grain * light**2
     a, b, foot, c, d = light.T
     clear = variance[:, 2] + 0.1 * variance.sum(1) < (0.12 * light[:, :3].amin(1).clamp_min(0)) ** 2
     return light[clear & (a < 1.3 * b) & (b < 1.3 * foot) & (c > 1.8 * foot) & (d > 0.8 * c)]
@@ -137,15 +155,14 @@ def _whole_windows(
     return torch.from_numpy(light).flatten(1), torch.from_numpy(variance).flatten(1)
 
 
-def _band_energies(blocks: Blocks, bands: list[Tensor]) -> Tensor:
+def _band_energies(light: Tensor, variance: Tensor, grain: float, bands: list[Tensor]) -> Tensor:
     """(windows, 3), less the noise and relative to each window's own, for those with detail."""
-    light, variance = _whole_windows(blocks, (_SIDE, _SIDE), _THINNING, _MOST_WINDOWS)
     mean = light.mean(1, keepdim=True).clamp_min(1e-9)
-    contrast, variance = light / mean - 1, variance / mean**2
+    contrast, variance = light / mean - 1, (variance + grain * light**2) / mean**2
     filters = [band.flatten(1).T for band in bands]
     energy = torch.stack([((contrast @ f) ** 2 - variance @ f**2).mean(1) for f in filters], 1)
     total, floor = contrast.square().mean(1), variance.mean(1)
-    # Faint detail may be a photograph's grain, or pixels of uneven gain.
+    # Faint detail may be a photograph's own grain.
     return (energy / (total + 100 * floor)[:, None])[total > 8 * floor + 0.06**2]
 
 
@@ -153,13 +170,17 @@ def _by_likelihood(blocks: Blocks, spectra: PatchSpectra, sigmas: list[float]) -
     """In a mosaic, colour passes for the finest detail, so the whole spectrum is modelled."""
     known = spectra.of_noise(spectra.rounding + spectra.stated_noise(blocks))
 
-    def fit(psf: Tensor) -> SpectrumFit:
-        return spectra.fit(spectra.of_scenes(psf), known, steps=30)
+    def fit(psf: Tensor, *terms: Tensor) -> SpectrumFit:
+        return spectra.fit(spectra.of_scenes(psf), known, terms, steps=30)
 
     wider, sharp = fit(blocks.capture.psf), fit(as_psf(0.0))
     # Edges make any PSF look a little too wide, so no blur at all must fit better too.
     needed = _CLEAR_PER_WIDTH * psf_width(blocks.capture.psf)
     if sharp.evidence_against(wider) < needed or wider.colour_share > _MOST_COLOUR:
+        return None
+    # Pixels of uneven gain look sharp too.
+    grainy = fit(blocks.capture.psf, spectra.of_noise(spectra.signal**2))
+    if grainy.evidence_against(sharp) > _CLEAR:
         return None
     for index, sigma in enumerate([*sigmas, 0.0]):
         narrower = fit(as_psf(sigma)) if sigma else sharp

@@ -22,6 +22,7 @@ from csc_hdr.camera.interop import TENSORS
 from csc_hdr.camera.masks import DEFAULT_LEVELS
 from csc_hdr.io import read_calibration, read_image, write_calibration
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.studies.study import _most_contrast
 from csc_hdr.tensors import repeat_to
 
 NOISE = {"shot_noise": 2e-4, "read_noise": 5e-4}
@@ -143,17 +144,27 @@ def test_a_psf_that_is_too_wide_is_narrowed(photo, bayer):
     assert self_calibrate(sharp).psf.max() > 0.8 > sharp.psf.max()
 
 
-@pytest.mark.parametrize(
-    "bayer",
-    [
-        None,
-        pytest.param("RGGB", marks=pytest.mark.xfail(reason="a colourful mosaic is 1 dB short")),
-    ],
-)
+@pytest.mark.parametrize("bayer", [None, "RGGB"])
 def test_a_sharp_lens_that_is_not_stated_is_no_worse_than_interpolation(photo, bayer):
     sharp = stated(CodedCamera(psf=None, bayer=bayer)(photo))
     ours = CSCHDRReconstructor.pretrained(check=False)(self_calibrate(sharp))
     assert pu21_psnr(ours, photo) > pu21_psnr(Interpolation(check=False)(sharp), photo)
+
+
+@pytest.mark.parametrize("bayer", [None, "RGGB"])
+@pytest.mark.parametrize("spread", [0.01, 0.03, 0.05])
+def test_pixels_of_uneven_gain_do_not_pass_for_a_sharp_lens(photo, scene, spread, bayer):
+    for picture in (photo, scene):
+        mask = Mask().render(*picture.shape[2:])
+        true = CodedCamera(mask * (1 + spread * torch.randn(mask.shape)), bayer=bayer)(picture)
+        assert torch.equal(self_calibrate(replace(true, mask=mask[None, None])).psf, true.psf)
+
+
+@pytest.mark.parametrize("name", ["photo_mpi_atrium_3", "potsdamer_platz_1k"])
+def test_srgb_is_not_taken_for_other_levels(data, name):
+    true = CodedCamera(response="srgb")(_most_contrast(read_image(data / f"val/{name}.hdr"), 320))
+    found = self_calibrate(stated(true))
+    assert found.response == true.response and torch.equal(found.psf, true.psf)
 
 
 @pytest.mark.parametrize("sigma", [0.6, 0.8, 1.2])
