@@ -11,6 +11,7 @@ from torch import Tensor
 
 from csc_hdr.errors import InputError
 
+STRIP_ELEMENTS = 2**19  # of a piece of work that stays in a CPU's cache
 REC709_LUMINANCE = (0.2126, 0.7152, 0.0722)
 
 

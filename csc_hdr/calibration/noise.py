@@ -20,7 +20,7 @@ def fit_noise(
     parts = [spectra.of_noise(term) for term in terms]
     # A scene's own grain, or pixels of uneven gain, would pass for shot noise. But where there is
     # none, a term for it takes a share of the real noise.
-    grainy = spectra.fit(scenes, certain, [*parts, spectra.of_noise(spectra.signal**2)])
+    grainy = spectra.fit(scenes, certain, [*parts, spectra.of_grain()])
     plain = spectra.fit(scenes, certain, parts)
     if grainy.evidence_against(plain) > 2:
         return grainy.noise[:-1].tolist()
@@ -44,6 +44,6 @@ def contradicting_noise(spectra: PatchSpectra) -> tuple[float, float] | None:
     if lowest > _TOLERANCE**-2 and highest < _TOLERANCE:
         return None
     scenes = spectra.of_scenes(spectra.blocks.capture.psf)
-    grain = [spectra.of_noise(spectra.signal**2)]
+    grain = [spectra.of_grain()]
     before, after = (spectra.fit(scenes, spectra.of_noise(v), grain, 20) for v in (stated, found))
     return (shot, floor**0.5) if after.evidence_against(before) > _CLEAR else None

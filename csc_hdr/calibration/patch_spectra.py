@@ -90,6 +90,10 @@ class PatchSpectra:
         """Each component's variance, given each reading's."""
         return (self.basis**2 @ (variance / self.signal**2).float()[..., None])[..., 0]
 
+    def of_grain(self) -> Tensor:
+        """The same for noise in proportion to the signal: a scene's grain, or uneven gain."""
+        return self.of_noise(self.signal**2)
+
     def of_scenes(self, psf: Tensor) -> Tensor:
         """(6, patches, components): their variances in grey and coloured scenes of each slope."""
         covariances = self._covariances(psf).float()

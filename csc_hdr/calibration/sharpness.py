@@ -61,12 +61,11 @@ def _by_bands(blocks: Blocks, sigmas: list[float]) -> float | None:
     bands = [torch.stack([torch.outer(waves[a], waves[b]) for a, b in band]) for band in _BANDS]
     windows = _whole_windows(blocks, (_SIDE, _SIDE), _THINNING, _MOST_WINDOWS)
 
-    def deblurred(psf: Tensor, grain: float = 0.0) -> Tensor:
+    def deblurred(energy: Tensor, psf: Tensor) -> Tensor:
         """Each window's energies, over those that white noise would have through a PSF."""
         taps = psf[:1].mean(1, keepdim=True)
         reach = (taps.shape[2] - 1, taps.shape[3] - 1)
         passed = [F.conv2d(band[:, None], taps, padding=reach) for band in bands]
-        energy = _band_energies(*windows, grain, bands)
         return (energy / torch.stack([band.square().sum() / len(band) for band in passed])).T
 
     def exceeds(excess: Tensor) -> bool:
@@ -75,14 +74,15 @@ def _by_bands(blocks: Blocks, sigmas: list[float]) -> float | None:
         )
 
     grain = _grain(*windows, waves)
-    coarse, middle, fine = deblurred(blocks.capture.psf, grain)
+    coarse, middle, fine = deblurred(_band_energies(*windows, grain, bands), blocks.capture.psf)
     unusual = min(max(_SHARP_SCENE, 1.2 * float(middle.mean() / coarse.mean())), 1.3)
     too_fine = exceeds(fine - unusual * middle) or exceeds(middle - 1.3 * coarse)
     if not (too_fine or _needs_negative_light(_edges(blocks, grain), blocks.capture.psf)):
         return None
-    edges = _edges(blocks, 0.0)  # behind a sharp lens, what passed for grain may be the scene
+    # Behind a sharp lens, what passed for grain may be the scene.
+    energy, edges = _band_energies(*windows, 0.0, bands), _edges(blocks, 0.0)
     for sigma in sigmas:
-        coarse, middle, fine = deblurred(as_psf(sigma))
+        coarse, middle, fine = deblurred(energy, as_psf(sigma))
         soft = not exceeds(fine - _SOFT_SCENE * middle) and middle.mean() < 0.2 * coarse.mean()
         if soft and not _needs_negative_light(edges, as_psf(1.2 * sigma)):
             return sigma
@@ -179,7 +179,7 @@ def _by_likelihood(blocks: Blocks, spectra: PatchSpectra, sigmas: list[float]) -
     if sharp.evidence_against(wider) < needed or wider.colour_share > _MOST_COLOUR:
         return None
     # Pixels of uneven gain look sharp too.
-    grainy = fit(blocks.capture.psf, spectra.of_noise(spectra.signal**2))
+    grainy = fit(blocks.capture.psf, spectra.of_grain())
     if grainy.evidence_against(sharp) > _CLEAR:
         return None
     for index, sigma in enumerate([*sigmas, 0.0]):

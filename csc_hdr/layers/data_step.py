@@ -10,13 +10,12 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, measure
 from csc_hdr.errors import InputError
 from csc_hdr.layers.planes import polyphase_kernel, to_planes
-from csc_hdr.tensors import is_plain_inference, spare
+from csc_hdr.tensors import STRIP_ELEMENTS, is_plain_inference, spare
 
 if TYPE_CHECKING:
     from csc_hdr.layers.problem import Problem
 
 LOG_LIMITS = (-9.0, 14.0)
-_STRIP_ELEMENTS = 2**19
 
 
 class DataStep(nn.Module):
@@ -80,11 +79,11 @@ class LogDataStep(nn.Module):
         The slack makes the logarithm linear, and the step short, where a sample is mostly noise.
         """
         in_strips = is_plain_inference() and estimate.device.type == "cpu"
-        if not in_strips or estimate.numel() < 2 * _STRIP_ELEMENTS:
+        if not in_strips or estimate.numel() < 2 * STRIP_ELEMENTS:
             return _descend(estimate, samples, weights)
         # A CPU is bound by its memory here, so it takes strips that stay in the cache.
         halo = samples.kernel.shape[-1] - 1
-        rows = max(8 * halo, 1, _STRIP_ELEMENTS // estimate[:, :, 0].numel())
+        rows = max(8 * halo, 1, STRIP_ELEMENTS // estimate[:, :, 0].numel())
         trust = None if weights is None else weights.expand_as(estimate)
         whole = Descent(*(torch.empty_like(estimate) for _ in Descent._fields))
         for top in range(0, estimate.shape[2], rows):

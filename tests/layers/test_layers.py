@@ -177,7 +177,7 @@ def test_the_metrics_average_each_image_s_score(scene):
 
 @pytest.mark.parametrize("psf", [None, 0.6, 1.5])
 def test_the_log_data_step_is_the_same_in_strips(psf, monkeypatch):
-    monkeypatch.setattr("csc_hdr.layers.data_step._STRIP_ELEMENTS", 1000)
+    monkeypatch.setattr("csc_hdr.layers.data_step.STRIP_ELEMENTS", 1000)
     scene = torch.rand(2, 3, 230, 12, generator=torch.Generator().manual_seed(0)) ** 4
     step = LogDataStep()
     samples = step.prepare(CodedCamera(psf=psf)(scene))

@@ -12,10 +12,9 @@ from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.convolutions import Conv
 from csc_hdr.methods.unrolled.thresholds import Thresholds
 from csc_hdr.methods.unrolled.trust import Trust
-from csc_hdr.tensors import is_plain_inference, spare
+from csc_hdr.tensors import STRIP_ELEMENTS, is_plain_inference, spare
 
 _LONGEST_STEP = 4
-_STRIP_ELEMENTS = 2**19
 
 
 @dataclass
@@ -87,7 +86,7 @@ class Stage(nn.Module):
             maps, dual = self.shrinkage.split(sums, *self.thresholds.dead_zone(steering))
             return maps, torch.addcmul(maps, dual, gain, value=-1)
         # A CPU is bound by its memory here, so it takes strips that stay in the cache.
-        target, rows = torch.empty_like(sums), max(1, _STRIP_ELEMENTS // sums[:, :, 0].numel())
+        target, rows = torch.empty_like(sums), max(1, STRIP_ELEMENTS // sums[:, :, 0].numel())
         for maps, state, result in zip(
             *(t.split(rows, 2) for t in (sums, steering, target)), strict=True
         ):
