@@ -11,7 +11,6 @@ from torch import Tensor
 
 from csc_hdr.errors import InputError
 
-STRIP_ELEMENTS = 2**19  # of a piece of work that stays in a CPU's cache
 REC709_LUMINANCE = (0.2126, 0.7152, 0.0722)
 
 
@@ -23,11 +22,6 @@ def is_transformed() -> bool:
 def is_plain_inference() -> bool:
     """Whether tensors may be overwritten, and work cut into pieces, with nobody watching."""
     return not (torch.is_grad_enabled() or is_transformed())
-
-
-def spare(tensor: Tensor) -> Tensor | None:
-    """An `out=` that reuses a tensor which no graph needs, since fresh memory is slow."""
-    return tensor if is_plain_inference() else None
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -117,6 +111,13 @@ def repeat_to(pattern: Tensor, height: int, width: int) -> Tensor:
     """Repeat a periodic pattern over the last two axes."""
     repeats = (-(-height // pattern.shape[-2]), -(-width // pattern.shape[-1]))
     return pattern.tile(repeats)[..., :height, :width]
+
+
+def unexpanded(tensor: Tensor) -> Tensor:
+    """With each axis that `expand` repeats cut back to one value, so as to work on that alone."""
+    if not has_values(tensor) or tensor.requires_grad:
+        return tensor
+    return tensor[tuple(slice(None if step else 1) for step in tensor.stride())]
 
 
 def halve(image: Tensor) -> Tensor:

@@ -15,7 +15,10 @@ def parse() -> Namespace:
     parser.add_argument(
         "--device", default="cpu", help="where csc-hdr runs; SPORCO runs on the CPU"
     )
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument(
+        "--release", type=Path, metavar="DIR", help="also time this checkout of an earlier release"
+    )
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
     parser.add_argument(
         "--scene",
         type=Path,
@@ -41,6 +44,7 @@ def run(args: Namespace) -> None:
     figures = {
         name: value for part in args.parts for name, value in getattr(benchmark, part)().items()
     }
+    figures |= benchmark.release(args.release) if args.release else {}
     write_json(
         args.output / "benchmark.json", {"hardware": benchmark.hardware(), "figures": figures}
     )

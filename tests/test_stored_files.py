@@ -13,6 +13,9 @@ from csc_hdr.camera.optics import blur
 from csc_hdr.compression import decompress
 from csc_hdr.io import load_filters, read_capture, read_image
 from csc_hdr.io.calibrations import read_calibration
+from csc_hdr.io.weights import load_models
+from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.model import UnrolledADMM
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -47,6 +50,21 @@ def test_a_pair_of_trained_models():
     )
     names = ("capture_v1_four-exposure.png", "capture_v2.png")
     result = torch.cat([reconstructor(read_capture(FIXTURES / name)) for name in names], 3)
+    expected = read_image(FIXTURES / "model_v2_result.pfm")
+    torch.testing.assert_close(result, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_a_state_dict_of_the_second_release_loads_over_a_model_of_this_one():
+    models = load_models(FIXTURES / "model_v2.pt").values()
+    state = {"camera.psf": CodedCamera().psf}
+    for name, model in zip(("model", "mosaic_model"), models, strict=True):
+        state |= model.state_dict(prefix=f"solver.{name}.")
+    loaded = CSCHDRReconstructor.pretrained(
+        UnrolledADMM(Architecture(1, 16, 8, 0)), precision=torch.float32, check=False
+    )
+    loaded.load_state_dict(state)
+    names = ("capture_v1_four-exposure.png", "capture_v2.png")
+    result = torch.cat([loaded(read_capture(FIXTURES / name)) for name in names], 3)
     expected = read_image(FIXTURES / "model_v2_result.pfm")
     torch.testing.assert_close(result, expected, rtol=1e-3, atol=1e-4)
 

@@ -23,7 +23,7 @@ from csc_hdr.io.discovery import find_files
 from csc_hdr.io.earlier_runs import set_aside
 from csc_hdr.io.files import make_folder
 from csc_hdr.learning.images import trim_poles
-from csc_hdr.learning.unrolled import perceptual_loss
+from csc_hdr.learning.objective import perceptual_loss
 from csc_hdr.metrics import pu21, score
 from csc_hdr.tensors import repeat_to
 

@@ -27,6 +27,7 @@ class Hajisharif(Reconstructor):
         return int(self.memory_budget / 1500)
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
+        measurements = measurements.in_colour()
         level = interpolate(measurements, 0.1) + LOG_FLOOR
         guess = level.log()
         # Variances come from the smoothed level: from its own, a low reading would count for more.

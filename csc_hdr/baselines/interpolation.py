@@ -12,4 +12,4 @@ class Interpolation(Reconstructor):
     """Keep unclipped samples; fill the rest by coarse-to-fine normalised convolution of logs."""
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
-        return interpolate(measurements, curved=True)
+        return interpolate(measurements.in_colour(), curved=True)

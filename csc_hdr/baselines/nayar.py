@@ -27,6 +27,7 @@ class NayarMitsunaga(Reconstructor):
     """
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
+        measurements = measurements.in_colour()
         guess = interpolate(measurements, _MOST_NOISE / 4, curved=True)
         reliable = measurements.unclipped & (measurements.deviation < _MOST_NOISE * guess)
         # The normal equations of the least change to the guess that meets the samples.

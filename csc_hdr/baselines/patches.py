@@ -45,6 +45,7 @@ class PatchSparseCoding(Reconstructor):
 
     @torch.no_grad()
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
+        measurements = measurements.in_colour()
         size = self.dictionary.weight.shape[-1]
         batch, channels, height, width = measurements.value.shape
         padded = measurements.mirrored(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.interop import TENSORS, collate
-from csc_hdr.camera.measurements import is_saturated_sample
+from csc_hdr.camera.measurements import is_saturated
 from csc_hdr.camera.mosaic import colour_cell
 from csc_hdr.tensors import repeat_to
 
@@ -86,7 +86,7 @@ class Blocks:
 
     @cached_property
     def unclipped(self) -> np.ndarray:
-        saturated = is_saturated_sample(self.capture).numpy()
+        saturated = is_saturated(self.capture).numpy()
         return ~saturated & (self.code > 0.5 / (2**self.capture.bits - 1)) & (self.mask > 0)
 
     @cached_property

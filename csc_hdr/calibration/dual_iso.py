@@ -1,7 +1,6 @@
 """Measuring a dual-ISO sensor from the picture that it took."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +17,9 @@ from csc_hdr.errors import InputError
 
 _LEAST_RATIO = 1.3
 _LEAST_PAIRS, _MOST_COLUMNS = 100, 512
-_BLOCKS, _PATCHES = 400, 1500
-_ROUGH_TRIPLETS, _TRIPLETS = 6000, 200000
+_ROUGH_TRIPLETS = 6000
+# Blocks, patches for the noise, and triplets for the ratio.
+_THOROUGH, _QUICK = (400, 1500, 200000), (150, 150, _ROUGH_TRIPLETS)
 _FORCE = "to read it as one all the same, give --iso-phase and --iso-ratio"
 _NOT_DUAL = f"not a dual-ISO shot: its rows do not alternate in pairs between two gains; {_FORCE}"
 
@@ -57,7 +57,7 @@ class Estimate:
 
 
 def estimate_dual_iso(frame: Mosaic, *, quick: bool = False, **stated: Any) -> Estimate:
-    """Measure whatever field of `DualISO` is not stated. `quick` leaves the ratio less precise."""
+    """Measure whatever field of `DualISO` is not stated. `quick` is enough to recognise it."""
     stated = {name: value for name, value in stated.items() if value is not None}
     if min(frame.counts.shape) < 32 and not {"phase", "ratio"} <= stated.keys():
         raise InputError(f"too small to tell whether it is dual ISO; {_FORCE}")
@@ -67,8 +67,9 @@ def estimate_dual_iso(frame: Mosaic, *, quick: bool = False, **stated: Any) -> E
         return Estimate(sensor)
     if "ratio" not in stated:
         sensor = replace(sensor, ratio=max(_rough_ratio(frame, phase), 1.1))
+    blocks, patches, count = _QUICK if quick else _THOROUGH
     # On the scale of 16 bits throughout, whatever white turns out to be.
-    start = Blocks.of(_unclipped(sensor).capture(frame.counts, frame.white, frame.bayer), _BLOCKS)
+    start = Blocks.of(_unclipped(sensor).capture(frame.counts, frame.white, frame.bayer), blocks)
 
     def blocks_of(sensor: DualISO) -> Blocks:
         """Blocks start on a multiple of four rows, so the first few rows serve them all."""
@@ -82,8 +83,9 @@ def estimate_dual_iso(frame: Mosaic, *, quick: bool = False, **stated: Any) -> E
         rough, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated, share=SAFE_SHARE)
         sensor = replace(sensor, white=_whites(blocks_of(_unclipped(rough)), frame.white))
     sensor, _ = _fit_gain(frame, blocks_of(sensor), sensor, stated)
-    sensor = replace(sensor, **_fit_noise(blocks_of(sensor), sensor, frame.border) | stated)
-    count = _ROUGH_TRIPLETS if quick else _TRIPLETS
+    sensor = replace(
+        sensor, **_fit_noise(blocks_of(sensor), sensor, frame.border, patches) | stated
+    )
     sensor, error = _fit_gain(frame, blocks_of(sensor), sensor, stated, count)
     if "ratio" not in stated and error == math.inf:
         raise TooLittleShown(
@@ -234,9 +236,11 @@ def _fit_gain(
     return replace(sensor, ratio=ratio, black_offset=offset), found.level_error
 
 
-def _fit_noise(blocks: Blocks, sensor: DualISO, border: Border | None) -> dict[str, Any]:
+def _fit_noise(
+    blocks: Blocks, sensor: DualISO, border: Border | None, patches: int
+) -> dict[str, Any]:
     """Shot noise scales with the gain, and the high ISO has at least the low one's read noise."""
-    spectra = PatchSpectra(blocks, _PATCHES)
+    spectra = PatchSpectra(blocks, patches)
     if not spectra.usable:
         return {}
     top, gain = 2**16 - 1, spectra.take(blocks.mask)
@@ -248,28 +252,3 @@ def _fit_noise(blocks: Blocks, sensor: DualISO, border: Border | None) -> dict[s
         more *= more > 3 * measured
     read = np.sqrt(measured + more).tolist()
     return {"shot_noise": (shot * top, shot * top * sensor.ratio), "read_noise": tuple(read)}
-
-
-def typical(estimates: Sequence[Estimate]) -> Estimate:
-    """The medians of several frames' estimates, but the lowest white: only some frames clip."""
-    sensors = [estimate.sensor for estimate in estimates]
-
-    def median(name: str, size: int) -> np.ndarray:
-        return np.median([np.broadcast_to(getattr(s, name), size) for s in sensors], axis=0)
-
-    low, high = (
-        _alike(np.min([np.broadcast_to(s.white[field], 3) for s in sensors], axis=0), 0)
-        for field in (0, 1)
-    )
-    best = min(estimate.ratio_error for estimate in estimates)
-    precise = [e.sensor.ratio for e in estimates if e.ratio_error <= 2 * best]
-    sensor = DualISO(
-        sensors[0].phase,
-        float(np.median(precise)),
-        _alike(median("black_offset", 4), 0),
-        (low, high),
-        tuple(median("shot_noise", 2).tolist()),
-        tuple(median("read_noise", 2).tolist()),
-        _alike(median("black", 4), 0),
-    )
-    return Estimate(sensor, best)

@@ -105,7 +105,8 @@ class ExposureFit:
         found = self._fit(stated, ["black"], 2) if "black" in groups else stated
         found = self._fit(found, groups, 18)
         while groups:
-            evidence = self._evidence(found, groups)
+            system, values = self._system(found, groups), _values(found, groups)
+            evidence = {name: system.evidence(values, system.columns[name]) for name in groups}
             doubtful = [n for n in groups if n not in always and evidence[n] < _CLEAR]
             if not doubtful:
                 break
@@ -115,7 +116,7 @@ class ExposureFit:
             groups = [name for name in groups if name not in drop]
             found = self._fit(_without(found, drop), groups, 8)
         error = np.inf
-        if "levels" in groups and (system := self._system(found, groups)).count >= LEAST_TRIPLETS:
+        if "levels" in groups and system.count >= LEAST_TRIPLETS:
             error = np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0))
         return replace(found, changed=frozenset(groups), level_error=error)
 
@@ -160,10 +161,6 @@ class ExposureFit:
             local = local or moved < 3e-3
         return found
 
-    def _evidence(self, found: Exposures, groups: list[str]) -> dict[str, float]:
-        system, values = self._system(found, groups), _values(found, groups)
-        return {name: system.evidence(values, system.columns[name]) for name in groups}
-
     def bend(self, found: Exposures) -> float:
         """The RMS relative misfit that a free response would remove, and levels and black not."""
         if len(self.triplets) < LEAST_TRIPLETS:
@@ -176,10 +173,10 @@ class ExposureFit:
 
     def _system(self, found: Exposures, groups: list[str], local: bool = True) -> Regression:
         weight, correction = self.triplets.weight, found.mask
-        gain = np.exp(self.hats @ correction.log_gains)
+        gain = np.exp(self.hats @ correction.log_gains.astype(np.float32))
         mask = sharp = self.nominal * gain
         if correction.blur.any():  # as `MaskCorrection.apply` has it
-            mask = np.maximum(sharp + self.spill @ correction.blur, 0.05 * sharp)
+            mask = np.maximum(sharp + self.spill @ correction.blur.astype(np.float32), 0.05 * sharp)
         top = self.hats[..., -1]
         zero = self.zero + found.black + found.gap * top
         light = (self.reading - zero) / mask
@@ -189,14 +186,16 @@ class ExposureFit:
         rough = np.abs((light * mask).sum(0) / mask.sum(0)) + 1e-9
         noise = (self.rounding + self.read**2 + self.shot * rough * mask) / mask**2
         scatter = (weight**2 * noise).sum(0)
-        clearest = np.argpartition(scatter / rough**2, len(rough) // 3)[: len(rough) // 3 + 1]
-        excess = ((difference**2 - 0.45 * scatter) / rough**2)[clearest]
-        texture: Any = max(float(np.median(excess)), 0.004**2) ** 0.5
+        texture: Any
         if local:  # even blocks say far more; but while the fit is far off, none looks even
             # The quartile of a squared Gaussian is 0.1. What is near the noise may be all noise.
             over_noise = _lower_quartiles(difference**2 / scatter, self.block) / 0.1 - 2
             relative_noise = _lower_quartiles(scatter / rough**2, self.block)
             texture = np.sqrt(over_noise.clip(0) * relative_noise + 0.006**2)
+        else:
+            clearest = np.argpartition(scatter / rough**2, len(rough) // 3)[: len(rough) // 3 + 1]
+            excess = ((difference**2 - 0.45 * scatter) / rough**2)[clearest]
+            texture = max(float(np.median(excess)), 0.004**2) ** 0.5
         trust = 1 / (noise + (texture * rough) ** 2)
         level = ((trust * light).sum(0) / trust.sum(0)).clip(1e-9)
         # Judged by what is expected: a limit on the readings would cut one side of their noise.
@@ -243,10 +242,13 @@ class ExposureFit:
 
 def _lower_quartiles(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """For each value, that of its group; or that of all, if its group is a small one."""
-    counts = np.bincount(group)
-    ranked = values[np.lexsort((values, group))]
-    own = ranked[(np.cumsum(counts) - counts + counts // 4)[group]]
-    return np.where(counts[group] < 16, np.quantile(values, 0.25), own)
+    # Floats that are not negative sort as their bits do, and one key is far quicker than two.
+    values, counts = values.astype(np.float32), np.bincount(group)
+    ranked = np.sort(group.astype(np.int64) << 32 | values.view(np.uint32))
+    own = ranked[np.cumsum(counts) - counts + counts // 4].astype(np.uint32).view(np.float32)
+    if (small := (counts > 0) & (counts < 16)).any():
+        own[small] = np.quantile(values, 0.25)
+    return own[group]
 
 
 def _values(found: Exposures, groups: list[str]) -> np.ndarray:

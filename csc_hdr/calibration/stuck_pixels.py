@@ -11,9 +11,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.measurements import is_saturated_sample
+from csc_hdr.camera.measurements import is_saturated
 from csc_hdr.camera.mosaic import colour_cell, colour_period
 from csc_hdr.camera.optics import as_psf, pad_psf
+from csc_hdr.tensors import unexpanded
 
 _STRIP_SAMPLES = 2**19
 _MOST_CANDIDATES = 2**14  # in a strip
@@ -72,10 +73,10 @@ def _read(capture: Capture, reach: int) -> _Strip:
     )
     variance = (capture.response.code_width(codes, capture.bits) ** 2 / 12).take(code)
     variance = variance.addcmul_(signal.clamp_min(0), shot).add_(read**2)
-    saturated = is_saturated_sample(capture)
-    gain = 1 / capture.mask[0].clamp_min(1e-9)
+    saturated, mask = is_saturated(capture), unexpanded(capture.mask)[0]
+    gain = 1 / mask.clamp_min(1e-9)
     planes = (signal.mul_(gain), variance.sqrt_().mul_(gain), saturated[0], code == 0)
-    absent = (capture.mask[0] == 0).expand(code.shape)
+    absent = (mask == 0).expand(code.shape)
     return _Strip(
         *(F.pad(plane, (reach,) * 4) for plane in planes),  # type: ignore[misc]
         absent=F.pad(absent, (reach,) * 4, value=True),

@@ -13,7 +13,7 @@ _STRIP_ROWS, _MOST_PIXELS = 64, 2**20
 def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
     """(B, 1, H, W) each: where a colour is saturated at every sample in size × size pixels, and
     where it is otherwise without an unclipped sample."""
-    samples = measure(capture.detach())
+    samples = measure(capture.detach()).in_colour()
     blind = ~_any_near(samples.unclipped, size)
     bright = (blind & _any_near(samples.saturated, size)).any(1, keepdim=True)
     return bright, blind.any(1, keepdim=True) & ~bright

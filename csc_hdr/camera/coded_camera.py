@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -134,14 +135,23 @@ class CodedCamera(nn.Module):
         mask: Tensor,
         sensor_range: Tensor,
         generator: torch.Generator | None = None,
+        noise: tuple[Tensor, Tensor] | None = None,
     ) -> Capture:
-        """The sensor's part: from what `expose` gives, and a (·, 2) range, to a capture."""
+        """The sensor's part: from what `expose` gives, and a (·, 2) range, to a capture.
+
+        `noise` is each pixel's own shot and read noise, in place of the camera's.
+        """
         lo, hi = sensor_range.T[..., None, None, None]
-        signal = self._add_noise((exposure - lo) / (hi - lo), generator) + self.black_level
+        signal = (exposure - lo) / (hi - lo)
+        if noise or self.shot_noise or self.read_noise:
+            shot, read = noise or (self.shot_noise, self.read_noise)
+            signal = _add_noise(signal, shot, read, generator)
+        signal = signal + self.black_level
         value = self.response.encode(signal.clamp(0, self.white_level))
         top = 2**self.bits - 1
         image = (value.detach() * top).round() / top + (value - value.detach())
-        return self._capture(image, mask, sensor_range)
+        capture = self._capture(image, mask, sensor_range)
+        return replace(capture, shot_noise=noise[0], read_noise=noise[1]) if noise else capture
 
     def interpret(self, image: Tensor) -> Capture:
         """Attach this camera's calibration to (B, C, H, W) integer codes or floats in [0, 1].
@@ -194,16 +204,6 @@ class CodedCamera(nn.Module):
         if isinstance(mask, Mask):
             mask = mask.render(height, width, image.device)
         return fit_mask(mask.to(image), (batch, 3 if self.bayer else channels, height, width))
-
-    def _add_noise(self, signal: Tensor, generator: torch.Generator | None) -> Tensor:
-        if not (self.shot_noise or self.read_noise):
-            return signal
-        if generator is None:
-            draw = torch.randn(signal.shape, device=signal.device)
-        else:
-            draw = torch.randn(signal.shape, generator=generator, device=generator.device)
-        variance = self.shot_noise * signal.detach().clamp_min(0) + self.read_noise**2
-        return signal + variance.sqrt() * draw.to(signal)
 
     def _capture(self, image: Tensor, mask: Tensor, sensor_range: Tensor) -> Capture:
         return Capture(
@@ -263,3 +263,13 @@ class CodedCamera(nn.Module):
             state[prefix + "_extra_state"] = self.get_extra_state()
         self.set_extra_state(state[prefix + "_extra_state"])  # first, as it may drop a tensor mask
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def _add_noise(
+    signal: Tensor, shot: Tensor | float, read: Tensor | float, generator: torch.Generator | None
+) -> Tensor:
+    if generator is None:
+        draw = torch.randn(signal.shape, device=signal.device)
+    else:
+        draw = torch.randn(signal.shape, generator=generator, device=generator.device)
+    return signal + (shot * signal.detach().clamp_min(0) + read**2).sqrt() * draw.to(signal)

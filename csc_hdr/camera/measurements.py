@@ -1,14 +1,15 @@
 """What a capture says about the blurred radiance PL, sample by sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.mosaic import colour_sites
-from csc_hdr.tensors import mirror_pad
+from csc_hdr.camera.mosaic import colour_sites, mosaic, shift_pattern
+from csc_hdr.tensors import mirror_pad, unexpanded
 
 # Log radiance is log(x + LOG_FLOOR): below the floor, the sensor sees little but noise.
 LOG_FLOOR = 1e-3
@@ -21,7 +22,8 @@ _LEAST_EXPOSURE = 1e-5
 class Measurements:
     """Planes of shape (B, C, H, W), in units in which the most exposed pixels saturate at 1.
 
-    Every solver starts from these, so none depends on the response, the mosaic or the scale.
+    Every solver starts from these, so none depends on the response or the scale. A mosaic has
+    C = 1 and its `bayer` pattern, until `in_colour` spreads it.
     """
 
     value: Tensor  # y / Ω; for a clipped sample, the bound
@@ -31,7 +33,7 @@ class Measurements:
     saturated: Tensor  # the truth is at least `value`
     dark: Tensor  # the truth is at most `value`
     psf: Tensor
-    is_mosaic: bool = False
+    bayer: str | None = None
 
     @property
     def unclipped(self) -> Tensor:
@@ -47,7 +49,20 @@ class Measurements:
 
     def mirrored(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
         """Extended past the borders as the camera's blur extends the scene."""
+        assert self.bayer is None, "mirroring would break the mosaic's pattern"
         return self._map(lambda plane: mirror_pad(plane, top, bottom, left, right), self.psf)
+
+    def padded(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
+        """Extended with missing samples."""
+        wider = self._map(lambda plane: F.pad(plane, (left, right, top, bottom)), self.psf)
+        return replace(wider, bayer=self.bayer and shift_pattern(self.bayer, -top, -left))
+
+    def in_colour(self) -> "Measurements":
+        """A mosaic as three channels, in each of which the other colours' samples are missing."""
+        if self.bayer is None:
+            return self
+        sites = colour_sites(self.bayer, self.present)
+        return replace(self._map(lambda plane: plane * sites, self.psf), bayer=None)
 
     def channel(self, index: int) -> "Measurements":
         psf = self.psf.expand(-1, self.value.shape[1], -1, -1)[:, index : index + 1]
@@ -75,12 +90,14 @@ class Measurements:
 
     def _map(self, function: Callable[[Tensor], Tensor], psf: Tensor) -> "Measurements":
         planes = {name: function(getattr(self, name)) for name in SAMPLE_PLANES}
-        return Measurements(psf=psf, is_mosaic=self.is_mosaic, **planes)
+        return Measurements(psf=psf, bayer=self.bayer, **planes)
 
 
 def peak_exposure(capture: Capture) -> Tensor:
     """(·, 1, 1, 1): the mask's largest value, as if the sensor clipped at full scale."""
-    mask, white = (plane.amax((1, 2, 3), keepdim=True) for plane in (capture.mask, capture.white))
+    mask, white = (
+        unexpanded(plane).amax((1, 2, 3), keepdim=True) for plane in (capture.mask, capture.white)
+    )
     return mask / white
 
 
@@ -90,51 +107,43 @@ def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:
 
 
 def is_saturated(capture: Capture) -> Tensor:
-    half_code = 0.5 / (2**capture.bits - 1)
-    return capture.image.detach() > capture.response.encode(capture.white.detach()) - half_code
-
-
-def is_saturated_sample(capture: Capture) -> Tensor:
     """In the shape of `image`, also for a mosaic whose colours clip at different levels."""
-    flags = is_saturated(capture)
-    return (
-        flags
-        if flags.shape[1] == capture.shape[1]
-        else (flags & _sites(capture)).any(1, keepdim=True)
-    )
+    ceiling = capture.response.encode(capture.white.detach()) - 0.5 / (2**capture.bits - 1)
+    return capture.image.detach() > _at_sites(ceiling, capture)
 
 
-def _sites(capture: Capture) -> Tensor:
-    assert capture.bayer is not None
-    return colour_sites(
-        capture.bayer, capture.image.new_empty((), dtype=torch.bool).expand(capture.shape)
-    )
+def _at_sites(level: Tensor, capture: Capture) -> Tensor:
+    """A level that broadcasts against the scene, as one that does against the image."""
+    if capture.bayer is None or level.shape[1] == 1:
+        return level
+    return mosaic(level.expand(-1, 3, *capture.shape[2:]), capture.bayer)
 
 
 def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     """Undo the response and the mask. A tile passes the whole image's `peak_exposure`."""
     image, decode = capture.image, capture.response.decode
+    white, black, shot_noise, read_noise = (
+        _at_sites(level, capture)
+        for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
+    )
     lo, hi = capture.sensor_range.T[..., None, None, None]
     span = 1 - lo / hi
-    half_code = 0.5 / (2**capture.bits - 1)
-    signal = decode(image).clamp(max=capture.white) - capture.black
+    signal = decode(image).clamp(max=white) - black
     codes = image.detach()
     step = capture.response.code_width(codes, capture.bits)
-    noise = capture.shot_noise * signal.detach().clamp_min(0) + capture.read_noise**2
+    noise = shot_noise * signal.detach().clamp_min(0) + read_noise**2
 
-    exposure = capture.mask / (peak_exposure(capture) if peak is None else peak)
+    exposure = unexpanded(capture.mask) / (peak_exposure(capture) if peak is None else peak)
     exposure = exposure * (exposure >= _LEAST_EXPOSURE)
-    if capture.bayer:
-        exposure = exposure * colour_sites(capture.bayer, image)
     present = exposure > 0
     gain = present / exposure.clamp_min(_LEAST_EXPOSURE)
     return Measurements(
         value=(lo / hi + span * signal) * gain,
         deviation=(step**2 / 12 + noise + 1e-14).sqrt() * span * gain,
-        exposure=exposure.expand(capture.scene_shape),
-        present=present.expand(capture.scene_shape),
+        exposure=exposure.expand(capture.shape),
+        present=present.expand(capture.shape),
         saturated=is_saturated(capture) & present,
-        dark=(codes < half_code) & present,
+        dark=(codes < 0.5 / (2**capture.bits - 1)) & present,
         psf=capture.psf,
-        is_mosaic=capture.bayer is not None,
+        bayer=capture.bayer,
     )

@@ -64,6 +64,13 @@ def mosaic(image: Tensor, pattern: str) -> Tensor:
     return torch.sum(image * colour_sites(pattern, image), dim=1, keepdim=True)
 
 
+def distance_to_red(pattern: str) -> tuple[int, int]:
+    """The rows and columns to put before an image, so that it starts with a whole red group."""
+    layout = _LAYOUTS[pattern]
+    down, across = divmod(layout.order.index("R"), 2)
+    return layout.top + down * layout.group, layout.left + across * layout.group
+
+
 def shift_pattern(pattern: str, rows: int, columns: int) -> str:
     """The pattern of a crop that starts at (rows, columns)."""
     if rows % 4 == columns % 4 == 0:

@@ -47,21 +47,26 @@ def run(args: Namespace) -> int:
         source.survey([frame.source for frame in sequences.spread(frames, _SURVEYED_FRAMES)])
     shares: list[tuple[float, float]] = []
 
-    def reconstruct(frame: Frame) -> None:
+    def read(frame: Frame) -> tuple[Capture, Finishing, bool]:
         capture, finishing, checked = source.open(frame.source)
         if args.save_calibration and frame == frames[0]:
             _save_calibration(args.save_calibration, capture, frame)
         if not args.quiet:
             shares.append(clipped_shares(capture))
+        return capture, finishing, checked
+
+    def solve(frame: Frame, opened: tuple[Capture, Finishing, bool]) -> tuple[Tensor, Finishing]:
+        capture, finishing, checked = opened
         reconstructor.check = not checked
         with blame(frame.source):
-            radiance = reconstructor(capture).cpu()
-        del capture  # a large one would add to the peak of what follows
-        _write(frame, radiance, finishing, args, str(record))
+            return reconstructor(capture).cpu(), finishing
+
+    def write(frame: Frame, solved: tuple[Tensor, Finishing]) -> None:
+        _write(frame, *solved, args, str(record))
 
     if args.save_calibration and frames[0] not in todo:
         _save_calibration(args.save_calibration, source.open(frames[0].source)[0], frames[0])
-    work = partial(sequences.process, work=reconstruct, args=args)
+    work = partial(sequences.process, read=read, solve=solve, write=write, args=args)
     if args.devices * args.num_nodes > 1 or "TORCHELASTIC_RUN_ID" in os.environ:
         from csc_hdr.distributed import Hardware, map_shares
 

@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from csc_hdr.errors import InputError, Terminated
+from csc_hdr.silence import OUTPUT_LOCK
 
 
 def report(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    with OUTPUT_LOCK:
+        print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
 
 def run_command(command: Callable[[], int | None]) -> int:

@@ -3,11 +3,12 @@
 import os
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from csc_hdr.cli.pipeline import pipeline
 from csc_hdr.cli.reporting import report
 from csc_hdr.errors import InputError
 from csc_hdr.io.discovery import find_files, is_pattern
@@ -83,17 +84,22 @@ def pending(frames: Sequence[Frame], args: Namespace, record: Record) -> list[Fr
     ]
 
 
-def process(frames: Sequence[Frame], work: Callable[[Frame], None], args: Namespace) -> list[Frame]:
-    """Do each frame in turn, and return those that failed."""
+def process(
+    frames: Sequence[Frame],
+    read: Callable[[Frame], Any],
+    solve: Callable[[Frame, Any], Any],
+    write: Callable[[Frame, Any], None],
+    args: Namespace,
+) -> list[Frame]:
+    """Take each frame through the three steps, and return those that failed."""
     failed = []
+    outcomes: Iterable[tuple[Frame, InputError | None]] = pipeline(frames, read, solve, write)
     if is_sequence(args) and not args.quiet:
         from tqdm.auto import tqdm
 
-        frames = tqdm(frames, unit="frame", disable=None)
-    for frame in frames:
-        try:
-            work(frame)
-        except InputError as error:
+        outcomes = tqdm(outcomes, total=len(frames), unit="frame", disable=None)
+    for frame, error in outcomes:
+        if error:
             report("error", error)
             failed.append(frame)
     return failed

@@ -8,7 +8,9 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.metering import Survey, meter, meter_highlights, sample_evenly
@@ -32,13 +34,18 @@ def run(args: Namespace) -> int:
     if camera.sensor_range is None and len(frames) > 1 and todo:
         camera.sensor_range = _meter_sequence(frames, camera, args.layer)
 
-    def photograph(frame: Frame) -> None:
+    def read(frame: Frame) -> Tensor:
+        return read_image(frame.source, layer=args.layer)
+
+    def photograph(frame: Frame, scene: Tensor) -> Capture:
         # Seeded by name, so that a resumed run draws the same noise.
         generator = torch.Generator().manual_seed(
             zlib.crc32(f"{args.seed}/{frame.source.stem!a}".encode())
         )
         with blame(frame.source):
-            capture = camera(read_image(frame.source, layer=args.layer), generator=generator)
+            return camera(scene, generator=generator)
+
+    def write(frame: Frame, capture: Capture) -> None:
         write_capture(
             frame.outputs[0],
             capture,
@@ -46,9 +53,8 @@ def run(args: Namespace) -> int:
             record=str(record),
         )
 
-    return sequences.summarise(
-        frames, len(todo), len(sequences.process(todo, photograph, args)), args
-    )
+    failed = sequences.process(todo, read, photograph, write, args)
+    return sequences.summarise(frames, len(todo), len(failed), args)
 
 
 def _meter_sequence(

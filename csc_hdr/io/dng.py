@@ -6,6 +6,8 @@ demosaicked. tifffile cannot write an Exif directory, so the three directories a
 
 import math
 import struct
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from typing import Any, BinaryIO
 
 import imagecodecs
@@ -38,6 +40,9 @@ from csc_hdr.raw.development import Development
 _TILE, _THUMBNAIL = 256, 256
 _WHITE = 2**16 - 1
 _LINEAR_RAW, _LOSSLESS_JPEG, _D65 = 34892, 7, 21
+# The first predictor is the only one that every reader knows.
+_JPEG_OPTIONS: dict[str, Any] = {"lossless": True, "predictor": 1, "bitspersample": 16}
+_JPEG_OPTIONS |= {"colorspace": "rgb", "outcolorspace": "rgb"}
 
 
 def write_linear_dng(
@@ -51,13 +56,12 @@ def write_linear_dng(
     """Write (1, C, H, W) radiance on the sensor's grid. `record` goes into the Software tag."""
     with writing(path) as temporary, temporary.open("wb") as file:
         radiance = development.frame(radiance).expand(1, 3, -1, -1)
-        if not radiance.max().isfinite():
+        highest = float(radiance.max())
+        if not math.isfinite(highest):
             raise InputError("the image holds NaN or infinite values")
         balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
         # Room for a lamp that clipped in every colour, so that a clip's frames share one scale.
-        brightest = max(
-            float(radiance.max()), float(max(balance * development.ceiling) / min(balance))
-        )
+        brightest = max(highest, float(max(balance * development.ceiling) / min(balance)))
         stops = math.ceil(8 * math.log2(brightest)) / 8
         file.write(b"II*\0" + bytes(4))
         image = _write_image(file, radiance[0], _WHITE / 2**stops)
@@ -107,24 +111,21 @@ def _layout(height: int, width: int, bits: int, photometric: int, compression: i
 
 def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
     _, height, width = radiance.shape
-    offsets, lengths = [], []
     tiled = max(height, width) > _TILE  # LibRaw takes a lone tile for a strip
-    for top in range(0, height, _TILE):
-        for left in range(0, width, _TILE):
-            tile = radiance[:, top : top + _TILE, left : left + _TILE].clamp_min(0) * gain
-            if tiled:
-                tile = F.pad(tile, (0, _TILE - tile.shape[2], 0, _TILE - tile.shape[1]))
-            codes = tile.permute(1, 2, 0).round().contiguous().numpy().astype(np.uint16)
+    pixels = radiance.permute(1, 2, 0).numpy()
+
+    def encode(corner: tuple[int, int]) -> bytes:
+        part = pixels[corner[0] : corner[0] + _TILE, corner[1] : corner[1] + _TILE]
+        codes = np.zeros((_TILE, _TILE, 3) if tiled else part.shape, np.uint16)
+        for colour in range(3):  # plane by plane, which is how they lie in memory
+            codes[: len(part), : part.shape[1], colour] = np.rint(part[..., colour].clip(0) * gain)
+        return bytes(imagecodecs.jpeg8_encode(codes, **_JPEG_OPTIONS))
+
+    offsets, lengths = [], []
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        for tile in pool.map(encode, product(range(0, height, _TILE), range(0, width, _TILE))):
             offsets.append(file.tell())
-            # The first predictor is the only one that every reader knows.
-            options: dict[str, Any] = {"lossless": True, "predictor": 1, "bitspersample": 16}
-            lengths.append(
-                file.write(
-                    imagecodecs.jpeg8_encode(
-                        codes, colorspace="rgb", outcolorspace="rgb", **options
-                    )
-                )
-            )
+            lengths.append(file.write(tile))
     if file.tell() >= 2**32 - 2**20:
         raise InputError("too large for a DNG, which holds 4 GB")
     tiles = {322: (_TILE,), 323: (_TILE,), 324: offsets, 325: lengths}
@@ -138,7 +139,8 @@ def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
 def _write_thumbnail(file: BinaryIO, radiance: Tensor, development: Development) -> Tags:
     scale = min(1, _THUMBNAIL / max(radiance.shape[2:]))
     height, width = (max(1, round(side * scale)) for side in radiance.shape[2:])
-    small = F.interpolate(radiance, (height, width), mode="area")
+    step = max(1, int(0.25 / scale)) | 1  # an odd one does not fall in with a mosaic's traces
+    small = F.interpolate(radiance[..., ::step, ::step], (height, width), mode="area")
     colours = Development(1, development.white_balance, development.to_srgb, development.ceiling)
     small = colours.apply(small.clone())[0]
     # Mid-grey at the scene's typical level, and a soft shoulder.

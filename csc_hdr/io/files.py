@@ -1,12 +1,9 @@
 """Opening inputs with clear errors, and writing outputs whole or not at all."""
 
-import io
 import os
 import secrets
-import sys
-import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
 from pathlib import Path
 
 from csc_hdr.errors import InputError, blame
@@ -49,27 +46,6 @@ def reading(path: PathLike, kind: str) -> Iterator[bytes]:
         except Exception as error:  # each decoder has exceptions of its own for damaged data
             detail = (str(error).splitlines() or [type(error).__name__])[0][:120]
             raise InputError(f"truncated, damaged or not {kind} ({detail})") from error
-
-
-@contextmanager
-def native_output_silenced() -> Iterator[None]:
-    """Hide what C libraries print on top of the error that they raise."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    sys.stdout.flush()
-    sys.stderr.flush()
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
-    try:
-        with open(os.devnull, "w") as sink:
-            for descriptor in saved:
-                os.dup2(sink.fileno(), descriptor)
-        with redirect_stdout(io.StringIO()):
-            yield
-    finally:
-        for descriptor, original in saved.items():
-            os.dup2(original, descriptor)
-            os.close(original)
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:

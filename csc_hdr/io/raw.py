@@ -11,10 +11,11 @@ from csc_hdr.calibration.masked_border import measure_border
 from csc_hdr.camera.mosaic import BAYER_PATTERNS
 from csc_hdr.errors import InputError
 from csc_hdr.io.discovery import MLV_ADVICE
-from csc_hdr.io.files import PathLike, check_pixel_count, native_output_silenced, reading
+from csc_hdr.io.files import PathLike, check_pixel_count, reading
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
 from csc_hdr.io.raw_tags import RawTags, read_tags
 from csc_hdr.raw.development import Development
+from csc_hdr.silence import native_output_silenced
 
 _RAW_KINDS = "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 sr2 srw"
 RAW_SUFFIXES = frozenset(f".{kind}" for kind in _RAW_KINDS.split())

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from csc_hdr.camera.kinds import KINDS
 from csc_hdr.errors import InputError, check_version
 from csc_hdr.io.arrays import read_array
 from csc_hdr.io.files import PathLike, reading, writing
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.methods.unrolled.architecture import Architecture
-from csc_hdr.methods.unrolled.model import UnrolledADMM
+from csc_hdr.methods.trained import blank_model
+from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.tensors import has_values
 
 _BANK, _MODEL = "csc-hdr filter bank", "csc-hdr unrolled model"
-_VERSIONS = {_BANK: 1, _MODEL: 2}
+_VERSIONS = {_BANK: 1, _MODEL: 3}
 
 
 def shipped(name: str) -> Path:
@@ -83,9 +85,9 @@ def _filters_first(array: np.ndarray, matlab: bool) -> np.ndarray:
     return array
 
 
-def save_models(path: PathLike, *models: UnrolledADMM) -> None:
-    """One model, or one and a second for mosaics."""
-    _save(path, _MODEL, models=[_packed(model.state_dict()) for model in models])
+def save_models(path: PathLike, models: Mapping[str, TrainedModel]) -> None:
+    """By the kind of capture that each serves. The first must be `colour`, which serves any."""
+    _save(path, _MODEL, models=[_packed(m.state_dict()) for m in models.values()], kinds=[*models])
 
 
 def _packed(state: dict[str, Tensor]) -> dict[str, Any]:
@@ -105,22 +107,26 @@ def _unpacked(packed: dict[str, Any]) -> dict[str, Tensor]:
     }
 
 
-def load_models(path: PathLike) -> list[UnrolledADMM]:
+def load_models(path: PathLike) -> dict[str, TrainedModel]:
     with reading(path, "a trained model"):
         content = _unwrap(load_tensors(path), _MODEL)
         states = (
-            [content["state"]] if content["version"] == 1 else map(_unpacked, content["models"])
+            [content["state"]] if content["version"] == 1 else [*map(_unpacked, content["models"])]
         )
-        return [_model_of(state) for state in states]
+        kinds = content["kinds"] if content["version"] > 2 else KINDS[: len(states)]
+        if "colour" not in kinds or not set(kinds) <= set(KINDS):
+            raise InputError(f"damaged: it has models for {', '.join(kinds) or 'nothing'}")
+        return {kind: _model_of(state) for kind, state in zip(kinds, states, strict=True)}
 
 
-def _model_of(state: dict[str, Any]) -> UnrolledADMM:
-    architecture = Architecture.of_state(state)
-    if architecture is None:
+def load_shipped_models(files: Mapping[str, str]) -> dict[str, TrainedModel]:
+    return {kind: load_models(shipped(name))["colour"] for kind, name in files.items()}
+
+
+def _model_of(state: dict[str, Any]) -> TrainedModel:
+    model = blank_model(state)
+    if model is None:
         raise InputError("damaged: some of the model's weights are missing")
-    # Not on the meta device, whose first use imports a compiler.
-    with torch.random.fork_rng([]):
-        model = UnrolledADMM(architecture)
     weights = dict(model.named_parameters())
     if {n: w.shape for n, w in weights.items()} != {n: t.shape for n, t in state.items()}:
         raise InputError("damaged: its weights are not those of one model")

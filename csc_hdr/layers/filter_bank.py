@@ -79,15 +79,20 @@ class StridedBank(nn.Module):
     the filters are 3×3. Borders are padded with zeros.
     """
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, *, norm: float = 0.7) -> None:
         super().__init__()
         window = torch.tensor([0.3, 1, 0.3])
         noise = torch.randn(count, 3, 3, PLANES) * torch.outer(window, window)[..., None]
-        self.weight = nn.Parameter(0.7 * F.normalize(noise.flatten(1)))
+        self.weight = nn.Parameter(norm * F.normalize(noise.flatten(1)))
 
     @property
     def filters(self) -> Tensor:
         return self.weight.view(-1, 3, 3, PLANES).permute(0, 3, 1, 2)
+
+    @property
+    def synthesis(self) -> Tensor:
+        """The `conv2d` weight of D, as `filters` is that of Dᵀ."""
+        return self.filters.transpose(0, 1).flip(2, 3)
 
     def analyse(self, planes: Tensor) -> Tensor:
         """Dᵀ: from planes to (B, K, H/2, W/2) maps."""
@@ -95,7 +100,7 @@ class StridedBank(nn.Module):
 
     def synthesise(self, maps: Tensor) -> Tensor:
         """D: from maps to planes."""
-        return F.conv2d(maps, self.filters.transpose(0, 1).flip(2, 3).to(maps.dtype), padding=1)
+        return F.conv2d(maps, self.synthesis.to(maps.dtype), padding=1)
 
     def gram(self, size: tuple[int, int]) -> Tensor:
         """DDᵀ at each frequency of h × w planes, taken as periodic: (h, w // 2 + 1, 12, 12)."""

@@ -1,5 +1,7 @@
 """RGB images as 2×2 polyphase planes, on which a filter of stride 2 has stride 1."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -20,6 +22,23 @@ def to_planes(image: Tensor) -> Tensor:
 def channels_last(planes: Tensor, dtype: torch.dtype) -> Tensor:
     """Without `memory_format`, which `vmap` refuses."""
     return planes.permute(0, 2, 3, 1).to(dtype).contiguous().permute(0, 3, 1, 2)
+
+
+def join(parts: Sequence[Tensor]) -> Tensor:
+    """`cat` along the channels, with a channels-last result whatever the parts' layouts."""
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)
+
+
+def convolve(planes: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`conv2d` that keeps the size. A kernel with a fifth axis holds one for each image."""
+    if kernel.ndim == 4:
+        return F.conv2d(planes, kernel, bias, padding=kernel.shape[-1] // 2)
+    batch, stacked = len(planes), planes.flatten(0, 1)[None]
+    result = F.conv2d(stacked, kernel.flatten(0, 1), padding=kernel.shape[-1] // 2, groups=batch)
+    result = result[0].unflatten(0, (batch, -1))
+    return result if bias is None else result + bias[:, None, None]
 
 
 def from_planes(planes: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ class Problem:
         filters = bank.weight if isinstance(bank, FilterBank) else bank
         if filters is not None:
             check_filters(filters)
-        samples, window = on_periodic_grid(measure(capture), filters, margin)
+        samples, window = on_periodic_grid(measure(capture).in_colour(), filters, margin)
         problem = cls.relative(samples, filters)
         problem.window, problem.unit = window, radiance_unit(capture, peak_exposure(capture))
         return problem

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 
@@ -18,10 +17,11 @@ class Shrinkage(nn.Module):
     def forward(self, values: Tensor, threshold: Tensor | float) -> Tensor:
         return self.split(values, -threshold, threshold)[0]
 
+    def positive(self, values: Any, threshold: Any) -> Tensor:
+        """The same for w ≥ 0, where the threshold may have either sign."""
+        return (values - threshold).relu_()
+
     def split(self, values: Tensor, below: Any, above: Any) -> tuple[Tensor, Tensor]:
         """The sparse part, which is zero on [below, above], and the rest, which is ADMM's dual."""
-        if torch.is_grad_enabled():  # the backward pass of `clamp` is several times slower
-            sparse = (values - above).relu_() - (below - values).relu_()
-            return sparse, values - sparse
-        dual = torch.clamp(values, below, above)
-        return values - dual, dual
+        sparse = self.positive(values, above) - self.positive(below, values)
+        return sparse, values - sparse

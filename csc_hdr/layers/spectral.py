@@ -52,10 +52,17 @@ def gradient_energy(size: tuple[int, int], like: Tensor) -> Tensor:
 
 
 def gram_spectra(filters: Tensor, size: tuple[int, int]) -> Tensor:
-    """D Dᴴ of (K, C, h, w) filters: (H, W // 2 + 1, C, C)."""
-    planes = filters.transpose(0, 1)
-    correlation = F.conv2d(planes, planes, padding=(filters.shape[2] - 1, filters.shape[3] - 1))
-    return kernel_spectra(correlation, size).permute(2, 3, 0, 1).contiguous()
+    """D Dᴴ of (…, K, C, h, w) filters: (…, H, W // 2 + 1, C, C)."""
+    *batch, count, channels, height, width = filters.shape
+    planes = filters.reshape(-1, count, channels, height, width).transpose(1, 2)
+    correlation = F.conv2d(
+        planes.transpose(0, 1).flatten(1, 2),
+        planes.flatten(0, 1),
+        padding=(height - 1, width - 1),
+        groups=len(planes),
+    )
+    correlation = correlation.unflatten(1, (*batch, channels)).movedim(0, -4)
+    return kernel_spectra(correlation, size).movedim((-4, -3), (-2, -1)).contiguous()
 
 
 def power(spectrum: Tensor) -> Tensor:
@@ -85,6 +92,18 @@ class SpectralSolve(nn.Module):
             system = system.cpu()
         # Not `inv`, which would wait for the device in order to check for errors.
         return torch.linalg.inv_ex(system).inverse.to(gram.device).contiguous()
+
+    @staticmethod
+    def then_filter(kernel: Tensor, inverse: Tensor) -> Tensor:
+        """The solve and then a `conv2d` kernel, as one kernel, cut to the size of that one.
+
+        `inverse` is for a small grid of even width, and may have a batch axis.
+        """
+        size, (height, width) = (inverse.shape[-4], 2 * inverse.shape[-3] - 2), kernel.shape[2:]
+        spectra = kernel_spectra(kernel.flip(2, 3).to(inverse.real.dtype), size)
+        both = (spectra.permute(2, 3, 0, 1) @ inverse).movedim((-2, -1), (-4, -3))
+        taps = torch.fft.irfft2(both, s=size).roll((height // 2, width // 2), (-2, -1))
+        return taps[..., :height, :width].flip(-2, -1)
 
     def forward(self, mismatch: Tensor, inverse: Tensor) -> Tensor:
         """r for a (B, C, H, W) mismatch, or its spectrum for the mismatch's `rfft2`."""

@@ -12,6 +12,8 @@ from csc_hdr.learning.random_cameras import log_uniform
 from csc_hdr.metrics.pu21 import WHITE
 from csc_hdr.tensors import gaussian_blur
 
+_WIDE = 96
+
 
 @dataclass(frozen=True)
 class Look:
@@ -19,6 +21,12 @@ class Look:
 
     mixing: Tensor
     gain: Tensor
+
+    @classmethod
+    def of_a_photograph(cls, rng: random.Random) -> "Look":
+        """Its own colours, and dim, where PU21 weighs errors about as sRGB does."""
+        order = rng.sample(range(3), 3) if rng.random() < 0.3 else [0, 1, 2]
+        return cls(torch.eye(3)[order], torch.tensor(math.log(WHITE) + rng.uniform(-1.5, 0)))
 
     @classmethod
     def random(cls, rng: random.Random, *, grey: bool, raw: bool) -> "Look":
@@ -38,35 +46,41 @@ class Look:
 
 def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
     """Now and then a deep shadow, a lamp, and the glare that a lens spreads around them."""
-    if rng.random() < 0.05:
-        inside = _blob(rng, nits.shape[-1], 48)[0]
-        nits = nits * torch.lerp(1 - inside, torch.ones(()), log_uniform(rng, 3e-4, 0.05))
-    lamp = rng.random() < lamp_share
+    wide = nits.shape[-1] >= _WIDE  # only such a crop shows the rim of a wide area
+    if rng.random() < 0.05 * (1 + wide):
+        inside = _blob(rng, nits.shape[-1])[0]
+        nits = nits * torch.lerp(1 - inside, torch.ones(()), log_uniform(rng, 1e-4, 0.05))
+    lamp = rng.random() < lamp_share + 0.1 * wide
     if lamp:
         nits = nits + _lamp(rng, nits.shape[-1])
-    if rng.random() < (0.9 if lamp else 0.2):
+    if rng.random() < (0.75 if lamp else 0.2):
         nits = nits + log_uniform(rng, 0.002, 0.05) * gaussian_blur(nits, log_uniform(rng, 1, 6))
     return nits
 
 
-def _blob(rng: random.Random, size: int, largest: float) -> tuple[Tensor, Tensor]:
+def _blob(rng: random.Random, size: int) -> tuple[Tensor, Tensor]:
     """An oval or a pane: 1 inside and 0 outside; and the distance from its middle, in radii."""
     position = torch.arange(float(size))
     down, across = position[:, None] - rng.uniform(0, size), position - rng.uniform(0, size)
-    angle, radius = rng.uniform(0, math.pi), log_uniform(rng, 2.5, largest)
+    angle, radius = (
+        rng.uniform(0, math.pi),
+        log_uniform(rng, 12 if size >= _WIDE else 2.5, size / 2),
+    )
     along = (down * math.cos(angle) + across * math.sin(angle)) / log_uniform(rng, 1, 3.5)
     aside = across * math.cos(angle) - down * math.sin(angle)
     corner = rng.choice([2, 2, 2, 6])
     distance = (along.abs() ** corner + aside.abs() ** corner) ** (1 / corner)
-    inside = ((radius - distance) / log_uniform(rng, 0.2, max(0.3, radius / 4))).sigmoid()
+    inside = ((radius - distance) / log_uniform(rng, 0.1, max(0.3, radius / 4))).sigmoid()
     return inside, distance / radius
 
 
 def _lamp(rng: random.Random, size: int) -> Tensor:
     """A bulb, flame, tube or pane, which is brightest and whitest in its middle."""
-    inside, distance = _blob(rng, size, 32)
-    profile = inside * (-rng.uniform(0, 3) * distance**2).exp()
-    warmth = torch.tensor([0.7, 0, -1.1]).view(3, 1, 1) * rng.uniform(-0.25, 1)
+    inside, distance = _blob(rng, size)
+    profile = inside * (-3 * rng.random() ** 2 * distance**2).exp()
+    warmth = (
+        torch.tensor([0.7, 0, -1.1]).view(3, 1, 1) * rng.uniform(-0.25, 1) * rng.random() ** 0.5
+    )
     colour = (warmth * (1 + rng.uniform(0, 0.8) * (1 - profile))).exp()
     return WHITE * log_uniform(rng, 0.4, 10) * profile * colour
 

@@ -12,13 +12,15 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.kinds import check_kind, kind_of
+from csc_hdr.camera.masks import Mask
 from csc_hdr.errors import InputError
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.images import read_image, read_raster
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
-from csc_hdr.learning.scenes import read_scene
+from csc_hdr.learning.scenes import Scene, read_scene
 from csc_hdr.learning.simulated_crops import SimulatedCrops, with_mask
 from csc_hdr.tensors import centre_crop, check_image
 
@@ -142,6 +144,8 @@ class UnrolledData(_Data):
         validation: HDR scenes, likewise; by default the demo scene.
         camera: the one camera to train for. By default each crop gets a random one.
         bayer_share: of the random cameras, those with a mosaic.
+        kind: in place of that share, only random cameras of one kind: `colour` (no mosaic),
+            `bayer` (a Bayer mosaic with no PSF) or `mosaic` (any other).
         crop_size: a multiple of 16.
         steps_per_epoch: crops never run out, so this sets how often a trainer validates.
         workers: data-loading processes.
@@ -154,6 +158,7 @@ class UnrolledData(_Data):
         *,
         camera: CodedCamera | None = None,
         bayer_share: float = 0.4,
+        kind: str | None = None,
         batch_size: int = 6,
         crop_size: int = 64,
         steps_per_epoch: int = 500,
@@ -162,17 +167,37 @@ class UnrolledData(_Data):
     ) -> None:
         if not 0 <= bayer_share <= 1:
             raise InputError(f"the share of mosaics must be from 0 to 1, not {bayer_share}")
+        if kind is not None:
+            check_kind(kind)
+        shares = {"colour": 1 - bayer_share, "mosaic": bayer_share / 2, "bayer": bayer_share / 2}
         sources = _sources(scenes)
         settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
-        cameras = {"cameras": "one" if camera else "random", "bayer_share": bayer_share}
+        cameras = {"cameras": "one" if camera else kind or "random", "bayer_share": bayer_share}
         super().__init__(steps_per_epoch, workers, settings | cameras | {"data_seed": seed})
         self.batches = SimulatedCrops(
-            (source[0] if isinstance(source, Tensor) else read_scene(source) for source in sources),
+            (Scene(s[0]) if isinstance(s, Tensor) else read_scene(s) for s in sources),
             batch_size=batch_size,
             size=crop_size,
-            bayer_share=bayer_share,
+            shares={kind: 1} if kind else shares,
             camera=camera,
             seed=seed,
         )
-        usual = {"val": CodedCamera(), "val_bayer": CodedCamera(bayer="RGGB")}
-        self._validate_on(validation, (256, 512), {"val": camera} if camera else usual)
+        usual = [c for c in _usual_cameras().items() if kind in (None, kind_of_camera(c[1]))]
+        if kind:  # the first is the one that `ModelCheckpoint` watches
+            usual[0] = "val", usual[0][1]
+        self._validate_on(validation, (256, 512), {"val": camera} if camera else dict(usual))
+
+
+def kind_of_camera(camera: CodedCamera) -> str:
+    return kind_of(camera.bayer, camera.psf.shape)
+
+
+def _usual_cameras() -> dict[str, CodedCamera]:
+    raw: dict[str, Any] = {"response": "linear", "bits": 14, "black_level": 0.1, "psf": None}
+    raw |= {"shot_noise": 1e-4, "read_noise": 5e-4, "dynamic_range": 1e6, "metering": "highlights"}
+    return {
+        "val": CodedCamera(),
+        "val_bayer": CodedCamera(bayer="RGGB"),
+        "val_quad": CodedCamera(Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), bayer="quad-RGGB"),
+        "val_dual_iso": CodedCamera(Mask("interleaved", block=2), bayer="RGGB", **raw),
+    }

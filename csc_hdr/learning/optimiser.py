@@ -3,14 +3,18 @@
 PyTorch's own Muon computes in bfloat16, which most CPUs only emulate.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 _NEWTON_SCHULZ, _NEWTON_SCHULZ_STEPS = (3.4445, -4.775, 2.0315), 5
-_MOMENTUM, _BETAS = 0.93, (0.9, 0.99)
+_MOMENTUM = 0.93
+_ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-8, "weight_decay": 0.0}
+_ADAM |= {"amsgrad": False, "maximize": False}
 
 
 class MuonAdam(torch.optim.Optimizer):
@@ -24,32 +28,44 @@ class MuonAdam(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
-            direction = _muon if group["muon"] else _adam
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    weight.mul_(1 - group["lr"] * group["weight_decay"])
-                    weight.sub_(direction(weight.grad, self.state[weight]), alpha=group["lr"])
+            weights = [weight for weight in group["params"] if weight.grad is not None]
+            for weight in weights if group["weight_decay"] else ():
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+            (self._muon if group["muon"] else self._adam)(weights, group["lr"])
         return loss
 
+    def _kept(self, weight: Tensor, name: str) -> Tensor:
+        state = self.state[weight]
+        return state[name] if name in state else state.setdefault(name, torch.zeros_like(weight))
 
-def _muon(gradient: Tensor, state: dict[str, Any]) -> Tensor:
-    momentum = state.setdefault("momentum_buffer", torch.zeros_like(gradient))
-    update = gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM).float()
-    rows, columns = update.shape
-    wide = update.T if rows > columns else update
-    wide = wide / (wide.norm() + 1e-12)
+    def _muon(self, weights: list[Any], rate: float) -> None:
+        alike = defaultdict(list)  # small matrices are much quicker in a batch
+        for weight in weights:
+            alike[weight.shape].append(weight)
+        for (rows, columns), members in alike.items():
+            updates = []
+            for weight in members:
+                momentum = self._kept(weight, "momentum_buffer").lerp_(weight.grad, 1 - _MOMENTUM)
+                updates.append(weight.grad.lerp(momentum, _MOMENTUM))
+            stacked = torch.stack(updates).float()
+            steps = _orthogonal(stacked.mT).mT if rows > columns else _orthogonal(stacked)
+            for weight, step in zip(members, steps, strict=True):
+                weight.sub_(step, alpha=rate * max(1, rows / columns) ** 0.5)
+
+    def _adam(self, weights: list[Any], rate: float) -> None:
+        means, squares = ([self._kept(w, n) for w in weights] for n in ("exp_avg", "exp_avg_sq"))
+        taken = [int(self.state[weight].get("step", 0)) for weight in weights]
+        counts = [torch.tensor(float(count), device="cpu") for count in taken]
+        slopes = [weight.grad for weight in weights]
+        adam(weights, slopes, means, squares, [], counts, foreach=True, lr=rate, **_ADAM)
+        for weight, count in zip(weights, taken, strict=True):
+            self.state[weight]["step"] = count + 1
+
+
+def _orthogonal(wide: Tensor) -> Tensor:
+    wide = wide / (torch.linalg.matrix_norm(wide, keepdim=True) + 1e-12)
     a, b, c = _NEWTON_SCHULZ
     for _ in range(_NEWTON_SCHULZ_STEPS):
-        gram = wide @ wide.T
-        wide = torch.addmm(wide, torch.addmm(gram, gram, gram, beta=b, alpha=c), wide, beta=a)
-    return (wide.T if rows > columns else wide).to(gradient.dtype) * max(1, rows / columns) ** 0.5
-
-
-def _adam(gradient: Tensor, state: dict[str, Any]) -> Tensor:
-    mean, square = (
-        state.setdefault(n, torch.zeros_like(gradient)) for n in ("exp_avg", "exp_avg_sq")
-    )
-    steps = state["step"] = int(state.get("step", 0)) + 1
-    mean.lerp_(gradient, 1 - _BETAS[0])
-    square.lerp_(gradient**2, 1 - _BETAS[1])
-    return mean / (1 - _BETAS[0] ** steps) / ((square / (1 - _BETAS[1] ** steps)).sqrt() + 1e-8)
+        gram = wide @ wide.mT
+        wide = torch.baddbmm(wide, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), wide, beta=a)
+    return wide

@@ -19,10 +19,11 @@ _CELL = 16
 _HIGHLIGHT_GAIN = 8.0
 
 
-def read_scene(path: PathLike) -> Tensor:
-    """(C, H, W) radiance: an HDR image without a panorama's poles, or a photograph made HDR."""
+def read_scene(path: PathLike) -> "Scene":
+    """An HDR image without a panorama's poles, or a photograph made HDR."""
     bits, image = stored_bits(read_raster(path)), read_image(path)
-    return expand_photograph(image, bits)[0] if bits else trim_poles(image)[0]
+    radiance = expand_photograph(image, bits) if bits else trim_poles(image)
+    return Scene(radiance[0], is_photograph=bool(bits))
 
 
 def expand_photograph(image: Tensor, bits: int) -> Tensor:
@@ -38,12 +39,13 @@ def expand_photograph(image: Tensor, bits: int) -> Tensor:
 class Scene:
     """A scene in cd/m², with pixels to meter on and maps of where the hard parts are."""
 
-    def __init__(self, radiance: Tensor) -> None:
-        radiance = radiance.expand(3, -1, -1)
+    def __init__(self, radiance: Tensor, is_photograph: bool = False) -> None:
+        radiance, self.is_photograph = radiance.expand(3, -1, -1), is_photograph
         self.nits = (radiance * pu21.display_gain(radiance)).clamp(1e-4, 1e8)
         pixels = self.nits.flatten(1)
-        picks = torch.randperm(pixels.shape[1], generator=torch.Generator().manual_seed(0))
-        self.samples = pixels[:, picks[:_METERING_SAMPLES], None]
+        generator = torch.Generator().manual_seed(0)
+        picks = torch.randint(pixels.shape[1], (_METERING_SAMPLES,), generator=generator)
+        self.samples = pixels[:, picks, None]
         code = pu21.encode(self.nits).mean(0, keepdim=True)
         detail = F.avg_pool2d((code - gaussian_blur(code, 1.5)) ** 2, _CELL, ceil_mode=True)
         glare = F.max_pool2d(self.nits.amax(0, keepdim=True) / pu21.WHITE, _CELL, ceil_mode=True)
@@ -53,9 +55,9 @@ class Scene:
 
     def crop(self, rng: random.Random, size: int) -> Tensor:
         """A window at a random zoom: enlarged ones stand in for softer photographs."""
-        cells = rng.choices([None, self.by_contrast, self.by_brightness], [30, 55, 15])[0]
+        cells = rng.choices([None, self.by_contrast, self.by_brightness], [27, 60, 13])[0]
         closest = 3.5 if cells is self.by_brightness else 2.2  # a panorama's lamps are tiny
-        zoom = rng.choices([1, rng.uniform(1, closest), rng.uniform(0.6, 1)], [5, 4, 1])[0]
+        zoom = rng.choices([1, rng.uniform(1, closest), rng.uniform(0.6, 1)], [6, 3, 1])[0]
         # Turning blurs, so only windows that are enlarged anyway are turned.
         angle = rng.uniform(0, math.pi / 2) if zoom > 1.2 and rng.random() < 0.4 else 0.0
         slack = math.cos(angle) + math.sin(angle)

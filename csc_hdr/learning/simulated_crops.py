@@ -3,7 +3,8 @@
 import copy
 import math
 import random
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -25,100 +26,147 @@ from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.errors import InputError
 from csc_hdr.learning.augmentation import Look, add_flaws, add_lights
-from csc_hdr.learning.random_cameras import photograph, random_camera, random_psfs
+from csc_hdr.learning.random_cameras import Optics, photograph, random_camera, random_optics
 from csc_hdr.learning.scenes import Scene
+from csc_hdr.learning.subjects import add_subject
 from csc_hdr.metrics import pu21
 from csc_hdr.tensors import percentile
 
-_BLOWN_OUT_SHARE, _FOR_HIGHLIGHTS_SHARE = 0.08, 0.3
+_BLOWN_OUT_SHARE, _DRAWN_SHARE, _BORDER_SHARE = 0.06, 0.1, 0.06
 _WIDE_EVERY, _TWINS_EVERY = 7, 3
+_EDGE, _EDGE_WEIGHT = 2, 0.2  # a crop has far more of its pixels at an edge than a picture has
+_ECHO = 126  # batches
 
 
 class Batch(NamedTuple):
     measurements: Measurements
     truth: Tensor  # in cd/m²
     unit: Tensor  # cd/m² per unit of the measurements
-    twinned: bool = False  # each second crop is the one before it, turned by 180°
+    counted: Tensor  # (B, 1, H, W): how much each error counts
+    twinned: Tensor  # whether each second crop is the one before it, turned by 180°
 
 
 class SimulatedCrops(Dataset[Batch]):
     """Item i is a whole batch, the same on every run with the same seed.
 
     Each crop gets its own random camera, or a random window of `camera` if one is given. A batch
-    shares one PSF, so that it is blurred in one convolution. Every seventh batch has a quarter as
-    many crops of twice the side, from which the model learns to reach across wide clipped areas.
-    Every third shows each crop twice, under other pixels of the mask, so that flicker can be seen.
+    shares its mosaic and its PSF, and `shares` says how often it is of each kind of capture.
+    Every seventh batch has a quarter as many crops of twice the side, from which the model learns
+    to reach across wide clipped areas. Every third shows each crop twice, under other pixels of the
+    mask, so that flicker can be seen. Each batch comes a second time, long after the first, since
+    on a CPU it takes nearly as long to simulate as to learn from.
     """
 
     def __init__(
         self,
-        scenes: Iterable[Tensor],
+        scenes: Iterable[Scene],
         *,
         batch_size: int,
         size: int,
-        bayer_share: float = 0.0,
+        shares: Mapping[str, float],
         camera: CodedCamera | None = None,
         seed: int = 0,
     ) -> None:
         if size < 16 or size % 16:
             raise InputError(f"the crop size must be a multiple of 16, not {size}")
-        self.scenes = [Scene(scene) for scene in scenes]
+        self.scenes = list(scenes)
+        self.photographs = [scene for scene in self.scenes if scene.is_photograph] or self.scenes
+        self.panoramas = [scene for scene in self.scenes if not scene.is_photograph] or self.scenes
         self.batch_size, self.size = batch_size, size
-        self.bayer_share, self.camera, self.seed = bayer_share, camera, seed
+        self.shares, self.camera, self.seed = shares, camera, seed
+        self.recent: dict[int, tuple[int, Batch]] = {}
         has_own_size = camera is not None and isinstance(camera.mask, Tensor)
         self.widest = min(camera.mask.shape[-2:]) if has_own_size else math.inf  # type: ignore[union-attr]
 
-    @torch.no_grad()
     def __getitem__(self, index: int) -> Batch:
+        rounds, place = divmod(index, _ECHO)
+        number = rounds // 2 * _ECHO + place
+        if place not in self.recent or self.recent[place][0] != number:
+            self.recent[place] = number, self._simulate(number)
+        return self.recent[place][1]
+
+    @torch.no_grad()
+    def _simulate(self, index: int) -> Batch:
         rng = random.Random(f"{self.seed}/{index}")
         generator = torch.Generator().manual_seed(rng.getrandbits(62))
-        psf, stated_psf = random_psfs(rng, self.bayer_share)
+        optics = random_optics(rng, rng.choices(list(self.shares), list(self.shares.values()))[0])
         size, count = self.size, self.batch_size
         if index % _WIDE_EVERY == _WIDE_EVERY - 1 and 2 * size <= self.widest:
             size, count = 2 * size, -(-count // 4)
         twinned = index % _TWINS_EVERY == _TWINS_EVERY - 1 and count % 2 == 0
-        pairs = [
-            pair
-            for _ in range(count // 2 if twinned else count)
-            for pair in self._photograph(rng, generator, psf, size, twinned)
-        ]
-        measured = [measure(capture).as_rgb() for capture, _ in pairs]
+        captures, truths, counted = zip(
+            *(
+                view
+                for _ in range(count // 2 if twinned else count)
+                for view in self._photograph(rng, generator, optics, size, twinned)
+            ),
+            strict=True,
+        )
+        measured = [measure(capture) for capture in captures]
+        measured = [samples if samples.bayer else samples.as_rgb() for samples in measured]
         planes: dict[str, Any] = {
             name: torch.cat([getattr(m, name) for m in measured]) for name in SAMPLE_PLANES
         }
+        psf = measured[0].psf if self.camera else as_psf(optics.stated_psf)
         return Batch(
-            Measurements(psf=measured[0].psf if self.camera else as_psf(stated_psf), **planes),
-            torch.cat([truth.expand(-1, 3, -1, -1) for _, truth in pairs]),
-            torch.cat([radiance_unit(capture, peak_exposure(capture)) for capture, _ in pairs]),
-            twinned,
+            Measurements(psf=psf, bayer=measured[0].bayer, **planes),
+            torch.cat([truth.expand(-1, 3, -1, -1) for truth in truths]),
+            torch.cat([radiance_unit(capture, peak_exposure(capture)) for capture in captures]),
+            torch.cat(counted),
+            torch.tensor(twinned),
         )
 
     def _photograph(
-        self, rng: random.Random, generator: torch.Generator, psf: Tensor, size: int, twice: bool
-    ) -> list[tuple[Capture, Tensor]]:
-        if self.camera is None:
-            camera = random_camera(rng, size, psf, rng.random() < self.bayer_share)
-        else:
-            camera = _window_of(self.camera, rng, size)
+        self, rng: random.Random, generator: torch.Generator, optics: Optics, size: int, twice: bool
+    ) -> Iterator[tuple[Capture, Tensor, Tensor]]:
+        own = self.camera
+        camera = random_camera(rng, size, optics) if own is None else _window_of(own, rng, size)
+        truth, scene = self._subject(camera, rng, generator, size)
+        hi = _random_exposure(camera, scene, truth, rng, generator)
+        for view in [truth, truth.flip(2, 3)] if twice else [truth]:
+            capture = photograph(camera, camera.expose(view), hi, rng, generator, own is None)
+            capture, counted = _with_borders(capture, rng)
+            yield capture, view, counted
+
+    def _subject(
+        self, camera: CodedCamera, rng: random.Random, generator: torch.Generator, size: int
+    ) -> tuple[Tensor, Tensor]:
+        """A crop that suits the camera, and samples of the scene around it to meter on."""
         assert isinstance(camera.mask, Tensor)
-        scene = rng.choice(self.scenes)
-        coloured = (
-            camera.bayer or camera.psf.shape[-3:-2] == (3,) or camera.mask.shape[-3:-2] == (3,)
-        )
         raw = camera.bayer is not None and camera.response.kind == "linear"
-        look = Look.random(rng, grey=not coloured and rng.random() < 0.06, raw=raw)
+        ordinary = not raw and bool(camera.mask.min() == camera.mask.max())
+        photographed = rng.random() < (0.85 if ordinary else 0.33)
+        scene = rng.choice(self.photographs if photographed else self.panoramas)
+        crop = scene.crop(rng, size)
+        if rng.random() < _DRAWN_SHARE:
+            crop = add_subject(crop, rng, generator)
+        coloured = camera.bayer or (3,) in (camera.psf.shape[-3:-2], camera.mask.shape[-3:-2])
+        if ordinary and coloured and rng.random() < 0.8:
+            look = Look.of_a_photograph(rng)
+            return look(crop)[None], look(scene.samples)
+        look = Look.random(rng, grey=not coloured and rng.random() < 0.05, raw=raw)
         # A raw file has many pixels, so its lamps are large and smooth.
-        lit = add_lights(scene.crop(rng, size), rng, lamp_share=0.15 if raw else 0.05)
-        truth = add_flaws(look(lit), rng, generator)[None]
-        hi = _random_exposure(camera, look(scene.samples), truth, rng, generator)
-        views = [truth, truth.flip(2, 3)] if twice else [truth]
-        return [(photograph(camera, view, hi, rng, generator), view) for view in views]
+        lit = add_lights(crop, rng, lamp_share=0.1 if raw else 0.04)
+        return add_flaws(look(lit), rng, generator)[None], look(scene.samples)
+
+
+def _with_borders(capture: Capture, rng: random.Random) -> tuple[Capture, Tensor]:
+    """Now and then a side has no samples, as where the solver pads an image."""
+    size = capture.shape[-1]
+    top, bottom, left, right = (
+        rng.randint(1, min(15, size // 4)) * (rng.random() < _BORDER_SHARE) for _ in range(4)
+    )
+    counted = torch.zeros(1, 1, size, size)
+    inside = counted[..., top : size - bottom, left : size - right].fill_(_EDGE_WEIGHT)
+    inside[..., _EDGE:-_EDGE, _EDGE:-_EDGE] = 1
+    mask = capture.mask * (counted > 0)
+    return replace(capture, mask=mask) if mask.any() else capture, counted
 
 
 def _random_exposure(
     camera: CodedCamera, scene: Tensor, crop: Tensor, rng: random.Random, generator: torch.Generator
 ) -> float:
-    """The sensor's `hi`: about where either metering would put it, or far too low."""
+    """The sensor's `hi`: about where either metering would put it, or far from there."""
     assert isinstance(camera.mask, Tensor)
     picks = torch.randint(camera.mask.numel(), (scene.numel(),), generator=generator)
     mask = camera.mask.flatten()[picks]
@@ -126,7 +174,10 @@ def _random_exposure(
     if choice < _BLOWN_OUT_SHARE:
         # Metered scenes clip only at lamps, so the model would take a clipped sky for one.
         return float(percentile(crop, rng.uniform(40, 97)) * darkest)
-    if choice > 1 - _FOR_HIGHLIGHTS_SHARE:
+    if camera.black_level and choice > 0.5:  # as a photographer would, or in a dim room
+        stops = rng.uniform(-1.5, 1.5) if rng.random() < 0.8 else rng.uniform(1.5, 6)
+        return float(pu21.WHITE * darkest) * 2**stops
+    if choice > 0.72:
         return float(pu21.WHITE * darkest) * 2 ** rng.uniform(-0.5, 3.5)
     hi = float(meter((scene.flatten() * mask)[None], min(camera.dynamic_range, 2000))[0, 1])
     return hi * 2 ** (rng.gauss(0, 0.6) if rng.random() < 0.88 else rng.uniform(-3, 3))

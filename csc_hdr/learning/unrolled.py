@@ -1,5 +1,7 @@
 """Training the unrolled stages end to end."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -7,37 +9,22 @@ from torch import Tensor
 
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
-from csc_hdr.io.weights import load_models, shipped
+from csc_hdr.io.weights import load_models, load_shipped_models
 from csc_hdr.layers.planes import PLANES
 from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.objective import blind_areas, training_loss
 from csc_hdr.learning.optimiser import MuonAdam
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.names import preset_files
+from csc_hdr.methods.trained import choose_model, model_to_load
+from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES
-from csc_hdr.methods.unrolled.model import UnrolledADMM, fastest_precision
-from csc_hdr.metrics.loss import pu21_error
+from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.tensors import no_autocast
 
 _WARM_UP_STEPS = 100
-_BORDER = 2
 _LONGEST_GRADIENT = 5.0
-
-
-def perceptual_loss(estimate: Tensor, truth: Tensor, unit: Tensor, twinned: bool = False) -> Tensor:
-    """The mean over crops of log(1 + squared PU21 error), for images in cd/m².
-
-    With the logarithm, a crop that is all clipped cannot drown those where precision is possible.
-    What differs between twins would flicker in a video, so that part of the error counts double.
-    """
-    error = pu21_error(estimate, truth, dark_slope=1e3 / unit)[
-        ..., _BORDER:-_BORDER, _BORDER:-_BORDER
-    ]
-    squared = error.square().mean((1, 2, 3))
-    if twinned:
-        variance = (error[0::2] - error[1::2].flip(2, 3)).square().mean((1, 2, 3)) / 2
-        squared = squared + variance.repeat_interleave(2)
-    return 2 * squared.log1p().mean()
 
 
 class UnrolledLearner(Learner):
@@ -46,10 +33,15 @@ class UnrolledLearner(Learner):
     Args:
         preset: the architecture, `default` or `fast`.
         fine_tune: start from the shipped weights (True) or from a file, not from random ones.
-        mosaic: of weights that hold a second model for mosaics, start from that one.
+        mosaic: of weights with a model for each kind of capture, start from that for mosaics.
+        kind: or from that for this kind, as `UnrolledData` names them.
         learning_rate: by default 0.004, or 0.0005 to fine-tune.
-        decay_share: of the trainer's steps, the last ones, over which the rate falls to nothing.
+        decay_share: of the trainer's steps, the last ones, over which the rate falls.
+        final_rate: to which it falls; by default nearly nothing.
+        compile: train several times faster, after some minutes of compiling.
     """
+
+    model: TrainedModel
 
     def __init__(
         self,
@@ -57,31 +49,46 @@ class UnrolledLearner(Learner):
         *,
         fine_tune: bool | PathLike = False,
         mosaic: bool = False,
+        kind: str | None = None,
         learning_rate: float | None = None,
         decay_share: float = 0.7,
+        final_rate: float | None = None,
+        compile: bool = False,
     ) -> None:
         super().__init__()
         files = preset_files(preset)
-        if not 0 <= decay_share <= 1 or not (learning_rate is None or learning_rate > 0):
+        if not 0 <= decay_share <= 1 or not all(
+            r is None or r > 0 for r in (learning_rate, final_rate)
+        ):
             raise InputError("the learning rate must be positive, and the decay share from 0 to 1")
         if fine_tune is False:
             self.model = UnrolledADMM(ARCHITECTURES[preset])
         else:
-            paths = map(shipped, files) if fine_tune is True else [fine_tune]
-            self.model = [model for path in paths for model in load_models(path)][
-                -1 if mosaic else 0
-            ]
+            models = load_shipped_models(files) if fine_tune is True else load_models(fine_tune)
+            self.model = choose_model(models, kind or ("mosaic" if mosaic else "colour"))
         self.learning_rate = learning_rate or (0.004 if fine_tune is False else 0.0005)
-        self.decay_share = decay_share
-        self.save_hyperparameters(
-            {"preset": preset, "learning_rate": self.learning_rate, "decay_share": decay_share}
-        )
+        self.decay_share, self.final_rate = decay_share, final_rate or 0.003 * self.learning_rate
+        self.compiles, self._loss = compile, training_loss
+        self._mode: Callable[[], AbstractContextManager[Any]] = nullcontext
+        rates = {"learning_rate": self.learning_rate, "final_rate": final_rate}
+        self.save_hyperparameters({"preset": preset, "decay_share": decay_share} | rates)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        self.model = model_to_load(state, f"{prefix}model.", self.model, self.model) or self.model
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def on_train_start(self) -> None:
+        if self.compiles and self._loss is training_loss:
+            from csc_hdr.learning.compiling import QuickOnCPU, compile_parts, compiled
+
+            compile_parts(self.model)
+            self._loss, self._mode = compiled(training_loss), QuickOnCPU
 
     def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
         return CSCHDRReconstructor.pretrained(self.model, **options)
 
     def configure_optimizers(self) -> MuonAdam:
-        banks = [self.model.bank.weight, self.model.output_bank.weight]
+        banks = [bank.weight for bank in self.model.banks]
         others = [p for p in self.model.parameters() if not any(p is bank for bank in banks)]
         matrices = [p for p in others if p.ndim == 2 and len(p) > PLANES]
         rest = [p for p in others if not (p.ndim == 2 and len(p) > PLANES)]
@@ -93,13 +100,16 @@ class UnrolledLearner(Learner):
         return MuonAdam(groups, self.learning_rate)
 
     def training_step(self, batch: Batch) -> Tensor:
-        samples, precision = batch.measurements.at_least_float32(), self.model.log_damping.dtype
+        samples, precision = batch.measurements.at_least_float32(), self.model.banks[0].weight.dtype
         if precision == torch.float32:
             precision = fastest_precision(self.device)
+        batch = Batch(samples, *(tensor.to(samples.value.dtype) for tensor in batch[1:]))
         with no_autocast(self.device):
-            truth, unit = batch.truth.to(samples.value.dtype), batch.unit.to(samples.value.dtype)
-            estimate = self.model(samples, precision).radiance * unit
-            loss = perceptual_loss(estimate, truth, unit, batch.twinned)
+            with self._mode():
+                estimate = self.model(samples, precision).radiance * batch.unit
+            loss = self._loss(
+                estimate, batch.truth, batch.unit, batch.counted, batch.twinned, blind_areas(batch)
+            )
         self.log_training(loss=loss.detach())
         return loss
 
@@ -108,11 +118,12 @@ class UnrolledLearner(Learner):
         self.log_training(gradient_norm=norm)
         if not norm.isfinite():
             optimizer.zero_grad()
-        decay = (1 - self.progress) / self.decay_share + 0.003 if self.decay_share else 1
-        schedule = min((self.global_step + 1) / _WARM_UP_STEPS, 1, decay)
+        left = min(1, (1 - self.progress) / self.decay_share) if self.decay_share else 1
+        rate = self.final_rate + left * (self.learning_rate - self.final_rate)
         for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate * group["share"] * schedule
+            group["lr"] = rate * group["share"] * min(1, (self.global_step + 1) / _WARM_UP_STEPS)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
-        self.model.project()
+        for bank in self.model.banks:
+            bank.project()

@@ -1,6 +1,7 @@
 """What all reconstructors share: the call, the calibration, the units and the tiling."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import chain
@@ -86,17 +87,22 @@ class Reconstructor(nn.Module):
         self, capture: Capture, peak: Tensor, tiles: list[tuple[Span, Span]], progress: Progress
     ) -> Tensor:
         unit, result = radiance_unit(capture, peak), None
+        reconstruct_tile = self._tile_method(capture)
         for rows, columns in tiles:
             window = measure(capture.crop(rows.slice, columns.slice), peak)
-            tile = self._reconstruct_tile(window, progress) * unit
+            tile = reconstruct_tile(window, progress)
             progress.finish_one()
             if len(tiles) == 1:
-                return self._finish(tile.contiguous(), capture)
+                return self._finish((tile * unit).contiguous(), capture)
             result = tile.new_zeros(capture.scene_shape) if result is None else result
             weights = torch.outer(rows.weights(tile), columns.weights(tile))
-            result[..., rows.slice, columns.slice] += tile * weights
+            result[..., rows.slice, columns.slice].addcmul_(tile, weights * unit)
         assert result is not None
         return self._finish(result, capture)
+
+    def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
+        """`_reconstruct_tile`, with whatever all tiles of this capture share."""
+        return self._reconstruct_tile
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         """Radiance in the units of the measurements."""
@@ -130,6 +136,7 @@ class Reconstructor(nn.Module):
         if capture.dtype.itemsize == 2 and capture.dtype.is_floating_point:
             capture = _from_half_precision(capture)
         capture = capture.to(device, torch.promote_types(capture.dtype, torch.float32))
+        capture = _with_one_psf(capture)
         if (
             self.check
             and has_values(capture.image)
@@ -157,6 +164,13 @@ class Reconstructor(nn.Module):
             self._warned_of_no_graph = True
             warnings.warn(_NO_GRAPH, InputWarning, stacklevel=2)
         return False
+
+
+def _with_one_psf(capture: Capture) -> Capture:
+    """A `DataLoader` repeats it for each image. Only a CPU can compare them without waiting."""
+    psf = capture.psf
+    comparable = len(psf) > 1 and has_values(psf) and psf.is_cpu and not psf.requires_grad
+    return replace(capture, psf=psf[:1]) if comparable and (psf == psf[:1]).all() else capture
 
 
 def _from_half_precision(capture: Capture) -> Capture:

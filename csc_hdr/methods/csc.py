@@ -14,16 +14,21 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
-from csc_hdr.io.weights import load_filters, load_models, save_filters, save_models, shipped
+from csc_hdr.io.weights import (
+    load_filters,
+    load_models,
+    load_shipped_models,
+    save_filters,
+    save_models,
+)
 from csc_hdr.layers.filter_bank import FilterBank, StridedBank
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.names import preset_files
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.unrolled.hollow_highlights import fill_hollow_highlights
-from csc_hdr.methods.unrolled.model import UnrolledADMM
-from csc_hdr.methods.unrolled.solver import TrainedSolver
+from csc_hdr.methods.trained import TrainedSolver
+from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.tensors import as_real_tensor, no_autocast
 
 # Past this, a CPU's caches no longer hold the trained model's planes, and larger tiles are slower.
@@ -80,7 +85,7 @@ class CSCHDRReconstructor(Reconstructor):
     @classmethod
     def pretrained(
         cls,
-        weights: PathLike | UnrolledADMM | None = None,
+        weights: PathLike | TrainedModel | None = None,
         *,
         preset: str = "default",
         precision: torch.dtype | None = None,
@@ -97,20 +102,18 @@ class CSCHDRReconstructor(Reconstructor):
         files = preset_files(preset)
         if weights and preset != "default":
             raise InputError("give either weights or a preset")
-        if isinstance(weights, UnrolledADMM):
-            models = [weights]
+        if isinstance(weights, TrainedModel):
+            models = {"colour": weights}
         else:
-            paths = [weights] if weights else map(shipped, files)
-            models = [model for path in paths for model in load_models(path)]
-        mosaic_model = models[1] if len(models) > 1 else None
-        return cls(TrainedSolver(models[0], mosaic_model, precision), **options)
+            models = load_models(weights) if weights else load_shipped_models(files)
+        return cls(TrainedSolver(models, precision), **options)
 
     def save(self, path: PathLike) -> None:
         """Write the weights atomically: for `pretrained(path)`, or a classical solver's filters."""
         if isinstance(self.solver, ClassicalSolver):
             save_filters(path, FilterBank(self.solver.filters))
         else:
-            save_models(path, *self.solver.children())  # type: ignore[arg-type]
+            save_models(path, self.solver.models)
 
     def project(self) -> None:
         """After a training step, hold the filters to ‖d‖ ≤ 1 and the camera to what is physical."""
@@ -142,28 +145,34 @@ class CSCHDRReconstructor(Reconstructor):
                 found.residuals,
             )
 
+    def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
+        solver = self.solver
+        if isinstance(solver, ClassicalSolver):
+            return self._reconstruct_tile
+        system = solver.model_for(capture).system(capture.psf)
+        return lambda measurements, _: solver(measurements, system=system).radiance
+
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
-        if self.progress and isinstance(self.solver, ClassicalSolver):
-            share = 0.999 / (self.solver.settings.iterations * measurements.value.shape[1])
-            return self.solver(measurements, callback=lambda *_: progress.advance(share)).radiance
-        return self.solver(measurements).radiance
+        assert isinstance(self.solver, ClassicalSolver)
+        if not self.progress:
+            return self.solver(measurements).radiance
+        channels = 3 if measurements.bayer else measurements.value.shape[1]
+        share = 0.999 / (self.solver.settings.iterations * channels)
+        return self.solver(measurements, callback=lambda *_: progress.advance(share)).radiance
 
     def _finish(self, radiance: Tensor, capture: Capture) -> Tensor:
-        solver = self.solver
-        if (
-            isinstance(solver, TrainedSolver)
-            and solver.model_for(bool(capture.bayer)).architecture.version > 1
-        ):
-            return fill_hollow_highlights(radiance, capture)
-        return radiance
+        if isinstance(self.solver, ClassicalSolver):
+            return radiance
+        return self.solver.model_for(capture).finish(radiance, capture)
 
     def _halo(self, capture: Capture) -> int:
         return self.solver.halo + max(0, max(capture.psf.shape[-2:]) - 9)
 
     def _tile_pixels(self, capture: Capture) -> int:
-        pixels = int(self.memory_budget / self.solver.bytes_per_pixel(capture.device))
-        on_cpu = isinstance(self.solver, TrainedSolver) and capture.image.device.type == "cpu"
-        return min(pixels, _CPU_TILE_PIXELS) if on_cpu else pixels
+        if isinstance(self.solver, ClassicalSolver):
+            return int(self.memory_budget / self.solver.bytes_per_pixel(capture.device))
+        pixels = int(self.memory_budget / self.solver.model_for(capture).bytes_per_pixel)
+        return min(pixels, _CPU_TILE_PIXELS) if capture.device.type == "cpu" else pixels
 
     def _asks_for_gradients(self) -> bool:
         # Nobody makes β a parameter but to learn it.

@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from csc_hdr.methods.base import Reconstructor
 
 METHODS = ("unrolled", "admm", "paper", "interpolation", "nayar", "hajisharif", "patches")
-# Each preset's files in checkpoints/. A second one serves mosaics.
+# Each preset's files in checkpoints/, by the kind of capture.
 PRESETS = {
-    "default": ("unrolled.pt", "unrolled_mosaic.pt"),
-    "fast": ("unrolled_fast.pt", "unrolled_fast_mosaic.pt"),
+    "default": {"colour": "unrolled.pt", "mosaic": "unrolled_mosaic.pt"},
+    "fast": {"colour": "unrolled_fast.pt", "mosaic": "unrolled_fast_mosaic.pt"},
 }
 _APPLIES_TO = {
     "filters": ("admm", "paper", "patches"),
@@ -22,7 +22,7 @@ _APPLIES_TO = {
 }
 
 
-def preset_files(preset: str) -> tuple[str, ...]:
+def preset_files(preset: str) -> dict[str, str]:
     if preset not in PRESETS:
         raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
     return PRESETS[preset]
@@ -47,7 +47,7 @@ def shipped_files(
     from csc_hdr.io.weights import shipped
 
     if method == "unrolled":
-        return [] if weights else [shipped(name) for name in PRESETS[preset or "default"]]
+        return [] if weights else [shipped(name) for name in PRESETS[preset or "default"].values()]
     own = {"admm": "filters.pt", "paper": "filters.pt", "patches": "patch_dictionary.pt"}
     return [shipped(own[method])] if method in own and not filters else []
 

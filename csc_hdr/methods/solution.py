@@ -23,3 +23,9 @@ class Solution:
     offset: Tensor
     maps: Tensor
     residuals: Tensor
+
+    @classmethod
+    def of_radiance(cls, radiance: Tensor) -> "Solution":
+        """With the rest left empty."""
+        nothing = radiance.new_empty(0)
+        return cls(radiance, nothing, nothing, radiance.new_empty(0, 2))

@@ -15,7 +15,6 @@ from csc_hdr.calibration.dual_iso import (
     estimate_dual_iso,
     find_phase,
     phase_in_the_border,
-    typical,
 )
 from csc_hdr.camera.dual_iso import DualISO
 from csc_hdr.errors import InputError
@@ -34,19 +33,15 @@ class SharedSensors:
 
     def survey(self, paths: Sequence[Path]) -> None:
         """Settle on the sensors of a sequence from a few of its frames."""
-        found: list[tuple[tuple[int, ...], list[Estimate]]] = []
         for path in paths:
             with suppress(InputError):  # reported when that frame's turn comes
                 mosaic = read_raw_frame(path).mosaic
                 size = mosaic.counts.shape
-                own = self.surveyed[path] = estimate_dual_iso(mosaic, **self.stated)
-                peers = [group for s, group in found if s == size and own.agrees_with(group[0])]
-                if peers:
-                    peers[0].append(own)
-                    peers[0].sort(key=lambda estimate: estimate.ratio_error)
+                own = self.surveyed[path] = self._estimate(mosaic)
+                if peers := self._peers(own, size):
+                    self.groups[self.groups.index((size, peers[0]))] = size, _joined(peers[0], own)
                 else:
-                    found.append((size, [own]))
-        self.groups = [(size, typical(group)) for size, group in found]
+                    self.groups.append((size, own))
         self.latest = {size: shared.sensor for size, shared in reversed(self.groups)}
 
     def sensor_of(self, path: Path, mosaic: Mosaic) -> DualISO:
@@ -63,12 +58,9 @@ class SharedSensors:
         nearest = min(
             peers or [own], key=lambda shared: abs(shared.sensor.ratio - own.sensor.ratio)
         )
-        # The bright rows may start elsewhere in each frame, and only some frames show their white.
-        white = tuple(
-            mine if np.any(np.less(mine, np.multiply(shared, 1 - _SAME_WHITE))) else shared
-            for mine, shared in zip(own.sensor.white, nearest.sensor.white, strict=True)
-        )
-        sensor = self.latest[size] = replace(nearest.sensor, phase=own.sensor.phase, white=white)  # type: ignore[arg-type]
+        # The bright rows may start elsewhere in each frame.
+        white = _lower_white(nearest.sensor, own.sensor)
+        sensor = self.latest[size] = replace(nearest.sensor, phase=own.sensor.phase, white=white)
         return sensor
 
     def _estimate(self, mosaic: Mosaic) -> Estimate:
@@ -76,7 +68,8 @@ class SharedSensors:
         if self.groups:
             with suppress(TooLittleShown):
                 rough = estimate_dual_iso(mosaic, quick=True, **self.stated)
-                if rough.ratio_error < _SURE_RATIO and self._peers(rough, mosaic.counts.shape):
+                errors = [peer.ratio_error for peer in self._peers(rough, mosaic.counts.shape)]
+                if errors and max(rough.ratio_error, min(errors)) < _SURE_RATIO:
                     return rough
         return estimate_dual_iso(mosaic, **self.stated)
 
@@ -102,3 +95,18 @@ class SharedSensors:
             own = estimate_dual_iso(mosaic, **known).sensor.white
             white = tuple(min(pair, key=np.min) for pair in zip(white, own, strict=True))  # type: ignore[assignment]
         return replace(sensor, phase=sensor.phase if phase is None else phase, white=white)
+
+
+def _joined(shared: Estimate, own: Estimate) -> Estimate:
+    """The first estimate stands, unless it was a poor one."""
+    best = own if shared.ratio_error > max(_SURE_RATIO, own.ratio_error) else shared
+    white = _lower_white(shared.sensor, own.sensor)
+    return replace(best, sensor=replace(best.sensor, white=white))
+
+
+def _lower_white(shared: DualISO, own: DualISO) -> Any:
+    """Only some frames clip, and so show their white."""
+    return tuple(
+        mine if np.any(np.less(mine, np.multiply(theirs, 1 - _SAME_WHITE))) else theirs
+        for mine, theirs in zip(own.white, shared.white, strict=True)
+    )

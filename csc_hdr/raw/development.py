@@ -56,8 +56,10 @@ class Development:
             )
             nearness = _near_clipping(radiance, ceiling).split(256, dim=1)
             for strip, near in zip(radiance[0].split(256, dim=1), nearness, strict=True):
-                mended = _neutralise_clipped(strip * balance, ceiling * balance, near)
-                strip.copy_(mended / balance)
+                at = (((strip > 0.9 * ceiling).any(0)) | (near[0] > 0)).nonzero().unbind(1)
+                balanced = strip[(slice(None), *at)][:, None] * balance
+                mended = _neutralise_clipped(balanced, ceiling * balance, near[0][at][None, None])
+                strip[(slice(None), *at)] = (mended / balance)[:, 0]
         return radiance
 
 

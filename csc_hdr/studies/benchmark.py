@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios: to SPORCO, to release 0.1 and to the machine's own peak."""
+"""Speed and memory, as ratios: to SPORCO, to an earlier release and to the machine's own peak."""
 
 import platform
 import statistics
@@ -27,9 +27,10 @@ from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.unrolled.architecture import Architecture
-from csc_hdr.methods.unrolled.model import UnrolledADMM, fastest_precision
+from csc_hdr.methods.names import PRESETS
+from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.studies.releases import beside_release
 from csc_hdr.studies.timing import multiply_adds, peak_rate, time_calls, time_python
 from csc_hdr.tensors import mirror_pad
 
@@ -77,19 +78,15 @@ class Benchmark:
     def presets(self) -> dict[str, float]:
         side = 48 if self.quick else 800
         capture = CodedCamera()(self._scene(side, side)).to(self.device)
-        models = [
-            CSCHDRReconstructor.pretrained(UnrolledADMM(Architecture())),
-            *(CSCHDRReconstructor.pretrained(preset=preset) for preset in ("default", "fast")),
-        ]
+        models = [CSCHDRReconstructor.pretrained(preset=preset) for preset in PRESETS]
         works = [partial(model.to(self.device), capture) for model in models]
-        old, *times = time_calls(works, 1 if self.quick else 11, self.device)
+        times = time_calls(works, 1 if self.quick else 11, self.device)
         peak = peak_rate(self.device, fastest_precision(self.device), 64 if self.quick else 2048)
-        figures = {"release 0.1's architecture (s)": old, "peak (G multiply-adds/s)": peak / 1e9}
-        for name, work, seconds in zip(("default", "fast"), works[1:], times, strict=True):
+        figures = {"peak (G multiply-adds/s)": peak / 1e9}
+        for name, work, seconds in zip(PRESETS, works, times, strict=True):
             arithmetic = multiply_adds(work)
             figures |= {
                 f"{name} (s)": seconds,
-                f"{name}, times faster than release 0.1's architecture": old / seconds,
                 f"{name}, multiply-adds a pixel": arithmetic / side**2,
                 f"{name}, over its arithmetic at the peak": seconds * peak / arithmetic,
             }
@@ -222,6 +219,9 @@ class Benchmark:
             if reached <= target
             else 0.0,
         }
+
+    def release(self, checkout: Path) -> dict[str, float]:
+        return beside_release(checkout, self._scene, self.quick)
 
     def help(self) -> dict[str, float]:
         times = [time_python("-m", "csc_hdr", "--help")[0] for _ in range(5)]

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
@@ -20,9 +21,10 @@ print(time.perf_counter() - started, peak / 1e9)
 """
 
 
-def time_python(*arguments: object) -> tuple[float, float]:
-    """Seconds and peak gigabytes of a new interpreter."""
-    output = subprocess.check_output([sys.executable, "-c", _WATCHER, *map(str, arguments)])
+def time_python(*arguments: object, folder: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak gigabytes of a new interpreter, which imports from `folder` first."""
+    command = [sys.executable, "-c", _WATCHER, *map(str, arguments)]
+    output = subprocess.check_output(command, cwd=folder)
     seconds, gigabytes = map(float, output.split())
     return seconds, gigabytes
 
@@ -47,12 +49,7 @@ def time_calls(
 
 def multiply_adds(work: Callable[[], object]) -> float:
     """In its convolutions and matrix products."""
-
-    def in_place_product(_: object, left: Sequence[int], right: Sequence[int], **__: object) -> int:
-        return 2 * left[0] * left[1] * right[1]
-
-    counted = {torch.ops.aten.addmm_: in_place_product}
-    with FlopCounterMode(display=False, custom_mapping=counted) as counter:
+    with FlopCounterMode(display=False) as counter:
         work()
     return counter.get_total_flops() / 2
 

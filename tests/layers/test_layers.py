@@ -173,15 +173,3 @@ def test_the_metrics_average_each_image_s_score(scene):
     scores = [score(*pair) for pair in zip(noisy.split(1), truths.split(1), strict=True)]
     for name, value in metrics.compute().items():
         assert value.item() == pytest.approx(np.mean([one[name] for one in scores]), rel=1e-5)
-
-
-@pytest.mark.parametrize("psf", [None, 0.6, 1.5])
-def test_the_log_data_step_is_the_same_in_strips(psf, monkeypatch):
-    monkeypatch.setattr("csc_hdr.layers.data_step.STRIP_ELEMENTS", 1000)
-    scene = torch.rand(2, 3, 230, 12, generator=torch.Generator().manual_seed(0)) ** 4
-    step = LogDataStep()
-    samples = step.prepare(CodedCamera(psf=psf)(scene))
-    estimate, weights = F.pixel_unshuffle(scene, 2).log(), torch.rand(12, 1, 1)
-    whole = step(estimate, samples, weights)
-    with torch.no_grad():
-        torch.testing.assert_close(step(estimate, samples, weights), whole)

@@ -1,16 +1,21 @@
+import random
 from pathlib import Path
 
 import pytest
 import torch
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank
+from csc_hdr.camera.kinds import KINDS, kind_of
+from csc_hdr.camera.measurements import measure
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import load_filters, write_image
 from csc_hdr.learning import FilterLearner
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.learning.learner import Learner
-from csc_hdr.learning.simulated_crops import SimulatedCrops
-from csc_hdr.learning.unrolled import perceptual_loss
+from csc_hdr.learning.objective import blind_areas, perceptual_loss, training_loss
+from csc_hdr.learning.scenes import Scene
+from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
+from csc_hdr.learning.subjects import add_subject
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 
 SMALL = ("--filters", 8, "--size", 5, "--crop-size", 20)
@@ -122,18 +127,55 @@ def test_two_processes_keep_equal_filters(python, monkeypatch, root, scene, path
     assert first[banks].flatten(1).norm(dim=1).max() <= 1 + 1e-5
 
 
-def test_simulated_crops_are_varied_repeatable_and_consistent():
-    crops = SimulatedCrops([demo_scene(96, 144)[0].sqrt()], batch_size=8, size=32, bayer_share=0.3)
-    assert torch.equal(crops[3].measurements.value, crops[3].measurements.value)
+def simulated(batch_size, **shares):
+    scenes = [Scene(demo_scene(96, 144)[0].sqrt())]
+    return SimulatedCrops(scenes, batch_size=batch_size, size=32, shares=shares)
+
+
+def test_simulated_crops_are_varied_and_repeatable():
+    crops, again = (simulated(8, colour=0.7, mosaic=0.3) for _ in range(2))
     assert len({crops[index].measurements.psf.shape for index in range(12)}) >= 3
-    samples, truth, unit, _ = crops[0]
-    assert ((samples.value * unit / truth)[samples.unclipped].median() - 1).abs() < 0.05
+    assert torch.equal(crops[3].measurements.value, again[3].measurements.value)
+    values = [again[index].measurements.value.sum() for index in (129, 255, 3)]
+    assert values[0] == values[2] != values[1]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_simulated_crops_are_of_their_kind_and_show_their_truth(kind):
+    crops = simulated(8, **{kind: 1})
+    for index in range(4):
+        samples, truth, unit, counted, _ = crops[index]
+        assert kind_of(samples.bayer, samples.psf.shape) == kind
+        samples = samples.in_colour()
+        assert ((samples.value * unit / truth)[samples.unclipped].median() - 1).abs() < 0.05
+        assert not (samples.present & (counted == 0)).any()
+
+
+def test_drawn_subjects_are_light_with_detail_in_it():
+    rng, generator, ground = random.Random(0), torch.Generator(), torch.full((3, 64, 64), 50.0)
+    drawn = torch.stack([add_subject(ground, rng, generator) for _ in range(60)])
+    assert drawn.isfinite().all() and drawn.min() > 0
+    assert (drawn.log().diff().abs().amax((1, 2, 3)) > 0.2).float().mean() > 0.8
+
+
+def test_texture_costs_more_where_nothing_was_measured():
+    truth = torch.full((1, 3, 32, 32), 10.0)
+    truth[..., 16:] = 5000
+    samples, unit = measure(CodedCamera(sensor_range=(0.02, 20))(truth)), torch.tensor(20.0)
+    fixed = (truth, unit, torch.ones(1, 1, 32, 32), torch.tensor(False))
+    blind = blind_areas(Batch(samples, *fixed))
+    assert blind[..., 18:].all() and not blind[..., :18].any()
+    for columns, costs_more in ((slice(2, 10), False), (slice(20, 28), True)):
+        estimate = truth.clone()
+        estimate[..., ::2, columns] *= 1.1
+        extra = training_loss(estimate, *fixed, blind) - perceptual_loss(estimate, truth, unit)
+        assert (extra > 0.01) == costs_more
 
 
 def test_twins_show_one_crop_and_what_differs_between_them_costs_more():
-    crops = SimulatedCrops([demo_scene(96, 144)[0].sqrt()], batch_size=4, size=32)
+    crops = simulated(4, colour=1)
     assert [crops[index].twinned for index in range(3)] == [False, False, True]
-    samples, truth, unit, _ = crops[2]
+    samples, truth, unit, *_ = crops[2]
     assert torch.equal(truth[0::2], truth[1::2].flip(2, 3))
     assert not torch.equal(samples.exposure[0::2], samples.exposure[1::2].flip(2, 3))
 

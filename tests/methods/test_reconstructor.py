@@ -53,7 +53,6 @@ def test_any_filter_shape_recovers_a_flat_scene(filters, bayer):
 
 
 def test_admm_beats_interpolation_and_the_paper(scene):
-    scene = scene[:, 1:2]
     capture = CodedCamera()(scene)
     admm, paper, plain = (
         pu21_psnr(make_reconstructor(name)(capture), scene)

@@ -49,8 +49,6 @@ def test_the_budget_sets_the_tile_size(scene):
         lambda _, inputs: seen.append(inputs[0].value[0, 0].numel())
     )
     reconstructor(capture)
-    assert (
-        len(seen) > 1 and max(seen) * reconstructor.solver.bytes_per_pixel(capture.device) <= 30e6
-    )
+    assert len(seen) > 1 and max(seen) * reconstructor.solver.model.bytes_per_pixel <= 30e6
     with pytest.raises(InputError, match="budget is too small"):
         CSCHDRReconstructor.pretrained(memory_budget=1e6)(capture)

@@ -7,9 +7,7 @@ from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.masks import DEFAULT_LEVELS
 from csc_hdr.camera.optics import as_psf, blur
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.layers import SpectralSolve
 from csc_hdr.layers.planes import from_planes, polyphase_kernel, to_planes
-from csc_hdr.methods.unrolled.model import Architecture, UnrolledADMM
 from csc_hdr.metrics.scores import pu21_psnr
 
 
@@ -26,30 +24,9 @@ def test_polyphase_blur_is_the_camera_s(taps):
     torch.testing.assert_close(ours[..., 4:-4, 4:-4], blur(image, psf)[..., 4:-4, 4:-4])
 
 
-@torch.no_grad()
-def test_z_step_satisfies_its_normal_equations():
-    """(ρ + DᵀPᵀPD)·z = Dᵀg, checked with spatial convolutions on a periodic grid."""
-    model = UnrolledADMM(Architecture(stages=1, filters=20)).double()
-    model.bank.weight.mul_(3)
-    psf = as_psf(torch.rand(3, 5, 5).double())
-    kernel, filters = polyphase_kernel(psf), model.bank.filters
-    slope = torch.randn(1, 12, 6, 8).double()
-
-    def apply(weight, planes, transposed=False):
-        weight = weight.transpose(0, 1).flip(2, 3) if transposed else weight
-        return F.conv2d(F.pad(planes, (1,) * 4, "circular"), weight)
-
-    residual = SpectralSolve()(slope, model.invert(psf, (6, 8)))
-    maps = apply(filters, residual)
-    curved = apply(filters, apply(kernel, apply(kernel, apply(filters, maps, True)), True))
-    torch.testing.assert_close(model.log_damping.exp() * maps + curved, apply(filters, slope))
-
-
 def test_shipped_filters_obey_the_constraint(trained):
-    model = trained.solver.model
-    assert (
-        max(bank.weight.norm(dim=1).max() for bank in (model.bank, model.output_bank)) <= 1 + 1e-5
-    )
+    banks = [bank for model in trained.solver.models.values() for bank in model.banks]
+    assert max(bank.weight.norm(dim=1).max() for bank in banks) <= 1 + 1e-5
 
 
 @pytest.mark.parametrize(
@@ -116,15 +93,6 @@ def test_bfloat16_scores_as_float32_does(scene):
         for dtype in (torch.bfloat16, torch.float32)
     )
     assert pu21_psnr(low, scene) == pytest.approx(pu21_psnr(full, scene), abs=0.1)
-
-
-def test_the_cached_system_follows_the_filters(scene):
-    capture, reconstructor = CodedCamera()(scene), CSCHDRReconstructor.pretrained()
-    before = reconstructor(capture)
-    reconstructor.solver.model.bank.weight.data.mul_(0.5)
-    fresh = CSCHDRReconstructor.pretrained(reconstructor.solver.model)(capture)
-    assert torch.equal(reconstructor(capture), fresh)
-    assert not torch.equal(before, fresh)
 
 
 def test_solution_has_sparse_maps_and_residuals(trained, scene):

@@ -44,9 +44,9 @@ def test_recovered_stops_counts_only_what_is_right():
     assert recovered_stops(ramp.clamp(2**3, 2**13), ramp) == pytest.approx(10.5, abs=0.6)
 
 
-def test_the_benchmark_runs(script):
+def test_the_benchmark_runs(script, root):
     pytest.importorskip("sporco")
     parts = ("solvers", "presets", "start", "learning", "help")
-    script("eval/benchmark.py", "--quick", "--parts", *parts, "-o", "out")
+    script("eval/benchmark.py", "--quick", "--parts", *parts, "--release", root, "-o", "out")
     figures = json.loads(Path("out/benchmark.json").read_text())["figures"]
-    assert len(figures) == 28 and all(map(math.isfinite, figures.values()))
+    assert len(figures) == 34 and all(map(math.isfinite, figures.values()))

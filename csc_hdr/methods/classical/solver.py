@@ -83,6 +83,7 @@ class ClassicalSolver(nn.Module):
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:
+        measurements = measurements.in_colour()
         planes = [
             self._solve_channel(measurements.channel(index), keep_maps, callback)
             for index in range(measurements.value.shape[1])

@@ -1,1 +1,1 @@
-"""ADMM unrolled into a few trained stages."""
+"""The trained solver: ADMM unrolled into a few stages."""

@@ -1,6 +1,5 @@
 """The sizes of a trained model."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -9,37 +8,26 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Architecture:
-    """The defaults are release 0.1's, whose files name only the first five."""
-
-    stages: int = 8
-    filters: int = 48
-    width: int = 32
-    inner_width: int = 48
-    coarse_width: int = 64
-    version: int = 1  # of the steering networks, and of what becomes of clipped areas
-    light: bool = False  # the misfit enters by 1×1 taps, and the context has no block at 1/4 scale
+    stages: int
+    filters: int  # and planes of the steering
+    context_width: int
+    context_blocks: int  # at 1/4 scale, where they cost most
 
     @classmethod
-    def of_state(cls, state: Mapping[str, Tensor], prefix: str = "") -> "Architecture | None":
-        """Read off the weights' names and shapes; None if they are not those of a whole model."""
-        shapes = {n.removeprefix(prefix): t.shape for n, t in state.items() if n.startswith(prefix)}
-        needed = ("bank", "context.enter", "stages.0.thresholds.from_state", "context.down.0.0")
-        if not all(f"{name}.weight" in shapes for name in needed):
+    def of_state(cls, state: Mapping[str, Tensor]) -> "Architecture | None":
+        """Read off the weights' names and shapes; None if they are not those of such a model."""
+        if not {"bank.weight", "context.pyramid.level.weight"} <= state.keys():
             return None
-        filters, width, inner_width, coarse_width = (shapes[f"{name}.weight"][0] for name in needed)
-        stages = (re.fullmatch(r"stages\.(\d+)\.step_size\.weight", name) for name in shapes)
+
+        def count(first: str, last: str) -> int:
+            return sum(name.startswith(first) and name.endswith(last) for name in state)
+
         return cls(
-            max((int(match[1]) for match in stages if match), default=0) + 1,
-            filters,
-            width,
-            inner_width,
-            coarse_width,
-            version=2 if "stages.0.thresholds.centre.weight" in shapes else 1,
-            light="context.up.1.first.weight" not in shapes,
+            max(1, count("stages.", ".steer.weight")),
+            len(state["bank.weight"]),
+            len(state["context.pyramid.level.weight"]),
+            count("context.pyramid.near.", ".first.weight"),
         )
 
 
-ARCHITECTURES = {
-    "default": Architecture(version=2),
-    "fast": Architecture(3, 16, 16, 16, 32, version=2, light=True),
-}
+ARCHITECTURES = {"default": Architecture(7, 48, 64, 1), "fast": Architecture(3, 24, 32, 0)}

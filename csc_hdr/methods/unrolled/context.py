@@ -1,79 +1,73 @@
 """One look at a capture, down to 1/16 scale, which reaches across wide clipped areas."""
 
+import math
+
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.layers.planes import PLANES, channels_last, to_planes
+from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
+from csc_hdr.layers.convolutions import Conv, Residual, doubled
+from csc_hdr.layers.planes import PLANES, join, to_planes
+from csc_hdr.layers.sample_step import Samples
 from csc_hdr.methods.unrolled.architecture import Architecture
-from csc_hdr.methods.unrolled.convolutions import Conv, Residual, add_product, double, join
+from csc_hdr.methods.unrolled.offset import first_offset, offset_planes
 
-_FEATURES = 5 * PLANES + 4
-
-
-def describe(
-    measurements: Measurements, start: Tensor, coarse: Tensor, detail: Tensor, dtype: torch.dtype
-) -> list[Tensor]:
-    """What the context network sees of a capture, none of which depends on the scene's units."""
-    present = measurements.present.to(start.dtype)
-    gap = start - measurements.value.clamp_min(0).add_(LOG_FLOOR).log_()
-    gap = gap.neg_().clamp_min_(-4).clamp_max_(4).mul_(present)
-    confidence = start.exp() / (measurements.deviation * 30).add_(1e-9)
-    confidence = confidence.log1p_().to(dtype).mul_(measurements.unclipped)
-    clipping = measurements.saturated.to(dtype).sub_(measurements.dark.to(dtype))
-    exposure = (measurements.exposure + 1e-3).log_().add_(8).mul_(present).div_(4).sub_(2)
-    level = F.interpolate(coarse * 0.3 + 0.5, scale_factor=2.0)
-    sharpness = (
-        measurements.psf.square().sum((2, 3), keepdim=True).log().mean(1, keepdim=True) * 0.5 + 0.7
-    )
-    parts = [
-        detail * 2,
-        *(to_planes(plane.to(dtype)) for plane in (gap, confidence, clipping, exposure)),
-        torch.cat([level, sharpness.expand_as(level[:, :1])], 1),
-    ]
-    return [channels_last(part, dtype) for part in parts]
+_FEATURES = 4
+_LOG_TYPICAL_ERROR = math.log(0.012)
 
 
 class Context(nn.Module):
-    """Returns the first steering state, and a correction to the offset at 1/4 scale."""
+    """Gives the samples, the first steering, the offset's planes and each sample's clarity."""
 
     def __init__(self, sizes: Architecture) -> None:
         super().__init__()
-        width, coarse = sizes.width, sizes.coarse_width
+        self.enter, self.pyramid = Conv(_FEATURES * PLANES, sizes.filters, gain=1.4), Pyramid(sizes)
 
-        def block(wanted: bool) -> nn.Module:
-            return Residual(coarse) if wanted else nn.Identity()
+    def forward(
+        self, measurements: Measurements, dtype: torch.dtype
+    ) -> tuple[Samples, Tensor, Tensor, Tensor]:
+        samples, deviation = Samples.of(measurements), to_planes(measurements.deviation)
+        offset = first_offset(measurements, samples.sites)
+        energy = measurements.psf.square().sum((2, 3), keepdim=True)
+        sharpness = energy.log().mean(1, keepdim=True) * 0.5 + 0.7
+        features, clarity = _describe(samples, deviation, samples.sites.take(offset_planes(offset)))
+        features = [feature.to(dtype) for feature in features]
+        half = samples.sites.write(features, *self.enter.tensors(dtype)).relu_()
+        level = join([offset * 0.3 + 0.5, sharpness.expand_as(offset[:, :1])]).to(dtype)
+        steering, correction = self.pyramid(half, level)
+        return samples, steering, offset_planes(offset + correction), clarity
 
-        self.enter = Conv(_FEATURES, width, 3 if sizes.version == 1 else 1, gain=1.4)
-        self.down = nn.ModuleList(
-            nn.Sequential(Conv(inputs, coarse, 2, stride=2), block(wanted))
-            for inputs, wanted in (
-                (width, sizes.version == 1),
-                (coarse, True),
-                (coarse, True),
-            )
-        )
-        self.up = nn.ModuleList([block(True), block(not sizes.light)])
-        self.leave = Conv(coarse, width, 1)
-        self.offset = Conv(coarse, 3, gain=0.0)
 
-    def forward(self, features: list[Tensor]) -> tuple[Tensor, Tensor]:
-        scales = [self._enter(features).relu_()]
-        for down in self.down:
-            scales.append(down(scales[-1]))
-        coarse = scales.pop()
-        for up in self.up:
-            coarse = up(double(coarse).add_(scales.pop()))
-        return double(self.leave(coarse)).add_(scales.pop()), self.offset(coarse)
+class Pyramid(nn.Module):
+    """From planes at 1/2 scale and the level at 1/4, to the steering and a change of offset."""
 
-    def _enter(self, features: list[Tensor]) -> Tensor:
-        if self.enter.size > 1:
-            return self.enter(join(features, features[0].dtype))
-        # Part by part: to join them would take longer than to multiply.
-        kernel, bias = self.enter.tensors(features[0].dtype)
-        first, *kernels = kernel.split([part.shape[1] for part in features], 1)
-        total = F.conv2d(features[0], first, bias)
-        for part, own in zip(features[1:], kernels, strict=True):
-            total = add_product(total, part, own)
-        return total
+    def __init__(self, sizes: Architecture) -> None:
+        super().__init__()
+        fine, coarse = sizes.filters, sizes.context_width
+        self.level = Conv(4, coarse, 1)
+        self.down = nn.ModuleList(Conv(n, coarse, 2, stride=2) for n in (fine, coarse, coarse))
+        self.inward, self.far, self.outward = (Residual(coarse) for _ in range(3))
+        self.near = nn.Sequential(*(Residual(coarse) for _ in range(sizes.context_blocks)))
+        self.leave = Conv(coarse, fine, 1)
+        self.offset = Conv(coarse, 3, 1, gain=0.0)
+
+    def forward(self, half: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        quarter = self.down[0](half) + self.level(level)
+        eighth = self.inward(self.down[1](quarter))
+        eighth = self.outward(eighth + doubled(self.far(self.down[2](eighth))))
+        quarter = self.near(quarter + doubled(eighth))
+        return doubled(self.leave(quarter)).add_(half), self.offset(quarter)
+
+
+def _describe(samples: Samples, deviation: Tensor, offset: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Each sample beside the offset, in terms that do not depend on the scene's units.
+
+    A bound that the offset keeps leaves no misfit, so a clipped area shows nothing of the mask.
+    """
+    light = offset.exp()
+    misfit, unit = samples.misfit(light - LOG_FLOOR)
+    firmness = samples.unclipped * light / (unit + LOG_FLOOR)
+    clipping = (samples.low + samples.high) / UNBOUNDED
+    clarity = (offset - (deviation + 1e-9).log() + _LOG_TYPICAL_ERROR).clamp(-4, 2)
+    clarity = clarity * samples.unclipped
+    return [2 * misfit, firmness, clipping, clarity / 2], clarity

@@ -2,143 +2,132 @@
 
 Log radiance is x = o + Dz: a smooth offset, and RGB filters at stride 2. The stages minimise
 
-    f(o + Dz) + Σ θ|w|    subject to    w = z,
+    f(o + Dz) + Σ θw    subject to    w = z ≥ 0,
 
 where f is the misfit to the capture. Each replaces f by a quadratic around the present x, whose
 slope comes from the camera's physics and whose curvature is the PSF's, PᵀP. That makes the z-step
-a spectral solve. The filters, the penalties and the thresholds θ are learned.
+a spectral solve, the same at every stage, and so a fixed, short filter. The filters D, the penalty
+ρ and the thresholds θ are learned.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.layers import ADMMStack, LogDataStep, SpectralSolve, StridedBank
+from csc_hdr.camera.mosaic import distance_to_red
+from csc_hdr.layers import ADMMStack, SpectralSolve, StridedBank
+from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import LOG_LIMITS
-from csc_hdr.layers.fill import quick_log_fill
-from csc_hdr.layers.planes import PLANES, channels_last, from_planes, polyphase_kernel, to_planes
+from csc_hdr.layers.planes import PLANES, convolve, from_planes
+from csc_hdr.layers.sample_step import blur_kernels
 from csc_hdr.layers.spectral import gram_spectra
-from csc_hdr.methods.unrolled.architecture import ARCHITECTURES, Architecture
-from csc_hdr.methods.unrolled.context import Context, describe
-from csc_hdr.methods.unrolled.convolutions import Conv
-from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage
-from csc_hdr.methods.unrolled.trust import clarity
-from csc_hdr.tensors import mirror_pad
+from csc_hdr.methods.solution import Solution
+from csc_hdr.methods.trained_model import TrainedModel, residuals_of
+from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.context import Context
+from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage, SteeredStep
 
 SIZE_MULTIPLE = 16
-_OFFSET_SCALE = 4
-# Asked once, since `torch.compile` cannot trace the question.
-_CPU_HAS_BFLOAT16 = torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported()
+_GRID = (8, 8)  # on which the z-step is derived; its filter has died out well within that
 
 
-class Decomposition(NamedTuple):
-    radiance: Tensor
-    log_offset: Tensor  # as planes
-    maps: Tensor
+class UnrolledADMM(TrainedModel):
+    architecture: Architecture
 
-
-class UnrolledADMM(nn.Module):
-    """The trained model, on RGB measurements whose sides are multiples of `SIZE_MULTIPLE`.
-
-    It takes on the architecture of any `state_dict` that is loaded into it.
-    """
-
-    def __init__(self, architecture: Architecture = ARCHITECTURES["default"]) -> None:
+    def __init__(self, sizes: Architecture) -> None:
         super().__init__()
-        self._build(architecture)
-
-    def _build(self, sizes: Architecture) -> None:
         self.architecture = sizes
         self.context = Context(sizes)
-        self.bank, self.output_bank = StridedBank(sizes.filters), StridedBank(sizes.filters)
-        self.output_bank.weight = nn.Parameter(self.bank.weight.detach().clone())
+        self.first_maps = Conv(sizes.filters, sizes.filters, 1, gain=0.3, scale=0.3)
+        self.bank, self.solve = StridedBank(sizes.filters, norm=0.4), SpectralSolve()
         self.log_damping = nn.Parameter(torch.tensor(0.0))
-        self.stages = ADMMStack(Stage(sizes) for _ in range(sizes.stages))
-        self.last_step_size = Conv(sizes.width, PLANES, 1, gain=0.1)
-        self.data_step = LogDataStep()
+        self.stages = ADMMStack(Stage(sizes.filters) for _ in range(sizes.stages))
+        self.output = Output(sizes.filters)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        stored, like = Architecture.of_state(state, prefix), self.log_damping
-        if stored and stored != self.architecture:
-            with torch.random.fork_rng([]):
-                self._build(stored)
-            self.to(like.device, like.dtype).requires_grad_(like.requires_grad).train(self.training)
-        super()._load_from_state_dict(state, prefix, *args)
+    @property
+    def bytes_per_pixel(self) -> int:
+        return 12 * self.architecture.filters + 200
 
-    def project(self) -> None:
-        self.bank.project()
-        self.output_bank.project()
-
-    def invert(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
-        """(ρ + PᵀP·DDᵀ)⁻¹ at each frequency: the z-step's system, the same for every stage."""
-        blur = gram_spectra(polyphase_kernel(psf), size)
-        curvature = blur @ self.bank.gram(size).to(blur.dtype)
-        return SpectralSolve.invert(curvature, self.log_damping.to(psf.dtype).exp())
+    def system(self, psf: Tensor) -> Tensor:
+        """Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ as a (K, 12, 3, 3) kernel; one for each image, if their PSFs differ."""
+        curvature = self.bank.gram(_GRID)
+        if blur := blur_kernels(psf):
+            lens = gram_spectra(blur[0], _GRID)
+            curvature = lens @ curvature.to(lens.dtype)
+        inverse = self.solve.invert(curvature, self.log_damping.to(psf.dtype).exp())
+        return self.solve.then_filter(self.bank.filters, inverse)
 
     def forward(
         self,
         measurements: Measurements,
         precision: torch.dtype,
-        inverse: Tensor | None = None,
-        callback: Callable[[Tensor, Tensor], None] | None = None,
-    ) -> Decomposition:
-        """The networks and the maps use `precision`. The batch shares one PSF.
-
-        `callback(data step, estimate)` runs at the start and after each stage.
-        """
-        samples = self.data_step.prepare(measurements)
-        start = quick_log_fill(measurements)
-        coarse = F.avg_pool2d(start, _OFFSET_SCALE)
-        detail = to_planes(start) - _enlarged_planes(coarse)
-        steering, correction = self.context(
-            describe(measurements, start, coarse, detail, precision)
+        system: Tensor | None = None,
+        keep_maps: bool = False,
+        callback: Callable[[int, Tensor], None] | None = None,
+    ) -> Solution:
+        _, channels, height, width = measurements.value.shape
+        padded, top, left = _aligned(measurements)
+        samples, steering, offset, clarity = self.context(padded, precision)
+        problem = LogProblem(
+            samples,
+            clarity,
+            samples.reached.take(offset),
+            self.bank.synthesis.to(precision),
+            self.system(measurements.psf) if system is None else system,
         )
-        offset = _enlarged_planes(coarse + correction.to(coarse.dtype))
-        if inverse is None:
-            inverse = self.invert(measurements.psf, (offset.shape[2], offset.shape[3]))
+        first = self.first_maps(steering)
+        # A view, since one tensor given twice would be a case of its own to `torch.compile`.
+        iterate, history = Iterate(steering, first, first.view_as(first)), []
+        if keep_maps or callback is not None:
+            estimates = [problem.estimate(first)]
 
-        def watch(iterate: Iterate) -> None:
-            if callback is not None:
-                callback(iterate.image_dual, iterate.estimate(offset, self.bank))
+            def record(state: Iterate) -> None:
+                assert state.step is not None
+                estimates[:] = estimates[-1], problem.estimate(state.target)
+                history.append(residuals_of(state.step, *estimates))
+                if callback is not None:
+                    callback(len(history), history[-1])
 
-        iterate = Iterate(detail, steering, image_dual=offset.new_zeros(()))
-        watch(iterate)
-        clear = clarity(measurements, start) if self.architecture.version > 1 else None
-        iterate = self.stages(
-            LogProblem(samples, self.bank, inverse, offset, clear), iterate, watch
-        )
+            iterate = self.stages(problem, iterate, record)
+        else:
+            iterate = self.stages(problem, iterate)
 
-        estimate = iterate.estimate(offset, self.output_bank)
-        step_size = self.last_step_size(iterate.steering).to(estimate.dtype).sigmoid_()
-        *_, last = self.stages
-        assert isinstance(last, Stage)
-        weights = last.trust(clear) if last.trust else None
-        step = self.data_step(estimate, samples, weights).step
-        estimate = torch.addcmul(estimate, step, step_size, value=3)
-        radiance = from_planes(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR
-        assert iterate.maps is not None
-        return Decomposition(radiance, offset, iterate.maps)
+        def picture(image: Tensor) -> Tensor:
+            image = image[..., top : top + height, left : left + width]
+            return image.mean(1, keepdim=True) if channels == 1 and not padded.bayer else image
 
-
-def _enlarged_planes(coarse: Tensor) -> Tensor:
-    """The planes of a bilinear enlargement by four, by a convolution at the small size."""
-    centres = coarse.new_tensor([-0.375, -0.125, 0.125, 0.375])
-    taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
-    kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, coarse.new_ones(3).diag())
-    padded = channels_last(mirror_pad(coarse, 1, 1, 1, 1), coarse.dtype)
-    cells = F.conv2d(padded, kernel.flatten(0, 4)).permute(0, 2, 3, 1).unflatten(3, (2, -1))
-    planes = cells.transpose(2, 3).reshape(-1, *(2 * n for n in coarse.shape[2:]), PLANES)
-    return planes.permute(0, 3, 1, 2)
+        radiance = picture(self.output(problem, iterate, offset))
+        if not keep_maps:
+            return Solution.of_radiance(radiance)
+        maps = iterate.maps[..., top // 2 :, left // 2 :][..., : -(-height // 2), : -(-width // 2)]
+        offset = picture(from_planes(offset).exp())
+        return Solution(radiance, offset, maps.to(radiance.dtype), torch.stack(history))
 
 
-def fastest_precision(device: torch.device) -> torch.dtype:
-    """bfloat16 where the hardware computes in it; emulated, it is slower than float32."""
-    if device.type == "cuda" and torch.cuda.is_available():
-        native = torch.cuda.get_device_properties(device).major >= 8
-    else:
-        native = device.type == "cpu" and _CPU_HAS_BFLOAT16
-    return torch.bfloat16 if native else torch.float32
+class Output(nn.Module):
+    """From the last maps to radiance, by way of one more data step."""
+
+    def __init__(self, filters: int) -> None:
+        super().__init__()
+        self.correction = nn.Parameter(torch.zeros(filters, 9 * PLANES))  # of the bank
+        self.data_step = SteeredStep(filters)
+
+    def forward(self, problem: LogProblem, last: Iterate, offset: Tensor) -> Tensor:
+        correction = self.correction.view(-1, 3, 3, PLANES).permute(3, 0, 1, 2) / 2
+        detail = convolve(last.target, (problem.synthesis + correction).to(last.target.dtype))
+        estimate, reached = offset + detail, problem.samples.reached
+        step = self.data_step(problem, reached.take(estimate), last.steering).step
+        light = (estimate + reached.spread(step)).clamp(*LOG_LIMITS).exp()
+        return from_planes(light - LOG_FLOOR)
+
+
+def _aligned(measurements: Measurements) -> tuple[Measurements, int, int]:
+    """Padded with missing samples to start on red and to end on a multiple; and by how much."""
+    bayer, (height, width) = measurements.bayer, measurements.value.shape[2:]
+    top, left = distance_to_red(bayer) if bayer else (0, 0)
+    bottom, right = -(top + height) % SIZE_MULTIPLE, -(left + width) % SIZE_MULTIPLE
+    if top or left or bottom or right:
+        measurements = measurements.padded(top, bottom, left, right)
+    return measurements if bayer else measurements.as_rgb(), top, left

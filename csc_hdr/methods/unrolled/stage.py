@@ -5,92 +5,87 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.layers import LogDataStep, Shrinkage, SpectralSolve, StridedBank
-from csc_hdr.layers.data_step import LogSamples
-from csc_hdr.layers.planes import PLANES, channels_last
-from csc_hdr.methods.unrolled.architecture import Architecture
-from csc_hdr.methods.unrolled.convolutions import Conv
-from csc_hdr.methods.unrolled.thresholds import Thresholds
-from csc_hdr.methods.unrolled.trust import Trust
-from csc_hdr.tensors import STRIP_ELEMENTS, is_plain_inference, spare
-
-_LONGEST_STEP = 4
+from csc_hdr.layers import Shrinkage
+from csc_hdr.layers.convolutions import Conv
+from csc_hdr.layers.data_step import Descent
+from csc_hdr.layers.planes import PLANES
+from csc_hdr.layers.sample_step import Samples, SampleStep
 
 
 @dataclass
 class LogProblem:
     """All that stays fixed from stage to stage."""
 
-    samples: LogSamples
-    bank: StridedBank
-    inverse: Tensor
-    offset: Tensor
-    clarity: Tensor | None  # for the stages that weigh their samples
+    samples: Samples
+    clarity: Tensor  # the log of each sample's relative precision, about zero
+    offset: Tensor  # o, on the planes that reach the samples
+    synthesis: Tensor  # the kernel of D
+    z_filter: Tensor  # the kernel of Dᵀ(ρ + PᵀP·DDᵀ)⁻¹
+
+    def estimate(self, maps: Tensor) -> Tensor:
+        """x = o + D·maps."""
+        return self.offset + self.samples.reached.read(maps, self.synthesis)
 
 
 @dataclass
 class Iterate:
-    detail: Tensor | None  # of the first guess, until there are maps to code it
-    steering: Tensor
-    image_dual: Tensor
-    maps: Tensor | None = None  # w
-    map_target: Tensor | None = None  # ξ = w − dual
-
-    def estimate(self, offset: Tensor, bank: StridedBank) -> Tensor:
-        """x = o + Dξ."""
-        if self.map_target is None:
-            assert self.detail is not None
-            return offset + self.detail
-        return bank.synthesise(self.map_target).to(offset.dtype).add_(offset)
+    steering: Tensor  # what the small networks keep from stage to stage
+    maps: Tensor  # w
+    target: Tensor  # w − dual
+    step: Tensor | None = None  # the data step that led here
 
 
 class Stage(nn.Module):
-    """One ADMM iteration, with its own penalties and thresholds."""
-
-    def __init__(self, sizes: Architecture) -> None:
+    def __init__(self, filters: int) -> None:
         super().__init__()
-        self.step_size = Conv(sizes.width, PLANES, 1, gain=0.1)
-        self.thresholds = Thresholds(sizes)
-        self.trust = Trust(sizes.width) if sizes.version > 1 else None
-        self.image_dual_gain = nn.Parameter(torch.tensor(0.2))
-        self.map_dual_gain = nn.Parameter(torch.full((sizes.filters, 1, 1), 0.1))
-        self.data_step, self.solve, self.shrinkage = LogDataStep(), SpectralSolve(), Shrinkage()
+        self.data_step, self.shrinkage = SteeredStep(filters), Shrinkage()
+        self.z_gain = nn.Parameter(torch.tensor(1.0))
+        self.z_correction = Conv(PLANES, filters, gain=0.2, scale=2.0)
+        self.from_residual = Conv(PLANES, filters, 1, gain=0.7, scale=4.0)
+        self.from_support = Conv(PLANES, filters, 1, gain=0.5)
+        self.steer = Conv(filters, filters)
+        self.threshold = Conv(filters, filters, 1, gain=0.3)
+        self.dual_gain = nn.Parameter(torch.zeros(filters, 1, 1))
 
     def forward(self, problem: LogProblem, last: Iterate) -> Iterate:
-        bank, offset, state = problem.bank, problem.offset, last.steering
+        sites, reached, dtype = problem.samples.sites, problem.samples.reached, last.maps.dtype
 
-        # The data step, and the image's dual.
-        weights = self.trust(problem.clarity, state) if self.trust else None
-        descent = self.data_step(last.estimate(offset, bank), problem.samples, weights)
-        length = self.step_size(state).to(offset.dtype).sigmoid_()
-        push = torch.mul(descent.step, length, out=spare(length))
-        push = torch.addcmul(push, self.image_dual_gain, last.image_dual, out=spare(push))
-        mismatch = push * _LONGEST_STEP
-        if last.detail is not None:
-            mismatch = mismatch.add_(last.detail)
+        # The data step: where the samples would move the estimate.
+        descent = self.data_step(problem, problem.estimate(last.target), last.steering)
+        step, residual, support = (part.to(dtype) for part in descent)
 
-        # The z-step.
-        residual = self.solve(mismatch, problem.inverse)
-        sums = bank.analyse(channels_last(residual, state.dtype))
-        if last.maps is not None:
-            sums = sums.add_(last.maps)
+        # The z-step: z + dual = w + Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ step.
+        correction, bias = self.z_correction.tensors(dtype)
+        z_filter = 2 * self.z_gain * problem.z_filter + correction
+        sums = reached.write([step], z_filter.to(dtype), bias).add_(last.maps)
 
-        # Shrinkage, and the maps' dual.
-        steering = self.thresholds(state, sums, descent)
-        return Iterate(None, steering, push, *self._shrink(sums, steering))
+        # The thresholds, from the maps and the misfit.
+        steering = sites.write([residual], *self.from_residual.tensors(dtype)).add_(last.steering)
+        steering += reached.write([support.reciprocal() - 1], *self.from_support.tensors(dtype))
+        steering = self.steer((steering + sums).relu_()).add_(steering)
 
-    def _shrink(self, sums: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
-        """w and w − dual. In plain inference on a CPU, w takes the place of `sums`."""
-        gain = self.map_dual_gain.to(sums.dtype)
-        if not is_plain_inference() or sums.device.type != "cpu":
-            maps, dual = self.shrinkage.split(sums, *self.thresholds.dead_zone(steering))
-            return maps, torch.addcmul(maps, dual, gain, value=-1)
-        # A CPU is bound by its memory here, so it takes strips that stay in the cache.
-        target, rows = torch.empty_like(sums), max(1, STRIP_ELEMENTS // sums[:, :, 0].numel())
-        for maps, state, result in zip(
-            *(t.split(rows, 2) for t in (sums, steering, target)), strict=True
-        ):
-            below, above = self.thresholds.dead_zone(state)
-            dual = torch.clamp(maps, below, above, out=below)
-            torch.addcmul(maps.sub_(dual), dual, gain, value=-1, out=result)
-        return sums, target
+        # Shrinkage, and the dual, which is what it takes away.
+        maps = self.shrinkage.positive(sums, self.threshold(steering))
+        return Iterate(steering, maps, maps.lerp(sums, -self.dual_gain.to(dtype)), step)
+
+
+class SteeredStep(nn.Module):
+    """The data step, with a learned trust in each sample and a learned length for each pixel.
+
+    A dim sample is coarse and noisy beside a well-exposed one. It should count where the scene is
+    busy and the estimate still rough, and not where it would only add its noise.
+    """
+
+    def __init__(self, filters: int) -> None:
+        super().__init__()
+        self.trust, self.length = (Conv(filters, PLANES, 1, gain=0.1) for _ in range(2))
+        self.clarity_gain = nn.Parameter(torch.tensor(1.0))
+        self.descend = SampleStep()
+
+    def forward(self, problem: LogProblem, estimate: Tensor, steering: Tensor) -> Descent:
+        samples, dtype = problem.samples, steering.dtype
+        trust = samples.sites.read(steering, *self.trust.tensors(dtype))
+        trust = 2 * torch.addcmul(trust, problem.clarity, self.clarity_gain).sigmoid_()
+        length = samples.reached.read(steering, *self.length.tensors(dtype))
+        step, residual, support = self.descend(estimate, samples, trust)
+        return Descent((step * length.to(step.dtype).sigmoid_()).mul_(2), residual, support)

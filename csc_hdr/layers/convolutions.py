@@ -1,12 +1,10 @@
-"""The parts of the steering networks. Planes are channels-last throughout."""
+"""The parts of the small networks in the trained stages. Planes are channels-last throughout."""
 
 import math
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-
-from csc_hdr.tensors import is_plain_inference
 
 
 class Conv(nn.Module):
@@ -51,22 +49,5 @@ class Residual(nn.Module):
         return self.second(self.first(planes).relu_()).add_(planes)
 
 
-def add_product(total: Tensor, planes: Tensor, kernel: Tensor) -> Tensor:
-    """total + a 1×1 convolution, in one pass: a sum of whole planes would cost as much again.
-
-    In plain inference, `total` is overwritten.
-    """
-    if not (is_plain_inference() and total.is_contiguous(memory_format=torch.channels_last)):
-        return total + F.conv2d(planes, kernel)
-    rows, inputs = (part.permute(0, 2, 3, 1).flatten(0, 2) for part in (total, planes))
-    rows.addmm_(inputs, kernel.flatten(1).T)
-    return total
-
-
-def join(parts: list[Tensor], dtype: torch.dtype) -> Tensor:
-    """`cat` along the channels, with a channels-last result whatever the parts' layouts."""
-    return torch.cat([part.to(dtype).permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)
-
-
-def double(planes: Tensor) -> Tensor:
+def doubled(planes: Tensor) -> Tensor:
     return F.interpolate(planes, scale_factor=2.0)

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
-from csc_hdr.methods.unrolled.cells import CELL, cell_maximum, nearby_maximum, to_pixels
+from csc_hdr.methods.released.cells import CELL, cell_maximum, nearby_maximum, to_pixels
 from csc_hdr.tensors import gaussian_blur, halve, is_surely_zero
 
 _SMOOTHING = 0.7  # σ, in cells
@@ -34,7 +34,7 @@ def smooth_dark_guesses(radiance: Tensor, measurements: Measurements) -> Tensor:
         bound = torch.where(deep * best > 0, floor / best.clamp_min(1e-9), UNBOUNDED)
         radiance = radiance.minimum(F.interpolate(bound, scale_factor=float(CELL)))
     # Where no sample is lit, a speck somewhat over the floor is invented too.
-    limit = to_pixels(floor * (1 + (_DARK_REACH - 1) * unlit), 0, *radiance.shape[2:])
+    limit = to_pixels(floor * (1 + (_DARK_REACH - 1) * unlit), *radiance.shape[2:])
     past = 2 * (limit - radiance.amax(1, keepdim=True)) / limit.clamp_min(1e-9)
     return _averaged(radiance, past.clamp(0, 1), _DARK_COLOUR)
 

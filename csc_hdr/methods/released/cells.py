@@ -22,9 +22,5 @@ def nearby_maximum(cells: Tensor) -> Tensor:
     return F.max_pool2d(cells, 3, 1, 1)
 
 
-def to_pixels(cells: Tensor, first: int, height: int, width: int) -> Tensor:
-    """`height` rows of pixels, from the row of cells `first` on."""
-    before = min(first, 1)
-    rows = cells[:, :, first - before : first + height // CELL + 2]
-    pixels = F.interpolate(rows, scale_factor=float(CELL), mode="bilinear")
-    return pixels[..., before * CELL : before * CELL + height, :width]
+def to_pixels(cells: Tensor, height: int, width: int) -> Tensor:
+    return F.interpolate(cells, scale_factor=float(CELL), mode="bilinear")[..., :height, :width]

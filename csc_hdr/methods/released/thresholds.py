@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import Descent
-from csc_hdr.layers.planes import PLANES
-from csc_hdr.methods.unrolled.architecture import Architecture
-from csc_hdr.methods.unrolled.convolutions import Conv, add_product, join
+from csc_hdr.layers.planes import PLANES, join
+from csc_hdr.methods.released.architecture import ReleasedArchitecture
 
 _SIGNAL_GAIN = 4  # the networks see 4·step, 4·residual and support − 1
 
@@ -20,7 +20,7 @@ _SIGNAL_GAIN = 4  # the networks see 4·step, 4·residual and support − 1
 class Thresholds(nn.Module):
     """Updates the steering from the maps and the misfit, and sets each map's dead zone."""
 
-    def __init__(self, sizes: Architecture) -> None:
+    def __init__(self, sizes: ReleasedArchitecture) -> None:
         super().__init__()
         self.version, self.light = sizes.version, sizes.light
         self.from_state = Conv(sizes.width, sizes.inner_width, gain=1.4 if sizes.light else 1)
@@ -50,12 +50,12 @@ class Thresholds(nn.Module):
         if self.light:
             seen = F.conv2d(maps, of_maps, bias - of_support.sum((1, 2, 3))).add_(state)
             for part, kernel in zip(descent, kernels, strict=True):
-                seen = add_product(seen, part.to(dtype), kernel)
+                seen = seen + F.conv2d(part.to(dtype), kernel)
             state, inner = seen, self.from_state(seen)
         else:
-            misfit = join([descent.step, descent.residual, descent.support - 1], dtype)
+            misfit = join([descent.step, descent.residual, descent.support - 1]).to(dtype)
             inner = F.conv2d(misfit, torch.cat(kernels, 1), bias, padding=1)
-            inner = add_product(inner.add_(self.from_state(state)), maps, of_maps)
+            inner = inner + self.from_state(state) + F.conv2d(maps, of_maps)
         return self.update(inner.relu_()).add_(state)
 
     def dead_zone(self, state: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.planes import PLANES, to_planes
-from csc_hdr.methods.unrolled.convolutions import Conv
-from csc_hdr.tensors import spare
 
 _LOG_TYPICAL_ERROR = math.log(0.012)
 
@@ -32,9 +31,5 @@ class Trust(nn.Module):
         self.clarity_gain = nn.Parameter(torch.tensor(1.0))
 
     def forward(self, clarity: Tensor, state: Tensor | None = None) -> Tensor:
-        if state is None:
-            score = clarity * self.clarity_gain
-        else:
-            steered = self.from_state(state).to(clarity.dtype)
-            score = torch.addcmul(steered, clarity, self.clarity_gain, out=spare(steered))
-        return torch.mul(score.sigmoid_(), 2, out=spare(score))
+        steered = 0 if state is None else self.from_state(state).to(clarity.dtype)
+        return 2 * (steered + clarity * self.clarity_gain).sigmoid()

@@ -5,12 +5,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.measurements import is_saturated_sample
-from csc_hdr.methods.unrolled.cells import CELL, cell_maximum, nearby_maximum, to_pixels
-from csc_hdr.tensors import gaussian_blur, is_plain_inference, is_surely_zero
+from csc_hdr.camera.measurements import is_saturated
+from csc_hdr.methods.released.cells import CELL, cell_maximum, nearby_maximum, to_pixels
+from csc_hdr.tensors import gaussian_blur, is_surely_zero
 
 _RUN_SPACING = 32.0  # more than log radiance spans
-_STRIP_CELLS = 64
 
 
 def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
@@ -19,7 +18,7 @@ def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
     A lamp's edge shows how bright it is, but the model sees only so far, and falls back to the
     sensor's bound beyond. So this takes the whole image, not a tile.
     """
-    unsaturated = ~is_saturated_sample(capture)
+    unsaturated = ~is_saturated(capture)
     blind = ~cell_maximum((unsaturated & (capture.mask > 0)).any(1, keepdim=True))
     inside = 1 - nearby_maximum((~blind).to(radiance.dtype))
     if is_surely_zero(inside):
@@ -33,11 +32,7 @@ def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
     weight = gaussian_blur(inside, 1.0)
     smooth = gaussian_blur(filled * inside, 1.0) / (weight + 1e-9)
     gain = ((smooth - level).clamp_min(0) * inside).exp()
-    if not is_plain_inference():
-        return radiance * to_pixels(gain, 0, radiance.shape[2], radiance.shape[3])
-    for index, strip in enumerate(radiance.split(_STRIP_CELLS * CELL, 2)):
-        strip.mul_(to_pixels(gain, index * _STRIP_CELLS, strip.shape[2], strip.shape[3]))
-    return radiance
+    return radiance * to_pixels(gain, *radiance.shape[2:])
 
 
 def _depth(level: Tensor, blind: Tensor) -> Tensor:

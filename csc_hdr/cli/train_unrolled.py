@@ -1,0 +1,101 @@
+"""The flags of `train/train_unrolled.py`, and the run that they describe."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from csc_hdr.camera.kinds import KINDS
+from csc_hdr.cli import options
+from csc_hdr.methods.names import PRESETS
+
+
+def new_parser(description: str | None = None) -> ArgumentParser:
+    parser = options.new_parser(description)
+    parser.add_argument(
+        "--data",
+        type=Path,
+        required=True,
+        nargs="+",
+        metavar="DIR",
+        help="HDR scenes or photographs",
+    )
+    parser.add_argument("--preset", choices=PRESETS, default="default", help="the architecture")
+    parser.add_argument(
+        "--fine-tune",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="start from these weights, or the shipped ones",
+    )
+    parser.add_argument("--batch-size", type=options.positive_int, default=6, metavar="N")
+    parser.add_argument(
+        "--crop-size", type=options.positive_int, default=64, metavar="N", help="a multiple of 16"
+    )
+    parser.add_argument(
+        "--learning-rate",
+        type=options.positive_float,
+        metavar="X",
+        help="default 0.004, or 0.0005 to fine-tune",
+    )
+    parser.add_argument(
+        "--bayer-share", type=float, default=0.4, metavar="X", help="of the random cameras"
+    )
+    parser.add_argument(
+        "--decay-share",
+        type=float,
+        default=0.7,
+        metavar="X",
+        help="the last share of the steps, over which the learning rate falls (default 0.7)",
+    )
+    parser.add_argument(
+        "--final-rate",
+        type=options.positive_float,
+        metavar="X",
+        help="to which it falls (default: nearly nothing)",
+    )
+    parser.add_argument(
+        "--kind",
+        choices=KINDS,
+        help="only random cameras with no mosaic (colour), with a Bayer mosaic and no PSF (bayer), "
+        "or with any other mosaic",
+    )
+    parser.add_argument(
+        "--compile",
+        action="store_true",
+        help="for long runs: compiling takes minutes, and a C++ compiler on a CPU",
+    )
+    options.add_run_options(parser, "unrolled", steps=18000, validate_every=500)
+    options.add_camera_options(parser)
+    return parser
+
+
+def train(args: Namespace) -> None:
+    import torch
+
+    from csc_hdr import CodedCamera
+    from csc_hdr.cli.cameras import camera_arguments, camera_files
+    from csc_hdr.cli.training import data_options, run_from
+    from csc_hdr.io.discovery import find_files
+    from csc_hdr.io.weights import shipped
+    from csc_hdr.learning import UnrolledData, UnrolledLearner
+    from csc_hdr.learning.data import kind_of_camera
+
+    torch.manual_seed(args.seed)
+    torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
+    paths, own = find_files(args.data), map(shipped, PRESETS[args.preset].values())
+    start = own if args.fine_tune == "" else [args.fine_tune]
+    run = run_from(args, [*start, *paths, *camera_files(args)])
+    stated = camera_arguments(args)
+    camera = CodedCamera(**stated) if stated else None
+    learner = UnrolledLearner(
+        args.preset,
+        fine_tune=args.fine_tune or args.fine_tune is not None,
+        mosaic=args.bayer_share > 0.5,
+        kind=kind_of_camera(camera) if camera else args.kind,
+        learning_rate=args.learning_rate,
+        decay_share=args.decay_share,
+        final_rate=args.final_rate,
+        compile=args.compile,
+    )
+    cameras = {"camera": camera, "bayer_share": args.bayer_share, "kind": args.kind}
+    run.fit(learner, UnrolledData(paths, **cameras, **data_options(args)))
+    print(f"wrote {run.output}")

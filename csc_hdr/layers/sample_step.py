@@ -1,0 +1,93 @@
+"""The data step of the trained stages, on the samples that a sensor has."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
+from csc_hdr.layers.data_step import LOG_LIMITS, Descent
+from csc_hdr.layers.planes import PLANES, polyphase_kernel, to_planes
+from csc_hdr.layers.sites import Sites, sites_of
+
+_LINEAR_UP_TO = 5.0  # deviations of a sample's noise
+_LARGEST_MISFIT = 4.0
+
+
+@dataclass
+class Samples:
+    """A capture on the sensor's own planes.
+
+    Light is compared on each sample's own scale, asinh(light / knee). That is logarithmic where the
+    sample is good, and linear where it is mostly noise, so that noise averages out without bias.
+    """
+
+    sites: Sites
+    low: Tensor  # the interval that each sample allows, on its scale
+    high: Tensor
+    knee_squared: Tensor
+    unclipped: Tensor
+    blur: tuple[Tensor, Tensor] | None  # the kernels of P and Pᵀ, if there is a PSF
+    spill: Tensor  # makes up for the light that the blur misses at a border
+
+    @classmethod
+    def of(cls, measurements: Measurements) -> "Samples":
+        """For a mosaic that starts on red, or three channels. The sides must be even."""
+        value, deviation = to_planes(measurements.value), to_planes(measurements.deviation)
+        absent = ~measurements.present
+        below, above = (
+            to_planes(flag | absent).to(value.dtype)
+            for flag in (measurements.dark, measurements.saturated)
+        )
+        knee_squared = (_LINEAR_UP_TO * deviation) ** 2 + LOG_FLOOR**2
+        level = _on_scale(value, knee_squared)[0]
+        sites, blur = sites_of(measurements.bayer, value), blur_kernels(measurements.psf)
+        spill = value.new_ones(())
+        if blur:
+            even_light = value.new_ones(len(measurements.psf), *value.shape[2:], PLANES)
+            spill = 1 / sites.read(even_light.permute(0, 3, 1, 2), blur[0]).clamp_min(1e-3)
+        low, high = level.sub(below, alpha=UNBOUNDED), level.add(above, alpha=UNBOUNDED)
+        return cls(sites, low, high, knee_squared, 1 - below.maximum(above), blur, spill)
+
+    @property
+    def reached(self) -> Sites:
+        """The planes whose light reaches the samples."""
+        return Sites() if self.blur else self.sites
+
+    def misfit(self, light: Tensor) -> tuple[Tensor, Tensor]:
+        """How far each sample is from a prediction; and the light that makes one unit of that."""
+        level, unit = _on_scale(light, self.knee_squared)
+        gap = level.maximum(self.low).minimum(self.high).sub_(level)
+        return gap.clamp_(-_LARGEST_MISFIT, _LARGEST_MISFIT), unit
+
+
+def _on_scale(light: Tensor, knee_squared: Tensor) -> tuple[Tensor, Tensor]:
+    root = torch.addcmul(knee_squared, light, light).sqrt_()
+    return (light + root).clamp_min_(1e-9).log_(), root
+
+
+def blur_kernels(psf: Tensor) -> tuple[Tensor, Tensor] | None:
+    if psf.shape[-2:] == (1, 1):
+        return None
+    kernels = (polyphase_kernel(kernel) for kernel in (psf, psf.flip(2, 3)))
+    blur, adjoint = (k if len(psf) == 1 else k.unflatten(0, (len(psf), -1)) for k in kernels)
+    return blur, adjoint
+
+
+class SampleStep(nn.Module):
+    """`LogDataStep` without work on missing samples, and with no blur where there is no PSF.
+
+    The estimate, the `step` and the `support` lie on the planes of `samples.reached`; the `trust`
+    in each sample and its `residual` lie on the sensor's own.
+    """
+
+    def forward(self, estimate: Tensor, samples: Samples, trust: Tensor) -> Descent:
+        light, sites = estimate.clamp(*LOG_LIMITS).exp_(), samples.sites
+        predicted = sites.read(light, samples.blur[0]) * samples.spill if samples.blur else light
+        residual, unit = samples.misfit(predicted - LOG_FLOOR)
+        pull, hold = residual * trust, samples.unclipped * trust / (unit + LOG_FLOOR)
+        if samples.blur:
+            pull = sites.write([pull / (predicted + 1e-9)], samples.blur[1]) * light
+            hold = sites.write([hold], samples.blur[1])
+        support = (hold * light).add_(0.5)
+        return Descent(pull / support, residual, support)

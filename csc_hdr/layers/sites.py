@@ -1,0 +1,74 @@
+"""Where a sensor's samples lie among the twelve planes, so that no work is done on the others."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from csc_hdr.layers.planes import PLANES, convolve, join
+
+
+class Sites:
+    """A sensor that samples every colour at every pixel. A mosaic has four planes of its own."""
+
+    def take(self, planes: Tensor) -> Tensor:
+        """From the twelve planes to the sensor's own."""
+        return planes
+
+    def spread(self, own: Tensor) -> Tensor:
+        """The adjoint of `take`."""
+        return own
+
+    def read(self, planes: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+        """`take` of a convolution that gives twelve planes."""
+        return self.take(convolve(planes, kernel, bias))
+
+    def write(self, parts: Sequence[Tensor], kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+        """A convolution that takes twelve planes for each of the parts, after `spread`."""
+        return convolve(join([self.spread(part) for part in parts]), kernel, bias)
+
+
+class BayerSites(Sites):
+    """RGGB. Each sample has its plane, so the kernels are cut down to those."""
+
+    def take(self, planes: Tensor) -> Tensor:
+        return join(_bayer_parts(planes, 1))
+
+    def spread(self, own: Tensor) -> Tensor:
+        gap = torch.zeros_like(own)
+        return join([own[:, :1], gap, own[:, 1:3], gap, own[:, 3:]])
+
+    def read(self, planes: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+        bias = None if bias is None else torch.cat(_bayer_parts(bias, 0))
+        return convolve(planes, torch.cat(_bayer_parts(kernel, -4), -4), bias)
+
+    def write(self, parts: Sequence[Tensor], kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+        columns = torch.cat(_bayer_parts(kernel.unflatten(-3, (-1, PLANES)), -3), -3)
+        return convolve(join(parts), columns.flatten(-4, -3), bias)
+
+
+class QuadSites(Sites):
+    """quad-RGGB. The four samples of a cell share a colour, which changes from cell to cell."""
+
+    def __init__(self, like: Tensor) -> None:
+        rows, columns = (torch.arange(side, device=like.device) % 2 for side in like.shape[2:])
+        colour = (rows[:, None] + columns)[..., None, None]
+        self.is_own = colour == torch.arange(3, device=like.device)[:, None]  # (h, w, 3, 1)
+
+    def take(self, planes: Tensor) -> Tensor:
+        colours = planes.permute(0, 2, 3, 1).unflatten(3, (3, 4))
+        return (colours * self.is_own).sum(3).permute(0, 3, 1, 2)
+
+    def spread(self, own: Tensor) -> Tensor:
+        colours = own.permute(0, 2, 3, 1)[..., None, :] * self.is_own
+        return colours.flatten(3).permute(0, 3, 1, 2)
+
+
+def sites_of(bayer: str | None, like: Tensor) -> Sites:
+    """For planes of the size of `like`, of a mosaic that starts on red."""
+    assert bayer in (None, "RGGB", "quad-RGGB")
+    return Sites() if bayer is None else BayerSites() if bayer == "RGGB" else QuadSites(like)
+
+
+def _bayer_parts(tensor: Tensor, axis: int) -> list[Tensor]:
+    return [tensor.narrow(axis, first, count) for first, count in ((0, 1), (5, 2), (11, 1))]

@@ -1,0 +1,60 @@
+"""What the unrolled stages are trained to minimise. Images are in cd/m²."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.measurements import LOG_FLOOR
+from csc_hdr.learning.simulated_crops import Batch
+from csc_hdr.metrics.loss import pu21_error
+from csc_hdr.tensors import is_surely_zero
+
+_WELL_PAST = 1.3
+_TEXTURE_WEIGHT = 2.0
+
+
+def training_loss(
+    estimate: Tensor, truth: Tensor, unit: Tensor, counted: Tensor, twinned: Tensor, blind: Tensor
+) -> Tensor:
+    """In blind areas the error is large whatever the guess, and hardly notices a pattern in it.
+    So there, steps between neighbours count too."""
+    level = (estimate / unit + 2 * LOG_FLOOR).log()
+    down, across = level.diff(dim=2) * blind[:, :, 1:], level.diff(dim=3) * blind[..., 1:]
+    texture = down.abs().mean() + across.abs().mean()
+    return perceptual_loss(estimate, truth, unit, twinned, counted) + _TEXTURE_WEIGHT * texture
+
+
+def perceptual_loss(
+    estimate: Tensor,
+    truth: Tensor,
+    unit: Tensor,
+    twinned: Tensor | bool = False,
+    counted: Tensor | None = None,
+) -> Tensor:
+    """The mean over crops of log(1 + squared PU21 error).
+
+    With the logarithm, a crop that is all clipped cannot drown those where precision is possible.
+    What differs between twins would flicker in a video, so that part of the error counts double.
+    """
+    error = pu21_error(estimate, truth, dark_slope=1e3 / unit)
+    counted = torch.ones_like(error[:, :1]) if counted is None else counted
+    squared = (error.square() * counted).mean((1, 2, 3))
+    if len(error) % 2 == 0:
+        apart = error[0::2] - error[1::2].flip(2, 3)
+        both = counted[0::2].minimum(counted[1::2].flip(2, 3))
+        variance = (apart.square() * both).mean((1, 2, 3)) / 2
+        squared = squared + twinned * variance[:, None].expand(-1, 2).flatten()
+    return 2 * squared.log1p().mean()
+
+
+def blind_areas(batch: Batch) -> Tensor:
+    """(B, 1, H, W): 1 inside the areas in which no colour is within the sensor's range."""
+    samples, truth, axes = batch.measurements, batch.truth / batch.unit, (1, 2, 3)
+    ceiling = (samples.present / samples.exposure.clamp_min(1e-9)).amax(axes, keepdim=True)
+    floor = (samples.dark * samples.value * samples.exposure).amax(axes, keepdim=True)
+    above = truth.amin(1, keepdim=True) > ceiling * _WELL_PAST
+    below = truth.amax(1, keepdim=True) < floor / _WELL_PAST
+    blind = above | below
+    if is_surely_zero(blind):
+        return torch.zeros_like(batch.counted)
+    return (1 - F.max_pool2d((~blind).to(truth.dtype), 5, 1, 2)) * batch.counted

@@ -1,0 +1,61 @@
+"""What the trained solver, the learner and the files need of a model, whatever its release."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import Measurements
+from csc_hdr.layers.filter_bank import StridedBank
+from csc_hdr.methods.solution import Solution
+
+# Asked once, since `torch.compile` cannot trace the question.
+_CPU_HAS_BFLOAT16 = torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported()
+
+
+class TrainedModel(nn.Module):
+    architecture: object  # equal for models whose weights fit each other
+
+    @property
+    def bytes_per_pixel(self) -> int:
+        """Of working memory."""
+        raise NotImplementedError
+
+    @property
+    def banks(self) -> list[StridedBank]:
+        return [module for module in self.modules() if isinstance(module, StridedBank)]
+
+    def system(self, psf: Tensor) -> Tensor | None:
+        """What all tiles of a capture share of the z-step."""
+        return None
+
+    def forward(
+        self,
+        measurements: Measurements,
+        precision: torch.dtype,
+        system: Tensor | None = None,
+        keep_maps: bool = False,
+        callback: Callable[[int, Tensor], None] | None = None,
+    ) -> Solution:
+        """For any size. The networks use `precision`. Radiance may come out a little negative."""
+        raise NotImplementedError
+
+    def finish(self, radiance: Tensor, capture: Capture) -> Tensor:
+        """What needs the whole image, after its tiles are joined."""
+        return radiance
+
+
+def residuals_of(step: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """A stage's RMS data step, and its RMS change of the estimate."""
+    changes = (step.to(after.dtype), after - before)
+    return torch.stack([change.detach().square().mean().sqrt() for change in changes])
+
+
+def fastest_precision(device: torch.device) -> torch.dtype:
+    """bfloat16 where the hardware computes in it; emulated, it is slower than float32."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        native = torch.cuda.get_device_properties(device).major >= 8
+    else:
+        native = device.type == "cpu" and _CPU_HAS_BFLOAT16
+    return torch.bfloat16 if native else torch.float32

@@ -1,0 +1,50 @@
+"""The smooth offset o, in log radiance. It is kept as RGB at 1/4 scale."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.layers.planes import PLANES, to_planes
+from csc_hdr.layers.sites import Sites
+
+_NOISE_TOLERANCE = 0.2
+_BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
+
+
+def first_offset(measurements: Measurements, sites: Sites) -> Tensor:
+    """A weighted mean of the samples nearby. Where all are clipped, the tightest bounds speak."""
+    light = measurements.value.clamp_min(0) + LOG_FLOOR
+    weight = measurements.unclipped / (1 + (measurements.deviation / _NOISE_TOLERANCE / light) ** 2)
+    weight = weight + _BOUND_WEIGHT * measurements.dark * measurements.exposure**2
+    by_colour = torch.block_diag(*light.new_full((6, 1, 4), 0.25))[..., None, None]
+    sums = F.avg_pool2d(
+        sites.write([to_planes(weight * light.log()), to_planes(weight)], by_colour), 2
+    )
+
+    saturated = measurements.saturated.to(light.dtype)
+    bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
+    share = F.avg_pool2d(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
+    sums = sums + torch.cat([share * bound] * 3 + [share] * 3, 1)
+
+    total, count = _with_coarser(sums, _COARSER_LEVELS).chunk(2, 1)
+    return total / (count + 1e-12)
+
+
+def _with_coarser(sums: Tensor, levels: int) -> Tensor:
+    if levels == 0:
+        return sums
+    coarser = _with_coarser(F.avg_pool2d(sums, 2), levels - 1)
+    return sums + _COARSER_WEIGHT * F.interpolate(coarser, scale_factor=2.0, mode="bilinear")
+
+
+def offset_planes(offset: Tensor) -> Tensor:
+    """The planes of a bilinear enlargement, by a convolution at the small size."""
+    centres = (torch.arange(4, device=offset.device, dtype=offset.dtype) - 1.5) / 4
+    taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
+    kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, offset.new_ones(3).diag())
+    padded = torch.cat([offset[:, :, :1], offset, offset[:, :, -1:]], 2)
+    padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
+    cells = F.conv2d(padded, kernel.flatten(0, 4)).permute(0, 2, 3, 1).unflatten(3, (2, -1))
+    height, width = offset.shape[2:]
+    return cells.transpose(2, 3).reshape(-1, 2 * height, 2 * width, PLANES).permute(0, 3, 1, 2)

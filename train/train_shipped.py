@@ -1,0 +1,53 @@
+"""Train a file of checkpoints/ from nothing, as it was trained. Run it again to resume.
+
+A preset's files begin with the same run, for every camera, which is made only once.
+"""
+
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from csc_hdr.cli import options, train_unrolled
+from csc_hdr.cli.reporting import run_command
+
+_EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every 2000"
+# Each run's name: the run whose weights it starts from, and its flags for train_unrolled.py.
+RUNS = {
+    "default": (None, "--bayer-share 0.6 --steps 64000 --learning-rate 0.0035 --final-rate 0.0012"),
+    "unrolled": ("default", "--kind colour --steps 26000 --learning-rate 0.0012"),
+    "unrolled_mosaic": ("default", "--kind mosaic --steps 26000 --learning-rate 0.0012"),
+    "unrolled_bayer": ("default", "--kind bayer --steps 26000 --learning-rate 0.0012"),
+}
+
+
+def parse() -> Namespace:
+    parser = options.new_parser(__doc__)
+    parser.add_argument("name", choices=RUNS, help="the file, without .pt")
+    parser.add_argument("--data", type=Path, required=True, nargs="+", metavar="DIR")
+    parser.add_argument("--val", type=Path, required=True, metavar="DIR")
+    parser.add_argument("--run-dir", type=Path, default=Path("runs/shipped"), metavar="DIR")
+    return parser.parse_args()
+
+
+def train(name: str, args: Namespace) -> Path:
+    """The weights of a run, after those that it starts from."""
+    start, own = RUNS[name]
+    folder = args.run_dir / name
+    flags = [*shlex.split(f"{_EVERY_RUN} {own}"), "--data", *args.data, "--val", args.val]
+    flags += ["--run-dir", folder, "-o", folder / f"{name}.pt"]
+    if start:
+        flags += ["--fine-tune", train(start, args)]
+    if (folder / "resume.ckpt").exists():
+        flags.append("--resume")
+    train_unrolled.train(train_unrolled.new_parser().parse_args([*map(str, flags)]))
+    return folder / f"{name}.pt"
+
+
+def main() -> None:
+    args = parse()
+    train(args.name, args)
+
+
+if __name__ == "__main__":
+    sys.exit(run_command(main))
