@@ -14,7 +14,7 @@ from csc_hdr.cli.reporting import run_command
 _EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every 2000"
 # Each run's name: the run whose weights it starts from, and its flags for train_unrolled.py.
 RUNS = {
-    "default": (None, "--bayer-share 0.6 --steps 64000 --learning-rate 0.0035 --final-rate 0.0012"),
+    "default": (None, "--bayer-share 0.6 --steps 72000 --learning-rate 0.0035 --final-rate 0.0012"),
     "unrolled": ("default", "--kind colour --steps 26000 --learning-rate 0.0012"),
     "unrolled_mosaic": ("default", "--kind mosaic --steps 26000 --learning-rate 0.0012"),
     "unrolled_bayer": ("default", "--kind bayer --steps 26000 --learning-rate 0.0012"),
