@@ -15,9 +15,16 @@ _EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every
 # Each run's name: the run whose weights it starts from, and its flags for train_unrolled.py.
 RUNS = {
     "default": (None, "--bayer-share 0.6 --steps 72000 --learning-rate 0.0035 --final-rate 0.0012"),
-    "unrolled": ("default", "--kind colour --steps 26000 --learning-rate 0.0012"),
-    "unrolled_mosaic": ("default", "--kind mosaic --steps 26000 --learning-rate 0.0012"),
-    "unrolled_bayer": ("default", "--kind bayer --steps 26000 --learning-rate 0.0012"),
+    "unrolled": ("default", "--kind colour --steps 36000 --learning-rate 0.0012"),
+    "unrolled_mosaic": ("default", "--kind mosaic --steps 36000 --learning-rate 0.0012"),
+    "unrolled_bayer": ("default", "--kind bayer --steps 44000 --learning-rate 0.0012"),
+    "fast": (
+        None,
+        "--preset fast --bayer-share 0.6 --steps 30000 --learning-rate 0.005 --final-rate 0.0025",
+    ),
+    "unrolled_fast": ("fast", "--kind colour --steps 40000 --learning-rate 0.0025"),
+    "unrolled_fast_mosaic": ("fast", "--kind mosaic --steps 40000 --learning-rate 0.0025"),
+    "unrolled_fast_bayer": ("fast", "--kind bayer --steps 60000 --learning-rate 0.0025"),
 }
 
 

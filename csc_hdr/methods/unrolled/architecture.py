@@ -30,4 +30,4 @@ class Architecture:
         )
 
 
-ARCHITECTURES = {"default": Architecture(7, 48, 64, 1), "fast": Architecture(3, 24, 32, 0)}
+ARCHITECTURES = {"default": Architecture(7, 48, 64, 1), "fast": Architecture(3, 32, 32, 0)}
