@@ -1,8 +1,10 @@
-"""Public names that are imported on first use, so that a package costs nothing to import."""
+"""Doing things only when they are needed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
 
 
 def lazy_names(
@@ -16,3 +18,19 @@ def lazy_names(
         return getattr(import_module(f"{package}.{homes[name]}"), name)
 
     return find, lambda: sorted({*vars(import_module(package)), *homes})
+
+
+class OnDemand(Sequence[Result]):
+    """`make` of each item, when it is asked for: many large frames would not fit in memory."""
+
+    def __init__(self, make: Callable[[Any], Result], items: Sequence[Any]) -> None:
+        self.make, self.items = make, items
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.make(self.items[index])
+
+    def __iter__(self) -> Iterator[Result]:
+        return map(self.make, self.items)

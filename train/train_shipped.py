@@ -26,6 +26,15 @@ RUNS = {
     "unrolled_fast_mosaic": ("fast", "--kind mosaic --steps 40000 --learning-rate 0.0025"),
     "unrolled_fast_bayer": ("fast", "--kind bayer --steps 60000 --learning-rate 0.0025"),
 }
+_FOR_MOTION = {
+    "unrolled": "--steps 16000 --learning-rate 0.0015",
+    "unrolled_fast": "--steps 24000 --learning-rate 0.003",
+}
+RUNS |= {
+    f"{stem}{ending}_timed": (f"{stem}{ending}", f"--kind timed-{kind} {flags}")
+    for stem, flags in _FOR_MOTION.items()
+    for kind, ending in (("colour", ""), ("mosaic", "_mosaic"), ("bayer", "_bayer"))
+}
 
 
 def parse() -> Namespace:

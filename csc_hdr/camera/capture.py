@@ -12,6 +12,7 @@ from csc_hdr.camera.masks import fit_mask
 from csc_hdr.camera.mosaic import check_bayer, mosaic, shift_pattern
 from csc_hdr.camera.optics import check_psf_channels
 from csc_hdr.camera.response import Response
+from csc_hdr.camera.timing import check_timing
 from csc_hdr.errors import InputError
 
 
@@ -34,6 +35,7 @@ class Capture:
         sensor_range: (·, 2), lo and hi in the scene's units.
         black, shot_noise, read_noise: four axes that broadcast against the scene.
         white: likewise. From this f⁻¹(image) up, a sample is clipped.
+        coded_by: `time` or `attenuation`, as for `CodedCamera`.
     """
 
     image: Tensor
@@ -48,11 +50,13 @@ class Capture:
     shot_noise: Tensor = field(default_factory=_zero)
     read_noise: Tensor = field(default_factory=_zero)
     white: Tensor = field(default_factory=lambda: _zero() + 1)
+    coded_by: str = "attenuation"
 
     def __post_init__(self) -> None:
         if self.image.ndim != 4:
             raise InputError(f"a capture must be (B, C, H, W), not {tuple(self.image.shape)}")
         check_bayer(self.bayer)
+        check_timing(self.coded_by)
         if self.bayer and self.image.shape[1] != 1:
             raise InputError(f"a Bayer capture has one channel, not {self.image.shape[1]}")
         check_psf_channels(self.psf, self.scene_shape[1])

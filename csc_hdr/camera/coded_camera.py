@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,24 +11,26 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.masks import Mask, check_transmissivity, fit_mask
-from csc_hdr.camera.metering import METERINGS, Survey, meter, meter_highlights
+from csc_hdr.camera.metering import METERINGS, Sensor, Survey, meter, meter_highlights
 from csc_hdr.camera.mosaic import check_bayer, mosaic
 from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, as_psf, blur, normalise_psf
 from csc_hdr.camera.response import Response
+from csc_hdr.camera.timing import check_timing, mean_over, shares_of, shortest_share
 from csc_hdr.errors import InputError, check_version
+from csc_hdr.lazy import OnDemand
 from csc_hdr.tensors import as_real_tensor, check_image, has_values
 
-_STATE_VERSION = 1
-_PLAIN_SETTINGS = (
-    "bits",
-    "bayer",
-    "dynamic_range",
-    "metering",
-    "shot_noise",
-    "read_noise",
-    "black_level",
-    "white_level",
-)
+_STATE_VERSION = 2
+_PLAIN_SETTINGS = ("bits", "bayer", "dynamic_range", "metering")
+_SINCE_VERSION_2 = {"coded_by": "attenuation", "align": "start"}
+# The camera's name for each, and the capture's.
+LEVELS = {
+    "black_level": "black",
+    "shot_noise": "shot_noise",
+    "read_noise": "read_noise",
+    "white_level": "white",
+}
+_FINEST_BITS = 16
 
 
 class CodedCamera(nn.Module):
@@ -35,13 +38,13 @@ class CodedCamera(nn.Module):
 
     Differentiable in the radiance, the mask and the PSF, straight through the quantiser. A mask
     or PSF given as an `nn.Parameter` learns; call `project` after each step. The `state_dict`
-    holds every argument.
+    holds every argument. The noise and the levels may be tensors that broadcast against the scene.
 
     Args:
         mask: a `Mask`, the name of one, or a (H, W) or (C, H, W) tensor or parameter.
         psf: a Gaussian's σ in pixels, a (h, w) or (3, h, w) tensor or parameter, or None.
         response: `linear`, `srgb`, `gamma:G` or a `Response`.
-        bits: 8 to 16.
+        bits: 8 to 16; or None, not to quantise.
         sensor_range: (lo, hi) in the scene's units. By default each image is metered.
         dynamic_range: hi / lo when metering.
         metering: `paper` clips the fewest values; `highlights` expects the least visible error.
@@ -51,6 +54,9 @@ class CodedCamera(nn.Module):
         white_level: where the sensor clips, with full scale as 1.
         bayer: `RGGB`, `BGGR`, `GRBG` or `GBRG` for a mosaic; with `quad-` before it, each colour
             covers 2×2 pixels.
+        coded_by: `time` if the mask's levels are exposure times, so that pixels see motion
+            differently; `attenuation` for filters and gains.
+        align: whether such exposures share their `start`, `centre` or `end`.
 
     >>> CodedCamera(bayer="RGGB")(torch.rand(2, 3, 8, 8)).shape
     torch.Size([2, 1, 8, 8])
@@ -58,6 +64,11 @@ class CodedCamera(nn.Module):
 
     mask: Mask | Tensor
     psf: Tensor
+    black_level: Tensor | float
+    white_level: Tensor | float
+    shot_noise: Tensor | float
+    read_noise: Tensor | float
+    coded_by, align, _learns_psf = "attenuation", "start", False  # for modules pickled by 0.2
 
     def __init__(
         self,
@@ -65,18 +76,20 @@ class CodedCamera(nn.Module):
         *,
         psf: Tensor | float | None = DEFAULT_PSF_SIGMA,
         response: Response | str = "gamma:2.2",
-        bits: int = 8,
+        bits: int | None = 8,
         sensor_range: tuple[float, float] | None = None,
         dynamic_range: float = 1000.0,
         metering: str = "paper",
-        shot_noise: float = 0.0,
-        read_noise: float = 0.0,
-        black_level: float = 0.0,
-        white_level: float = 1.0,
+        shot_noise: Tensor | float = 0.0,
+        read_noise: Tensor | float = 0.0,
+        black_level: Tensor | float = 0.0,
+        white_level: Tensor | float = 1.0,
         bayer: str | None = None,
+        coded_by: str = "attenuation",
+        align: str = "start",
     ) -> None:
         super().__init__()
-        if bits not in range(8, 17):
+        if bits is not None and bits not in range(8, _FINEST_BITS + 1):
             raise InputError(f"bits must be from 8 to 16, not {bits}")
         if sensor_range is not None and not 0 <= sensor_range[0] < sensor_range[1] < math.inf:
             raise InputError(f"a sensor range needs 0 ≤ lo < hi, not {tuple(sensor_range)}")
@@ -84,13 +97,9 @@ class CodedCamera(nn.Module):
             raise InputError(f"the dynamic range must be above 1, not {dynamic_range}")
         if metering not in METERINGS:
             raise InputError(f"unknown metering {metering!r}; choose from {', '.join(METERINGS)}")
-        if not all(0 <= level < 1 for level in (shot_noise, read_noise, black_level)):
-            raise InputError("noise and black levels are fractions of full scale, from 0 to 1")
-        if not black_level < white_level <= 1:
-            raise InputError(
-                f"the white level lies above black and at most at 1, not at {white_level}"
-            )
+        _check_levels(black_level, white_level, shot_noise, read_noise)
         check_bayer(bayer)
+        check_timing(coded_by, align)
         if isinstance(mask, (str, Mask)):
             self.mask = Mask(mask) if isinstance(mask, str) else mask
         else:
@@ -102,23 +111,61 @@ class CodedCamera(nn.Module):
         self._most_exposure = max(1.0, self.mask.max().item()) if learned else 1.0  # type: ignore[union-attr]
         kernel = as_psf(psf)
         self._hold("psf", psf if isinstance(psf, nn.Parameter) else kernel)
+        self._learns_psf = isinstance(psf, nn.Parameter)  # in a replica, it is a plain tensor
         self.response = Response.parse(response)
-        self.bits, self.bayer = bits, bayer
+        self.bits, self.bayer, self.coded_by, self.align = bits, bayer, coded_by, align
         self.sensor_range, self.dynamic_range, self.metering = sensor_range, dynamic_range, metering
-        self.shot_noise, self.read_noise = shot_noise, read_noise
-        self.black_level, self.white_level = black_level, white_level
+        levels = (black_level, shot_noise, read_noise, white_level)
+        for name, level in zip(LEVELS, levels, strict=True):
+            self._hold(name, level)
 
     def forward(self, radiance: Tensor, *, generator: torch.Generator | None = None) -> Capture:
-        """Photograph (B, C, H, W) linear radiance. Negative values count as zero."""
-        light = self._focus(radiance)
+        """Photograph (B, C, H, W) linear radiance. Negative values count as zero.
+
+        (B, T, C, H, W) is a stack of T sub-frames that together last as long as the longest
+        exposure.
+        """
+        radiance = as_real_tensor(radiance, "radiance")
+        if radiance.ndim == 5:
+            return self.photograph(_sub_frames(radiance), generator)
+        return self._record(self._focus(radiance), generator)
+
+    def photograph(
+        self, frames: Sequence[Tensor], generator: torch.Generator | None = None
+    ) -> Capture:
+        """`forward` for sub-frames that need not be in memory together."""
+        light = self._mean(OnDemand(self._focus, frames), shares_of)
+        return self._record(light, generator)
+
+    def shortest_view(self, stack: Tensor | Sequence[Tensor]) -> Tensor:
+        """What the shortest exposure sees of sub-frames, which is what is reconstructed."""
+        return self._mean(
+            _sub_frames(stack) if isinstance(stack, Tensor) else stack, shortest_share
+        )
+
+    def _mean(self, frames: Sequence[Tensor], share: Callable[[Tensor], Tensor]) -> Tensor:
+        def of_time(frame: Tensor) -> Tensor:
+            return share(self._mask_for(frame)) if self.coded_by == "time" else frame.new_ones(())
+
+        return mean_over(frames, of_time, self.align)
+
+    def _record(self, light: Tensor, generator: torch.Generator | None) -> Capture:
         exposure, mask = self._attenuate(light)
         if self.sensor_range is not None:
             sensor_range = exposure.new_tensor([self.sensor_range])
         elif self.metering == "paper":
-            sensor_range = meter(exposure, self.dynamic_range)
+            # Without a quantiser, gradients are exact, so they pass through the metering too.
+            sensor_range = meter(exposure.detach() if self.bits else exposure, self.dynamic_range)
         else:
-            sensor_range = meter_highlights(Survey.of(light, mask), self)
+            sensor_range = meter_highlights(Survey.of(light, mask), self.sensor)
         return self.digitise(exposure, mask, sensor_range, generator)
+
+    @property
+    def sensor(self) -> Sensor:
+        """What metering needs to know of it."""
+        levels = [getattr(self, name) for name in LEVELS]
+        means = (level.mean() if isinstance(level, Tensor) else level for level in levels)
+        return Sensor(self.response, self.bits or _FINEST_BITS, self.dynamic_range, *means)
 
     def expose(self, radiance: Tensor) -> tuple[Tensor, Tensor]:
         """ΩPL, the light that reaches each pixel, and the mask Ω."""
@@ -143,13 +190,14 @@ class CodedCamera(nn.Module):
         """
         lo, hi = sensor_range.T[..., None, None, None]
         signal = (exposure - lo) / (hi - lo)
-        if noise or self.shot_noise or self.read_noise:
-            shot, read = noise or (self.shot_noise, self.read_noise)
-            signal = _add_noise(signal, shot, read, generator)
-        signal = signal + self.black_level
-        value = self.response.encode(signal.clamp(0, self.white_level))
-        top = 2**self.bits - 1
-        image = (value.detach() * top).round() / top + (value - value.detach())
+        black, shot, read, white = (self._at_samples(name, signal) for name in LEVELS)
+        shot, read = noise or (shot, read)
+        if any(isinstance(level, Tensor) or level for level in (shot, read)):
+            signal = _add_noise(signal, shot, read, generator, exact=self.bits is None)
+        image = self.response.encode((signal + black).clamp(max=white).clamp_min(0))
+        if self.bits:
+            top = 2**self.bits - 1
+            image = (image.detach() * top).round() / top + (image - image.detach())
         capture = self._capture(image, mask, sensor_range)
         return replace(capture, shot_noise=noise[0], read_noise=noise[1]) if noise else capture
 
@@ -160,12 +208,12 @@ class CodedCamera(nn.Module):
         """
         image = as_real_tensor(image, "a coded image")
         check_image(image, "a coded image")
-        top = 1 if image.is_floating_point() else 2**self.bits - 1
+        top = 1 if image.is_floating_point() else 2 ** (self.bits or _FINEST_BITS) - 1
         image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
         if has_values(image):
             least, most = (float(extreme) for extreme in torch.aminmax(image.detach()))
             if least < 0 or most > top:
-                kind = "floats" if top == 1 else f"{self.bits}-bit codes"
+                kind = "floats" if top == 1 else f"{top.bit_length()}-bit codes"
                 raise InputError(f"coded {kind} lie in [0, {top}], not in [{least:g}, {most:g}]")
         sensor_range = image.new_tensor([self.sensor_range or (1 / self.dynamic_range, 1.0)])
         return self._capture(
@@ -195,8 +243,28 @@ class CodedCamera(nn.Module):
         return mosaic(light * mask, self.bayer) if self.bayer else light * mask, mask
 
     def _psf_for(self, image: Tensor) -> Tensor:
-        as_built = not isinstance(self.psf, nn.Parameter) and self.psf.itemsize > 2
-        return self.psf.to(image) if as_built else normalise_psf(self.psf.to(image))
+        psf = self.psf
+        learns = self._learns_psf or psf.requires_grad or isinstance(psf, nn.Parameter)
+        as_built = psf.ndim == 4 and psf.itemsize > 2 and not learns
+        return psf.to(image) if as_built else normalise_psf(psf.to(image))
+
+    def _level_for(self, name: str, image: Tensor) -> Tensor:
+        level = getattr(self, name)
+        if not isinstance(level, Tensor):
+            return image.new_full((1, 1, 1, 1), level)
+        level = level[(None,) * (4 - level.ndim)].to(image)
+        shape = (len(image), 3 if self.bayer else image.shape[1], *image.shape[2:])
+        if level.ndim > 4 or any(a not in (1, b) for a, b in zip(level.shape, shape, strict=True)):
+            raise InputError(f"a {name} of shape {tuple(level.shape)} does not fit {shape}")
+        return level
+
+    def _at_samples(self, name: str, image: Tensor) -> Any:
+        if not isinstance(getattr(self, name), Tensor):
+            return getattr(self, name)
+        level = self._level_for(name, image)
+        if self.bayer and level.shape[1] == 3:
+            return mosaic(level.expand(-1, 3, *image.shape[2:]), self.bayer)
+        return level
 
     def _mask_for(self, image: Tensor) -> Tensor:
         batch, channels, height, width = image.shape
@@ -212,15 +280,13 @@ class CodedCamera(nn.Module):
             psf=self._psf_for(image),
             sensor_range=sensor_range,
             response=self.response,
-            bits=self.bits,
+            bits=self.bits or _FINEST_BITS,
             bayer=self.bayer,
-            black=image.new_full((1, 1, 1, 1), self.black_level),
-            shot_noise=image.new_full((1, 1, 1, 1), self.shot_noise),
-            read_noise=image.new_full((1, 1, 1, 1), self.read_noise),
-            white=image.new_full((1, 1, 1, 1), self.white_level),
+            coded_by=self.coded_by,
+            **{field: self._level_for(name, image) for name, field in LEVELS.items()},
         )
 
-    def _hold(self, name: str, value: Mask | Tensor) -> None:
+    def _hold(self, name: str, value: Mask | Tensor | float) -> None:
         if hasattr(self, name):
             delattr(self, name)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
@@ -230,20 +296,27 @@ class CodedCamera(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """The settings as bytes of JSON, since much code expects only tensors in a `state_dict`."""
-        settings = {name: getattr(self, name) for name in _PLAIN_SETTINGS} | {
-            "version": _STATE_VERSION,
+        settings = {name: getattr(self, name) for name in (*_PLAIN_SETTINGS, *_SINCE_VERSION_2)}
+        settings |= {n: getattr(self, n) for n in LEVELS if not torch.is_tensor(getattr(self, n))}
+        # The oldest version that holds it, so that earlier releases read all that they can.
+        older = _SINCE_VERSION_2.items() <= settings.items() and LEVELS.keys() <= settings.keys()
+        settings |= {
+            "version": 1 if older and self.bits else _STATE_VERSION,
             "mask": vars(self.mask) if isinstance(self.mask, Mask) else None,
             "response": vars(self.response),
             "sensor_range": self.sensor_range,
         }
         text = json.dumps(settings, default=lambda number: number.tolist())
-        return torch.tensor(list(text.encode()), dtype=torch.uint8)
+        return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         settings = json.loads(bytes(state.float().round().int().tolist()))
         check_version(settings.get("version"), _STATE_VERSION, "a camera's state")
-        for name in _PLAIN_SETTINGS:
+        settings = _SINCE_VERSION_2 | settings
+        for name in (*_PLAIN_SETTINGS, *_SINCE_VERSION_2):
             setattr(self, name, settings[name])
+        for name in LEVELS.keys() & settings.keys():
+            self._hold(name, settings[name])
         self.response = Response.from_fields(settings["response"])
         self.sensor_range = settings["sensor_range"] and tuple(settings["sensor_range"])
         if settings["mask"]:
@@ -254,7 +327,7 @@ class CodedCamera(nn.Module):
         if psf is not None and not isinstance(self.psf, nn.Parameter):
             unit = psf.ndim == 4 and (psf.sum((2, 3)) - 1).abs().max() < 1e-4
             state[prefix + "psf"] = psf if unit else normalise_psf(psf)  # it may have been learned
-        for name in ("mask", "psf"):
+        for name in ("mask", "psf", *LEVELS):
             stored, held = state.get(prefix + name), getattr(self, name)
             if stored is not None and getattr(held, "shape", None) != stored.shape:
                 room = torch.empty_like(stored, device=self.psf.device)
@@ -265,11 +338,35 @@ class CodedCamera(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
 
+def _sub_frames(stack: Tensor) -> Sequence[Tensor]:
+    if stack.ndim != 5 or not stack.shape[1]:
+        raise InputError(f"sub-frames must be (B, T, C, H, W), not {tuple(stack.shape)}")
+    return stack.unbind(1)
+
+
+def _check_levels(*levels: Tensor | float) -> None:
+    black, white, shot, read = (torch.as_tensor(level, device="cpu").detach() for level in levels)
+    if not all(map(has_values, (black, white, shot, read))):
+        return
+    if not all(level.min() >= 0 and level.max() < 1 for level in (shot, read, black)):
+        raise InputError("noise and black levels are fractions of full scale, from 0 to 1")
+    if not black.max() < white.min() <= white.max() <= 1:
+        raise InputError(
+            f"the white level lies above black and at most at 1, not at {float(white.min()):g}"
+        )
+
+
 def _add_noise(
-    signal: Tensor, shot: Tensor | float, read: Tensor | float, generator: torch.Generator | None
+    signal: Tensor,
+    shot: Tensor | float,
+    read: Tensor | float,
+    generator: torch.Generator | None,
+    exact: bool,
 ) -> Tensor:
+    """Only with `exact` does the gradient follow its strength, which is steep in the dark."""
     if generator is None:
         draw = torch.randn(signal.shape, device=signal.device)
     else:
         draw = torch.randn(signal.shape, generator=generator, device=generator.device)
-    return signal + (shot * signal.detach().clamp_min(0) + read**2).sqrt() * draw.to(signal)
+    variance = shot * (signal if exact else signal.detach()).clamp_min(0) + read**2
+    return signal + (variance.clamp_min(1e-30) if exact else variance).sqrt() * draw.to(signal)

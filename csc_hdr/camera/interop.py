@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from csc_hdr.camera.capture import Capture
 
 TENSORS = ("image", "mask", "psf", "sensor_range", "black", "shot_noise", "read_noise", "white")
-_Settings = tuple[str, float, tuple[float, ...], tuple[float, ...], int, str | None]
+_Settings = tuple[str, float, tuple[float, ...], tuple[float, ...], int, str | None, str]
 
 
 def register(kind: "type[Capture]") -> None:
@@ -32,7 +32,7 @@ def register(kind: "type[Capture]") -> None:
         for name, leaf in zip(TENSORS, leaves, strict=True):
             setattr(capture, name, leaf)
         capture.response = Response(*settings[:4])
-        capture.bits, capture.bayer = settings[4:]
+        capture.bits, capture.bayer, capture.coded_by = settings[4:]
         return capture
 
     pytree.register_pytree_node(
@@ -42,9 +42,7 @@ def register(kind: "type[Capture]") -> None:
         flatten_with_keys_fn=_flatten_with_keys,
         serialized_type_name="csc_hdr.Capture",
         to_dumpable_context=json.dumps,
-        from_dumpable_context=lambda text: tuple(
-            tuple(part) if isinstance(part, list) else part for part in json.loads(text)
-        ),
+        from_dumpable_context=_read_settings,
     )
     default_collate_fn_map[kind] = collate
     torch.serialization.add_safe_globals([kind, Response])
@@ -55,8 +53,14 @@ def _flatten(capture: "Capture") -> tuple[list[Tensor], _Settings]:
     if not torch.compiler.is_compiling() and "torchvision.transforms.v2" in sys.modules:
         _refuse_image_transforms()
     curve = capture.response
-    settings = (curve.kind, curve.gamma, curve.linear, curve.encoded, capture.bits, capture.bayer)
+    sensor = (capture.bits, capture.bayer, capture.coded_by)
+    settings = (curve.kind, curve.gamma, curve.linear, curve.encoded, *sensor)
     return [getattr(capture, name) for name in TENSORS], settings
+
+
+def _read_settings(text: str) -> tuple[Any, ...]:
+    parts = [tuple(part) if isinstance(part, list) else part for part in json.loads(text)]
+    return (*parts, "attenuation")[:7]  # a program exported by release 0.2 names no coding
 
 
 def _flatten_with_keys(capture: "Capture") -> tuple[list[tuple[Any, Tensor]], _Settings]:
@@ -78,8 +82,10 @@ def _refuse_image_transforms() -> None:
 
 def collate(captures: "Sequence[Capture]", **_: Any) -> "Capture":
     """Join captures along the batch axis."""
-    if len({(c.image.shape[1:], c.response, c.bits, c.bayer) for c in captures}) > 1:
-        raise InputError("captures in a batch must share their size, response, bits and mosaic")
+    if len({(c.image.shape[1:], c.response, c.bits, c.bayer, c.coded_by) for c in captures}) > 1:
+        raise InputError(
+            "captures in a batch must share their size, response, bits, mosaic and coding"
+        )
     size = max(max(capture.psf.shape[-2:]) for capture in captures)
     captures = [replace(capture, psf=pad_psf(capture.psf, size)) for capture in captures]
     joined: dict[str, Any] = {}

@@ -1,15 +1,35 @@
 """The kinds of capture, for each of which a trained solver may hold a model of its own."""
 
+from typing import Any
+
 from csc_hdr.errors import InputError
 
 # `colour` has no mosaic; `bayer` is a Bayer mosaic with no PSF; `mosaic` is every other mosaic.
-KINDS = ("colour", "mosaic", "bayer")
+STILL_KINDS = ("colour", "mosaic", "bayer")
+# Stored weights depend on this order.
+KINDS = (*STILL_KINDS, *(f"timed-{kind}" for kind in STILL_KINDS))
 
 
-def kind_of(bayer: str | None, psf_shape: tuple[int, ...]) -> str:
-    if bayer is None:
-        return "colour"
-    return "bayer" if psf_shape[-2:] == (1, 1) and not bayer.startswith("quad") else "mosaic"
+def kind_of(source: Any) -> str:
+    """Of a camera, a capture or measurements."""
+    sharp_bayer = source.psf.shape[-2:] == (1, 1) and "quad" not in (source.bayer or "")
+    kind = "colour" if source.bayer is None else "bayer" if sharp_bayer else "mosaic"
+    return f"timed-{kind}" if source.coded_by == "time" else kind
+
+
+def still(kind: str) -> str:
+    return kind.removeprefix("timed-")
+
+
+def is_timed(kind: str) -> bool:
+    return kind != still(kind)
+
+
+def stand_ins(kind: str) -> tuple[str, ...]:
+    """The kinds whose models can serve this one, from the best on."""
+    check_kind(kind)
+    plainer = STILL_KINDS[STILL_KINDS.index(still(kind)) :: -1]
+    return (*(f"timed-{other}" for other in plainer if is_timed(kind)), *plainer)
 
 
 def check_kind(kind: str) -> None:

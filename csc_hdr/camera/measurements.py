@@ -34,6 +34,7 @@ class Measurements:
     dark: Tensor  # the truth is at most `value`
     psf: Tensor
     bayer: str | None = None
+    coded_by: str = "attenuation"
 
     @property
     def unclipped(self) -> Tensor:
@@ -90,7 +91,7 @@ class Measurements:
 
     def _map(self, function: Callable[[Tensor], Tensor], psf: Tensor) -> "Measurements":
         planes = {name: function(getattr(self, name)) for name in SAMPLE_PLANES}
-        return Measurements(psf=psf, bayer=self.bayer, **planes)
+        return Measurements(psf=psf, bayer=self.bayer, coded_by=self.coded_by, **planes)
 
 
 def peak_exposure(capture: Capture) -> Tensor:
@@ -146,4 +147,5 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
         dark=(codes < 0.5 / (2**capture.bits - 1)) & present,
         psf=capture.psf,
         bayer=capture.bayer,
+        coded_by=capture.coded_by,
     )

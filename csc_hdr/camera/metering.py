@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,14 +19,14 @@ _BINS_A_STOP, _DARKEST_STOP, _BRIGHTEST_STOP = 4, -20, 8
 _GUESS_PAST_BOUND = 2.0  # a reconstruction puts clipped light at about this multiple of its bound
 
 
-class Sensor(Protocol):
+class Sensor(NamedTuple):
     response: Response
     bits: int
     dynamic_range: float
-    shot_noise: float
-    read_noise: float
-    black_level: float
-    white_level: float
+    black_level: Tensor | float
+    shot_noise: Tensor | float
+    read_noise: Tensor | float
+    white_level: Tensor | float
 
 
 def meter(exposure: Tensor, dynamic_range: float) -> Tensor:
@@ -35,9 +35,7 @@ def meter(exposure: Tensor, dynamic_range: float) -> Tensor:
     That is the paper's rule (§5). Of equally good ranges it takes the lowest, which uses the most
     codes.
     """
-    values = (
-        sample_evenly(exposure.detach().flatten(1), _MOST_SAMPLES).sort(dim=1).values.contiguous()
-    )
+    values = sample_evenly(exposure.flatten(1), _MOST_SAMPLES).sort(dim=1).values.contiguous()
     tops = values * _HEADROOM
     inside = torch.searchsorted(values, tops) - torch.searchsorted(
         values, tops / dynamic_range, right=True

@@ -93,7 +93,7 @@ def camera_arguments(args: Namespace) -> dict[str, Any]:
         stated["metering"] = args.metering
     return stated | {
         name: value
-        for name in ("bits", "bayer", "black_level", "white_level")
+        for name in ("bits", "bayer", "black_level", "white_level", "coded_by")
         if (value := getattr(args, name)) is not None
     }
 

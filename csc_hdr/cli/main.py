@@ -43,6 +43,21 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
         help="hi / lo when metering (default 1000)",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the noise")
+    motion = parser.add_argument_group(
+        "motion (with --coded-by time and one PNG as output, several scenes are its sub-frames)"
+    )
+    motion.add_argument(
+        "--pan",
+        type=float,
+        nargs=2,
+        metavar=("RIGHT", "DOWN"),
+        help="pixels that the scene moves during the longest exposure",
+    )
+    motion.add_argument(
+        "--align",
+        choices=("start", "centre", "end"),
+        help="the moment that all exposures share (default start)",
+    )
     options.add_camera_options(parser)
 
 

@@ -76,6 +76,12 @@ def add_camera_options(parser: argparse.ArgumentParser, simulated: bool = True) 
     group.add_argument(
         "--white-level", type=float, metavar="X", help="where the sensor clips, likewise"
     )
+    group.add_argument(
+        "--coded-by",
+        choices=("attenuation", "time"),
+        help="time if the mask's levels are exposure times, so that pixels see motion differently"
+        + ("" if simulated else " (default: attenuation, unless the picture shows motion)"),
+    )
     if simulated:
         group.add_argument(
             "--metering",

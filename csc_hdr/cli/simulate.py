@@ -5,6 +5,8 @@ import zlib
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,20 +16,29 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.metering import Survey, meter, meter_highlights, sample_evenly
+from csc_hdr.camera.timing import pan
 from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_arguments, camera_files
 from csc_hdr.cli.records import record_of
 from csc_hdr.cli.sequences import Frame
 from csc_hdr.errors import InputError, blame
 from csc_hdr.io.captures import write_capture
+from csc_hdr.io.discovery import find_files
 from csc_hdr.io.images import FORMATS, format_of, read_image
+from csc_hdr.lazy import OnDemand
 
 _METERED_FRAMES = 8
 
 
 def run(args: Namespace) -> int:
-    camera = CodedCamera(**{"dynamic_range": args.dynamic_range} | camera_arguments(args))
-    frames = sequences.plan_frames(args, FORMATS, ".png", camera_files(args))
+    usual = {"dynamic_range": args.dynamic_range, "align": args.align or "start"}
+    camera = CodedCamera(**usual | camera_arguments(args))
+    if args.align and camera.coded_by != "time":
+        raise InputError("--align is for exposures of different lengths; give --coded-by time")
+    sub_frames = _sub_frames(args, camera)
+    if sub_frames:
+        args = Namespace(**vars(args) | {"inputs": sub_frames[:1]})
+    frames = sequences.plan_frames(args, FORMATS, ".png", [*camera_files(args), *sub_frames])
     format_of(frames[0].outputs[0], {".png": "png"})
     record = record_of(args)
     todo = sequences.pending(frames, args, record)
@@ -43,7 +54,14 @@ def run(args: Namespace) -> int:
             zlib.crc32(f"{args.seed}/{frame.source.stem!a}".encode())
         )
         with blame(frame.source):
-            return camera(scene, generator=generator)
+            if args.pan:
+                return camera.photograph(
+                    pan(scene, args.pan[0], args.pan[1], camera.align), generator
+                )
+            if not sub_frames:
+                return camera(scene, generator=generator)
+        scenes = OnDemand(partial(_read_like, scene, layer=args.layer), sub_frames)
+        return camera.photograph(scenes, generator)
 
     def write(frame: Frame, capture: Capture) -> None:
         write_capture(
@@ -55,6 +73,23 @@ def run(args: Namespace) -> int:
 
     failed = sequences.process(todo, read, photograph, write, args)
     return sequences.summarise(frames, len(todo), len(failed), args)
+
+
+def _sub_frames(args: Namespace, camera: CodedCamera) -> list[Path]:
+    """The inputs, if they all make one capture."""
+    one_output = args.output.suffix.lower() == ".png" and not args.output.is_dir()
+    if not (camera.coded_by == "time" and sequences.is_sequence(args) and one_output):
+        return []
+    if args.pan:
+        raise InputError("give either sub-frames or --pan")
+    return find_files(args.inputs)
+
+
+def _read_like(first: Tensor, path: Path, layer: str | None) -> Tensor:
+    scene = read_image(path, layer=layer)
+    if scene.shape != first.shape:
+        raise InputError(f"{path}: differs in size or channels from the first sub-frame")
+    return scene
 
 
 def _meter_sequence(
@@ -74,5 +109,5 @@ def _meter_sequence(
     if camera.metering == "paper":
         lo, hi = meter(torch.cat(samples, 1), camera.dynamic_range)[0].tolist()
     else:
-        lo, hi = meter_highlights(Survey.joined(samples), camera)[0].tolist()
+        lo, hi = meter_highlights(Survey.joined(samples), camera.sensor)[0].tolist()
     return lo, hi

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from csc_hdr.camera.kinds import KINDS
+from csc_hdr.camera.kinds import KINDS, kind_of
 from csc_hdr.cli import options
 from csc_hdr.methods.names import PRESETS
 
@@ -56,7 +56,7 @@ def new_parser(description: str | None = None) -> ArgumentParser:
         "--kind",
         choices=KINDS,
         help="only random cameras with no mosaic (colour), with a Bayer mosaic and no PSF (bayer), "
-        "or with any other mosaic",
+        "or with any other mosaic; timed ones code by time",
     )
     parser.add_argument(
         "--compile",
@@ -77,7 +77,6 @@ def train(args: Namespace) -> None:
     from csc_hdr.io.discovery import find_files
     from csc_hdr.io.weights import shipped
     from csc_hdr.learning import UnrolledData, UnrolledLearner
-    from csc_hdr.learning.data import kind_of_camera
 
     torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
@@ -90,7 +89,7 @@ def train(args: Namespace) -> None:
         args.preset,
         fine_tune=args.fine_tune or args.fine_tune is not None,
         mosaic=args.bayer_share > 0.5,
-        kind=kind_of_camera(camera) if camera else args.kind,
+        kind=kind_of(camera) if camera else args.kind,
         learning_rate=args.learning_rate,
         decay_share=args.decay_share,
         final_rate=args.final_rate,

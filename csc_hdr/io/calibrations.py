@@ -6,12 +6,14 @@ import numpy as np
 import torch
 
 from csc_hdr.calibration.record import Calibration
+from csc_hdr.camera.coded_camera import LEVELS
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, check_version
 from csc_hdr.io.files import PathLike, reading, writing
 
-_VERSION = 2
+_VERSION = 3
 _SINCE_VERSION_2 = {"white_level": 1.0, "psf": None, "sensor_range": None}
+_SINCE_VERSION_3 = {"coded_by": "attenuation"}  # and levels that vary over the image
 
 
 def write_calibration(path: PathLike, calibration: Calibration) -> None:
@@ -22,9 +24,11 @@ def write_calibration(path: PathLike, calibration: Calibration) -> None:
     fields = {
         name: value
         for name, value in vars(calibration).items()
-        if name not in planes and (name, value) not in _SINCE_VERSION_2.items()
+        if name not in planes and (name, value) not in (_SINCE_VERSION_2 | _SINCE_VERSION_3).items()
     }
-    version = _VERSION if _SINCE_VERSION_2.keys() & {*planes, *fields} else 1
+    version = 2 if _SINCE_VERSION_2.keys() & {*planes, *fields} else 1
+    if _SINCE_VERSION_3.keys() & fields.keys() or LEVELS.keys() & planes.keys():
+        version = _VERSION
     header = json.dumps({"version": version, **fields, "response": vars(calibration.response)})
     with writing(path) as temporary, temporary.open("wb") as file:
         np.savez_compressed(file, header=np.array(header), **planes)  # type: ignore[arg-type]

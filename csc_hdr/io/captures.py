@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.response import Response
@@ -23,9 +23,8 @@ from csc_hdr.io.files import PathLike, reading, writing
 from csc_hdr.io.formats.raster import Raster
 from csc_hdr.io.images import FORMATS, format_of, read_raster, stored_bits, to_pixels, to_tensor
 
-_VERSION = 2
-_LEVELS = {"black": "black_level", "shot_noise": "shot_noise", "read_noise": "read_noise"}
-_LEVELS_SINCE_VERSION_2 = _LEVELS | {"white": "white_level"}
+_VERSION = 3
+_LEVELS_OF_VERSION_1 = ("black", "shot_noise", "read_noise")
 
 
 @dataclass(frozen=True)
@@ -52,11 +51,13 @@ def write_capture(
         if mask and not (mask.render(*codes.shape[:2]) == capture.mask.float()).all():
             raise InputError(f"{mask} is not this capture's mask")
         # The oldest version that holds it, so that earlier releases read all that they can.
-        by_colour = any(getattr(capture, n).shape[1] > capture.shape[1] for n in _LEVELS)
+        by_colour = any(getattr(capture, n).shape[1] > capture.shape[1] for n in LEVELS.values())
         newer = by_colour or (capture.white != 1).any() or colour_period(capture.bayer) > 2
-        levels = _LEVELS_SINCE_VERSION_2 if newer else _LEVELS
+        version = _VERSION if capture.coded_by == "time" else 2 if newer else 1
+        levels = LEVELS.values() if version > 1 else _LEVELS_OF_VERSION_1
         calibration = {
-            "version": _VERSION if newer else 1,
+            "version": version,
+            **({"coded_by": capture.coded_by} if version > 2 else {}),
             "size": codes.shape[:2],
             "mask": vars(mask) if mask else _pack(capture.mask),
             "psf": _pack(capture.psf),
@@ -90,11 +91,8 @@ def open_capture(path: PathLike, overrides: dict[str, Any]) -> CaptureFile:
         if options.get("bayer") and image.shape[1] == 3 and (image == image[:, :1]).all():
             image = image[:, :1]
         capture = CodedCamera(**options).interpret(image)
-    levels = {
-        name: level
-        for name, level in levels.items()
-        if _LEVELS_SINCE_VERSION_2[name] not in overrides
-    }
+    overridden = {field for name, field in LEVELS.items() if name in overrides}
+    levels = {field: level for field, level in levels.items() if field not in overridden}
     return CaptureFile(replace(capture, **levels), raster.orientation, bool(raster.calibration))
 
 
@@ -147,8 +145,9 @@ def _embedded(path: PathLike, raster: Raster) -> tuple[dict[str, Any], dict[str,
             "response": Response.from_fields(fields["response"]),
             "bits": int(fields["bits"]),
             "bayer": fields["bayer"],
+            "coded_by": fields.get("coded_by", "attenuation"),
         }
-        names = _LEVELS if fields["version"] == 1 else _LEVELS_SINCE_VERSION_2
+        names = _LEVELS_OF_VERSION_1 if fields["version"] == 1 else LEVELS.values()
         levels = {name: _unpack(fields[name], most) for name in names}
         channels = 3 if fields["bayer"] else raster.pixels.shape[2]
         for level in levels.values():

@@ -127,6 +127,7 @@ def _model_of(state: dict[str, Any]) -> TrainedModel:
     model = blank_model(state)
     if model is None:
         raise InputError("damaged: some of the model's weights are missing")
+    model.take_kinds(state)
     weights = dict(model.named_parameters())
     if {n: w.shape for n, w in weights.items()} != {n: t.shape for n, t in state.items()}:
         raise InputError("damaged: its weights are not those of one model")

@@ -10,6 +10,7 @@ class Shrinkage(nn.Module):
 
     The threshold is a number, or a tensor that broadcasts against the values.
 
+    >>> import torch
     >>> Shrinkage()(torch.tensor([-3.0, 0.5, 2.0]), 1.0)
     tensor([-2.,  0.,  1.])
     """

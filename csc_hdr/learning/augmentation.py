@@ -48,7 +48,7 @@ def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
     """Now and then a deep shadow, a lamp, and the glare that a lens spreads around them."""
     wide = nits.shape[-1] >= _WIDE  # only such a crop shows the rim of a wide area
     if rng.random() < 0.05 * (1 + wide):
-        inside = _blob(rng, nits.shape[-1])[0]
+        inside = blob(rng, nits.shape[-1])[0]
         nits = nits * torch.lerp(1 - inside, torch.ones(()), log_uniform(rng, 1e-4, 0.05))
     lamp = rng.random() < lamp_share + 0.1 * wide
     if lamp:
@@ -58,7 +58,7 @@ def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
     return nits
 
 
-def _blob(rng: random.Random, size: int) -> tuple[Tensor, Tensor]:
+def blob(rng: random.Random, size: int) -> tuple[Tensor, Tensor]:
     """An oval or a pane: 1 inside and 0 outside; and the distance from its middle, in radii."""
     position = torch.arange(float(size))
     down, across = position[:, None] - rng.uniform(0, size), position - rng.uniform(0, size)
@@ -76,7 +76,7 @@ def _blob(rng: random.Random, size: int) -> tuple[Tensor, Tensor]:
 
 def _lamp(rng: random.Random, size: int) -> Tensor:
     """A bulb, flame, tube or pane, which is brightest and whitest in its middle."""
-    inside, distance = _blob(rng, size)
+    inside, distance = blob(rng, size)
     profile = inside * (-3 * rng.random() ** 2 * distance**2).exp()
     warmth = (
         torch.tensor([0.7, 0, -1.1]).view(3, 1, 1) * rng.uniform(-0.25, 1) * rng.random() ** 0.5

@@ -12,8 +12,9 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.kinds import check_kind, kind_of
+from csc_hdr.camera.kinds import STILL_KINDS, check_kind, is_timed, kind_of, still
 from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.timing import pan
 from csc_hdr.errors import InputError
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io.discovery import find_files
@@ -24,6 +25,7 @@ from csc_hdr.learning.scenes import Scene, read_scene
 from csc_hdr.learning.simulated_crops import SimulatedCrops, with_mask
 from csc_hdr.tensors import centre_crop, check_image
 
+_PAN = (14.0, 8.0)
 Images = PathLike | Tensor | Sequence[PathLike | Tensor]
 
 
@@ -93,8 +95,14 @@ class _Data(LightningDataModule):
                 if isinstance(camera.mask, Tensor):  # a calibrated mask has a size of its own
                     truth = centre_crop(truth, *camera.mask.shape[-2:])
                     camera = with_mask(camera, camera.mask[..., : truth.shape[2], : truth.shape[3]])
-                capture = camera(truth, generator=torch.Generator().manual_seed(index)).detach()
+                generator = torch.Generator().manual_seed(index)
+                capture = camera(truth, generator=generator).detach()
                 self.validation.append((tag, capture, truth.clone()))
+                if camera.coded_by == "time":
+                    frames = pan(truth, *_PAN, camera.align)
+                    capture = camera.photograph(frames, generator)
+                    truth = camera.shortest_view(frames)
+                    self.validation.append((f"{tag}_pan", capture.detach(), truth.detach()))
 
     def train_dataloader(self) -> DataLoader[Any]:
         sampler = _NextBatches(self.steps_per_epoch, self)
@@ -145,7 +153,8 @@ class UnrolledData(_Data):
         camera: the one camera to train for. By default each crop gets a random one.
         bayer_share: of the random cameras, those with a mosaic.
         kind: in place of that share, only random cameras of one kind: `colour` (no mosaic),
-            `bayer` (a Bayer mosaic with no PSF) or `mosaic` (any other).
+            `bayer` (a Bayer mosaic with no PSF) or `mosaic` (any other). With `timed-` before
+            it, they code by time, and things move.
         crop_size: a multiple of 16.
         steps_per_epoch: crops never run out, so this sets how often a trainer validates.
         workers: data-loading processes.
@@ -182,14 +191,15 @@ class UnrolledData(_Data):
             camera=camera,
             seed=seed,
         )
-        usual = [c for c in _usual_cameras().items() if kind in (None, kind_of_camera(c[1]))]
+        kind = kind_of(camera) if camera else kind
+        used = (kind,) if kind else tuple(name for name, share in shares.items() if share)
+        self.kinds = () if used == STILL_KINDS else used
+        usual = [c for c in _usual_cameras().items() if not kind or still(kind) == kind_of(c[1])]
         if kind:  # the first is the one that `ModelCheckpoint` watches
             usual[0] = "val", usual[0][1]
+        for _, usual_camera in usual if is_timed(used[0]) else ():
+            usual_camera.coded_by = "time"
         self._validate_on(validation, (256, 512), {"val": camera} if camera else dict(usual))
-
-
-def kind_of_camera(camera: CodedCamera) -> str:
-    return kind_of(camera.bayer, camera.psf.shape)
 
 
 def _usual_cameras() -> dict[str, CodedCamera]:

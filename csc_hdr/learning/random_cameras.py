@@ -10,6 +10,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.kinds import is_timed, still
 from csc_hdr.camera.masks import FOUR_EXPOSURES, Mask
 from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, gaussian_psf
 
@@ -33,6 +34,7 @@ class Optics(NamedTuple):
     bayer: str | None
     psf: Tensor
     stated_psf: Tensor  # sometimes too wide or too narrow
+    timed: bool = False
 
     @property
     def is_sharp(self) -> bool:
@@ -41,6 +43,8 @@ class Optics(NamedTuple):
 
 def random_optics(rng: random.Random, kind: str) -> Optics:
     """No blur, or the default, or an elliptical Gaussian up to σ = 1.6 that varies with colour."""
+    if is_timed(kind):
+        return _timed_optics(rng, still(kind))._replace(timed=True)
     quad = kind == "mosaic" and rng.random() < 0.42
     bayer = None if kind == "colour" else "quad-RGGB" if quad else "RGGB"
     sharp, usual = gaussian_psf(0), gaussian_psf(DEFAULT_PSF_SIGMA)
@@ -60,6 +64,30 @@ def random_optics(rng: random.Random, kind: str) -> Optics:
         return down[:, :, None] * across[:, None, :]
 
     return Optics(bayer, kernel(sigmas * error), kernel(sigmas))
+
+
+def _timed_optics(rng: random.Random, kind: str) -> Optics:
+    """Such sensors are mostly taken as sharp, and most mosaics among them have quad colours."""
+    if kind == "bayer" or rng.random() < 0.55:
+        return random_optics(rng, kind)
+    return Optics("quad-RGGB" if kind == "mosaic" else None, gaussian_psf(0), gaussian_psf(0))
+
+
+def _timed_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
+    """Two to four exposure times, by rows or in cells."""
+    if rng.random() < (0.3 if not optics.is_sharp and optics.bayer != "quad-RGGB" else 0.04):
+        return Mask(seed=rng.getrandbits(31)), 0.0
+    count, stops = rng.choices([2, 3, 4], [5, 5, 2])[0], rng.choice([4, rng.uniform(2, 6)])
+    stops = min(stops, rng.choice([2, 3, 3, 4, rng.uniform(1, 5)])) if count == 2 else stops
+    levels = [2 ** (-stops * step / (count - 1)) for step in range(count)]
+    block = {None: rng.choice([1, 1, 2]), "RGGB": 2, "quad-RGGB": 1}[optics.bayer]
+    raw_share = 0.85 if optics.is_sharp else 0.35
+    if optics.bayer != "quad-RGGB" and rng.random() < (0.65, 0.2, 0.15)[count - 2]:
+        return Mask("interleaved", tuple(rng.sample(levels, count)), block), raw_share
+    cell = [levels[i] for i in {2: (0, 1, 1, 0), 3: (0, 1, 1, 2), 4: (0, 1, 2, 3)}[count]]
+    if rng.random() < 0.3:
+        rng.shuffle(cell)
+    return Mask("fixed", tuple(rng.choice([cell, [*cell[1::-1], *cell[:1:-1]]])), block), raw_share
 
 
 def _any_mask(rng: random.Random) -> Mask:
@@ -101,7 +129,7 @@ def _random_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
 
 def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
     """A camera for size × size crops. Its exposure is left to the caller."""
-    recipe, raw_share = _random_mask(rng, optics)
+    recipe, raw_share = (_timed_mask if optics.timed else _random_mask)(rng, optics)
     top, left = rng.randrange(8), rng.randrange(8)
     mask = recipe.render(top + size, left + size)[top:, left:]
     if rng.random() < raw_share:
@@ -147,12 +175,13 @@ def photograph(
         )
     if rng.random() < 0.06:  # the ratios between the levels
         exposure = exposure * mask.clamp_min(1e-3) ** rng.gauss(0, 0.004)
-    if camera.read_noise and rng.random() < 0.25:  # an offset that each row shares
+    sensor = camera.sensor
+    if sensor.read_noise and rng.random() < 0.25:  # an offset that each row shares
         rows = torch.randn(exposure.shape[-2], 1, generator=generator)
-        exposure = exposure + hi * camera.read_noise * rng.uniform(0.05, 0.3) * rows
+        exposure = exposure + hi * sensor.read_noise * rng.uniform(0.05, 0.3) * rows
     noise = None
-    if may_code_by_gain and camera.black_level and rng.random() < 0.6:
-        noise = camera.shot_noise * mask, camera.read_noise * mask ** rng.uniform(0.05, 0.6)
+    if may_code_by_gain and sensor.black_level and rng.random() < 0.6:
+        noise = sensor.shot_noise * mask, sensor.read_noise * mask ** rng.uniform(0.05, 0.6)
     if rng.random() < 0.06:  # stuck pixels, once found
         mask = mask * (torch.rand(mask.shape, generator=generator) > log_uniform(rng, 3e-4, 3e-3))
     sensor_range = torch.tensor([[hi / camera.dynamic_range, hi]])

@@ -26,6 +26,7 @@ from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.errors import InputError
 from csc_hdr.learning.augmentation import Look, add_flaws, add_lights
+from csc_hdr.learning.motion import exposure_times, views
 from csc_hdr.learning.random_cameras import Optics, photograph, random_camera, random_optics
 from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.subjects import add_subject
@@ -90,6 +91,8 @@ class SimulatedCrops(Dataset[Batch]):
         rng = random.Random(f"{self.seed}/{index}")
         generator = torch.Generator().manual_seed(rng.getrandbits(62))
         optics = random_optics(rng, rng.choices(list(self.shares), list(self.shares.values()))[0])
+        if self.camera:
+            optics = optics._replace(timed=self.camera.coded_by == "time")
         size, count = self.size, self.batch_size
         if index % _WIDE_EVERY == _WIDE_EVERY - 1 and 2 * size <= self.widest:
             size, count = 2 * size, -(-count // 4)
@@ -108,8 +111,9 @@ class SimulatedCrops(Dataset[Batch]):
             name: torch.cat([getattr(m, name) for m in measured]) for name in SAMPLE_PLANES
         }
         psf = measured[0].psf if self.camera else as_psf(optics.stated_psf)
+        coded_by = "time" if optics.timed else "attenuation"
         return Batch(
-            Measurements(psf=psf, bayer=measured[0].bayer, **planes),
+            Measurements(psf=psf, bayer=measured[0].bayer, coded_by=coded_by, **planes),
             torch.cat([truth.expand(-1, 3, -1, -1) for truth in truths]),
             torch.cat([radiance_unit(capture, peak_exposure(capture)) for capture in captures]),
             torch.cat(counted),
@@ -123,10 +127,19 @@ class SimulatedCrops(Dataset[Batch]):
         camera = random_camera(rng, size, optics) if own is None else _window_of(own, rng, size)
         truth, scene = self._subject(camera, rng, generator, size)
         hi = _random_exposure(camera, scene, truth, rng, generator)
-        for view in [truth, truth.flip(2, 3)] if twice else [truth]:
-            capture = photograph(camera, camera.expose(view), hi, rng, generator, own is None)
+        seen, which = truth, None
+        if optics.timed:
+            shares, which = exposure_times(camera.mask)  # type: ignore[arg-type]
+            seen = views(truth, lambda: self._subject(camera, rng, generator, size)[0], shares, rng)
+        for view in [seen, seen.flip(2, 3)] if twice else [seen]:
+            light, mask = camera.expose(view)
+            if which is not None:
+                which = which[(None,) * (4 - which.ndim)][:, : light.shape[1]]
+                light = light.gather(0, which.expand(1, *light.shape[1:]))
+            by_gain = own is None and not optics.timed
+            capture = photograph(camera, (light, mask), hi, rng, generator, by_gain)
             capture, counted = _with_borders(capture, rng)
-            yield capture, view, counted
+            yield capture, view[:1], counted
 
     def _subject(
         self, camera: CodedCamera, rng: random.Random, generator: torch.Generator, size: int
@@ -174,7 +187,7 @@ def _random_exposure(
     if choice < _BLOWN_OUT_SHARE:
         # Metered scenes clip only at lamps, so the model would take a clipped sky for one.
         return float(percentile(crop, rng.uniform(40, 97)) * darkest)
-    if camera.black_level and choice > 0.5:  # as a photographer would, or in a dim room
+    if camera.sensor.black_level and choice > 0.5:  # as a photographer would, or in a dim room
         stops = rng.uniform(-1.5, 1.5) if rng.random() < 0.8 else rng.uniform(1.5, 6)
         return float(pu21.WHITE * darkest) * 2**stops
     if choice > 0.72:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from csc_hdr.camera.kinds import is_timed
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import load_models, load_shipped_models
@@ -34,7 +35,8 @@ class UnrolledLearner(Learner):
         preset: the architecture, `default` or `fast`.
         fine_tune: start from the shipped weights (True) or from a file, not from random ones.
         mosaic: of weights with a model for each kind of capture, start from that for mosaics.
-        kind: or from that for this kind, as `UnrolledData` names them.
+        kind: or from that for this kind, as `UnrolledData` names them. A timed kind adds what
+            motion needs to weights that lack it.
         learning_rate: by default 0.004, or 0.0005 to fine-tune.
         decay_share: of the trainer's steps, the last ones, over which the rate falls.
         final_rate: to which it falls; by default nearly nothing.
@@ -66,6 +68,10 @@ class UnrolledLearner(Learner):
         else:
             models = load_shipped_models(files) if fine_tune is True else load_models(fine_tune)
             self.model = choose_model(models, kind or ("mosaic" if mosaic else "colour"))
+        if kind and is_timed(kind) and not self.model.knows_motion:
+            if not isinstance(self.model, UnrolledADMM):
+                raise InputError("weights of an earlier release cannot be trained for motion")
+            self.model = self.model.for_motion()
         self.learning_rate = learning_rate or (0.004 if fine_tune is False else 0.0005)
         self.decay_share, self.final_rate = decay_share, final_rate or 0.003 * self.learning_rate
         self.compiles, self._loss = compile, training_loss
@@ -78,6 +84,7 @@ class UnrolledLearner(Learner):
         super()._load_from_state_dict(state, prefix, *args)
 
     def on_train_start(self) -> None:
+        self.model.serves = getattr(self.trainer.datamodule, "kinds", ())  # type: ignore[attr-defined]
         if self.compiles and self._loss is training_loss:
             from csc_hdr.learning.compiling import QuickOnCPU, compile_parts, compiled
 

@@ -26,6 +26,10 @@ _NO_GRAPH = (
     "train() was called, but the reconstructor records no graph, so its parameters get no "
     "gradient; pass differentiable=True to train them, or differentiable=False to keep them fixed"
 )
+_NO_MOTION = (
+    "the capture is coded by time, but this method takes all exposures for one instant, so "
+    "whatever moved will show the mask; the shipped trained solver handles motion"
+)
 
 
 class Reconstructor(nn.Module):
@@ -119,6 +123,10 @@ class Reconstructor(nn.Module):
     def _tile_pixels(self, capture: Capture) -> int:
         return int(self.memory_budget / 300)
 
+    def _unsuited_to(self, capture: Capture) -> str | None:
+        """Why this method will not do justice to such a capture."""
+        return _NO_MOTION if capture.coded_by == "time" else None
+
     def _asks_for_gradients(self) -> bool:
         """A parameter requires gradients by default; a plain tensor only if its owner asked."""
         return any(
@@ -137,6 +145,8 @@ class Reconstructor(nn.Module):
             capture = _from_half_precision(capture)
         capture = capture.to(device, torch.promote_types(capture.dtype, torch.float32))
         capture = _with_one_psf(capture)
+        if self.check and not is_transformed() and (doubt := self._unsuited_to(capture)):
+            warnings.warn(doubt, InputWarning, stacklevel=2)
         if (
             self.check
             and has_values(capture.image)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.kinds import kind_of, still
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
@@ -173,6 +174,17 @@ class CSCHDRReconstructor(Reconstructor):
             return int(self.memory_budget / self.solver.bytes_per_pixel(capture.device))
         pixels = int(self.memory_budget / self.solver.model_for(capture).bytes_per_pixel)
         return min(pixels, _CPU_TILE_PIXELS) if capture.device.type == "cpu" else pixels
+
+    def _unsuited_to(self, capture: Capture) -> str | None:
+        if isinstance(self.solver, ClassicalSolver):
+            return super()._unsuited_to(capture)
+        model, kind = self.solver.model_for(capture), kind_of(capture)
+        if model.serves and still(kind) not in map(still, model.serves):
+            return (
+                f"these weights were trained on {' and '.join(model.serves)} captures, and may do "
+                f"far worse on this {kind} one; use the shipped weights, or train for this camera"
+            )
+        return None if model.knows_motion else super()._unsuited_to(capture)
 
     def _asks_for_gradients(self) -> bool:
         # Nobody makes β a parameter but to learn it.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.kinds import KINDS, check_kind, kind_of
+from csc_hdr.camera.kinds import KINDS, kind_of, stand_ins
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.methods.released.architecture import ReleasedArchitecture
 from csc_hdr.methods.released.model import ReleasedModel
@@ -16,8 +16,8 @@ from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 
-# Each kind's place in a `state_dict`. A kind with no model takes that of the kind before it.
-_NAMES = dict(zip(KINDS, ("model", "mosaic_model", "bayer_model"), strict=True))
+# Each kind's place in a `state_dict`.
+_NAMES = {kind: f"{kind.replace('-', '_')}_model".replace("colour_", "") for kind in KINDS}
 
 
 class TrainedSolver(nn.Module):
@@ -39,7 +39,7 @@ class TrainedSolver(nn.Module):
         return {kind: model for kind, model in held.items() if model is not None}
 
     def model_for(self, capture: Capture | Measurements) -> TrainedModel:
-        return choose_model(self.models, kind_of(capture.bayer, capture.psf.shape))
+        return choose_model(self.models, kind_of(capture))
 
     def forward(
         self,
@@ -69,8 +69,7 @@ class TrainedSolver(nn.Module):
 
 
 def choose_model(models: Mapping[str, TrainedModel], kind: str) -> TrainedModel:
-    check_kind(kind)
-    return next(models[k] for k in KINDS[KINDS.index(kind) :: -1] if k in models)
+    return next(models[other] for other in stand_ins(kind) if other in models)
 
 
 def blank_model(state: Mapping[str, Tensor]) -> TrainedModel | None:

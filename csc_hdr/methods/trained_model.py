@@ -1,14 +1,18 @@
 """What the trained solver, the learner and the files need of a model, whatever its release."""
 
 from collections.abc import Callable
+from itertools import compress
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.kinds import KINDS
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.filter_bank import StridedBank
 from csc_hdr.methods.solution import Solution
+from csc_hdr.tensors import has_values
 
 # Asked once, since `torch.compile` cannot trace the question.
 _CPU_HAS_BFLOAT16 = torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported()
@@ -16,6 +20,11 @@ _CPU_HAS_BFLOAT16 = torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_b
 
 class TrainedModel(nn.Module):
     architecture: object  # equal for models whose weights fit each other
+    serves: tuple[str, ...] = ()  # the kinds of capture that it was last trained on, if known
+
+    @property
+    def knows_motion(self) -> bool:
+        return False
 
     @property
     def bytes_per_pixel(self) -> int:
@@ -44,6 +53,22 @@ class TrainedModel(nn.Module):
     def finish(self, radiance: Tensor, capture: Capture) -> Tensor:
         """What needs the whole image, after its tiles are joined."""
         return radiance
+
+    def take_kinds(self, state: dict[str, Any], prefix: str = "") -> None:
+        """Set `serves` from a `state_dict`, which is left with the weights alone."""
+        flags = state.pop(f"{prefix}serves", None)
+        known = flags is not None and has_values(flags)
+        self.serves = tuple(compress(KINDS, flags.tolist())) if known else ()
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self.serves:
+            flags = [float(kind in self.serves) for kind in KINDS]
+            state[f"{prefix}serves"] = torch.tensor(flags, device="cpu")
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        self.take_kinds(state, prefix)
+        super()._load_from_state_dict(state, prefix, *args)
 
 
 def residuals_of(step: Tensor, before: Tensor, after: Tensor) -> Tensor:

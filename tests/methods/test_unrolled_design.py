@@ -156,9 +156,13 @@ def test_each_kind_of_capture_gets_its_model_and_keeps_it_in_a_file():
     CSCHDRReconstructor(TrainedSolver(models)).save("all.pt")
     CSCHDRReconstructor(TrainedSolver({kind: models[kind] for kind in KINDS[:2]})).save("two.pt")
     cameras = [(None, None), ("RGGB", 0.6), ("quad-RGGB", None), ("GBRG", None)]
-    captures = [CodedCamera(bayer=b, psf=psf)(torch.rand(1, 3, 8, 8)) for b, psf in cameras]
-    for file, stages in (("all.pt", [1, 2, 2, 3]), ("two.pt", [1, 2, 2, 2])):
-        from_file, from_state = CSCHDRReconstructor.pretrained(file), untrained()
+    captures = [
+        CodedCamera(bayer=bayer, psf=psf, coded_by=coding)(torch.rand(1, 3, 8, 8))
+        for coding in ("attenuation", "time")
+        for bayer, psf in cameras
+    ]
+    for file, stages in (("all.pt", [1, 2, 2, 3, 4, 5, 5, 6]), ("two.pt", [1, 2, 2, 2] * 2)):
+        from_file, from_state = CSCHDRReconstructor.pretrained(file, check=False), untrained()
         from_state.load_state_dict(from_file.state_dict())
         for loaded in (from_file, from_state):
             assert [len(loaded.solve(capture).residuals) for capture in captures] == stages

@@ -20,6 +20,7 @@ STUDIES = {
     "dual_iso": 1,
     "sensor_design": 11,
     "flicker": 3,
+    "motion": 4,
     "compression": 26,
 }
 

@@ -12,6 +12,7 @@ class Architecture:
     filters: int  # and planes of the steering
     context_width: int
     context_blocks: int  # at 1/4 scale, where they cost most
+    timed: bool = False  # whether it knows that longer exposures may have seen something else
 
     @classmethod
     def of_state(cls, state: Mapping[str, Tensor]) -> "Architecture | None":
@@ -27,6 +28,7 @@ class Architecture:
             len(state["bank.weight"]),
             len(state["context.pyramid.level.weight"]),
             count("context.pyramid.near.", ".first.weight"),
+            "context.timing.weight" in state,
         )
 
 

@@ -1,8 +1,10 @@
 """One look at a capture, down to 1/16 scale, which reaches across wide clipped areas."""
 
 import math
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
@@ -16,26 +18,35 @@ _FEATURES = 4
 _LOG_TYPICAL_ERROR = math.log(0.012)
 
 
-class Context(nn.Module):
-    """Gives the samples, the first steering, the offset's planes and each sample's clarity."""
+class Overview(NamedTuple):
+    samples: Samples
+    steering: Tensor
+    offset: Tensor  # on all twelve planes
+    clarity: Tensor
+    shortness: Tensor | None
 
+
+class Context(nn.Module):
     def __init__(self, sizes: Architecture) -> None:
         super().__init__()
         self.enter, self.pyramid = Conv(_FEATURES * PLANES, sizes.filters, gain=1.4), Pyramid(sizes)
+        self.timing = Conv(2 * PLANES, sizes.filters, gain=0.0) if sizes.timed else None
 
-    def forward(
-        self, measurements: Measurements, dtype: torch.dtype
-    ) -> tuple[Samples, Tensor, Tensor, Tensor]:
+    def forward(self, measurements: Measurements, dtype: torch.dtype) -> Overview:
         samples, deviation = Samples.of(measurements), to_planes(measurements.deviation)
         offset = first_offset(measurements, samples.sites)
         energy = measurements.psf.square().sum((2, 3), keepdim=True)
         sharpness = energy.log().mean(1, keepdim=True) * 0.5 + 0.7
         features, clarity = _describe(samples, deviation, samples.sites.take(offset_planes(offset)))
         features = [feature.to(dtype) for feature in features]
-        half = samples.sites.write(features, *self.enter.tensors(dtype)).relu_()
+        half, shortness = samples.sites.write(features, *self.enter.tensors(dtype)), None
+        if self.timing is not None:
+            shortness = to_planes(_shortness(measurements)).to(dtype)
+            cues = [shortness * features[0], shortness * features[2]]
+            half += samples.sites.write(cues, *self.timing.tensors(dtype))
         level = join([offset * 0.3 + 0.5, sharpness.expand_as(offset[:, :1])]).to(dtype)
-        steering, correction = self.pyramid(half, level)
-        return samples, steering, offset_planes(offset + correction), clarity
+        steering, correction = self.pyramid(half.relu_(), level)
+        return Overview(samples, steering, offset_planes(offset + correction), clarity, shortness)
 
 
 class Pyramid(nn.Module):
@@ -57,6 +68,13 @@ class Pyramid(nn.Module):
         eighth = self.outward(eighth + doubled(self.far(self.down[2](eighth))))
         quarter = self.near(quarter + doubled(eighth))
         return doubled(self.leave(quarter)).add_(half), self.offset(quarter)
+
+
+def _shortness(measurements: Measurements) -> Tensor:
+    """The shortest exposure nearby over each sample's own, so that vignetting does not count."""
+    speed = measurements.present / measurements.exposure.clamp_min(1e-9)
+    fastest = F.max_pool2d(F.max_pool2d(speed.amax(1, keepdim=True), 4), 3, 1, 1)
+    return speed / F.interpolate(fastest.clamp_min(1e-9), scale_factor=4.0)
 
 
 def _describe(samples: Samples, deviation: Tensor, offset: Tensor) -> tuple[list[Tensor], Tensor]:

@@ -11,6 +11,7 @@ a spectral solve, the same at every stage, and so a fixed, short filter. The fil
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -43,12 +44,22 @@ class UnrolledADMM(TrainedModel):
         self.first_maps = Conv(sizes.filters, sizes.filters, 1, gain=0.3, scale=0.3)
         self.bank, self.solve = StridedBank(sizes.filters, norm=0.4), SpectralSolve()
         self.log_damping = nn.Parameter(torch.tensor(0.0))
-        self.stages = ADMMStack(Stage(sizes.filters) for _ in range(sizes.stages))
-        self.output = Output(sizes.filters)
+        self.stages = ADMMStack(Stage(sizes.filters, sizes.timed) for _ in range(sizes.stages))
+        self.output = Output(sizes.filters, sizes.timed)
 
     @property
     def bytes_per_pixel(self) -> int:
         return 12 * self.architecture.filters + 200
+
+    @property
+    def knows_motion(self) -> bool:
+        return self.architecture.timed
+
+    def for_motion(self) -> "UnrolledADMM":
+        """With the parts that motion needs. They start at zero, so the results stay."""
+        timed = UnrolledADMM(replace(self.architecture, timed=True))
+        timed.load_state_dict(self.state_dict(), strict=False)
+        return timed
 
     def system(self, psf: Tensor) -> Tensor:
         """Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ as a (K, 12, 3, 3) kernel; one for each image, if their PSFs differ."""
@@ -69,10 +80,11 @@ class UnrolledADMM(TrainedModel):
     ) -> Solution:
         _, channels, height, width = measurements.value.shape
         padded, top, left = _aligned(measurements)
-        samples, steering, offset, clarity = self.context(padded, precision)
+        samples, steering, offset, clarity, shortness = self.context(padded, precision)
         problem = LogProblem(
             samples,
             clarity,
+            shortness,
             samples.reached.take(offset),
             self.bank.synthesis.to(precision),
             self.system(measurements.psf) if system is None else system,
@@ -109,10 +121,10 @@ class UnrolledADMM(TrainedModel):
 class Output(nn.Module):
     """From the last maps to radiance, by way of one more data step."""
 
-    def __init__(self, filters: int) -> None:
+    def __init__(self, filters: int, timed: bool) -> None:
         super().__init__()
         self.correction = nn.Parameter(torch.zeros(filters, 9 * PLANES))  # of the bank
-        self.data_step = SteeredStep(filters)
+        self.data_step = SteeredStep(filters, timed)
 
     def forward(self, problem: LogProblem, last: Iterate, offset: Tensor) -> Tensor:
         correction = self.correction.view(-1, 3, 3, PLANES).permute(3, 0, 1, 2) / 2

@@ -18,6 +18,7 @@ class LogProblem:
 
     samples: Samples
     clarity: Tensor  # the log of each sample's relative precision, about zero
+    shortness: Tensor | None  # the shortest exposure time over each sample's, if times differ
     offset: Tensor  # o, on the planes that reach the samples
     synthesis: Tensor  # the kernel of D
     z_filter: Tensor  # the kernel of Dᵀ(ρ + PᵀP·DDᵀ)⁻¹
@@ -36,13 +37,14 @@ class Iterate:
 
 
 class Stage(nn.Module):
-    def __init__(self, filters: int) -> None:
+    def __init__(self, filters: int, timed: bool) -> None:
         super().__init__()
-        self.data_step, self.shrinkage = SteeredStep(filters), Shrinkage()
+        self.data_step, self.shrinkage = SteeredStep(filters, timed), Shrinkage()
         self.z_gain = nn.Parameter(torch.tensor(1.0))
         self.z_correction = Conv(PLANES, filters, gain=0.2, scale=2.0)
         self.from_residual = Conv(PLANES, filters, 1, gain=0.7, scale=4.0)
         self.from_support = Conv(PLANES, filters, 1, gain=0.5)
+        self.from_shortest = Conv(PLANES, filters, 1, gain=0.0, scale=4.0) if timed else None
         self.steer = Conv(filters, filters)
         self.threshold = Conv(filters, filters, 1, gain=0.3)
         self.dual_gain = nn.Parameter(torch.zeros(filters, 1, 1))
@@ -62,6 +64,9 @@ class Stage(nn.Module):
         # The thresholds, from the maps and the misfit.
         steering = sites.write([residual], *self.from_residual.tensors(dtype)).add_(last.steering)
         steering += reached.write([support.reciprocal() - 1], *self.from_support.tensors(dtype))
+        if self.from_shortest is not None:
+            short = residual * problem.shortness
+            steering += sites.write([short], *self.from_shortest.tensors(dtype))
         steering = self.steer((steering + sums).relu_()).add_(steering)
 
         # Shrinkage, and the dual, which is what it takes away.
@@ -73,18 +78,23 @@ class SteeredStep(nn.Module):
     """The data step, with a learned trust in each sample and a learned length for each pixel.
 
     A dim sample is coarse and noisy beside a well-exposed one. It should count where the scene is
-    busy and the estimate still rough, and not where it would only add its noise.
+    busy and the estimate still rough, and not where it would only add its noise. A long exposure
+    should count only where nothing has moved.
     """
 
-    def __init__(self, filters: int) -> None:
+    def __init__(self, filters: int, timed: bool) -> None:
         super().__init__()
         self.trust, self.length = (Conv(filters, PLANES, 1, gain=0.1) for _ in range(2))
         self.clarity_gain = nn.Parameter(torch.tensor(1.0))
+        self.stillness = Conv(filters, PLANES, 1, gain=0.0, scale=2.0) if timed else None
         self.descend = SampleStep()
 
     def forward(self, problem: LogProblem, estimate: Tensor, steering: Tensor) -> Descent:
         samples, dtype = problem.samples, steering.dtype
         trust = samples.sites.read(steering, *self.trust.tensors(dtype))
+        if self.stillness is not None and problem.shortness is not None:
+            stillness = samples.sites.read(steering, *self.stillness.tensors(dtype))
+            trust = trust.addcmul(stillness, 1 - problem.shortness)
         trust = 2 * torch.addcmul(trust, problem.clarity, self.clarity_gain).sigmoid_()
         length = samples.reached.read(steering, *self.length.tensors(dtype))
         step, residual, support = self.descend(estimate, samples, trust)
