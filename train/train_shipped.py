@@ -11,7 +11,7 @@ from pathlib import Path
 from csc_hdr.cli import options, train_unrolled
 from csc_hdr.cli.reporting import run_command
 
-_EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every 2000"
+_EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every 4000"
 # Each run's name: the run whose weights it starts from, and its flags for train_unrolled.py.
 RUNS = {
     "default": (None, "--bayer-share 0.6 --steps 72000 --learning-rate 0.0035 --final-rate 0.0012"),

@@ -90,7 +90,7 @@ def rewrite(**changes):
 
 
 @pytest.mark.parametrize(
-    ("changes", "cause"), [({"version": 3}, "upgrade"), ({"size": [9, 9]}, "cropped")]
+    ("changes", "cause"), [({"version": 4}, "upgrade"), ({"size": [9, 9]}, "cropped")]
 )
 def test_a_calibration_that_cannot_apply_is_refused(changes, cause):
     rewrite(**changes)

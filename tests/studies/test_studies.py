@@ -21,6 +21,7 @@ STUDIES = {
     "sensor_design": 11,
     "flicker": 3,
     "motion": 4,
+    "subjects": 2,
     "compression": 26,
 }
 
