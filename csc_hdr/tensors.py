@@ -1,7 +1,8 @@
 """Small tensor operations that several layers share."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,27 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if torch.compiler.is_exporting() or not torch.amp.is_autocast_available(device.type):
         return nullcontext()
     return torch.autocast(device.type, enabled=False)
+
+
+@contextmanager
+def plainly_on_cpu(gradients: bool = False) -> Iterator[None]:
+    """For work on the CPU, whatever default device, autocast or gradient mode the caller has."""
+    elsewhere = torch.get_default_device().type != "cpu"
+    with (
+        torch.device("cpu") if elsewhere else nullcontext(),
+        torch.autocast("cpu", enabled=False),
+        nullcontext() if gradients else torch.no_grad(),
+    ):
+        yield
+
+
+def on_cpu(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """As float32, in one transfer, so that a device is waited for once."""
+    if all(tensor.is_cpu for tensor in tensors):
+        return [tensor.float() for tensor in tensors]
+    flat = torch.cat([tensor.float().flatten() for tensor in tensors]).cpu()
+    parts = flat.split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
 
 def as_real_tensor(values: object, name: str) -> Tensor:

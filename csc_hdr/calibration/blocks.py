@@ -13,9 +13,11 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.interop import TENSORS, collate
 from csc_hdr.camera.measurements import is_saturated
 from csc_hdr.camera.mosaic import colour_cell
-from csc_hdr.tensors import repeat_to
+from csc_hdr.tensors import on_cpu, repeat_to
 
 SIDE = 32
+_GRID = 4  # regions along each side of the frame
+REGIONS = _GRID**2
 _BRIGHTEST_SHARE = 8  # one block in this many is chosen for its highlights
 
 
@@ -25,13 +27,25 @@ class Blocks:
 
     capture: Capture
     origins: np.ndarray  # (N, 2): each block's first row and column
+    frame: tuple[int, ...]  # the height and width of the whole
 
     @classmethod
     def of(cls, capture: Capture, count: int) -> "Blocks":
         """Up to `count` blocks that cover the capture's range of brightness."""
-        capture = capture.detach()
         height, width = (min(SIDE, side) for side in capture.shape[2:])
-        image, row, column = _choose(capture.image, height, width, count)
+        chosen = _choose(capture.image.detach(), height, width, count)
+        return cls._gathered(capture.detach(), *chosen, height, width)
+
+    @classmethod
+    def at(cls, capture: Capture, origins: np.ndarray, height: int, width: int) -> "Blocks":
+        """Windows of the first image."""
+        row, column = torch.from_numpy(origins).to(capture.device).T
+        return cls._gathered(capture.detach(), 0 * row, row, column, height, width)
+
+    @classmethod
+    def _gathered(
+        cls, capture: Capture, image: Tensor, row: Tensor, column: Tensor, height: int, width: int
+    ) -> "Blocks":
         rows = (row[:, None] + torch.arange(height, device=row.device))[:, None, :, None]
         columns = (column[:, None] + torch.arange(width, device=row.device))[:, None, None]
 
@@ -46,21 +60,47 @@ class Blocks:
             )
             return tensor[images.view(-1, 1, 1, 1), channels, down, across]
 
-        parts: dict = {name: gather(name, getattr(capture, name)).cpu().float() for name in TENSORS}
-        return cls(replace(capture, **parts), torch.stack([row, column], 1).cpu().numpy())
+        parts = [gather(name, getattr(capture, name)) for name in TENSORS]
+        origins, *parts = on_cpu([torch.stack([row, column], 1), *parts])
+        blocks = replace(capture, **dict(zip(TENSORS, parts, strict=True)))  # type: ignore[arg-type]
+        return cls(blocks, origins.long().numpy(), tuple(capture.shape[2:]))
 
     @classmethod
     def joined(cls, several: Iterable["Blocks"]) -> "Blocks":
         several = list(several)
         origins = np.concatenate([blocks.origins for blocks in several])
-        return cls(collate([blocks.capture for blocks in several]), origins)
+        return cls(collate([blocks.capture for blocks in several]), origins, several[0].frame)
 
     def with_(self, capture: Capture) -> "Blocks":
-        return Blocks(capture, self.origins)
+        return Blocks(capture, self.origins, self.frame)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.capture.shape)
+
+    def up_to(self, ceiling: float) -> "Blocks":
+        """As if the sensor clipped at this reading, if not before."""
+        capture = self.capture
+        image = capture.image.minimum(capture.response.encode(torch.tensor(min(ceiling, 1.0))))
+        return self.with_(replace(capture, image=image, white=capture.white.clamp_max(ceiling)))
+
+    def __getitem__(self, which: slice) -> "Blocks":
+        return Blocks(self.capture[which], self.origins[which], self.frame)
+
+    @cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each sample's row and column in the frame, to broadcast against the samples."""
+        rows, columns = (self.origins[:, [a]] + np.arange(self.shape[2 + a]) for a in (0, 1))
+        return rows[:, None, :, None], columns[:, None, None]
+
+    def place_of(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column in the frame, of indices into the flattened samples."""
+        block, _, row, column = np.unravel_index(index, self.shape)
+        return row + self.origins[block, 0], column + self.origins[block, 1]
+
+    def region_of(self, index: np.ndarray) -> np.ndarray:
+        row, column = self.place_of(index)
+        return row * _GRID // self.frame[0] * _GRID + column * _GRID // self.frame[1]
 
     def at_samples(self, level: Tensor) -> np.ndarray:
         return self.capture.at_samples(level).contiguous().numpy()
@@ -85,9 +125,24 @@ class Blocks:
         return self.at_samples(self.capture.mask)
 
     @cached_property
+    def clipping(self) -> np.ndarray:
+        """+1 where the light is at least what was read, −1 where it is at most that, or 0."""
+        dark = self.code <= 0.5 / (2**self.capture.bits - 1)
+        return is_saturated(self.capture).numpy().astype(np.int8) - dark
+
+    @cached_property
     def unclipped(self) -> np.ndarray:
-        saturated = is_saturated(self.capture).numpy()
-        return ~saturated & (self.code > 0.5 / (2**self.capture.bits - 1)) & (self.mask > 0)
+        return (self.clipping == 0) & (self.mask > 0)
+
+    @cached_property
+    def light(self) -> np.ndarray:
+        return (self.reading - self.zero) / self.mask.clip(1e-9)
+
+    @cached_property
+    def light_variance(self) -> np.ndarray:
+        shot, read = map(self.at_samples, (self.capture.shot_noise, self.capture.read_noise))
+        noise = self.rounding + shot * (self.reading - self.zero).clip(0) + read**2
+        return noise / self.mask.clip(1e-9) ** 2
 
     @cached_property
     def colour(self) -> np.ndarray:
@@ -116,8 +171,9 @@ def _choose(image: Tensor, height: int, width: int, count: int) -> tuple[Tensor,
     chosen = torch.arange(mean.numel(), device=image.device)
     if len(chosen) > count:
         brightest = peak.flatten().topk(count // _BRIGHTEST_SHARE).indices
-        ranks = torch.linspace(0, len(chosen) - 1, count - len(brightest), device=image.device)
-        spread = mean.flatten().argsort(stable=True)[ranks.long()]
-        chosen = torch.cat([brightest, spread]).unique()
+        last = len(chosen) - len(brightest) - 1
+        ranks = torch.linspace(0, last, count - len(brightest), device=image.device)
+        others = mean.flatten().index_fill(0, brightest, torch.inf).argsort(stable=True)
+        chosen = torch.cat([brightest, others[ranks.long()]]).sort().values
     _, rows, columns = mean.shape
     return chosen // (rows * columns), chosen // columns % rows * height, chosen % columns * width

@@ -1,4 +1,4 @@
-"""The black level, the mask's true levels and its blur, fitted so that the mask leaves no trace.
+"""The black level, the mask's true levels, blur and place, fitted so that the mask leaves no trace.
 
 Minimising the triplets' differences would reward whatever shrinks noise and texture too. So they
 are instead made uncorrelated with each parameter's expected effect, which depends on the mask and
@@ -11,11 +11,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
+from csc_hdr.calibration.agreement import explains_better
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.mask_model import BLUR_SHAPES, MaskCorrection, hats, knots_of
+from csc_hdr.calibration.placement import FREEDOMS, Design, blend
 from csc_hdr.calibration.regression import LEAST_TRIPLETS, Differences, Regression
 from csc_hdr.calibration.triplets import Triplets
+from csc_hdr.camera.response import Response
 
 _CLEAR = 5.0  # standard errors
 _HEADROOM = 0.9
@@ -28,7 +32,7 @@ _SCALES = {
     "blur": (0.1, 1e-4),
     "skew": (0.1, 1e-4),
     "bend": (0.3, 1e-3),
-}
+} | dict.fromkeys(FREEDOMS, (10.0, 1e-3))
 
 
 @dataclass(frozen=True)
@@ -45,9 +49,24 @@ class Exposures:
 class ExposureFit:
     """The triplets of some blocks that span more than one level, and fits to them."""
 
-    def __init__(self, blocks: Blocks, count: int, ceiling: float = 1.0) -> None:
-        """Only readings under `ceiling` count, beside those that the capture calls clipped."""
-        self.blocks, self.knots = blocks, knots_of(blocks.mask)
+    def __init__(
+        self,
+        blocks: Blocks,
+        count: int,
+        ceiling: float = 1.0,
+        placed: tuple[Design, np.ndarray] | None = None,
+    ) -> None:
+        """Only readings under `ceiling` count, beside those that the capture calls clipped.
+
+        With a design and its rough placement, that is fitted too, and the blocks' mask is ignored.
+        """
+        self.stated, self.ceiling, self.placed = blocks, ceiling, placed
+        self.knots = knots_of(placed[0].pattern if placed else blocks.mask)
+        self.start = Exposures(MaskCorrection(self.knots))
+        if placed:
+            self.start = Exposures(MaskCorrection(self.knots, placement=placed[1]))
+            blocks = self.blocks_under(self.start)
+        self.blocks = blocks
         triplets = Triplets.random(blocks, min(8 * count, 2**19))
         usable = triplets.take(blocks.unclipped & (blocks.reading < ceiling))
         triplets = triplets[np.flatnonzero(usable.all(0))]
@@ -67,6 +86,10 @@ class ExposureFit:
         self.rounding = triplets.take(blocks.rounding)
         self.nominal = triplets.take(blocks.mask)
         self.hats = hats(self.nominal, self.knots)
+        self.places = (
+            np.unravel_index(triplets.index, blocks.shape)[1],
+            *blocks.place_of(triplets.index),
+        )
         self.block = triplets.index[0] // np.prod(blocks.shape[1:])
         rows, columns = np.divmod(triplets.index[0], blocks.shape[3])
         self.lines = (rows, self.block * blocks.shape[3] + columns)
@@ -74,6 +97,21 @@ class ExposureFit:
         self.code = (
             (triplets.take(blocks.code) * min(2**capture.bits - 1, 1023)).round().astype(int)
         )
+
+    def blocks_under(self, found: Exposures) -> Blocks:
+        blocks, black = self.stated, self.stated.capture.black + found.black
+        if found.gap:
+            black = black + found.gap * (blocks.capture.mask >= self.knots[-1])
+        mask = found.mask.in_place(blocks.capture.mask)
+        if self.placed:
+            design = found.mask.true_design(self.placed[0])
+            channel = np.arange(len(design.pattern))[:, None, None]
+            mask = torch.from_numpy(design.placed(found.mask.placement, channel, *blocks.places))
+        return blocks.with_(replace(blocks.capture, mask=mask, black=black))
+
+    def judged(self, found: Exposures) -> Blocks:
+        """For `explains_better`."""
+        return self.blocks_under(found).up_to(self.ceiling)
 
     @cached_property
     def spill(self) -> np.ndarray:
@@ -95,11 +133,12 @@ class ExposureFit:
 
     def clear_changes(self, free: Collection[str], always: Collection[str] = ()) -> Exposures:
         """Fit the `free` groups, and keep those that the data clearly ask for."""
-        stated = Exposures(MaskCorrection(self.knots))
+        stated = self.start
         groups = [name for name in _SCALES if name in {*free, *always}]
         if len(self.triplets) < LEAST_TRIPLETS or not groups:
             return stated
-        if not always and not any(self._hints(stated, groups, local) for local in (False, True)):
+        hinted = (self._hints(stated, groups, local) for local in (False, True))
+        if not (always or self.placed or any(hinted)):
             return stated
         # Black alone is a linear problem, and levels cannot be judged while it is far off.
         found = self._fit(stated, ["black"], 2) if "black" in groups else stated
@@ -112,6 +151,9 @@ class ExposureFit:
                 break
             # On a periodic mask, blur is the same as other levels, which are the simpler account.
             drop = [name for name in doubtful if name in ("skew", "blur")]
+            # On an even scene, so is a black level, which is the likelier if nobody stated one.
+            if {"levels", "black"} <= {*doubtful} and self.lacks_black:
+                drop = drop or ["levels"]
             drop = drop or [min(doubtful, key=evidence.__getitem__)]
             groups = [name for name in groups if name not in drop]
             found = self._fit(_without(found, drop), groups, 8)
@@ -119,6 +161,18 @@ class ExposureFit:
         if "levels" in groups and system.count >= LEAST_TRIPLETS:
             error = np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0))
         return replace(found, changed=frozenset(groups), level_error=error)
+
+    @property
+    def lacks_black(self) -> bool:
+        """A linear sensor nearly always has a black level."""
+        return self.blocks.capture.response.kind == "linear" and not self.blocks.capture.black.any()
+
+    def black_error(self, found: Exposures, groups: Collection[str]) -> float:
+        """The black level's standard error, were it fitted beside some groups."""
+        if len(self.triplets) < LEAST_TRIPLETS:
+            return np.inf
+        system = self._system(found, ["black", *groups])
+        return float(np.sqrt(system.covariance[0, 0])) if system.count >= LEAST_TRIPLETS else np.inf
 
     def follows_the_mask(self, found: Exposures | None = None) -> bool:
         """False if the mask's steps plainly do not appear in the readings.
@@ -135,10 +189,9 @@ class ExposureFit:
 
     def first_look(self) -> tuple[float, float]:
         """From one step only: the evidence against the stated levels, and the misfit's size."""
-        stated = Exposures(MaskCorrection(self.knots))
         if len(self.triplets) < LEAST_TRIPLETS:
             return 0.0, 0.0
-        system = self._system(stated, ["levels", "black", "blur"], local=False)
+        system = self._system(self.start, ["levels", "black", "blur"], local=False)
         step = system.step()
         return system.evidence(step, slice(None)), system.size(system.design @ step)
 
@@ -154,14 +207,14 @@ class ExposureFit:
         for _ in range(most_steps if groups else 0):
             system = self._system(found, groups, local)
             step = system.step(_values(found, groups))
-            found = _moved(found, groups, system.columns, step)
+            found = _moved(found, groups, system.columns, step.clip(-1, 1))
             moved = system.size(system.design @ step)
             if local and moved < 1e-4:
                 break
             local = local or moved < 3e-3
         return found
 
-    def bend(self, found: Exposures) -> float:
+    def bend(self, found: Exposures, all_over: bool = False) -> float:
         """The RMS relative misfit that a free response would remove, and levels and black not."""
         if len(self.triplets) < LEAST_TRIPLETS:
             return 0.0
@@ -169,12 +222,42 @@ class ExposureFit:
         step = bent.step()
         if bent.evidence(step, bent.columns["bend"]) < _CLEAR:
             return 0.0
+        if all_over and not explains_better(self._bent(found, bent, step), self.judged(found)):
+            return 0.0
         return bent.size(bent.design @ step - plain.design @ plain.step())
+
+    def _bent(self, found: Exposures, system: Regression, step: np.ndarray) -> Blocks:
+        """The blocks after a step that bends the response."""
+        blocks = self.judged(_moved(found, ["levels", "black"], system.columns, step))
+        capture, codes, zero = blocks.capture, torch.linspace(0, 1, 257), float(blocks.zero.mean())
+        reading = capture.response.decode(codes).numpy()
+        signal = (reading - zero) * np.exp(-_bend_hats(reading) @ step[system.columns["bend"]])
+        table = np.maximum.accumulate(signal - signal[0]) + 1e-6 * codes.numpy()
+        response = Response.from_table(codes.numpy(), table)
+        black = capture.black - zero - float(signal[0] / table[-1])
+        white = response.decode(capture.response.encode(capture.white))
+        return blocks.with_(replace(capture, response=response, black=black, white=white))
+
+    def _mask_parts(self, found: Exposures) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """(3, n, knots): what each level gives to each sample's mask; and its slope by freedom."""
+        gains = np.exp(found.mask.log_gains.astype(np.float32))
+        if not self.placed:
+            return self.nominal[..., None] * self.hats * gains, {}
+        design = self.placed[0]
+        cells, down, across = design.around(found.mask.placement, *self.places)
+        parts = cells[..., None] * hats(cells.clip(1e-9), self.knots) * gains
+        cells = parts.sum(-1)
+        slope = [blend(cells, 1, across) - blend(cells, 0, across)]
+        slope.append(blend(cells, down, 1) - blend(cells, down, 0))
+        slopes = -(design.movements(*self.places[1:]) * slope).sum(1)
+        return blend(parts, down[..., None], across[..., None]), dict(
+            zip(FREEDOMS, slopes, strict=True)
+        )
 
     def _system(self, found: Exposures, groups: list[str], local: bool = True) -> Regression:
         weight, correction = self.triplets.weight, found.mask
-        gain = np.exp(self.hats @ correction.log_gains.astype(np.float32))
-        mask = sharp = self.nominal * gain
+        by_level, by_freedom = self._mask_parts(found)
+        mask = sharp = by_level.sum(-1).clip(1e-4 * self.knots[-1])
         if correction.blur.any():  # as `MaskCorrection.apply` has it
             mask = np.maximum(sharp + self.spill @ correction.blur.astype(np.float32), 0.05 * sharp)
         top = self.hats[..., -1]
@@ -222,14 +305,13 @@ class ExposureFit:
         parts = {}
         for name in groups:
             if name == "levels":
-                parts[name] = level[:, None] * effect(
-                    self.hats[..., :-1] * (sharp / mask)[..., None]
-                )
+                parts[name] = level[:, None] * effect(by_level[..., :-1] / mask[..., None])
+            elif name in FREEDOMS:
+                parts[name] = level[:, None] * effect((by_freedom[name] / mask)[..., None])
             elif name in ("black", "gap"):
                 parts[name] = effect(((top if name == "gap" else 1) / mask)[..., None])
             elif name == "bend":
-                position = expected.clip(1e-9, 1) ** 0.4
-                parts[name] = level[:, None] * effect(hats(np.exp(position), np.exp(_BEND_KNOTS)))
+                parts[name] = level[:, None] * effect(_bend_hats(expected))
             else:
                 shapes = self.spill[..., :2] if name == "blur" else self.spill[..., 2:]
                 parts[name] = level[:, None] * effect(shapes / mask[..., None])
@@ -238,6 +320,10 @@ class ExposureFit:
             difference, safe / variance, outlier, level, self.block, rounding, self.code
         )
         return Regression(rows, parts, _SCALES)
+
+
+def _bend_hats(reading: np.ndarray) -> np.ndarray:
+    return hats(np.exp(reading.clip(1e-9, 1) ** 0.4), np.exp(_BEND_KNOTS))
 
 
 def _lower_quartiles(values: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -259,6 +345,9 @@ def _values(found: Exposures, groups: list[str]) -> np.ndarray:
         "blur": found.mask.blur[:2],
         "skew": found.mask.blur[2:],
     }
+    # A shift by whole pixels is as simple an account as none.
+    beyond_whole = found.mask.placement - found.mask.placement.round() * [1, 1, 0, 0]
+    values |= dict(zip(FREEDOMS, beyond_whole[:, None], strict=True))
     return np.concatenate([values[name] for name in groups])
 
 
@@ -267,11 +356,13 @@ def _moved(
 ) -> Exposures:
     change = {name: step[columns[name]] for name in groups}
     gains, blur = found.mask.log_gains.copy(), found.mask.blur.copy()
-    gains[:-1] += np.clip(change.get("levels", 0), -1, 1)
+    gains[:-1] += change.get("levels", 0)
     blur[:2] += change.get("blur", 0)
     blur[2:] += change.get("skew", 0)
     black, gap = (float(change[name][0]) if name in change else 0.0 for name in ("black", "gap"))
-    mask = MaskCorrection(found.mask.knots, gains, blur)
+    moves = [float(change[name][0]) if name in change else 0.0 for name in FREEDOMS]
+    placement = (found.mask.placement + moves).round(6)
+    mask = MaskCorrection(found.mask.knots, gains, blur, placement)
     return Exposures(mask, found.black + black, found.gap + gap)
 
 

@@ -23,6 +23,7 @@ def calibrate(
     response: Response | str = "linear",
     bits: int = 8,
     bayer: str | None = None,
+    white_level: float = 1.0,
 ) -> Calibration:
     """Measure a camera. Frames are (C, H, W) codes, or floats in [0, 1], read one at a time.
 
@@ -51,7 +52,7 @@ def calibrate(
         if float(percentile(_thin(linear), 99)) < max(10 * read_noise, half_code):
             raise InputError("a flat frame is no brighter than the dark ones")
         # A margin below white, or noise would let only the low readings of a bright pixel through.
-        usable = (linear + black_level < 0.95) & ~hot
+        usable = (linear + black_level < 0.95 * white_level) & ~hot
         brightness = _brightness(linear, usable, signal, light) if light.any() else 1.0
         signal += linear * usable
         light += brightness * usable
@@ -89,6 +90,7 @@ def calibrate(
         response,
         bits,
         bayer,
+        white_level,
     )
 
 

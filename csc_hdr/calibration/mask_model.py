@@ -1,4 +1,4 @@
-"""How a real mask differs from its design: other levels, and light from neighbouring pixels."""
+"""How a real mask differs from its design: its levels, its blur and its place."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.tensors import mirror_pad
+from csc_hdr.calibration.placement import Design
+from csc_hdr.tensors import mirror_pad, unexpanded
 
 _MOST_LEVELS, _CURVE_KNOTS = 16, 6
 
@@ -49,11 +50,13 @@ def hats(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class MaskCorrection:
-    """The log gain at each nominal level, of which the highest anchors the scale; and the blur."""
+    """The log gain at each nominal level, of which the highest anchors the scale; the blur; and
+    the `placement.FREEDOMS`, in pixels."""
 
     knots: np.ndarray
     log_gains: np.ndarray = field(default_factory=lambda: np.empty(0))
     blur: np.ndarray = field(default_factory=lambda: np.zeros(len(BLUR_SHAPES), np.float32))
+    placement: np.ndarray = field(default_factory=lambda: np.zeros(4))
 
     def __post_init__(self) -> None:
         if len(self.log_gains) == 0:
@@ -73,30 +76,38 @@ class MaskCorrection:
         if not self.log_gains.any():
             return nominal
         knots, gains = (
-            nominal.new_tensor(values) for values in (np.log(self.knots), self.log_gains)
+            nominal.new_tensor(values) for values in (np.log(self.knots), np.exp(self.log_gains))
         )
         position = nominal.clamp_min(1e-30).log().clamp_(knots[0], knots[-1])
         right = torch.bucketize(position, knots).clamp_(1, len(knots) - 1)
         slopes = gains.diff(prepend=gains[:1]) / knots.diff(prepend=knots[:1] - 1)
-        return nominal * (gains[right] + slopes[right] * (position - knots[right])).exp()
+        return nominal * (gains[right] + slopes[right] * (position - knots[right]))
 
     def apply(self, nominal: Tensor) -> Tensor:
         """The true (B, C, H, W) mask. A pixel that says nothing stays so."""
-        if not (self.log_gains.any() or self.blur.any()):
-            return nominal
+        if not self.placement.any():
+            return self.in_place(nominal)
+        return self.true_design(Design.of(nominal)).render(self.placement).to(nominal)
+
+    def true_design(self, design: Design) -> Design:
+        """The blur goes round a period, as the design does."""
+        wrapped = np.pad(design.pattern, ((0, 0), (1, 1), (1, 1)), "wrap")
+        pattern = self.in_place(torch.from_numpy(wrapped)[None])[0, :, 1:-1, 1:-1]
+        return Design(pattern.numpy(), design.frame)
+
+    def in_place(self, nominal: Tensor) -> Tensor:
+        """With the levels and the blur alone."""
+        if not self.blur.any():
+            return self.true_levels(unexpanded(nominal)).expand(nominal.shape)
         kernel = np.tensordot(self.blur, BLUR_SHAPES, 1)
         height, width = nominal.shape[2:]
-        padded = mirror_pad(nominal, 1, 1, 1, 1) if self.blur.any() else None
+        padded = mirror_pad(nominal, 1, 1, 1, 1)
         result = nominal.new_empty(nominal.shape)
         for top in range(0, height, 256):  # in strips, since a mask can be very large
             rows = slice(top, min(top + 256, height))
             true = sharp = self.true_levels(nominal[..., rows, :])
-            if padded is not None:
-                for (down, across), weight in np.ndenumerate(kernel):
-                    shifted = padded[
-                        ..., rows.start + down : rows.stop + down, across : across + width
-                    ]
-                    true = true.add(shifted, alpha=float(weight))
-                true = true.maximum(0.05 * sharp) * (sharp > 0)
-            result[..., rows, :] = true
+            for (down, across), weight in np.ndenumerate(kernel):
+                shifted = padded[..., top + down : rows.stop + down, across : across + width]
+                true = true.add(shifted, alpha=float(weight))
+            result[..., rows, :] = true.maximum(0.05 * sharp) * (sharp > 0)
         return result

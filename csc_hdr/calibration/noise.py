@@ -1,11 +1,16 @@
 """Shot and read noise, from a capture's own fine detail."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from csc_hdr.calibration.agreement import holds_all_over
+from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.patch_spectra import PatchSpectra
+from csc_hdr.calibration.triplets import Triplets
 
 _CLEAR = 6.0  # standard errors
 _TOLERANCE = 1.4  # a deviation that is off by less does no harm, and may be the estimate's fault
@@ -46,4 +51,46 @@ def contradicting_noise(spectra: PatchSpectra) -> tuple[float, float] | None:
     scenes = spectra.of_scenes(spectra.blocks.capture.psf)
     grain = [spectra.of_grain()]
     before, after = (spectra.fit(scenes, spectra.of_noise(v), grain, 20) for v in (stated, found))
-    return (shot, floor**0.5) if after.evidence_against(before) > _CLEAR else None
+    if after.evidence_against(before) < _CLEAR:
+        return None
+    votes = (before.cost - after.cost).clamp(-2, 2).numpy()
+    region = spectra.blocks.region_of(spectra.index[:, 0].numpy())
+    everywhere = holds_all_over(votes, region, np.abs(votes))
+    return (shot, floor**0.5) if everywhere and _is_a_floor(spectra.blocks, shot, floor) else None
+
+
+def _is_a_floor(blocks: Blocks, shot: float, floor: float) -> bool:
+    """Noise leaves no direction quiet, as the grain of wood or the threads of a cloth do."""
+    shot_noise, read_noise = (torch.full((1, 1, 1, 1), level) for level in (shot, floor**0.5))
+    noisy = blocks.with_(replace(blocks.capture, shot_noise=shot_noise, read_noise=read_noise))
+    triplets = Triplets.random(noisy, 20000)
+    triplets = triplets[triplets.take(noisy.unclipped).all(0)]
+    light, variance = triplets.take(noisy.light), triplets.take(noisy.light_variance)
+    rounding = triplets.take(noisy.rounding) / triplets.take(noisy.mask) ** 2
+    # Of Gaussian noise, 38% is within half a deviation. Rounding can hide what is under a code.
+    size = np.abs((triplets.weight * light).sum(0)) + np.sqrt(rounding.max(0, initial=0))
+    quiet = 4 * size**2 < (triplets.weight**2 * variance).sum(0)
+    steps = triplets.index[2] - triplets.index[1]
+    return all(
+        quiet[steps == step].mean() < 0.45
+        for step in np.unique(steps)
+        if np.sum(steps == step) > 200
+    )
+
+
+def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
+    """(2, 2): shot and read noise, at a low and a high gain. The first scales with the gain, and
+    the high gain has at least the low one's read noise, beside what the capture states."""
+    if not spectra.usable:
+        return None
+    blocks = spectra.blocks
+    gain = blocks.mask / blocks.mask[blocks.mask > 0].min()
+    read, is_high = blocks.at_samples(blocks.capture.read_noise), gain > 1.01
+    high, stated = spectra.take(is_high), spectra.take(read) ** 2
+    terms = [spectra.signal * spectra.take(gain), high * 0 + 1, high]
+    shot, floor, extra = fit_noise(spectra, terms, stated)
+    measured = np.array([read[~is_high].max(), read[is_high].max(initial=0)]) ** 2
+    more = np.array([floor, floor + extra])
+    if has_border:  # texture makes the picture a far worse witness
+        more *= more > 3 * measured
+    return np.array([[shot, shot * gain.max()], np.sqrt(measured + more)])

@@ -31,7 +31,6 @@ _ASSUMED_SHOT, _ASSUMED_READ = 3e-5, 2e-4  # only to rank the components
 class SpectrumFit:
     noise: Tensor  # the weight of each noise term
     cost: Tensor  # the negative log likelihood of each patch
-    colour_share: float  # of the scene's detail
     shape: Tensor
     contrast: Tensor
 
@@ -158,9 +157,7 @@ class PatchSpectra:
             noise = noise * (up + 1e-30) / (down + 1e-30)
             spectrum = (shape @ scenes).view(rows, -1)
         cost = (variance().log() / 2 + 5.5 * (energy / variance() * 0.1).log1p()) * counts
-        detail = shape * scenes.sum(1)
-        colour_share = float(detail[len(_SLOPES) :].sum() / detail.sum())
-        return SpectrumFit(noise, cost.view(rows, -1).sum(1), colour_share, shape, contrast)
+        return SpectrumFit(noise, cost.view(rows, -1).sum(1), shape, contrast)
 
     def _uncensored(self, expected: Tensor) -> Tensor:
         """False where noise would often have been clipped at either end."""

@@ -7,17 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from csc_hdr.calibration.agreement import holds_all_over
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.triplets import Triplets
 from csc_hdr.camera.masks import Mask
 from csc_hdr.errors import InputError
 
 _TRIPLETS, _LEAST_PAIRS = 40000, 12
-_LEAST_RATIO = 1.15
-_NONE = (
-    "no periodic mask was found: its exposure does not repeat by rows, columns, pairs of them, "
-    "2×2 pixels or 2×2 cells; give --mask"
-)
+_LEAST_RATIO, _DARK = 1.15, 0.01
+_BETTER_THAN_NONE, _BETTER_THAN_SIMPLER = 0.88, 0.96
+
+
+class NoPattern(InputError):
+    """The picture is clear enough, and shows no periodic mask."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "no periodic mask was found: its exposure does not repeat by rows, columns, pairs of "
+            "them, 2×2 pixels or 2×2 cells; give --mask"
+        )
+
+
+class TooLittleShown(InputError):
+    """There may well be a periodic mask, but this picture cannot give it."""
 
 
 def _layouts() -> Iterator[np.ndarray]:
@@ -34,48 +46,73 @@ def _layouts() -> Iterator[np.ndarray]:
     yield np.arange(4)[:, None]
 
 
-def find_cell(blocks: Blocks) -> Tensor:
-    """One period of the mask, with 1 as its highest level. The blocks' own mask is ignored."""
-    triplets = Triplets.random(blocks, _TRIPLETS)
-    pairs = np.concatenate([triplets.index[:2], triplets.index[::2]], 1)
-    # The darkest readings stand in for a black level that nobody has stated yet.
-    darkest = np.quantile(blocks.reading.reshape(-1)[::7], 0.001) if blocks.code.size > 7 else 0
-    signal = (blocks.reading - np.maximum(blocks.zero, 0.7 * darkest)).reshape(-1)
-    pairs = pairs[:, (blocks.unclipped.reshape(-1) & (signal > 0))[pairs].all(0)]
-    # Dim pairs say more of the black level and the noise than of the mask.
-    dimmer = signal[pairs].min(0)
-    if len(dimmer) < 8 * _LEAST_PAIRS:
-        raise InputError("too small or too clipped to find its mask in; give --mask")
-    brighter = signal[pairs].max(0)
-    pairs = pairs[:, brighter >= np.quantile(brighter, 0.3)]
-    step = np.log(signal[pairs[0]] / signal[pairs[1]])
-    block, _, row, column = np.unravel_index(pairs, blocks.shape)
-    row, column = row + blocks.origins[block, 0], column + blocks.origins[block, 1]
+class Pairs:
+    """Neighbours of one colour, and the log of their ratio, which for clipped ones is a bound."""
 
-    least, best = np.abs(step).mean() * 0.75, None
+    def __init__(self, blocks: Blocks, count: int = _TRIPLETS) -> None:
+        triplets = Triplets.random(blocks, count)
+        pairs = np.concatenate([triplets.index[:2], triplets.index[::2]], 1)
+        zero = blocks.zero
+        if not blocks.capture.black.any():  # the darkest readings stand in for a black level
+            darkest, usual = np.quantile(blocks.reading.reshape(-1)[::7], [0.001, 0.3])
+            zero = np.maximum(zero, min(0.9 * darkest, 0.7 * usual))
+        signal, clipping = (v.ravel()[pairs] for v in (blocks.reading - zero, blocks.clipping))
+        code = np.sqrt(12 * blocks.rounding.ravel()[pairs].max(0))
+        usable = (blocks.mask.ravel()[pairs] > 0).all(0) & (signal.max(0) > 3 * code)
+        usable &= (clipping[0] != clipping[1]) | (clipping[0] == 0)
+        # Dim pairs say more of the black level and the noise than of the mask.
+        if usable.any():
+            usable &= signal.max(0) >= np.quantile(signal.max(0)[usable], 0.3)
+        signal = np.maximum(signal, np.maximum(code / 2, signal.max(0) / 1000))[:, usable]
+        self.step, self.brighter = np.log(signal[0] / signal[1]), signal.max(0)
+        self.bound = np.sign(clipping[0] - clipping[1])[usable]
+        self.places = blocks.place_of(pairs[:, usable])
+        self.region = blocks.region_of(pairs[0, usable])
+
+    def at(self, cell: np.ndarray) -> np.ndarray:
+        return cell[self.places[0] % cell.shape[0], self.places[1] % cell.shape[1]]
+
+    def misfit(self, cell: np.ndarray) -> np.ndarray:
+        miss = self.step + np.diff(self.at(np.log(cell)), axis=0)[0]
+        return np.where(self.bound * miss < 0, 0, np.abs(miss))
+
+
+def find_cell(blocks: Blocks, all_over: bool = True) -> Tensor:
+    """One period of the mask, with 1 as its highest level. The blocks' own levels are ignored."""
+    pairs = Pairs(blocks)
+    if len(pairs.step) < 8 * _LEAST_PAIRS:
+        raise TooLittleShown("too small, dark or clipped to find its mask in; give --mask")
+    best, least = None, pairs.misfit(np.ones((1, 1)))
     for layout in _layouts():
-        label = layout[row % layout.shape[0], column % layout.shape[1]]
-        stops = _fit_levels(label, step, layout.max() + 1)
+        stops = _fit_levels(pairs.at(layout), pairs, layout.max() + 1)
         if stops is not None and np.ptp(stops) > np.log(_LEAST_RATIO):
-            cost = np.abs(step - stops[label[0]] + stops[label[1]]).mean()
-            if cost < least:
-                least, best = cost * 0.96, np.exp(stops - stops.max())[layout]
-    if best is None:
-        raise InputError(_NONE)
-    return torch.from_numpy(best).float()
+            cell = np.exp(stops - stops.max())[layout]
+            misfit = pairs.misfit(cell)
+            share = _BETTER_THAN_NONE if best is None else _BETTER_THAN_SIMPLER
+            gain = (least - misfit).clip(-1, 1)
+            clear = misfit.mean() < share * least.mean() - 0.005
+            if clear and (not all_over or holds_all_over(gain, pairs.region)):
+                best, least = cell, misfit
+    if best is not None:
+        return torch.from_numpy(best).float()
+    if np.median(least) > 0.2 and np.quantile(pairs.brighter, 0.8) < _DARK:
+        raise TooLittleShown("too dark to find its mask in; give --mask")
+    raise NoPattern
 
 
-def _fit_levels(label: np.ndarray, step: np.ndarray, count: int) -> np.ndarray | None:
+def _fit_levels(label: np.ndarray, pairs: Pairs, count: int) -> np.ndarray | None:
     """Log levels, from the median step between each two; None unless all are linked."""
     rows, steps = [], []
     for first, second in zip(*np.triu_indices(count, 1), strict=True):
         forth, back = (
-            step[(label[0] == a) & (label[1] == b)] for a, b in ((first, second), (second, first))
+            (label[0] == a) & (label[1] == b) for a, b in ((first, second), (second, first))
         )
-        if len(forth) + len(back) >= _LEAST_PAIRS:
-            weight = np.sqrt(len(forth) + len(back))
+        own, exact = (pairs.step * (1 - 2 * back))[forth | back], pairs.bound[forth | back] == 0
+        if len(own) >= _LEAST_PAIRS:
+            measured = exact.sum() >= max(_LEAST_PAIRS, 0.03 * len(own))
+            weight = np.sqrt(exact.sum()) if measured else 0.1
             rows.append(weight * (np.eye(count)[first] - np.eye(count)[second]))
-            steps.append(weight * np.median(np.append(forth, -back)))
+            steps.append(weight * np.median(own[exact] if measured else own))
     if not rows:
         return None
     stops, _, rank, _ = np.linalg.lstsq(np.array(rows), np.array(steps), None)

@@ -1,68 +1,95 @@
 """Catching a wrong calibration, which would otherwise give convincing stripes or noise."""
 
-import torch
+from dataclasses import replace
 
+from csc_hdr.calibration.agreement import explains_better
 from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.doubts import MOTION, UNRELATED_MASK, Doubt, other_mosaic
+from csc_hdr.calibration.estimator import is_unrelated
 from csc_hdr.calibration.exposures import ExposureFit
+from csc_hdr.calibration.mosaics import likelier_mosaic
+from csc_hdr.calibration.motion import shows_motion
 from csc_hdr.calibration.noise import contradicting_noise
 from csc_hdr.calibration.patch_spectra import PatchSpectra
 from csc_hdr.calibration.sharpness import narrower_psf
 from csc_hdr.calibration.stuck_pixels import find_stuck
 from csc_hdr.calibration.white_level import lower_white
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.interop import TENSORS
+from csc_hdr.tensors import on_cpu, plainly_on_cpu
 
-UNRELATED_MASK = "the mask does not explain this capture; check the mask and its alignment"
-_REMEDY = "correct it with self_calibrate(capture), or calibrate the camera"
 _LEAST_SIDE, _LEAST_SIDE_FOR_DETAIL, _WINDOW = 12, 64, 384
 _CLEAR, _VISIBLE = 7.0, 0.01
-_CLOSE_LOOK_EVERY = 64
+_GLANCE, _CLOSE_LOOK, _CLOSE_LOOK_EVERY = 40, 160, 64
 
 
 class Watchdog:
-    """Glances at every capture's levels. Noise, sharpness, clipping and stuck pixels take longer to
-    judge, so it looks at them when the camera changes, and now and then in between."""
+    """Glances at every capture's levels. The rest takes longer to judge, so it looks at that when
+    the camera changes, and now and then in between. Either way it waits for a device once."""
 
     def __init__(self) -> None:
         self.camera: tuple[object, ...] = ()
         self.calls = 0
 
-    @torch.no_grad()
-    def complaint(self, capture: Capture) -> str | None:
+    def complaint(self, capture: Capture) -> Doubt | None:
         if min(capture.shape[2:]) < _LEAST_SIDE:
             return None
-        with torch.autocast("cpu", enabled=False):
-            fit = ExposureFit(Blocks.of(capture, 40), 2000)
-            if not fit.follows_the_mask():
-                return f"{UNRELATED_MASK}, or try self_calibrate(capture)"
-            evidence, misfit = fit.first_look()
-            if evidence > _CLEAR and misfit > _VISIBLE:
-                return (
-                    "the mask does not explain this capture: its levels, the black level or the "
-                    f"response leave a misfit of {misfit:.0%}; {_REMEDY}"
-                )
-            finding = _close_look(capture) if self._is_due(capture) else None
-        return finding and f"the calibration does not explain this capture: {finding}; {_REMEDY}"
+        with plainly_on_cpu():
+            if not self._is_due(capture):
+                return misfit_of(Blocks.of(capture, _GLANCE))
+            parts = on_cpu([getattr(capture, name).detach() for name in TENSORS])
+            capture = replace(capture, **dict(zip(TENSORS, parts, strict=True)))  # type: ignore[arg-type]
+            return _close_look(capture[0], misfit_of(Blocks.of(capture, _GLANCE)))
 
     def _is_due(self, capture: Capture) -> bool:
-        noisy = bool(capture.shot_noise.any() or capture.read_noise.any())
-        camera = (capture.shape[1:], capture.response, capture.bits, capture.bayer, noisy)
-        camera += (capture.psf.shape[1:],)  # type: ignore[assignment]
+        camera: tuple[object, ...] = (capture.shape[1:], capture.psf.shape[1:], capture.response)
+        camera += (capture.bits, capture.bayer, capture.coded_by)
+        if capture.device.type == "cpu":
+            camera += (bool(capture.shot_noise.any() or capture.read_noise.any()),)
         self.calls = self.calls + 1 if camera == self.camera else 0
         self.camera = camera
         large = min(capture.shape[2:]) >= _LEAST_SIDE_FOR_DETAIL
         return large and self.calls % _CLOSE_LOOK_EVERY == 0
 
 
-def _close_look(capture: Capture) -> str | None:
-    capture = capture[0].detach()
-    blocks = Blocks.of(capture, 100)
+def misfit_of(blocks: Blocks, visible: float = _VISIBLE, count: int = 2000) -> Doubt | None:
+    """What is wrong with the mask, the black level or the response. Quick if nothing is."""
+    fit = ExposureFit(blocks, count)
+    evidence, misfit = fit.first_look()
+    if fit.follows_the_mask() and (evidence < _CLEAR or misfit < visible):
+        return None
+    proposal = fit.clear_changes(["levels", "black", "blur", "skew"])
+    better = bool(proposal.changed) and explains_better(fit.judged(proposal), blocks)
+    if is_unrelated(fit, proposal if better else fit.start):
+        return UNRELATED_MASK
+    causes = "its levels, the black level or the response"
+    finding = f"the mask does not explain this capture: {causes} leave a misfit of {misfit:.0%}"
+    return Doubt(finding, "calibration") if better else None
+
+
+def _close_look(capture: Capture, misfit: Doubt | None) -> Doubt | None:
+    blocks = Blocks.of(capture, _CLOSE_LOOK)
+    if rival := likelier_mosaic(blocks, knows_mask=misfit is None):
+        return other_mosaic(rival)
+    if misfit:
+        return misfit
+    finding = _other_fault(capture, blocks)
+    if finding is None and capture.coded_by != "time" and shows_motion(blocks):
+        return MOTION
+    return (
+        Doubt(f"the calibration does not explain this capture: {finding}", "calibration")
+        if finding
+        else None
+    )
+
+
+def _other_fault(capture: Capture, blocks: Blocks) -> str | None:
     if lower_white(blocks):
         return "it clips below the white level"
-    spectra = PatchSpectra(blocks, 200)
-    noise = contradicting_noise(spectra)
+    noise = contradicting_noise(PatchSpectra(blocks, 200))
     if noise and noise[0] + noise[1] > float(capture.shot_noise.max() + capture.read_noise.max()):
         return "it has more noise than is stated"
-    if narrower_psf(blocks, None) is not None:  # so few patches cannot judge a mosaic's
+    if narrower_psf(blocks) is not None:
         return "it is sharper than its PSF allows"
     if len(find_stuck(capture.crop(slice(0, _WINDOW), slice(0, _WINDOW)))) > 10:
         return "it has stuck pixels"

@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from csc_hdr.calibration.agreement import explains_better
+from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.exposures import ExposureFit, Exposures
 from csc_hdr.camera.response import Response
 
@@ -27,8 +29,8 @@ def better_response(
 
     `anchored` says that the mask's levels were stated, and not read from this very capture.
     """
-    blocks = fit.blocks
-    doubtful = _doubt(fit, found, anchored) >= _DOUBTFUL
+    blocks = fit.stated
+    doubtful = _doubt(fit, found, anchored, all_over=True) >= _DOUBTFUL
     # Moved levels can hide most of a wrong curve, such as gamma 2.2 for sRGB.
     levels_moved = anchored and "levels" in found.changed and len(found.mask.knots) >= 3
     if not (doubtful or levels_moved):
@@ -43,7 +45,12 @@ def better_response(
             )
             white = response.decode(own.encode(blocks.capture.white))
             other = blocks.with_(replace(blocks.capture, response=response, white=white))
-            rival = ExposureFit(other, _TRIPLETS, ceiling_there)
+            rival = ExposureFit(
+                other,
+                _TRIPLETS,
+                ceiling_there,
+                fit.placed and (fit.placed[0], found.mask.placement),
+            )
             needed = rival.clear_changes(["levels", "black"])
             scores[response] = _doubt(rival, needed, anchored) + ("black" in needed.changed)
     best = min(scores, key=scores.__getitem__)
@@ -51,10 +58,26 @@ def better_response(
     return best if needs_no_change or (doubtful and scores[best] < _PLAUSIBLE) else None
 
 
-def _doubt(fit: ExposureFit, found: Exposures, anchored: bool) -> float:
+def fits_the_inverse_better(blocks: Blocks, ceiling: float) -> bool:
+    """Whether a table gives the exposure at each value, where it was taken the other way."""
+    capture, own = blocks.capture, blocks.capture.response
+    if own.kind != "table":
+        return False
+    inverse = Response("table", 1.0, own.encoded, own.linear)
+    other = blocks.with_(
+        replace(capture, response=inverse, white=inverse.decode(own.encode(capture.white)))
+    )
+    there = float(inverse.decode(own.encode(capture.white.new_tensor(ceiling))))
+    fits = ExposureFit(other, _TRIPLETS, there), ExposureFit(blocks, _TRIPLETS, ceiling)
+    return explains_better(*(fit.judged(fit.clear_changes(["black"])) for fit in fits))
+
+
+def _doubt(fit: ExposureFit, found: Exposures, anchored: bool, all_over: bool = False) -> float:
     gains = found.mask.log_gains[:-1]
     level_error = float(np.sqrt(np.mean(gains**2))) if anchored and len(gains) else 0.0
-    return (fit.bend(found) / _LIKELY_BEND) ** 2 + (level_error / _LIKELY_LEVEL_ERROR) ** 2
+    return (fit.bend(found, all_over) / _LIKELY_BEND) ** 2 + (
+        level_error / _LIKELY_LEVEL_ERROR
+    ) ** 2
 
 
 def _is_a_power(found: Exposures) -> bool:

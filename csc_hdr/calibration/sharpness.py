@@ -1,193 +1,164 @@
 """Whether a capture is sharper than its PSF allows.
 
-A soft scene cannot be told from a wide PSF. But a PSF takes most of the finest detail out of any
-scene, so detail that is there puts a limit on it.
+A soft scene cannot be told from a wide PSF, and stars or gratings can have any spectrum. But no
+straight edge between two even areas is narrower than the PSF. So such edges are measured.
 """
 
-import math
+from functools import cache
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from csc_hdr.calibration.blocks import Blocks
-from csc_hdr.calibration.patch_spectra import PatchSpectra, SpectrumFit
+from csc_hdr.calibration.patch_spectra import PatchSpectra
 from csc_hdr.camera.optics import as_psf
 
-_SIDE, _THINNING = 6, 12
-_CLEAR = 3.5  # standard errors
-_CLEAR_PER_WIDTH = 2.5  # a wide PSF that is wrong leaves more evidence than a narrow one
-_LEAST_WINDOWS, _MOST_WINDOWS = 60, 6000
+_SIDE, _RIM = 6, 2  # of a window; and of the ring in which the even areas must go on
+_MOST_WINDOWS, _ANGLES, _SHIFTS = 4000, 24, 11
+# Edges are tried at these multiples of the PSF's width: too narrow, at its limit, and soft.
+_WIDTHS = ((0.25, 0.5, 0.7), (0.93, 1.2), (1.5, 2.2, 3.5))
+_DECISIVE = 1.5  # how much better one width must fit than another
+_LEAST_EDGES, _LEAST_REGIONS = 10, 4
+_DOUBTFUL, _FAR_OFF = 0.5, 1.5  # edges that are too narrow, over those at the limit
 _SHARPEST = 0.35  # a Gaussian narrower than this hardly touches the next pixel
-_BANDS = (((1, 1),), ((2, 2), (2, 3), (3, 2)), ((5, 5),))  # coarse, middle and fine cosines
-# A scene's energy in the fine band over that in the middle one; white noise has 1. Sharp scenes
-# stay under the first figure, unless they are that flat all along. Soft ones have the second.
-_SHARP_SCENE, _SOFT_SCENE = 0.45, 0.07
-_MOST_BLACK_FEET = 0.012
-_MOST_GRAIN = 0.06
-_MOST_COLOUR = 0.5  # of a mosaic's detail; past that, colour cannot be told from sharpness
+_PATCHES, _SPECTRUM_OBJECTS = 500, -4.0
+
+
+def narrower_psf(blocks: Blocks) -> float | None:
+    """The σ of a Gaussian that the capture allows, if it clearly rules out its own PSF.
+
+    Too narrow a PSF leaves a picture soft, and too wide a one ruins it, so σ errs on the low side.
+    """
+    stated = sigma = psf_width(blocks.capture.psf)
+    if stated < _SHARPEST or min(blocks.shape[2:]) < _SIDE + 2 * _RIM:
+        return None
+    edges = _Edges(blocks)
+    while sigma >= _SHARPEST and (excess := edges.excess_over(sigma)) > _DOUBTFUL:
+        sigma *= 0.55 if excess > _FAR_OFF else 0.7
+    if sigma == stated:
+        return None
+    sigma = round(sigma, 2) if sigma >= _SHARPEST else 0.0
+    return None if blocks.capture.bayer and _spectrum_objects(blocks, sigma) else sigma
+
+
+def _spectrum_objects(blocks: Blocks, sigma: float) -> bool:
+    """In a mosaic, a change of colour can pass for a narrow edge."""
+    spectra = PatchSpectra(blocks, _PATCHES)
+    if not spectra.usable:
+        return True
+    known = spectra.of_noise(spectra.rounding + spectra.stated_noise(blocks))
+    stated, narrower = (
+        spectra.fit(spectra.of_scenes(psf), known, steps=30)
+        for psf in (blocks.capture.psf, as_psf(sigma))
+    )
+    return narrower.evidence_against(stated) < _SPECTRUM_OBJECTS
 
 
 def psf_width(psf: Tensor) -> float:
-    """About the σ of a Gaussian like it."""
-    kernel = psf.mean((0, 1))
-    moments = [
-        kernel.sum(1 - axis) @ (torch.arange(side) - side // 2) ** 2.0
-        for axis, side in enumerate(kernel.shape)
-    ]
-    return float(sum(moments) / 2) ** 0.5
+    """About the σ of a Gaussian like it, along its narrower axis and for its sharpest colour."""
+    moments = []
+    for profile in (psf[0].sum(1), psf[0].sum(2)):
+        position = torch.arange(profile.shape[1], device=psf.device).to(psf.dtype)
+        moments.append(profile @ position**2 - (profile @ position) ** 2)
+    return float(torch.cat(moments).min().clamp_min(0)) ** 0.5
 
 
-def narrower_psf(blocks: Blocks, spectra: PatchSpectra | None) -> float | None:
-    """The σ of a Gaussian that the capture allows, if it clearly rules out its own PSF.
+class _Edges:
+    """The windows of some blocks that may show such an edge, each with its direction."""
 
-    Too narrow a PSF leaves a picture soft, and too wide a one ruins it, so the σ errs on the low
-    side. A mosaic needs its `spectra`.
-    """
-    width = psf_width(blocks.capture.psf)
-    if width < _SHARPEST / 2 or min(blocks.shape[2:]) < _SIDE + 2:
-        return None
-    sigmas = [round(width * 0.8**step, 2) for step in range(1, 20) if width * 0.8**step > _SHARPEST]
-    if blocks.capture.bayer is None:
-        return _by_bands(blocks, sigmas)
-    return _by_likelihood(blocks, spectra, sigmas) if spectra and spectra.usable else None
+    def __init__(self, blocks: Blocks) -> None:
+        starts, contrast, variance, colours = _sloping_windows(blocks)
+        inner, distance = _positions()[1], _distances()
+        weight = colours / (variance + (0.05 * (contrast + 1)) ** 2 + 0.03**2)[:, None]
+        self.weight, values = weight[..., inner], contrast[:, None, inner]
+        self.mass = self.weight.sum(2, keepdim=True) + 1e-9
+        self.values = values - (self.weight * values).sum(2, keepdim=True) / self.mass
+        self.total = (self.weight * self.values**2).sum((1, 2))
+        steps = _step(distance[:, 1::2, inner], 0.55)
+        best = self._misfit(slice(None), steps.flatten(0, 1)).argmin(1)
+        self.angle, self.region = best // steps.shape[1], blocks.region_of(starts)
+        across = distance[self.angle, best % steps.shape[1] * 2 + 1]
 
+        def level(low: float, high: float) -> Tensor:
+            among = variance.isfinite() & (across > low) & (across < high)
+            return (contrast * among).sum(1) / among.sum(1)
 
-def _by_bands(blocks: Blocks, sigmas: list[float]) -> float | None:
-    position = torch.arange(_SIDE)
-    waves = F.normalize(torch.cos(torch.pi / _SIDE * position[:, None] * (position + 0.5)))
-    bands = [torch.stack([torch.outer(waves[a], waves[b]) for a, b in band]) for band in _BANDS]
-    windows = _whole_windows(blocks, (_SIDE, _SIDE), _THINNING, _MOST_WINDOWS)
+        # A line, a bar or a halo falls back, and so would look narrower than it is.
+        before, after = level(-2, -0.7), level(0.7, 2)
+        kept = torch.stack([level(2.7, 9) - before, after - level(-9, -2.7)]) / (after - before)
+        self.persists = kept.amin(0) > 0.7
 
-    def deblurred(energy: Tensor, psf: Tensor) -> Tensor:
-        """Each window's energies, over those that white noise would have through a PSF."""
-        taps = psf[:1].mean(1, keepdim=True)
-        reach = (taps.shape[2] - 1, taps.shape[3] - 1)
-        passed = [F.conv2d(band[:, None], taps, padding=reach) for band in bands]
-        return (energy / torch.stack([band.square().sum() / len(band) for band in passed])).T
+    def excess_over(self, sigma: float) -> float:
+        """Edges that are narrower than such a PSF allows, over those that are at its limit."""
+        cost = torch.full((len(self.total), len(_WIDTHS)), torch.inf)
+        for angle in self.angle[self.persists].unique().tolist():
+            which, distance = self.persists & (self.angle == angle), _distances()[angle]
+            for group, widths in enumerate(_WIDTHS):
+                steps = [_step(distance[:, _positions()[1]], sigma * width) for width in widths]
+                cost[which, group] = self._misfit(which, torch.cat(steps)).amin(1)
+        narrow, limit, soft = cost.T
+        fits = cost.amin(1) < (0.15 * self.total).clamp_max(12 * _SIDE**2)
+        too_narrow = fits & (limit.minimum(soft) > _DECISIVE * narrow + 1)
+        at_the_limit = fits & (narrow.minimum(_DECISIVE * soft) > _DECISIVE * limit + 1)
+        regions = self.region[too_narrow.numpy()]
+        if len(regions) < _LEAST_EDGES or len(set(regions)) < _LEAST_REGIONS:
+            return 0.0
+        return len(regions) / max(1, int(at_the_limit.sum()))
 
-    def exceeds(excess: Tensor) -> bool:
-        return len(excess) >= _LEAST_WINDOWS and bool(
-            excess.mean() > _CLEAR * excess.std() / math.sqrt(len(excess))
-        )
-
-    grain = _grain(*windows, waves)
-    coarse, middle, fine = deblurred(_band_energies(*windows, grain, bands), blocks.capture.psf)
-    unusual = min(max(_SHARP_SCENE, 1.2 * float(middle.mean() / coarse.mean())), 1.3)
-    too_fine = exceeds(fine - unusual * middle) or exceeds(middle - 1.3 * coarse)
-    if not (too_fine or _needs_negative_light(_edges(blocks, grain), blocks.capture.psf)):
-        return None
-    # Behind a sharp lens, what passed for grain may be the scene.
-    energy, edges = _band_energies(*windows, 0.0, bands), _edges(blocks, 0.0)
-    for sigma in sigmas:
-        coarse, middle, fine = deblurred(energy, as_psf(sigma))
-        soft = not exceeds(fine - _SOFT_SCENE * middle) and middle.mean() < 0.2 * coarse.mean()
-        if soft and not _needs_negative_light(edges, as_psf(1.2 * sigma)):
-            return sigma
-    return 0.0
-
-
-def _grain(light: Tensor, variance: Tensor, waves: Tensor) -> float:
-    """The relative variance that pixels of uneven gain add, which no lens has blurred.
-
-    It shows as fine detail even in the windows that have the least coarse detail.
-    """
-    if len(light) < _LEAST_WINDOWS:
-        return 0.0
-    mean = light.mean(1, keepdim=True).clamp_min(1e-9)
-    energy = (waves @ (light / mean - 1).view(-1, _SIDE, _SIDE).to(waves) @ waves.T) ** 2
-    quiet = energy[:, :3, :3].sum((1, 2)).argsort()[: len(light) // 3]
-    excess = energy[:, -2:, -2:].mean((1, 2)) - (variance / mean**2).mean(1)
-    return float(excess[quiet].mean().clamp(0, _MOST_GRAIN**2))
+    def _misfit(self, which: Tensor | slice, steps: Tensor) -> Tensor:
+        """(windows, steps). Each colour has its own level on either side."""
+        weight, mass = self.weight[which], self.mass[which]
+        spread = (weight @ steps.T**2 - (weight @ steps.T) ** 2 / mass).abs() + 1e-3 * mass
+        gained = ((weight * self.values[which]) @ steps.T) ** 2 / spread
+        return self.total[which, None] - gained.sum(1)
 
 
-def _edges(blocks: Blocks, grain: float) -> Tensor:
-    """(N, 5): runs of light that are even, and then rise steeply from their middle on."""
-    windows = (_whole_windows(blocks, shape, 1, 2**16) for shape in ((1, 5), (5, 1)))
-    light, variance = (torch.cat(parts) for parts in zip(*windows, strict=True))
-    light, variance = (torch.cat([runs, runs.flip(1)]) for runs in (light, variance))
-    variance = variance + grain * light**2
-    a, b, foot, c, d = light.T
-    clear = variance[:, 2] + 0.1 * variance.sum(1) < (0.12 * light[:, :3].amin(1).clamp_min(0)) ** 2
-    return light[clear & (a < 1.3 * b) & (b < 1.3 * foot) & (c > 1.8 * foot) & (d > 0.8 * c)]
+def _step(distance: Tensor, width: float) -> Tensor:
+    return torch.special.ndtr(distance / width) - 0.5
 
 
-def _needs_negative_light(edges: Tensor, psf: Tensor) -> bool:
-    """Whether the foot of many edges is darker than this PSF could leave it."""
-    sharpest = psf[0, psf[0].amax((1, 2)).argmax()]
-    profiles = (sharpest.sum(0), sharpest.sum(1))
-    # A filter that sharpens so little that, after this PSF, it still has no negative tap.
-    near = min(float(p[len(p) // 2 + 1] / p.max()) if len(p) > 2 else 0.0 for p in profiles)
-    for strength in torch.linspace(1.1, 0, 12).tolist():
-        side = min(strength * near, 0.5)
-        taps = torch.tensor([side**2, -side, 1, -side, side**2])
-        after = [F.conv1d(p[None, None], taps[None, None], padding=4) for p in profiles]
-        if min(float(result.min() / result.max()) for result in after) > -2e-3:
-            break
-    black = edges @ (taps / taps.sum()) < 0.1 * edges[:, :3].amin(1)
-    return bool(black.sum() > _MOST_BLACK_FEET * len(edges) + 8)
+@cache
+def _positions() -> tuple[Tensor, Tensor]:
+    """(2, samples) from a window's middle, with its ring; and which are inside the ring."""
+    line = torch.arange(_SIDE + 2 * _RIM) - (_SIDE + 2 * _RIM - 1) / 2
+    position = torch.stack(torch.meshgrid(line, line, indexing="ij")).flatten(1)
+    return position, position.abs().amax(0) < _SIDE / 2
 
 
-def _whole_windows(
-    blocks: Blocks, shape: tuple[int, int], thinning: int, most: int
-) -> tuple[Tensor, Tensor]:
-    """The light and its variance, a row for each window that has no clipped sample."""
-    capture = blocks.capture
-    shot, read = blocks.at_samples(capture.shot_noise), blocks.at_samples(capture.read_noise)
-    signal, mask = blocks.reading - blocks.zero, blocks.mask.clip(1e-9)
-    noise = blocks.rounding + shot * signal.clip(0) + read**2
-
-    def windows(values: np.ndarray) -> np.ndarray:
-        return sliding_window_view(values[..., 1:-1, 1:-1], shape, (2, 3))
-
-    whole = blocks.unclipped[..., 1:-1, 1:-1]
-    for axis, side in enumerate(shape, 2):
-        whole = np.logical_and.reduce(np.moveaxis(sliding_window_view(whole, side, axis), -1, 0))
-    # At random places, so that neither a regular scene nor their overlap misleads.
-    places = np.flatnonzero(whole)
-    picks = np.random.default_rng(0).integers(
-        max(1, len(places)), size=min(most, len(places) // thinning)
-    )
-    some = np.unravel_index(places[np.unique(picks)], whole.shape)
-    light, variance = (windows(values)[some] for values in (signal / mask, noise / mask**2))
-    return torch.from_numpy(light).flatten(1), torch.from_numpy(variance).flatten(1)
+@cache
+def _distances() -> Tensor:
+    """(angles, shifts, samples): from each edge that is tried."""
+    angle, (down, across) = torch.arange(_ANGLES)[:, None] * torch.pi / _ANGLES, _positions()[0]
+    shifts = torch.linspace(-1.25, 1.25, _SHIFTS)[:, None]
+    return (angle.cos() * across + angle.sin() * down)[:, None] - shifts
 
 
-def _band_energies(light: Tensor, variance: Tensor, grain: float, bands: list[Tensor]) -> Tensor:
-    """(windows, 3), less the noise and relative to each window's own, for those with detail."""
-    mean = light.mean(1, keepdim=True).clamp_min(1e-9)
-    contrast, variance = light / mean - 1, (variance + grain * light**2) / mean**2
-    filters = [band.flatten(1).T for band in bands]
-    energy = torch.stack([((contrast @ f) ** 2 - variance @ f**2).mean(1) for f in filters], 1)
-    total, floor = contrast.square().mean(1), variance.mean(1)
-    # Faint detail may be a photograph's own grain.
-    return (energy / (total + 100 * floor)[:, None])[total > 8 * floor + 0.06**2]
+def _sloping_windows(blocks: Blocks) -> tuple[np.ndarray, Tensor, Tensor, Tensor]:
+    """Their first samples; and each sample's contrast, its variance, and its colour as flags."""
+    count, channels, height, width = blocks.shape
+    side, (position, inner) = _SIDE + 2 * _RIM, _positions()
+    rows, columns = (np.arange(0, length - side + 1, 2) for length in (height, width))
+    starts = (np.arange(count * channels)[:, None, None] * height + rows[:, None]) * width + columns
+    starts = np.random.default_rng(0).permutation(starts.ravel())[: 10 * _MOST_WINDOWS]
+    offsets = (np.arange(side)[:, None] * width + np.arange(side)).ravel()
+    noise = np.where(blocks.unclipped, blocks.light_variance, np.inf)
+    fields = [torch.from_numpy(plane.ravel()) for plane in (blocks.light, noise)]
+    fields.append(torch.from_numpy(blocks.colour.ravel() * bool(blocks.capture.bayer)))
+    hues = torch.arange(3 if blocks.capture.bayer else 1)[:, None]
 
+    def relative(offsets: np.ndarray, inside: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
+        light, variance, colour = (f[torch.from_numpy(starts[:, None] + offsets)] for f in fields)
+        colours = colour[:, None] == hues
+        known = (colours & variance.isfinite()[:, None])[..., inside]
+        means = (known * light[:, None, inside]).sum(2) / known.sum(2).clamp_min(1)
+        mean = means.gather(1, colour).clamp_min(1e-9)
+        return (light / mean - 1).clamp(-3, 30), variance / mean**2, colours
 
-def _by_likelihood(blocks: Blocks, spectra: PatchSpectra, sigmas: list[float]) -> float | None:
-    """In a mosaic, colour passes for the finest detail, so the whole spectrum is modelled."""
-    known = spectra.of_noise(spectra.rounding + spectra.stated_noise(blocks))
-
-    def fit(psf: Tensor, *terms: Tensor) -> SpectrumFit:
-        return spectra.fit(spectra.of_scenes(psf), known, terms, steps=30)
-
-    wider, sharp = fit(blocks.capture.psf), fit(as_psf(0.0))
-    # Edges make any PSF look a little too wide, so no blur at all must fit better too.
-    needed = _CLEAR_PER_WIDTH * psf_width(blocks.capture.psf)
-    if sharp.evidence_against(wider) < needed or wider.colour_share > _MOST_COLOUR:
-        return None
-    # Pixels of uneven gain look sharp too.
-    grainy = fit(blocks.capture.psf, spectra.of_grain())
-    if grainy.evidence_against(sharp) > _CLEAR:
-        return None
-    for index, sigma in enumerate([*sigmas, 0.0]):
-        narrower = fit(as_psf(sigma)) if sigma else sharp
-        evidence = narrower.evidence_against(wider)
-        if index == 0 and evidence < _CLEAR:
-            return None
-        if evidence < -_CLEAR:
-            return sigma
-        wider = narrower
-    return 0.0
+    contrast, variance, _ = relative(offsets[inner.numpy()], slice(None))
+    weight = 1 / (variance + 0.1**2)
+    energy, slopes = (weight * contrast**2).sum(1), (weight * contrast) @ position[:, inner].T
+    sloped = slopes.square().sum(1) > 0.45 * energy * (weight @ position[0, inner] ** 2)
+    keep = sloped & (energy > 3 * _SIDE**2) & (variance.isfinite().sum(1) > 0.7 * _SIDE**2)
+    starts = starts[keep.numpy()][:_MOST_WINDOWS]
+    return starts, *relative(offsets, inner)

@@ -23,7 +23,7 @@ _LEAST_SPREAD = 0.45  # σ: no real lens is sharper
 _RATIO_AT_AN_END, _RATIO_ELSEWHERE = 1.12, 2.0
 # In deviations of the neighbours. Doubtful cases count only on a sensor that has certain ones.
 _LIKELY, _CERTAIN = 5.0, 25.0
-_LEAST_CERTAIN, _LEAST_DENSITY = 4, 5e-6
+_LEAST_CERTAIN, _LEAST_DENSITY, _MOST_DENSITY = 4, 5e-6, 6e-4
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class _Strip:
     absent: Tensor
 
 
-def find_stuck(capture: Capture) -> Tensor:
+def find_stuck(capture: Capture, real_lens: bool = False) -> Tensor:
     """(N, 3): the channel, row and column of each stuck sample of one capture."""
     _, channels, height, width = capture.shape
     reach = max(2, colour_period(capture.bayer) + 1)
     rows = max(32, _STRIP_SAMPLES // (channels * width) // 4 * 4)
-    places, strengths = [torch.zeros(0, 3, dtype=torch.long)], [torch.zeros(0)]
+    places, signs, strengths = [], [], []
     for top in range(0, height, rows):
         first = max(0, top - 8)
         part = capture.crop(slice(first, top + rows + 8), slice(0, width)).detach().cpu()
@@ -50,13 +50,40 @@ def find_stuck(capture: Capture) -> Tensor:
         place, sign = _candidates(strip, reach, colour_period(part.bayer))
         own = (place[:, 1] - reach + first >= top) & (place[:, 1] - reach + first < top + rows)
         place, sign = place[own][:_MOST_CANDIDATES], sign[own][:_MOST_CANDIDATES]
+        signs.append(sign)
         strengths.append(_strength(strip, place, sign, part, reach))
         places.append(place + torch.tensor([0, first - reach, -reach]))
     place, strength = torch.cat(places), torch.cat(strengths)
     many = (strength > _CERTAIN).sum() >= max(
         _LEAST_CERTAIN, _LEAST_DENSITY * capture.image.numel()
     )
-    return place[strength > (_LIKELY if many else _CERTAIN)]
+    place, sign = place[strength > _LIKELY], torch.cat(signs)[strength > _LIKELY]
+    stuck = strength[strength > _LIKELY] > (_LIKELY if many else _CERTAIN)
+    if not _spill(capture.psf.cpu(), reach)[1] and _are_stars(capture, place[sign > 0], real_lens):
+        stuck &= sign < 0
+    return place[stuck]
+
+
+def _are_stars(capture: Capture, place: Tensor, real_lens: bool) -> bool:
+    """Without blur, a point of light is one pixel too. But many points are faint, and all are
+    fainter under the mask's dark parts. A real lens spreads them, so there they must also be too
+    many for a sensor's faults."""
+    if len(place) < _LEAST_CERTAIN or (
+        real_lens and len(place) < _MOST_DENSITY * capture.image.numel()
+    ):
+        return False
+    at = (0, *place.to(capture.device).T)
+    black, white, mask = (
+        capture.at_samples(v)[at] for v in (capture.black, capture.white, capture.mask)
+    )
+    signal = (capture.response.decode(capture.image[at]) - black) / (white - black)
+    clear = mask > mask.max() / 1.5
+    covered, open_ = signal[~clear], signal[clear]
+    if min(len(covered), len(open_)) >= _LEAST_CERTAIN:
+        error = (covered.var() / len(covered) + open_.var() / len(open_)).sqrt()
+        if open_.mean() - covered.mean() > 2.5 * error + 0.05:
+            return True
+    return bool((open_ < 0.2).float().mean() > 0.35)
 
 
 def _read(capture: Capture, reach: int) -> _Strip:

@@ -5,7 +5,7 @@ over many. A slope in the scene cancels in each.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.camera.mosaic import colour_cell
 
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
-_FARTHEST = 3
+FARTHEST = 3
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Triplets:
     def __len__(self) -> int:
         return self.index.shape[1]
 
-    def __getitem__(self, which: np.ndarray) -> "Triplets":
+    def __getitem__(self, which: np.ndarray | np.bool_) -> "Triplets":
         return Triplets(self.index[:, which], self.weight[:, which])
 
     def take(self, values: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ class Triplets:
         return self[np.sort(np.argpartition(luck, count)[:count])]
 
 
-@cache
+@lru_cache(maxsize=16)
 def _reaches(bayer: str | None, height: int, width: int) -> tuple[np.ndarray, ...]:
     """By direction and place: whether a triplet fits, and how far back and forth its ends are."""
     cell = np.array(colour_cell(bayer) if bayer else [[0]])
@@ -76,7 +76,7 @@ def _reaches(bayer: str | None, height: int, width: int) -> tuple[np.ndarray, ..
     reach = np.zeros((2, *fits.shape), np.int64)
     for index, (down, across) in enumerate(_DIRECTIONS):
         for found, sign in zip(reach[:, index], (-1, 1), strict=True):
-            for steps in range(sign * _FARTHEST, 0, -sign):
+            for steps in range(sign * FARTHEST, 0, -sign):
                 same = colour(row + steps * down, column + steps * across) == colour(row, column)
                 found[same] = abs(steps)
             for rows, columns in (

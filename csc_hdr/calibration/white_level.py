@@ -12,6 +12,7 @@ from csc_hdr.calibration.triplets import Triplets
 SAFE_SHARE = 0.75  # of the highest readings: under it, nothing clips, wherever white may be
 _MOST_SAMPLES, _LEAST_SAMPLES = 8000, 8
 _OVERDRIVEN = 1.2
+_LEAST_CODES = 32  # above black; a dark scene piles up on a few codes too
 _WIDEST_BELL, _MOST_STUCK = 0.04, 0.005
 _TAIL = 4.0  # deviations of the bell that lie between its middle and the white level
 
@@ -72,6 +73,7 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     above = 1.01 * middle + 6 * width
     clear = (
         width < _WIDEST_BELL * middle
+        and middle > blocks.zero.max() + _LEAST_CODES / (2**blocks.capture.bits - 1)
         and over > max(0.3, 3 * under)
         and spread > max(0.1, 8 * width / middle)
         and np.sum(lit > above) < 0.03 * len(pile) + 1
@@ -95,11 +97,14 @@ def lower_white(blocks: Blocks) -> float | None:
 
 def white_by_field(blocks: Blocks) -> np.ndarray:
     """(2, 3): where each colour of a dual-ISO mosaic clips, at the low and the high gain; or 1."""
-    high = blocks.mask > blocks.mask.min()
+    high = blocks.mask > 1.01 * blocks.mask[blocks.mask > 0].min()
     beside = np.roll(blocks.reading, 2, 3), np.roll(blocks.reading, -2, 3)
     # Clipped pixels come in areas, and stuck ones alone.
     in_an_area = np.maximum(*beside) - blocks.zero > 0.85 * (blocks.reading - blocks.zero)
-    groups = [[field & (blocks.colour == colour) for colour in range(3)] for field in (~high, high)]
+    groups = [
+        [field & (blocks.colour == colour) for colour in range(3)]
+        for field in (~high & (blocks.mask > 0), high)
+    ]
     whites = np.ones((2, 3))
     for colour, among in enumerate(groups[1]):
         pile = clipped_readings(blocks, among) if high.any() else None

@@ -59,10 +59,31 @@ class DualISO:
         )
         return low + offset * is_high_iso(np.arange(4), self.phase)[:, None]
 
-    def ceiling(self, stated_white: float) -> np.ndarray:
-        """The radiance at which red, green and blue clip at the low ISO."""
-        black = float(np.mean(self.black))
-        return (np.broadcast_to(self.white[0], 3) - black) / (stated_white - black)
+    @classmethod
+    def of(cls, capture: Capture, phase: int, ratio: float) -> "DualISO":
+        """With the levels that a capture of a Bayer mosaic has."""
+        top, high = 2**capture.bits - 1, is_high_iso(np.arange(4), phase)
+        corner = capture.crop(slice(0, 4), slice(0, 2))
+        # Each field has one even row and one odd row.
+        fields = [sorted(np.flatnonzero(rows), key=lambda row: row % 2) for rows in (~high, high)]
+
+        def counts(level: Tensor) -> np.ndarray:
+            return (level[0].double().numpy() * top).round(3)
+
+        black, shot, read = (
+            [counts(corner.at_samples(level))[0, rows] for rows in fields]
+            for level in (corner.black, corner.shot_noise, corner.read_noise)
+        )
+        white = [counts(corner.white.expand(1, 3, 4, 2))[:, rows[0], 0].round() for rows in fields]
+        low, bright = (_alike(levels, 0.01 * levels.max()) for levels in white)
+        shot_noise, read_noise = ((float(a.mean()), float(b.mean())) for a, b in (shot, read))
+        offset = _alike(black[1] - black[0], 0.01)
+        return cls(phase, ratio, offset, (low, bright), shot_noise, read_noise, _alike(black[0], 0))
+
+    def by_row(self, name: str, height: int) -> Tensor:
+        """(1, 1, H, 1), of a field that is a pair."""
+        pair = torch.tensor(getattr(self, name), dtype=torch.float32)
+        return pair[is_high_iso(np.arange(height), self.phase).astype(int)].view(1, 1, -1, 1)
 
     def capture(self, counts: np.ndarray, stated_white: float, bayer: str) -> Capture:
         """The (H, W) mosaic, in units where the file's stated white is 1 at the low ISO."""
@@ -92,11 +113,29 @@ class DualISO:
             bits=bits,
             bayer=bayer,
             black=by_row(blacks / top),
-            shot_noise=by_row(np.array(self.shot_noise)[field] / top),
-            read_noise=by_row(np.array(self.read_noise)[field] / top),
+            shot_noise=self.by_row("shot_noise", height) / top,
+            read_noise=self.by_row("read_noise", height) / top,
             white=by_row(whites.clip(None, top) / top),
         )
 
 
+def _alike(levels: np.ndarray, tolerance: float) -> Levels:
+    """One number, if several hardly differ."""
+    if np.ptp(levels) <= tolerance:
+        return round(float(levels.min()), 3)
+    return tuple(levels.round(3).ravel().tolist())
+
+
 def is_high_iso(rows: np.ndarray, phase: int) -> np.ndarray:
     return (rows - phase) % 4 < 2
+
+
+def row_pair_phase(mask: Tensor) -> int | None:
+    """That of a (H, W) mask or period that has two levels in pairs of rows. Zeros do not count."""
+    rows = mask[:8].amax(1)
+    even = ((mask[:8] == rows[:, None]) | (mask[:8] == 0)).all()
+    for phase in range(4) if even and len(rows) >= 4 and rows.max() > rows.min() else ():
+        high = torch.from_numpy(is_high_iso(np.arange(len(rows)), phase))
+        if torch.equal(rows, torch.where(high, rows.max(), rows.min())):
+            return phase
+    return None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.errors import InputError
-from csc_hdr.tensors import has_values, repeat_to
+from csc_hdr.tensors import has_values, repeat_to, unexpanded
 
 FOUR_EXPOSURES = (1 / 64, 1 / 8, 1 / 2, 1.0)
 DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
@@ -107,7 +107,7 @@ def _mix(bits: Tensor) -> Tensor:
 
 def check_transmissivity(mask: Tensor) -> None:
     if has_values(mask):
-        least, most = torch.aminmax(mask.detach())
+        least, most = torch.aminmax(unexpanded(mask.detach()))
         if not (least >= 0 and 0 < most < torch.inf):
             raise InputError("a mask must be finite, non-negative and not all zero")
 

@@ -49,6 +49,15 @@ def colour_cell(pattern: str) -> list[list[int]]:
     return [["RGB".index(layout.order[2 * row + column]) for column in columns] for row in rows]
 
 
+def name_of_cell(cell: list[list[int]]) -> str | None:
+    """The mosaic that repeats this square of 2 or 4, if there is one."""
+    times = 4 // len(cell)
+    tiled = [row * times for row in cell] * times
+    return next(
+        (n for n in _LAYOUTS if [(r * 2)[:4] for r in colour_cell(n) * 2][:4] == tiled), None
+    )
+
+
 def colour_sites(pattern: str, like: Tensor) -> Tensor:
     """(1, 3, H, W): one where a pixel of `like` sees that colour, zero elsewhere."""
     cell = colour_cell(pattern)

@@ -97,7 +97,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     )
     options.add_camera_options(parser, simulated=False)
     raw = parser.add_argument_group(
-        "dual-ISO raw files (by default, all is estimated from the data)"
+        "raw files (by default, the pattern and all levels are estimated from the data)"
     )
     raw.add_argument(
         "--color-space",
@@ -154,6 +154,7 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.npz")
     options.add_sensor_options(parser)
+    options.add_file_options(parser)
 
 
 def _preview(parser: argparse.ArgumentParser) -> None:
@@ -206,7 +207,10 @@ def _decompress(parser: argparse.ArgumentParser) -> None:
 _COMMANDS = {
     "demo": (_demo, "draw a scene, capture it, reconstruct it and score the result"),
     "simulate": (_simulate, "photograph HDR scenes with a coded camera"),
-    "reconstruct": (_reconstruct, "recover HDR images from coded captures or dual-ISO raw files"),
+    "reconstruct": (
+        _reconstruct,
+        "recover HDR images from coded images, sensor dumps or raw files",
+    ),
     "calibrate": (_calibrate, "measure a masked camera from flat-field and dark frames"),
     "preview": (_preview, "make a picture of an HDR image"),
     "compress": (_compress, "store an HDR image as sparse maps"),

@@ -34,7 +34,7 @@ def add_sensor_options(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--response",
         metavar="CURVE",
-        help="gamma:G (default gamma:2.2), srgb, linear, FILE or FILE:NAME",
+        help="gamma:G (default gamma:2.2), srgb, linear, FILE, FILE:NAME or inverse:FILE",
     )
     group.add_argument("--bits", type=int, metavar="N", help="sensor bit depth, 8 to 16")
     group.add_argument(
@@ -51,7 +51,7 @@ def add_camera_options(parser: argparse.ArgumentParser, simulated: bool = True) 
     group.add_argument(
         "--mask",
         help="a file, or KIND[:LEVELS]: four-exposure (default), binary, gaussian, uniform, "
-        "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8 or dual-iso:…"
+        "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8, dual-iso:… or none"
         + ("" if simulated else "; auto finds a periodic one"),
     )
     group.add_argument(
@@ -60,7 +60,11 @@ def add_camera_options(parser: argparse.ArgumentParser, simulated: bool = True) 
     group.add_argument(
         "--mask-seed", type=int, metavar="N", help="seed of a random mask (default 0)"
     )
-    group.add_argument("--psf", help="a file, gaussian:SIGMA (default gaussian:0.6) or none")
+    group.add_argument(
+        "--psf",
+        help="a file, gaussian:SIGMA (default gaussian:0.6) or none"
+        + ("" if simulated else " (default for raw files and with --mask auto)"),
+    )
     add_sensor_options(group)
     group.add_argument(
         "--sensor-range", type=float, nargs=2, metavar=("LO", "HI"), help="in the scene's units"
@@ -94,11 +98,39 @@ def add_camera_options(parser: argparse.ArgumentParser, simulated: bool = True) 
             action="store_true",
             help="take the flags and defaults as exact, also where the data contradict them",
         )
+        group.add_argument(
+            "--bad-pixels",
+            type=Path,
+            metavar="FILE",
+            help="pixels to fill in: a list of columns and rows, or a picture",
+        )
+        add_file_options(parser)
     group.add_argument(
         "--calibration",
         type=Path,
         metavar="FILE",
         help="from `csc-hdr calibrate` or --save-calibration; other flags override it",
+    )
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("dumps with no header, and cropping")
+    group.add_argument("--raw-size", type=positive_int, nargs=2, metavar=("WIDTH", "HEIGHT"))
+    group.add_argument(
+        "--raw-packing",
+        choices=("mipi",),
+        help="of 10, 12 or 14 bits (default: 1 or 2 bytes a pixel)",
+    )
+    group.add_argument("--raw-byte-order", choices=("little", "big"), help="default: inferred")
+    group.add_argument(
+        "--raw-stride", type=positive_int, metavar="BYTES", help="of a row (default: inferred)"
+    )
+    group.add_argument(
+        "--crop",
+        type=int,
+        nargs=4,
+        metavar=("LEFT", "TOP", "WIDTH", "HEIGHT"),
+        help="keeps the phase of mask and mosaic (default: all but constant padding)",
     )
 
 

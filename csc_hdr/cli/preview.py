@@ -17,8 +17,10 @@ def run(args: Namespace) -> None:
     format_of(args.output, DISPLAY_FORMATS)
     check_output(args.output, [args.input, args.reference, *camera_files(args)])
     if args.view == "clipping":
-        capture, finishing, _ = CaptureSource(args).open(args.input)
-        picture = finishing.development.apply(display.clipping_map(capture), colour=False)
+        source = CaptureSource(args)
+        place = (args.input, 0 if source.count_frames(args.input) > 1 else None)
+        capture, finishing = source.open(place)
+        picture = finishing.development.picture(display.clipping_map(capture), colour=False)
     elif args.view == "ultra-hdr":
         with blame(args.input):
             image = read_image(args.input, layer=args.layer)

@@ -3,6 +3,7 @@
 import os
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -17,12 +18,13 @@ from csc_hdr.cli.cameras import camera_files
 from csc_hdr.cli.options import solver_arguments
 from csc_hdr.cli.records import record_of
 from csc_hdr.cli.sequences import Frame
-from csc_hdr.cli.sources import CAPTURE_SUFFIXES, CaptureSource, Finishing, is_raw
+from csc_hdr.cli.sources import CaptureSource, Finishing, suffixes_for
 from csc_hdr.errors import InputError, blame
 from csc_hdr.io.calibrations import write_calibration
 from csc_hdr.io.files import check_output
 from csc_hdr.io.images import DISPLAY_FORMATS, HDR_FORMATS, format_of, write_image
 from csc_hdr.methods.names import check_options, choose_method, make_reconstructor, shipped_files
+from csc_hdr.raw.linear_dng import Scale, write_linear_dng
 
 _SURVEYED_FRAMES = 5
 _OUTPUTS = HDR_FORMATS | {".dng": "dng", ".jpg": "jpeg", ".jpeg": "jpeg"}
@@ -36,36 +38,40 @@ def run(args: Namespace) -> int:
     check_options([method], **solver_options)
     device = _device(args.device)
     source = CaptureSource(args)
-    frames = _plan(args)
+    frames = _plan(args, source)
     show_progress = not (args.quiet or sequences.is_sequence(args)) and sys.stderr.isatty()
     reconstructor = make_reconstructor(
-        method, memory_budget=args.memory * 1e9, progress=show_progress, **solver_options
+        method,
+        memory_budget=args.memory * 1e9,
+        progress=show_progress,
+        check=False,
+        **solver_options,
     )
     record = record_of(args, shipped_files(method, **solver_options), method=method, preset=None)
     todo = sequences.pending(frames, args, record)
     if len(frames) > 1 and (todo or args.save_calibration):
-        source.survey([frame.source for frame in sequences.spread(frames, _SURVEYED_FRAMES)])
+        source.survey([frame.place for frame in sequences.spread(frames, _SURVEYED_FRAMES)])
     shares: list[tuple[float, float]] = []
 
-    def read(frame: Frame) -> tuple[Capture, Finishing, bool]:
-        capture, finishing, checked = source.open(frame.source)
+    clip = _scale_of_clip(frames, source, args) if todo else None
+
+    def read(frame: Frame) -> tuple[Capture, Finishing]:
+        capture, finishing = source.open(frame.place)
         if args.save_calibration and frame == frames[0]:
             _save_calibration(args.save_calibration, capture, frame)
         if not args.quiet:
             shares.append(clipped_shares(capture))
-        return capture, finishing, checked
+        return capture, finishing
 
-    def solve(frame: Frame, opened: tuple[Capture, Finishing, bool]) -> tuple[Tensor, Finishing]:
-        capture, finishing, checked = opened
-        reconstructor.check = not checked
+    def solve(frame: Frame, opened: tuple[Capture, Finishing]) -> tuple[Tensor, Finishing]:
         with blame(frame.source):
-            return reconstructor(capture).cpu(), finishing
+            return reconstructor(opened[0]).cpu(), opened[1]
 
     def write(frame: Frame, solved: tuple[Tensor, Finishing]) -> None:
-        _write(frame, *solved, args, str(record))
+        _write(frame, *solved, args, str(record), clip)
 
     if args.save_calibration and frames[0] not in todo:
-        _save_calibration(args.save_calibration, source.open(frames[0].source)[0], frames[0])
+        _save_calibration(args.save_calibration, source.open(frames[0].place)[0], frames[0])
     work = partial(sequences.process, read=read, solve=solve, write=write, args=args)
     if args.devices * args.num_nodes > 1 or "TORCHELASTIC_RUN_ID" in os.environ:
         from csc_hdr.distributed import Hardware, map_shares
@@ -80,29 +86,44 @@ def run(args: Namespace) -> int:
         reconstructor.to(device)
         failed = work(todo)
     if not args.quiet and len(failed) < len(todo):
-        for line in source.findings() + _clipping(shares):
+        for line in filter(None, [*source.findings.values(), *_clipping(shares)]):
             print(line)
     return sequences.summarise(frames, len(todo), len(failed), args)
 
 
+def _scale_of_clip(frames: list[Frame], source: CaptureSource, args: Namespace) -> Scale | None:
+    """From the first frame that opens, so that every run and every process finds the same."""
+    for frame in frames if args.format == "dng" and sequences.is_sequence(args) else ():
+        with suppress(InputError):
+            finishing = source.finishing_of(frame.place)
+            return Scale.of(finishing.development, finishing.tags)
+    return None
+
+
 def _write(
-    frame: Frame, radiance: Tensor, finishing: Finishing, args: Namespace, record: str
+    frame: Frame,
+    radiance: Tensor,
+    finishing: Finishing,
+    args: Namespace,
+    record: str,
+    clip: Scale | None,
 ) -> None:
     output, *previews = frame.outputs
     kind, colour = format_of(output, _OUTPUTS), args.color_space == "srgb"
     development = finishing.development
+    radiance = development.mended(radiance, colour)
     if kind == "dng":
-        from csc_hdr.io.dng import write_linear_dng
-
-        radiance = development.mend_highlights(radiance) if colour else radiance
-        write_linear_dng(output, radiance, development, finishing.tags, record=record)
+        write_linear_dng(output, radiance, development, finishing.tags, record=record, clip=clip)
         if not previews:
             return
-    radiance = development.apply(radiance, colour)
+    else:
+        development.warn_of_carried_opcodes(frame.source)
+    radiance = development.picture(radiance, colour)
     if kind == "jpeg":
         from csc_hdr.display.gain_map import write_ultra_hdr
 
-        write_ultra_hdr(output, radiance, record=record)
+        tags = finishing.tags
+        write_ultra_hdr(output, radiance, record=record, exif=tags.for_a_jpeg(), xmp=tags.xmp)
     elif kind != "dng":
         write_image(output, radiance, half=args.half, record=record)
     for preview in previews:
@@ -128,25 +149,25 @@ def _clipping(shares: list[tuple[float, float]]) -> list[str]:
     return [f"clipped at every exposure: {', and '.join(parts)}; {where}"] if parts else []
 
 
-def _plan(args: Namespace) -> list[Frame]:
-    if args.preview and sequences.is_sequence(args):
-        raise InputError("with several inputs, --preview takes no file name")
-
+def _plan(args: Namespace, source: CaptureSource) -> list[Frame]:
     def preview(output: Path) -> tuple[Path, ...]:
         if args.preview is None:
             return ()
+        if args.preview and sequences.is_sequence(args):
+            raise InputError("with several inputs, --preview takes no file name")
         return (Path(args.preview or output.with_name(f"{output.stem}_preview.png")),)
 
     inputs = [*camera_files(args), args.filters, args.weights]
-    frames = sequences.plan_frames(args, CAPTURE_SUFFIXES, f".{args.format}", inputs, preview)
+    suffixes = suffixes_for(source.files.dump)
+    frames = sequences.plan_frames(
+        args, suffixes, f".{args.format}", inputs, preview, source.count_frames
+    )
     output, *previews = frames[0].outputs
     format_of(output, {".exr": "exr"} if args.half else _OUTPUTS)
     for path in previews:
         format_of(path, DISPLAY_FORMATS)
     if args.save_calibration:
         format_of(args.save_calibration, {".npz": "npz"})
-        if is_raw(frames[0].source):
-            raise InputError("a raw file has no calibration to save; pass the printed --iso flags")
         check_output(args.save_calibration, [*inputs, *(frame.source for frame in frames)])
     return frames
 

@@ -15,6 +15,7 @@ _NO_EFFECT = {
     "device",
     "devices",
     "format",
+    "frames_in_one_file",
     "inputs",
     "memory",
     "num_nodes",
@@ -41,6 +42,8 @@ def record_of(args: Namespace, weights: Iterable[PathLike] = (), **resolved: obj
 def _by_content(value: object) -> object:
     if not isinstance(value, (str, Path)):
         return value
+    if str(value).startswith("inverse:"):
+        return f"inverse:{_by_content(str(value).partition(':')[2])}"
     file, _, curve = str(value).rpartition(":")
     if os.path.isfile(value):
         return _digest(value)

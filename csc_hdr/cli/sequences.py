@@ -20,6 +20,11 @@ from csc_hdr.io.records import Record, stored_digest
 class Frame:
     source: Path
     outputs: tuple[Path, ...]
+    index: int | None = None  # in a file of several frames
+
+    @property
+    def place(self) -> tuple[Path, int | None]:
+        return self.source, self.index
 
     def is_finished(self, record: Record) -> bool:
         """Outputs appear whole or not at all, so one that is newer than its source is complete.
@@ -36,7 +41,8 @@ class Frame:
 
 
 def is_sequence(args: Namespace) -> bool:
-    return len(args.inputs) > 1 or is_pattern(args.inputs[0])
+    several = getattr(args, "frames_in_one_file", False)  # `plan_frames` finds that out
+    return several or len(args.inputs) > 1 or is_pattern(args.inputs[0])
 
 
 def plan_frames(
@@ -45,17 +51,21 @@ def plan_frames(
     output_suffix: str,
     other_inputs: Sequence[Any],
     extra_outputs: Callable[[Path], tuple[Path, ...]] = lambda _: (),
+    count_frames: Callable[[Path], int] = lambda _: 1,
 ) -> list[Frame]:
     """Every frame with its outputs, all checked before any work starts."""
     sources = find_files(args.inputs, suffixes)
-    outputs = [args.output]
+    counts = {source: count_frames(source) for source in sources}
+    places = [(s, i if count > 1 else None) for s, count in counts.items() for i in range(count)]
+    args.frames_in_one_file, outputs = len(places) > len(sources), [args.output]
     if is_sequence(args):
         if args.output.suffix.lower() in suffixes and not args.output.is_dir():
-            raise InputError(f"{args.output}: with several inputs, the output must be a folder")
-        outputs = [args.output / f"{source.stem}{output_suffix}" for source in sources]
+            raise InputError(f"{args.output}: with several frames, the output must be a folder")
+        stems = [s.stem if index is None else f"{s.stem}_{index:06}" for s, index in places]
+        outputs = [args.output / f"{stem}{output_suffix}" for stem in stems]
     frames = [
-        Frame(source, (output, *extra_outputs(output)))
-        for source, output in zip(sources, outputs, strict=True)
+        Frame(source, (output, *extra_outputs(output)), index)
+        for (source, index), output in zip(places, outputs, strict=True)
     ]
     written = [output for frame in frames for output in frame.outputs]
     clash, count = Counter(written).most_common(1)[0]

@@ -24,7 +24,7 @@ from csc_hdr.cli.sequences import Frame
 from csc_hdr.errors import InputError, blame
 from csc_hdr.io.captures import write_capture
 from csc_hdr.io.discovery import find_files
-from csc_hdr.io.images import FORMATS, format_of, read_image
+from csc_hdr.io.images import READ_FORMATS, format_of, read_image
 from csc_hdr.lazy import OnDemand
 
 _METERED_FRAMES = 8
@@ -38,7 +38,7 @@ def run(args: Namespace) -> int:
     sub_frames = _sub_frames(args, camera)
     if sub_frames:
         args = Namespace(**vars(args) | {"inputs": sub_frames[:1]})
-    frames = sequences.plan_frames(args, FORMATS, ".png", [*camera_files(args), *sub_frames])
+    frames = sequences.plan_frames(args, READ_FORMATS, ".png", [*camera_files(args), *sub_frames])
     format_of(frames[0].outputs[0], {".png": "png"})
     record = record_of(args)
     todo = sequences.pending(frames, args, record)

@@ -7,6 +7,7 @@ ISO 21496-1 and Android's Ultra HDR format describe.
 import io
 import math
 import struct
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,32 +18,55 @@ from torch import Tensor
 from csc_hdr.camera.metering import sample_evenly
 from csc_hdr.camera.response import Response
 from csc_hdr.display.tone_mapping import Display, tone_map
-from csc_hdr.errors import InputError
+from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.files import PathLike, write_bytes
 from csc_hdr.io.images import format_of, to_codes, to_pixels
 from csc_hdr.tensors import check_image, luminance, percentile
 
 _SRGB = Response("srgb")
+_LONGEST_SIDE, _LONGEST_SEGMENT = 8192, 60000
 _OFFSET = 2**-12  # keeps the gain finite at black
 # Over the base picture's white: where the scene's own may lie, and the most that decoders give.
 _MOST_WHITE, _MOST_LIGHT = 16.0, 49.0
 _ISO = b"urn:iso:std:iso:ts:21496:-1\0" + bytes(4)
 _GAIN_MAP = 'xmlns:hdrgm="http://ns.adobe.com/hdr-gain-map/1.0/" hdrgm:Version="1.0"'
+_RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
+_DESCRIPTIVE = (
+    "{http://purl.org/dc/",
+    "{http://iptc.org/",
+    "{http://ns.adobe.com/photoshop/",
+    "{http://ns.adobe.com/xap/1.0/}",
+    "{http://ns.adobe.com/xap/1.0/rights/",
+)
 _CONTAINER = "http://ns.google.com/photos/1.0/container/"
 
 
 def write_ultra_hdr(
-    path: PathLike, radiance: Tensor, display: Display | None = None, *, record: str = ""
+    path: PathLike,
+    radiance: Tensor,
+    display: Display | None = None,
+    *,
+    record: str = "",
+    exif: bytes = b"",
+    xmp: bytes = b"",
 ) -> float:
     """Write a JPEG that shows as HDR where it can, and as `tone_map` gives it elsewhere.
 
     Returns the gain from the radiance to the decoded picture, in which an ordinary white is 1.
+    `exif` is an Exif segment's content. Of an `xmp` packet, descriptions and ratings are kept.
     """
     format_of(path, {".jpg": "jpeg", ".jpeg": "jpeg"})
     check_image(radiance, "radiance")
     if len(radiance) > 1 or max(radiance.shape) > 65500:
         raise InputError(f"{path}: a JPEG holds one image, of at most 65500 pixels a side")
     radiance = radiance.detach().cpu().float()
+    if (longest := max(radiance.shape[2:])) > _LONGEST_SIDE:
+        warnings.warn(
+            f"{path}: stock decoders refuse an Ultra HDR picture of over {_LONGEST_SIDE} pixels a "
+            f"side, and this one has {longest}; it will show without its gain map, or not at all",
+            InputWarning,
+            stacklevel=2,
+        )
     base = tone_map(radiance, display)
     exposure = _exposure(radiance, base)
     comment = f"csc-hdr radiance gain {exposure:.7g} {record}".strip()
@@ -53,7 +77,7 @@ def write_ultra_hdr(
         0.1, min(most, math.log2(min(_MOST_LIGHT, max(1, exposure * float(radiance.max())))))
     )
     gain_map = _after_start(_jpeg(codes), _gain_map_segments(least, most, capacity))
-    write_bytes(path, _joined(primary, gain_map))
+    write_bytes(path, _joined(primary, gain_map, exif, _descriptions(xmp)))
     return exposure
 
 
@@ -113,7 +137,23 @@ def _gain_map_segments(least: float, most: float, capacity: float) -> bytes:
     return xmp + _segment(2, _ISO + in_the_base_colours + b"".join(numbers))
 
 
-def _joined(primary: bytes, gain_map: bytes) -> bytes:
+def _descriptions(xmp: bytes) -> str:
+    """Without an editor's settings and the like, which are about the raw file."""
+    from xml.etree import ElementTree
+
+    try:
+        parts = list(ElementTree.fromstring(xmp.strip(b"\0")).iter(f"{{{_RDF}}}Description"))
+    except ElementTree.ParseError:
+        return ""
+    kept = ElementTree.Element(f"{{{_RDF}}}Description", {f"{{{_RDF}}}about": ""})
+    for part in parts:
+        kept.attrib |= {name: text for name, text in part.items() if name.startswith(_DESCRIPTIVE)}
+        kept.extend(child for child in part if child.tag.startswith(_DESCRIPTIVE))
+    text = ElementTree.tostring(kept, "unicode")
+    return text if len(text.encode()) < _LONGEST_SEGMENT else ""
+
+
+def _joined(primary: bytes, gain_map: bytes, exif: bytes, descriptions: str) -> bytes:
     items = "".join(
         f'<rdf:li rdf:parseType="Resource"><Container:Item Item:Mime="image/jpeg" {item}/></rdf:li>'
         for item in (
@@ -124,7 +164,10 @@ def _joined(primary: bytes, gain_map: bytes) -> bytes:
     segments = _xmp(
         f'{_GAIN_MAP} xmlns:Container="{_CONTAINER}" xmlns:Item="{_CONTAINER}item/"',
         f"<Container:Directory><rdf:Seq>{items}</rdf:Seq></Container:Directory>",
+        descriptions,
     ) + _segment(2, _ISO)
+    if 0 < len(exif) < _LONGEST_SEGMENT:
+        segments = _segment(1, exif) + segments
     length = len(primary) + len(segments) + len(_index(0, 0, 0))
     # The index counts from its own byte-order mark, eight bytes into its segment.
     origin = _start_length(primary) + len(segments) + 8
@@ -142,12 +185,12 @@ def _index(first_length: int, second_length: int, second_offset: int) -> bytes:
     return _segment(2, b"MPF\0" + directory + images)
 
 
-def _xmp(attributes: str, content: str = "") -> bytes:
+def _xmp(attributes: str, content: str = "", others: str = "") -> bytes:
     text = (
         '<x:xmpmeta xmlns:x="adobe:ns:meta/">'
-        '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
+        f'<rdf:RDF xmlns:rdf="{_RDF}">'
         f'<rdf:Description rdf:about="" {attributes}>{content}</rdf:Description>'
-        "</rdf:RDF></x:xmpmeta>"
+        f"{others}</rdf:RDF></x:xmpmeta>"
     )
     return _segment(1, b"http://ns.adobe.com/xap/1.0/\0" + text.encode())
 

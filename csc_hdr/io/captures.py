@@ -15,13 +15,25 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
+from csc_hdr.camera.interop import collate
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, InputWarning, blame, check_version
+from csc_hdr.io.dumps import DUMP_SUFFIXES, Dump
 from csc_hdr.io.files import PathLike, reading, writing
+from csc_hdr.io.formats import netpbm
 from csc_hdr.io.formats.raster import Raster
-from csc_hdr.io.images import FORMATS, format_of, read_raster, stored_bits, to_pixels, to_tensor
+from csc_hdr.io.images import (
+    FORMATS,
+    READ_FORMATS,
+    format_of,
+    read_raster,
+    stored_bits,
+    to_pixels,
+    to_tensor,
+)
+from csc_hdr.io.windows import Selection
 
 _VERSION = 3
 _LEVELS_OF_VERSION_1 = ("black", "shot_noise", "read_noise")
@@ -71,29 +83,93 @@ def write_capture(
         png.write(temporary, codes.astype(dtype), capture.bits, json.dumps(calibration), record)
 
 
-def read_capture(path: PathLike, **camera: Any) -> Capture:
-    """Read a coded image. Arguments of `CodedCamera` override the calibration that it carries."""
-    return open_capture(path, camera).capture
+def read_capture(
+    path: PathLike,
+    *,
+    raw_size: tuple[int, int] | None = None,
+    raw_packing: str | None = None,
+    raw_byte_order: str | None = None,
+    raw_stride: int | None = None,
+    crop: tuple[int, int, int, int] | None = None,
+    bad_pixels: Tensor | np.ndarray | PathLike | None = None,
+    **camera: Any,
+) -> Capture:
+    """Read a coded image. Arguments of `CodedCamera` override the calibration that it carries.
+
+    Args:
+        raw_size: the width and height of a dump with no header. Several frames make a batch.
+        raw_packing: `mipi`; by default a pixel has one byte or two.
+        raw_byte_order, raw_stride: `little` or `big`, and the bytes of a row; by default inferred.
+        crop: left, top, width and height. By default constant padding is left out.
+        bad_pixels: a file as for `--bad-pixels`, (H, W) flags, or (N, 2) columns and rows.
+    """
+    layout = (raw_packing, raw_byte_order, raw_stride)
+    if raw_size is None and any(layout):
+        raise InputError("a dump with no header needs its raw_size")
+    dump = Dump((raw_size[0], raw_size[1]), camera.get("bits"), *layout) if raw_size else None
+    files = CaptureFiles(dump, Selection(crop, bad_pixels))
+    count = files.count_frames(path)
+    if count == 1:
+        return files.open(path, None, camera).capture
+    return collate([files.open(path, index, camera).capture for index in range(count)])
 
 
 def open_capture(path: PathLike, overrides: dict[str, Any]) -> CaptureFile:
-    raster = read_raster(path)
-    if FORMATS.get(Path(path).suffix.lower()) == "jpeg":
-        message = f"{path}: JPEG compression smears the mask's pattern; expect artefacts"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    options, levels = _embedded(path, raster) if raster.calibration else ({}, {})
-    options |= overrides
-    if "response" not in options and raster.encoding.curve and stored_bits(raster):
-        message = f"{path}: states a curve of its own, but gamma:2.2 is assumed; see --response"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    with blame(path):
-        image, options["bits"] = _normalise(raster, options.get("bits"))
-        if options.get("bayer") and image.shape[1] == 3 and (image == image[:, :1]).all():
-            image = image[:, :1]
-        capture = CodedCamera(**options).interpret(image)
-    overridden = {field for name, field in LEVELS.items() if name in overrides}
-    levels = {field: level for field, level in levels.items() if field not in overridden}
-    return CaptureFile(replace(capture, **levels), raster.orientation, bool(raster.calibration))
+    return CaptureFiles().open(path, None, overrides)
+
+
+class CaptureFiles:
+    """Opens coded images; and, given their layout, dumps."""
+
+    def __init__(self, dump: Dump | None = None, selection: Selection | None = None) -> None:
+        self.dump, self.selection = dump, selection or Selection()
+        self._settled: dict[PathLike, tuple[Dump, int]] = {}
+
+    def count_frames(self, path: PathLike) -> int:
+        if dump := self._dump_in(path):
+            return dump[1]
+        if READ_FORMATS.get(Path(path).suffix.lower()) != "netpbm":
+            return 1
+        with reading(path, "an image") as head:
+            return netpbm.count_frames(Path(path)) if head[:2] in (b"P5", b"P6") else 1
+
+    def open(
+        self,
+        path: PathLike,
+        frame: int | None,
+        overrides: dict[str, Any],
+        defaults: dict[str, Any] | None = None,
+    ) -> CaptureFile:
+        dump = self._dump_in(path)
+        if not dump and Path(path).suffix.lower() in DUMP_SUFFIXES:
+            raise InputError(f"{path}: a dump with no header needs its raw_size, or --raw-size")
+        raster = dump[0].read(path, frame or 0) if dump else read_raster(path, frame=frame)
+        if FORMATS.get(Path(path).suffix.lower()) == "jpeg":
+            message = f"{path}: JPEG compression smears the mask's pattern; expect artefacts"
+            warnings.warn(message, InputWarning, stacklevel=3)
+        options = (
+            (defaults or {}) | (_embedded(path, raster) if raster.calibration else {}) | overrides
+        )
+        if "response" not in options and raster.encoding.curve and stored_bits(raster):
+            message = f"{path}: states a curve of its own, but gamma:2.2 is assumed; see --response"
+            warnings.warn(message, InputWarning, stacklevel=3)
+        with blame(path):
+            window = self.selection.window(raster.pixels, path, not raster.calibration)
+            # Padding would mislead about the depth.
+            part = replace(raster, pixels=raster.pixels[window.slices])
+            image, options["bits"] = _normalise(part, options.get("bits"))
+            if options.get("bayer") and image.shape[1] == 3 and (image == image[:, :1]).all():
+                image = image[:, :1]
+            camera = CodedCamera(**options | window.placed(options))
+            capture = self.selection.without_bad_pixels(camera.interpret(window.padded(image)))
+        return CaptureFile(window.of(capture), raster.orientation, bool(raster.calibration))
+
+    def _dump_in(self, path: PathLike) -> tuple[Dump, int] | None:
+        if self.dump is None or Path(path).suffix.lower() in READ_FORMATS:
+            return None
+        if path not in self._settled:
+            self._settled[path] = self.dump.settled(path)
+        return self._settled[path]
 
 
 def _normalise(raster: Raster, bits: int | None) -> tuple[Tensor, int]:
@@ -128,8 +204,8 @@ def _from_sixteen_bits(pixels: np.ndarray, image: Tensor, bits: int | None) -> t
     return image.div_(2**bits - 1 if largest < 2**bits else 2**16 - 1), bits
 
 
-def _embedded(path: PathLike, raster: Raster) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Arguments of `CodedCamera`, and the levels, which may vary over the image."""
+def _embedded(path: PathLike, raster: Raster) -> dict[str, Any]:
+    """Arguments of `CodedCamera`."""
     with reading(path, "a capture with a valid calibration"):
         fields = json.loads(raster.calibration or "")
         check_version(fields.get("version"), _VERSION, "a capture")
@@ -152,7 +228,7 @@ def _embedded(path: PathLike, raster: Raster) -> tuple[dict[str, Any], dict[str,
         channels = 3 if fields["bayer"] else raster.pixels.shape[2]
         for level in levels.values():
             level.expand(1, channels, height, width)  # raises if it cannot broadcast
-        return options, levels
+        return options | {name: levels[field] for name, field in LEVELS.items() if field in levels}
 
 
 def _pack(tensor: Tensor) -> dict[str, Any]:

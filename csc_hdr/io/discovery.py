@@ -7,7 +7,7 @@ from pathlib import Path
 
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
-from csc_hdr.io.images import FORMATS
+from csc_hdr.io.images import READ_FORMATS
 
 MLV_ADVICE = "MLV video is not read; export its frames as DNG, for example with MLV App"
 _FRAME_NUMBER = re.compile(r"%0?\d*d|#+")
@@ -21,7 +21,7 @@ def is_pattern(source: PathLike) -> bool:
     )
 
 
-def find_files(sources: Iterable[PathLike], suffixes: Collection[str] = FORMATS) -> list[Path]:
+def find_files(sources: Iterable[PathLike], suffixes: Collection[str] = READ_FORMATS) -> list[Path]:
     """Files, folders, globs, and frames such as `a_%04d.png` or `a_####.png`, in natural order."""
     found: list[Path] = []
     for source in sources:

@@ -26,6 +26,7 @@ HDR_FORMATS = {
 }
 DISPLAY_FORMATS = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg"}
 FORMATS = HDR_FORMATS | DISPLAY_FORMATS
+READ_FORMATS = FORMATS | dict.fromkeys((".pgm", ".ppm", ".pnm"), "netpbm")
 _SIGNATURES = {
     "exr": (b"v/1\x01",),
     "radiance": (b"#?",),
@@ -34,6 +35,7 @@ _SIGNATURES = {
     "npy": (b"\x93NUMPY",),
     "png": (b"\x89PNG\r\n\x1a\n",),
     "jpeg": (b"\xff\xd8\xff",),
+    "netpbm": (b"P2", b"P3", b"P5", b"P6"),
 }
 _SRGB = Response("srgb")
 
@@ -50,20 +52,23 @@ def format_of(path: PathLike, allowed: dict[str, str] = FORMATS) -> str:
     return allowed[suffix]
 
 
-def read_raster(path: PathLike, layer: str | None = None) -> Raster:
-    """Finite (H, W, 1 or 3) pixels as stored, without alpha."""
+def read_raster(path: PathLike, layer: str | None = None, frame: int | None = None) -> Raster:
+    """Finite (H, W, 1 or 3) pixels as stored, without alpha. PGM and PPM may hold many frames."""
     with reading(path, "an image") as head:
         found = next(
             (name for name, starts in _SIGNATURES.items() if head.startswith(starts)), None
         )
-        labelled = FORMATS.get(Path(path).suffix.lower(), found)
+        labelled = READ_FORMATS.get(Path(path).suffix.lower(), found)
         if found is None:
-            raise InputError("not an EXR, Radiance, PFM, TIFF, PNG, JPEG or NumPy image")
+            raise InputError("not an EXR, Radiance, PFM, TIFF, PNG, JPEG, PGM, PPM or NumPy image")
         if found != labelled:
             raise InputError(f"mislabelled: it holds {found.upper()} data, so rename it")
+        layer = layer or None
         if layer and found != "exr":
             raise InputError("only EXR files have layers")
-        raster = _codec(found).read(Path(path), *([layer] if layer else []))
+        raster = _codec(found).read(
+            Path(path), *(part for part in (layer, frame) if part is not None)
+        )
         pixels = raster.pixels[..., None] if raster.pixels.ndim == 2 else raster.pixels
         if pixels.ndim != 3 or pixels.shape[2] > 4 or pixels.dtype.kind not in "buif":
             raise InputError(f"a {pixels.dtype} array of shape {pixels.shape} is not an image")
@@ -129,6 +134,11 @@ def read_image(
     if bits and encoding.curve:
         table = encoding.curve(np.linspace(0, 1, 2 ** min(bits, 16))).astype(np.float32)
         image = to_tensor(table[pixels.astype(np.uint32) >> max(0, bits - 16)])
+    elif encoding.curve:  # floats go past the curve's end as a power does
+        codes = np.linspace(0, 1, 4097)
+        table, values = encoding.curve(codes), pixels.astype(np.float32)
+        power = np.log(table[-1] / table[-65]) / -np.log(codes[-65])
+        image = to_tensor(np.interp(values, codes, table) * np.maximum(values, 1) ** power)
     else:
         image = _SRGB.decode(to_tensor(pixels).div_(2**bits - 1)) if bits else to_tensor(pixels)
     if convert_primaries and encoding.to_rec709 is not None and image.shape[1] == 3:

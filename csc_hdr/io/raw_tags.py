@@ -1,62 +1,109 @@
-"""What a raw file says of its camera, lens and exposure, kept to be written into a DNG."""
+"""What a raw file says of its camera, lens, exposure and place, kept to be written again."""
 
+import io
 import struct
 from contextlib import suppress
 from dataclasses import dataclass, field
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from csc_hdr.io.files import PathLike
-
-BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, SIGNED_RATIONAL = 1, 2, 3, 4, 5, 7, 10
-Tags = dict[int, tuple[int, Any]]  # by number: the type, and a text, bytes or numbers
+from csc_hdr.io.tiff_directories import (
+    ASCII,
+    BYTE,
+    HEADER,
+    RATIONAL,
+    SHORT,
+    SIGNED_RATIONAL,
+    UNDEFINED,
+    Tags,
+    finish,
+    pack,
+    rationals,
+)
 
 MAKE, MODEL, UNIQUE_MODEL, COLOR_MATRIX, BASELINE_EXPOSURE = 271, 272, 50708, 50721, 50730
-# Names, dates and rights; then the colour matrices with what qualifies them; then the lens.
-_MAIN = dict.fromkeys((MAKE, MODEL, 306, 315, 33432, UNIQUE_MODEL, 50735, 50931, 50932), ASCII)
+_XMP = 700
+# What any picture may have: description, names, dates, rights and rating.
+_PLAIN = dict.fromkeys((270, MAKE, MODEL, 306, 315, 33432), ASCII) | {18246: SHORT, 18249: SHORT}
+# A DNG's colour matrices, with what qualifies them; then the lens.
+_MAIN = _PLAIN | {_XMP: BYTE} | dict.fromkeys((UNIQUE_MODEL, 50735, 50931, 50932), ASCII)
 _MAIN |= dict.fromkeys((COLOR_MATRIX, 50722, 50723, 50724, 50964, 50965), SIGNED_RATIONAL)
 _MAIN |= {50727: RATIONAL, 50778: SHORT, 50779: SHORT, BASELINE_EXPOSURE: SIGNED_RATIONAL}
 _MAIN |= {50736: RATIONAL}
-# Exposure, dates, focal length and the lens.
+# CinemaDNG: time codes, frame rate, T-stop, reel name and camera label.
+_MAIN |= {51043: BYTE, 51044: SIGNED_RATIONAL, 51058: RATIONAL, 51081: ASCII, 51105: ASCII}
+# Exposure, dates, focal length, the lens and a comment.
 _EXIF = dict.fromkeys((33434, 33437, 37378, 37381, 37382, 37386, 42034), RATIONAL)
 _EXIF |= dict.fromkeys((34850, 34855, 37383, 37384, 37385, 41986, 41987, 41989), SHORT)
 _EXIF |= dict.fromkeys(
     (36867, 36868, 36880, 36881, 37521, 42032, 42033, 42035, 42036, 42037), ASCII
 )
-_EXIF |= dict.fromkeys((37377, 37380), SIGNED_RATIONAL)
+_EXIF |= dict.fromkeys((37377, 37380), SIGNED_RATIONAL) | {37510: UNDEFINED}
+_GPS = dict.fromkeys((1, 3, 8, 9, 10, 12, 14, 16, 18, 19, 21, 23, 25, 29), ASCII)
+_GPS |= dict.fromkeys((2, 4, 6, 7, 11, 13, 15, 17, 20, 22, 24, 26, 31), RATIONAL)
+_GPS |= {0: BYTE, 5: BYTE, 27: UNDEFINED, 28: UNDEFINED, 30: SHORT}
+
+
+@dataclass(frozen=True)
+class DngLayout:
+    """What LibRaw does not pass on of a DNG's pixels."""
+
+    active_area: tuple[int, ...] | None = None  # top, left, bottom and right
+    crop: tuple[int, int, int, int] | None = None  # top, left, height and width, inside that
+    cell: np.ndarray | None = None  # of the mosaic, with red, green and blue as 0, 1 and 2
+    black: float | None = None
+    opcodes: tuple[bytes, ...] = (b"", b"", b"")
 
 
 @dataclass(frozen=True)
 class RawTags:
     main: Tags = field(default_factory=dict)
     exif: Tags = field(default_factory=dict)
-    crop: tuple[slice, slice] = (slice(None), slice(None))  # a DNG's DefaultCrop
+    gps: Tags = field(default_factory=dict)
+    layout: DngLayout = DngLayout()
+
+    @property
+    def xmp(self) -> bytes:
+        return bytes(self.main.get(_XMP, (BYTE, b""))[1])
+
+    def for_a_jpeg(self) -> bytes:
+        """The content of an Exif segment, for an upright sRGB picture; empty if there is none."""
+        main = {code: tag for code, tag in self.main.items() if code in _PLAIN}
+        if not (main or self.exif or self.gps):
+            return b""
+        file = io.BytesIO()
+        file.write(HEADER)
+        finish(file, main | {274: (SHORT, (1,))}, self.exif | {40961: (SHORT, (1,))}, self.gps)
+        return b"Exif\0\0" + file.getvalue()
 
 
 def read_tags(path: PathLike, raw: Any) -> RawTags:
     """From the file's TIFF structure if it has one; LibRaw's `raw` fills the gaps."""
     import tifffile
 
-    main: Tags = {}
-    exif, crop = _known_to_libraw(raw), RawTags.crop
+    main, exif, gps, layout = {}, _known_to_libraw(raw), {}, DngLayout()
     # LibRaw has read the pixels, so a fault in the rest must not lose the picture.
     with suppress(Exception), open(path, "rb") as handle, tifffile.TiffFile(handle) as file:
         first = file.pages.first
-        stored = {tag.code: tag.value for tag in first.tags}
-        main = _typed(stored, _MAIN)
-        names = tifffile.TIFF.EXIF_TAGS
-        stored |= {
-            names[name]: value for name, value in stored.get(34665, {}).items() if name in names
-        }
-        exif |= _typed(stored, _EXIF)
         if file.is_dng:
             pages = [page.aspage() for page in (*file.pages, *(first.pages or ()))]
-            crop = _default_crop(
-                max(pages, key=lambda page: page.imagewidth * page.imagelength).tags
-            )
-    return RawTags(main, exif, crop)
+            largest = max(pages, key=lambda page: page.imagewidth * page.imagelength)
+            layout = _layout(largest)
+        stored = (
+            {tag.code: tag.value for page in (largest, first) for tag in page.tags}
+            if file.is_dng
+            else {tag.code: tag.value for tag in first.tags}
+        )
+        main = _typed(stored, _MAIN)
+        exif |= _typed(stored | _by_code(stored.get(34665, {}), tifffile.TIFF.EXIF_TAGS), _EXIF)
+        gps = _typed(_by_code(stored.get(34853, {}), tifffile.TIFF.GPS_TAGS), _GPS)
+    return RawTags(main, exif, gps, layout)
+
+
+def _by_code(directory: dict[str, Any], codes: Any) -> dict[int, Any]:
+    return {codes[name]: value for name, value in directory.items() if name in codes}
 
 
 def _known_to_libraw(raw: Any) -> Tags:
@@ -84,40 +131,38 @@ def _typed(stored: dict[int, Any], kinds: dict[int, int]) -> Tags:
             if kind == ASCII:
                 value = value if isinstance(value, str) else bytes(value).decode(errors="replace")
                 value = value.strip("\0 ")
+            elif isinstance(value, (str, bytes)) and kind in (BYTE, UNDEFINED):
+                value = value.encode() if isinstance(value, str) else value
             else:
                 value = tuple(int(number) for number in np.ravel(value))
                 pack(kind, value)
-            if value and (kind in (ASCII, SHORT) or (len(value) % 2 == 0 and all(value[1::2]))):
+            whole = kind not in (RATIONAL, SIGNED_RATIONAL) or (
+                len(value) % 2 == 0 and all(value[1::2])
+            )
+            if value and whole:
                 tags[code] = (kind, value)
     return tags
 
 
-def _default_crop(tags: Any) -> tuple[slice, slice]:
-    def pair(name: str) -> list[int]:
-        values = tags.valueof(name, (0, 0))
-        return [
-            round(x) for x in (np.divide(values[::2], values[1::2]) if len(values) == 4 else values)
-        ]
+def _layout(page: Any) -> DngLayout:
+    def numbers(name: str) -> np.ndarray:
+        if name not in page.tags:
+            return np.empty(0)
+        tag = page.tags[name]
+        values = np.ravel(list(tag.value) if isinstance(tag.value, bytes) else tag.value)
+        return values[::2] / values[1::2] if tag.dtype in (RATIONAL, SIGNED_RATIONAL) else values
 
-    (left, top), (width, height) = pair("DefaultCropOrigin"), pair("DefaultCropSize")
-    return slice(top, top + height if height else None), slice(
-        left, left + width if width else None
-    )
+    def whole(name: str) -> tuple[int, ...]:
+        return tuple(round(number) for number in numbers(name).tolist())
 
-
-def rationals(values: Any) -> tuple[int, ...]:
-    parts = (
-        Fraction(float(value)).limit_denominator(10**6 if abs(value) < 2000 else 1)
-        for value in np.ravel(values)
-    )
-    return tuple(number for part in parts for number in part.as_integer_ratio())
-
-
-def pack(kind: int, value: Any) -> tuple[int, bytes]:
-    """A tag's count, and its little-endian bytes."""
-    if kind in (ASCII, BYTE, UNDEFINED):
-        content = value.encode() + b"\0" if kind == ASCII else bytes(value)
-        return len(content), content
-    letter = {SHORT: "H", LONG: "I", RATIONAL: "I", SIGNED_RATIONAL: "i"}[kind]
-    count = len(value) // (2 if kind in (RATIONAL, SIGNED_RATIONAL) else 1)
-    return count, struct.pack(f"<{len(value)}{letter}", *value)
+    area = whole("ActiveArea") or (0, 0, page.imagelength, page.imagewidth)
+    left, top = whole("DefaultCropOrigin") or (0, 0)
+    width, height = whole("DefaultCropSize") or (0, 0)
+    rest = (area[2] - area[0] - top, area[3] - area[1] - left)
+    crop = (top, left, min(height or rest[0], rest[0]), min(width or rest[1], rest[1]))
+    cell = None
+    if whole("CFARepeatPatternDim") == (4, 4):
+        cell = np.take(whole("CFAPlaneColor") or (0, 1, 2), whole("CFAPattern")).reshape(4, 4)
+    black = float(numbers("BlackLevel").mean()) if "BlackLevel" in page.tags else None
+    opcodes = tuple(bytes(page.tags.valueof(code, b"")) for code in (51008, 51009, 51022))
+    return DngLayout(area, crop, cell, black, opcodes)

@@ -14,8 +14,11 @@ _DORF_LABEL = re.compile(r"\s*([IB])\s*=(.*)")
 _EXPOSURE_WORDS = re.compile(r"^i$|irrad|expos|linear|radiance|light", re.IGNORECASE)
 
 
-def read_response(path: PathLike, curve: str | None = None) -> Response:
-    """`curve` picks one from a DoRF file that holds several."""
+def read_response(path: PathLike, curve: str | None = None, inverse: bool = False) -> Response:
+    """`curve` picks one from a DoRF file that holds several.
+
+    With `inverse`, one column is the exposure at each pixel value, and of two the value is first.
+    """
     with reading(path, "a response curve"):
         lines = read_lines(Path(path))
         if any(_DORF_LABEL.match(line) for line in lines):
@@ -25,15 +28,19 @@ def read_response(path: PathLike, curve: str | None = None) -> Response:
             table = table.T
         if table.shape[1] == 3 and np.array_equal(np.diff(table[:, 0]), np.ones(len(table) - 1)):
             names, table = names[1:], table[:, 1:]  # a column of row numbers
+        if not names and len(table) > 2 and table[0].tolist() == [0, 1] and table[1, 1] < 1:
+            table = table[1:]  # the labels that pandas gives to columns
         if table.shape[1] == 1:
-            return Response.from_table(table[:, 0])
+            even = np.linspace(0, 1, len(table))
+            return Response.from_table(*((even, table[:, 0]) if inverse else (table[:, 0], even)))
         if table.shape[1] != 2:
             raise InputError(
                 f"a response has two columns, exposure and pixel value, not {table.shape[1]}"
             )
         if not names and table[0, 0] == 0 and not table[:-1, 0].any():
             raise InputError("looks like one column with decimal commas; add the exposure column")
-        if [bool(_EXPOSURE_WORDS.search(name)) for name in names] == [False, True]:
+        named = [bool(_EXPOSURE_WORDS.search(name)) for name in names]
+        if named == [False, True] or (inverse and named != [True, False]):
             table = table[:, ::-1]
         return Response.from_table(table[:, 1], table[:, 0])
 

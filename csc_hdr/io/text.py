@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,28 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip().strip("\"'") for cell in cells]
 
 
+def _counts(cells: Sequence[object]) -> bool:
+    """Whether these count up by one, from 0 or 1."""
+    numbers = [to_number(cell) if isinstance(cell, str) else cell for cell in cells]
+    return any(numbers == [*range(first, first + len(cells))] for first in (0, 1))
+
+
+def _has_row_labels(rows: dict[int, list[str]], header: int) -> bool:
+    return all(cells[0] for number, cells in rows.items() if number > header)
+
+
+def without_labels(names: list[str], table: np.ndarray) -> np.ndarray:
+    """Less a first row and a first column that only count, as pandas and ImageJ write them."""
+    if min(table.shape) > 3 and _counts(table[0, 1:].tolist()) and _counts(table[1:, 0].tolist()):
+        return table[1:, 1:]
+    if not names and len(table) > 1 and table.shape[1] > 2 and _counts(table[0].tolist()):
+        return table[1:]
+    unnamed = bool(names) and not names[0]
+    if table.shape[1] > 1 and (len(table) > 2 or unnamed) and _counts(table[:, 0].tolist()):
+        return table[:, 1:]
+    return table
+
+
 def parse_table(lines: list[str]) -> tuple[list[str], np.ndarray]:
     """The column names, if any, and the numbers.
 
@@ -73,7 +96,10 @@ def parse_table(lines: list[str]) -> tuple[list[str], np.ndarray]:
     header: list[str] = []
     for number, cells in list(rows.items()):
         numbers = sum(to_number(cell) is not None for cell in cells)
-        if numbers and 2 * numbers >= sum(map(bool, cells)):
+        labels = (
+            len(rows) > 1 and not cells[0] and _counts(cells[1:]) and _has_row_labels(rows, number)
+        )
+        if numbers and 2 * numbers >= sum(map(bool, cells)) and not labels:
             break
         header = rows.pop(number)
     if not rows:

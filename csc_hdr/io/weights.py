@@ -2,6 +2,7 @@
 
 import json
 import math
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,10 @@ def shipped(name: str) -> Path:
 
 def load_tensors(path: PathLike) -> Any:
     with reading(path, "a PyTorch file of tensors"):
+        if zipfile.is_zipfile(path):  # PyTorch writes checksums, but never reads them
+            with zipfile.ZipFile(path) as archive:
+                if any(part.CRC for part in archive.infolist()) and archive.testzip():
+                    raise InputError("damaged: its content does not match its checksum")
         try:
             return torch.load(path, map_location="cpu", weights_only=True)
         except Exception as error:  # torch's own message advises loading it unsafely

@@ -145,14 +145,14 @@ class Reconstructor(nn.Module):
             capture = _from_half_precision(capture)
         capture = capture.to(device, torch.promote_types(capture.dtype, torch.float32))
         capture = _with_one_psf(capture)
-        if self.check and not is_transformed() and (doubt := self._unsuited_to(capture)):
+        if not is_transformed() and (doubt := self._unsuited_to(capture)):
             warnings.warn(doubt, InputWarning, stacklevel=2)
         if (
             self.check
             and has_values(capture.image)
             and (complaint := self._watchdog.complaint(capture))
         ):
-            warnings.warn(complaint, InputWarning, stacklevel=2)
+            warnings.warn(str(complaint), InputWarning, stacklevel=2)
         return capture
 
     def _gradient_mode(self, capture: Capture) -> AbstractContextManager[Any]:

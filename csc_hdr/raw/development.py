@@ -1,13 +1,17 @@
 """From radiance on the sensor's grid to a picture."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.errors import InputWarning
 from csc_hdr.io.formats.raster import upright
+from csc_hdr.raw.opcodes import Area, Opcodes
 
 
 @dataclass(frozen=True)
@@ -18,15 +22,33 @@ class Development:
     white_balance: tuple[float, ...] | None = None
     to_srgb: np.ndarray | None = None
     ceiling: tuple[float, ...] = (1.0, 1.0, 1.0)  # the radiance at which each colour clips
-    crop: tuple[slice, slice] = (slice(None), slice(None))
+    area: Area | None = None  # a raw file's active one
+    crop: tuple[int, int, int, int] | None = None  # top, left, height and width, in that area
+    corner: tuple[int, int] = (0, 0)  # where the capture starts in what LibRaw reads
+    opcodes: Opcodes = field(default_factory=Opcodes)
     pixel_aspect: float = 1.0  # width over height
     from_xyz: np.ndarray | None = None  # the camera's matrix for daylight, if LibRaw knows it
 
     def apply(self, radiance: Tensor, colour: bool = True) -> Tensor:
         """Develop (1, C, H, W) radiance. Its memory is reused."""
+        return self.picture(self.mended(radiance, colour), colour)
+
+    def mended(self, radiance: Tensor, colour: bool = True) -> Tensor:
+        """In place: with neutral highlights and even light, but still in the camera's colours."""
+        radiance = self.mend_highlights(radiance) if colour else radiance
+        rows, columns = (
+            np.arange(n) + c for n, c in zip(radiance.shape[2:], self.corner, strict=True)
+        )
+        for top in range(0, len(rows), 256) if self.opcodes.gains else ():
+            gain = self.opcodes.gain_at(rows[top : top + 256], columns)
+            radiance[..., top : top + 256, :] *= gain.to(radiance)
+        return radiance
+
+    def picture(self, radiance: Tensor, colour: bool = True) -> Tensor:
+        """From what `mended` gives."""
         if colour and self.white_balance is not None and self.to_srgb is not None:
             matrix = radiance.new_tensor(self.to_srgb * self.white_balance)
-            for strip in self.mend_highlights(radiance)[0].split(256, dim=1):
+            for strip in radiance[0].split(256, dim=1):
                 strip.copy_(torch.einsum("dc,chw->dhw", matrix, strip).clamp_min(0))
         radiance = self.frame(radiance)
         if self.orientation == 1:
@@ -34,9 +56,37 @@ class Development:
         turned = upright(radiance[0].cpu().permute(1, 2, 0).numpy(), self.orientation)
         return torch.from_numpy(np.ascontiguousarray(np.moveaxis(turned, -1, 0)))[None]
 
+    def from_window(self, top: int, left: int, size: Sequence[int]) -> "Development":
+        """For a capture that is only a window of the sensor."""
+        if self.area is None:
+            return self
+        area = self.area._replace(top=self.area.top + top, left=self.area.left + left)
+        first, last = np.array(area[:2]), np.add(area[:2], size)
+        # LibRaw drops a first line that is odd, and it is made up for.
+        first -= (first == 1) & (np.array([top, left]) == 0)
+        crop = self.crop or (*first, *(last - first))
+        start, end = np.maximum(crop[:2], first), np.minimum(np.add(crop[:2], crop[2:]), last)
+        start, end = (start, end) if (end > start).all() else (first, last)
+        crop = (*start.tolist(), *(end - start).tolist())
+        return replace(self, area=area, crop=crop, corner=(top, left))  # type: ignore[arg-type]
+
+    def warn_of_carried_opcodes(self, source: object) -> None:
+        if names := ", ".join(opcode.name for opcode in self.opcodes.carried):
+            message = f"{source}: its DNG opcode {names} is not applied; a DNG output passes it on"
+            warnings.warn(message, InputWarning, stacklevel=3)
+
+    def window(self, radiance: Tensor, top: int, left: int, height: int, width: int) -> Tensor:
+        """Of the active area. What the capture lacks of it repeats the capture's edge."""
+        assert self.area is not None
+        top, left = top - self.area.top, left - self.area.left
+        part = radiance[..., max(0, top) : top + height, max(0, left) : left + width]
+        above, before = max(0, -top), max(0, -left)
+        lacking = (before, width - before - part.shape[3], above, height - above - part.shape[2])
+        return F.pad(part, lacking, "replicate") if any(lacking) else part
+
     def frame(self, radiance: Tensor) -> Tensor:
         """Cropped, and stretched to square pixels; not yet turned."""
-        radiance = radiance[(..., *self.crop)]
+        radiance = self.window(radiance, *self.crop) if self.crop else radiance
         height, width = radiance.shape[-2:]
         size = (
             round(height * max(1, 1 / self.pixel_aspect)),

@@ -3,10 +3,12 @@
 import numpy as np
 from torch import Tensor
 
-from csc_hdr.calibration.dual_iso import Mosaic, estimate_dual_iso
+from csc_hdr.calibration.sequences import SharedCorrections
 from csc_hdr.display.figures import bar_chart
 from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.raw.frames import Mosaic
+from csc_hdr.raw.sensors import RawSensor
 from csc_hdr.studies.dual_iso_sensor import BLACK, SENSOR, WHITE, as_seen, shoot
 from csc_hdr.studies.study import Rows, Study
 
@@ -20,9 +22,10 @@ def run(study: Study) -> tuple[Rows, Tensor]:
     for name, scene in study.scenes():
         truth = as_seen(scene)
         counts = shoot(truth)
-        frame = Mosaic(counts, np.full((2, 2), BLACK), WHITE, "RGGB", None)
-        found = estimate_dual_iso(frame).sensor
-        told, blind = (sensor.capture(counts, WHITE, "RGGB") for sensor in (SENSOR, found))
+        unknown, told = RawSensor(), SENSOR.capture(counts, WHITE, "RGGB")
+        nominal = unknown.nominal(Mosaic(counts, np.full((2, 2), BLACK), WHITE, "RGGB"))
+        blind, found = unknown.finished(SharedCorrections().correct(*nominal).capture)
+        assert found is not None
         rows.append(
             {
                 "scene": name,

@@ -10,7 +10,7 @@ from torch import Tensor
 from csc_hdr.camera.dual_iso import DualISO, is_high_iso
 from csc_hdr.camera.mosaic import mosaic
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
-from csc_hdr.io.raw_tags import rationals
+from csc_hdr.io.tiff_directories import rationals
 from csc_hdr.tensors import percentile
 
 BLACK, WHITE = 2048.0, 15000.0

@@ -41,7 +41,7 @@ CAMERAS: dict[str, dict[str, Any]] = {
         **_RAW,
     },
 }
-_NOISE = {"clean": {}, "noisy": {"shot_noise": 1.5e-4, "read_noise": 1e-3}}
+_NOISE: dict[str, Any] = {"clean": {}, "noisy": {"shot_noise": 1.5e-4, "read_noise": 1e-3}}
 
 
 def captures_of(scene: Tensor) -> Iterator[tuple[str, Capture]]:
@@ -59,7 +59,8 @@ def is_unchanged(corrected: Capture, capture: Capture) -> bool:
 
 def run(study: Study) -> tuple[Rows, Tensor]:
     """A warning counts whether self-calibration gives it, or a new reconstructor's check."""
-    solve, rows, pictures = make_reconstructor("unrolled", check=False), [], {}
+    solve, pictures = make_reconstructor("unrolled", check=False), {}
+    rows: Rows = []
     for seed, subject in enumerate(list(SUBJECTS)[:1] if study.quick else SUBJECTS):
         scene = draw(subject, *((64, 64) if study.quick else _SIZE), seed)
         losses, changed, warned = [0.0], 0, 0

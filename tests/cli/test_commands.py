@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, Mask
-from csc_hdr.cli.cameras import parse_mask
 from csc_hdr.io import read_capture, read_image, save_filters, write_capture, write_image
+from csc_hdr.io.camera_texts import parse_mask
 from csc_hdr.metrics.scores import pu21_psnr
 
 

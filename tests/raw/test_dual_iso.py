@@ -10,9 +10,9 @@ import torch
 from csc_hdr import CSCHDRReconstructor, InputError
 from csc_hdr.baselines import Interpolation
 from csc_hdr.io import read_image
-from csc_hdr.io.raw import read_raw_frame
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
+from csc_hdr.raw.frames import read_raw_frame
 
 FAST = ("--preset", "fast")
 

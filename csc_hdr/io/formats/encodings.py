@@ -37,7 +37,7 @@ def power_curve(exponent: float) -> Curve:
     return lambda codes: codes**exponent
 
 
-def _srgb(codes: np.ndarray) -> np.ndarray:
+def srgb_curve(codes: np.ndarray) -> np.ndarray:
     return np.where(codes > 0.04045, ((codes + 0.055) / 1.055) ** 2.4, codes / 12.92)
 
 
@@ -66,14 +66,14 @@ _CURVES |= {
     4: power_curve(2.2),
     5: power_curve(2.8),
     8: power_curve(1),
-    13: _srgb,
+    13: srgb_curve,
     16: _pq,
     18: _hlg,
 }
 
 
 def from_code_points(primaries: int, transfer: int, full_range: bool, bits: int) -> Encoding:
-    curve = _CURVES.get(transfer, _srgb)
+    curve = _CURVES.get(transfer, srgb_curve)
     unknown = [f"primaries {primaries}"] * (primaries not in _PRIMARIES)
     unknown += [f"transfer curve {transfer}"] * (transfer not in _CURVES)
     scale = 2 ** (bits - 8) / (2**bits - 1)
@@ -82,7 +82,7 @@ def from_code_points(primaries: int, transfer: int, full_range: bool, bits: int)
         return curve(((codes / scale - 16) / 219).clip(0, 1))
 
     return Encoding(
-        (None if curve is _srgb else curve) if full_range else from_video_range,
+        (None if curve is srgb_curve else curve) if full_range else from_video_range,
         to_rec709(_PRIMARIES.get(primaries, REC709)),
         f"its cICP names the unknown {' and '.join(unknown)}; sRGB is assumed" if unknown else "",
     )
@@ -111,7 +111,7 @@ def from_icc(profile: bytes) -> Encoding:
         matrix = np.eye(3) if grey else convert(np.eye(3)).T.astype(float)
         expected = curve(mixed.ravel()).reshape(-1, 3) @ matrix.T
         simple = grey or np.allclose(convert(mixed), expected, atol=0.01)
-        is_srgb = np.allclose(curve(ramp), _srgb(ramp), atol=1e-3)
+        is_srgb = np.allclose(curve(ramp), srgb_curve(ramp), atol=1e-3)
     except Exception:  # Little CMS has several ways to refuse a profile
         return Encoding(remark="its ICC profile cannot be applied; sRGB is assumed")
     return Encoding(

@@ -47,9 +47,8 @@ def read(path: Path, layer: str | None = None) -> Raster:
 
 
 def _neutral(primaries: Any) -> Any:
-    """An EXR's colours are absolute, but RGB that came from Radiance has its equal-energy grey."""
-    from_radiance = np.allclose(primaries[6:], XYZ[6:], atol=1e-3) and primaries[0] < 1
-    return primaries[6:] if from_radiance else REC709[6:]
+    """Equal parts of RGB are grey, whatever their white. Only XYZ is absolute."""
+    return REC709[6:] if np.allclose(primaries[:6], XYZ[:6], atol=1e-3) else primaries[6:]
 
 
 def _geometry_remarks(header: dict[str, Any]) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import numpy as np
 from PIL import ExifTags, Image
 from PIL.JpegImagePlugin import JpegImageFile
 
+from csc_hdr.errors import InputError
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.encodings import Encoding, from_icc
 from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks
@@ -16,6 +17,9 @@ _GAIN_MAP_MARKS = (b"ns.adobe.com/hdr-gain-map", b"urn:iso:std:iso:ts:21496")
 def read(path: Path) -> Raster:
     with JpegImageFile(path) as image:  # `Image.open` would apply Pillow's own, lower pixel limit
         check_pixel_count(*image.size)
+        # However even the picture, Huffman coding takes a bit for each block of 8×8.
+        if image.size[0] * image.size[1] > 8 * 64 * path.stat().st_size:
+            raise InputError("truncated or damaged: it is too short for the size that it claims")
         pixels = np.array(image if image.mode == "L" else image.convert("RGB"))
         exif, profile = image.getexif(), image.info.get("icc_profile")
         encoding = from_icc(profile) if profile else Encoding()

@@ -1,6 +1,7 @@
 """TIFF: the first page that is not a thumbnail."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import check_pixel_count
-from csc_hdr.io.formats.encodings import Encoding, from_icc
+from csc_hdr.io.formats.encodings import Encoding, from_icc, srgb_curve
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz, to_rec709
 from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks
 from csc_hdr.silence import native_output_silenced
@@ -37,7 +38,16 @@ def read(path: Path) -> Raster:
             pixels, encoding = _log_encoded(path, page)
             return Raster(pixels, orientation, encoding=encoding, remarks=remarks)
         pixels, bits = _pixels(page)
-        return Raster(pixels, orientation, bits, encoding=_encoding(page), remarks=remarks)
+        encoding = _encoding(page)
+        if pixels.dtype.kind == "f" and _ICC in page.tags and not encoding.remark:
+            encoding = _for_floats(encoding)
+        return Raster(pixels, orientation, bits, encoding=encoding, remarks=remarks)
+
+
+def _for_floats(encoding: Encoding) -> Encoding:
+    """Floats with no curve are linear, so sRGB's must be named."""
+    curve, ramp = encoding.curve or srgb_curve, np.linspace(0, 1, 33)
+    return replace(encoding, curve=None if np.allclose(curve(ramp), ramp, atol=1e-3) else curve)
 
 
 def _picture(file: tifffile.TiffFile) -> tuple[Any, tuple[str, ...]]:

@@ -1,14 +1,13 @@
 """Linear DNG: demosaicked pixels in the camera's colours, for a raw editor to finish.
 
 They are 16-bit integers in lossless JPEG, since not every editor reads floats once they are
-demosaicked. tifffile cannot write an Exif directory, so the three directories are laid out here.
+demosaicked. tifffile cannot write an Exif directory, so the file is laid out here.
 """
 
 import math
-import struct
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -22,18 +21,20 @@ from csc_hdr.errors import InputError
 from csc_hdr.io import raw_tags
 from csc_hdr.io.files import PathLike, writing
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
-from csc_hdr.io.raw_tags import (
+from csc_hdr.io.raw_tags import RawTags
+from csc_hdr.io.tiff_directories import (
     ASCII,
     BYTE,
+    HEADER,
     LONG,
     RATIONAL,
     SHORT,
     SIGNED_RATIONAL,
     UNDEFINED,
-    RawTags,
     Tags,
-    pack,
+    finish,
     rationals,
+    write_directory,
 )
 from csc_hdr.raw.development import Development
 
@@ -45,6 +46,25 @@ _JPEG_OPTIONS: dict[str, Any] = {"lossless": True, "predictor": 1, "bitspersampl
 _JPEG_OPTIONS |= {"colorspace": "rgb", "outcolorspace": "rgb"}
 
 
+class Scale(NamedTuple):
+    """The stops from radiance 1 to the top code, and the `BaselineExposure` that undoes them."""
+
+    stops: float
+    baseline: float
+
+    @classmethod
+    def of(cls, development: Development, source: RawTags, highest: float = 0.0) -> "Scale":
+        """With room for a lamp that clipped in every colour, in the darkest corner."""
+        balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
+        lamp = max(balance * development.ceiling) / min(balance)
+        if development.area and development.opcodes.gains:
+            places = (np.linspace(0, side - 1, 64) for side in development.area[2:])
+            lamp *= float(development.opcodes.gain_at(*places).max())
+        stops = math.ceil(8 * math.log2(max(highest, lamp)) - 1e-3) / 8
+        own = source.main.get(raw_tags.BASELINE_EXPOSURE, (0, (0, 1)))[1]
+        return cls(stops, own[0] / own[1] + stops)
+
+
 def write_linear_dng(
     path: PathLike,
     radiance: Tensor,
@@ -52,37 +72,48 @@ def write_linear_dng(
     source: RawTags,
     *,
     record: str = "",
+    clip: Scale | None = None,
 ) -> None:
-    """Write (1, C, H, W) radiance on the sensor's grid. `record` goes into the Software tag."""
+    """Write (1, C, H, W) radiance on the sensor's grid. `record` goes into the Software tag.
+
+    A frame of a `clip` has its scale, and no thumbnail, where editors expect the picture itself.
+    """
     with writing(path) as temporary, temporary.open("wb") as file:
-        radiance = development.frame(radiance).expand(1, 3, -1, -1)
+        radiance, geometry = _framed(radiance.expand(1, 3, -1, -1), development)
         highest = float(radiance.max())
         if not math.isfinite(highest):
             raise InputError("the image holds NaN or infinite values")
-        balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
-        # Room for a lamp that clipped in every colour, so that a clip's frames share one scale.
-        brightest = max(highest, float(max(balance * development.ceiling) / min(balance)))
-        stops = math.ceil(8 * math.log2(brightest)) / 8
-        file.write(b"II*\0" + bytes(4))
-        image = _write_image(file, radiance[0], _WHITE / 2**stops)
-        exif = source.exif | {36864: (UNDEFINED, b"0231")}
-        main = _colour_tags(development, source.main, stops) | _write_thumbnail(
-            file, radiance, development
-        )
+        scale = clip or Scale.of(development, source, highest)
+        file.write(HEADER)
+        image = _write_image(file, radiance[0], _WHITE / 2**scale.stops) | geometry
+        if clip is None:
+            first = _write_thumbnail(file, radiance, development)
+            image = first | {330: (LONG, (write_directory(file, image),))}
+        main = _colour_tags(development, source.main) | image
         main |= {
             274: (SHORT, (development.orientation,)),
             305: (ASCII, f"csc-hdr {__version__} {record}".strip()),
-            330: (LONG, (_write_directory(file, image),)),
-            34665: (LONG, (_write_directory(file, exif),)),
+            raw_tags.BASELINE_EXPOSURE: (SIGNED_RATIONAL, rationals(scale.baseline)),
             50706: (BYTE, (1, 4, 0, 0)),
-            50707: (BYTE, (1, 1, 0, 0)),
+            50707: (BYTE, (1, 3 if geometry else 1, 0, 0)),
         }
-        first = _write_directory(file, main)
-        file.seek(4)
-        file.write(struct.pack("<I", first))
+        finish(file, main, source.exif, source.gps)
 
 
-def _colour_tags(development: Development, source: Tags, stops: float) -> Tags:
+def _framed(radiance: Tensor, development: Development) -> tuple[Tensor, Tags]:
+    """Opcodes count from the active area. With any, it stays whole, and tags crop and stretch."""
+    area, crop, aspect = development.area, development.crop, development.pixel_aspect
+    if not (development.opcodes.carried and area and crop):
+        return development.frame(radiance), {}
+    return development.window(radiance, 0, 0, *area[2:]), {
+        50718: (RATIONAL, rationals([max(1, aspect), max(1, 1 / aspect)])),
+        50719: (LONG, crop[1::-1]),
+        50720: (LONG, crop[:1:-1]),
+        51022: (UNDEFINED, development.opcodes.carried_list),
+    }
+
+
+def _colour_tags(development: Development, source: Tags) -> Tags:
     balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
     tags = dict(source)
     if raw_tags.COLOR_MATRIX not in tags:
@@ -96,11 +127,7 @@ def _colour_tags(development: Development, source: Tags, stops: float) -> Tags:
         }
     name = " ".join(source[code][1] for code in (raw_tags.MAKE, raw_tags.MODEL) if code in source)
     tags.setdefault(raw_tags.UNIQUE_MODEL, (ASCII, name or "csc-hdr"))
-    own = source.get(raw_tags.BASELINE_EXPOSURE, (0, (0, 1)))[1]
-    return tags | {
-        50728: (RATIONAL, rationals(balance.min() / balance)),
-        raw_tags.BASELINE_EXPOSURE: (SIGNED_RATIONAL, rationals(own[0] / own[1] + stops)),
-    }
+    return tags | {50728: (RATIONAL, rationals(balance.min() / balance))}
 
 
 def _layout(height: int, width: int, bits: int, photometric: int, compression: int) -> Tags:
@@ -118,7 +145,9 @@ def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
         part = pixels[corner[0] : corner[0] + _TILE, corner[1] : corner[1] + _TILE]
         codes = np.zeros((_TILE, _TILE, 3) if tiled else part.shape, np.uint16)
         for colour in range(3):  # plane by plane, which is how they lie in memory
-            codes[: len(part), : part.shape[1], colour] = np.rint(part[..., colour].clip(0) * gain)
+            codes[: len(part), : part.shape[1], colour] = np.rint(
+                (part[..., colour] * gain).clip(0, _WHITE)
+            )
         return bytes(imagecodecs.jpeg8_encode(codes, **_JPEG_OPTIONS))
 
     offsets, lengths = [], []
@@ -150,20 +179,3 @@ def _write_thumbnail(file: BinaryIO, radiance: Tensor, development: Development)
     length = file.write(codes.permute(1, 2, 0).numpy().tobytes())
     strip = {254: (1,), 273: (offset,), 278: (height,), 279: (length,)}
     return _layout(height, width, 8, 2, 1) | {code: (LONG, value) for code, value in strip.items()}
-
-
-def _write_directory(file: BinaryIO, tags: Tags) -> int:
-    """Write the long values and then the directory, whose offset is returned."""
-    entries = []
-    for code, (kind, value) in sorted(tags.items()):
-        count, content = pack(kind, value)
-        if len(content) > 4:
-            file.write(bytes(file.tell() % 2))
-            position = file.tell()
-            file.write(content)
-            content = struct.pack("<I", position)
-        entries.append(struct.pack("<HHI4s", code, kind, count, content))
-    file.write(bytes(file.tell() % 2))
-    position = file.tell()
-    file.write(struct.pack("<H", len(entries)) + b"".join(entries) + bytes(4))
-    return position

@@ -1,0 +1,73 @@
+"""The test that a finding must pass: a property of the camera holds all over the frame.
+
+What only a region or a few points suggest belongs to the scene.
+"""
+
+import numpy as np
+import torch
+
+from csc_hdr.calibration.blocks import REGIONS, Blocks
+from csc_hdr.calibration.triplets import Triplets
+
+_DOUBTED_SHARE = 1 / 3
+_CLEARLY, _LEAST_SUPPORT = 4.0, 1.0  # standard errors
+_TRIPLETS, _LEAST_TRIPLETS = 60000, 100
+
+
+def holds_all_over(votes: np.ndarray, region: np.ndarray, power: np.ndarray | None = None) -> bool:
+    """Whether a change is favoured even without the third of the frame that favours it most.
+
+    Votes are positive for the change, and bounded, so that no few can decide. A region abstains
+    unless its votes' `power`, from 0 to 1 each, would let it tell.
+    """
+    total, spread = (np.bincount(region, part, REGIONS) for part in (votes, votes**2))
+    able = np.bincount(region, None if power is None else power**2, REGIONS) > 6
+    scores = total / np.sqrt(spread + 1e-12)
+    scores = np.sort(scores[able] if able.sum() >= 3 else scores)
+    rest = scores[: len(scores) - int(_DOUBTED_SHARE * len(scores))]
+    opposed = 4 * np.sum(scores < -_CLEARLY) > np.sum(scores > _CLEARLY)
+    return bool(rest.sum() > _LEAST_SUPPORT * np.sqrt(len(rest)) and not opposed)
+
+
+def explains_better(changed: Blocks, stated: Blocks) -> bool:
+    """Of two calibrations of the same blocks, whether the first leaves less trace of the mask.
+
+    Each sample votes for the one under which its neighbours predict it better. The scene knows
+    nothing of the mask, so texture, noise and clipping tip as many votes one way as the other.
+    """
+    triplets = Triplets.random(changed, _TRIPLETS)
+    mask, clipping = triplets.take(changed.mask), triplets.take(changed.clipping)
+    # The middle one clips first, and can still vote. Leaving it out would favour its dark side.
+    usable = (1.3 * mask[0] >= mask[1:].max(0)) & (clipping[0] >= 0) & (clipping[1:] == 0).all(0)
+    usable &= (np.minimum(mask, triplets.take(stated.mask)) > 0).all(0)
+    if usable.sum() < _LEAST_TRIPLETS:
+        return False
+    triplets, saturated = triplets[usable], clipping[0, usable] > 0
+    mask, zero, light = (triplets.take(v) for v in (changed.mask, changed.zero, changed.light))
+    noise = triplets.take(changed.light_variance)
+    trust = 1 / (noise + (0.1 * (light * mask).sum(0) / mask.sum(0)) ** 2 + 1e-30)
+    level = ((trust * light).sum(0) / trust.sum(0)).clip(1e-9)
+    expected = level * mask + zero
+    uncut = (expected > 3 * np.sqrt(noise) * mask).all(0)
+
+    # What the stated calibration would make of an even patch, if the changed one were true.
+    codes = changed.capture.response.encode(torch.from_numpy(expected.clip(0, 1)))
+    reading = stated.capture.response.decode(codes).numpy() + expected - expected.clip(0, 1)
+    misread = (reading - triplets.take(stated.zero)) / triplets.take(stated.mask)
+    unit = np.abs(misread[0]) + 1e-9
+    gap = (triplets.weight * misread).sum(0) / unit
+    before = (triplets.weight * triplets.take(stated.light)).sum(0) / unit
+    after = (triplets.weight * light).sum(0) / level
+
+    block = triplets.index[0] // np.prod(changed.shape[1:])
+    rounding = np.sqrt((triplets.weight**2 * triplets.take(changed.rounding) / mask**2).sum(0))
+    usual = np.bincount(block, np.sqrt(np.abs(after)))[block] / np.bincount(block)[block]
+    spread = np.maximum(usual**2, np.sqrt((triplets.weight**2 * noise).sum(0)) / level)
+    spread = np.maximum(spread, np.abs(light[1] - light[2]) / (2 * level))  # an edge says little
+    halfway = (before + after) / 2
+    power = (np.abs(gap) / (2 * spread)).clip(0, 1) * (uncut & ~(saturated & (halfway < 0)))
+    votes = power * np.sign(gap) * (halfway * level / (rounding + 1e-12)).clip(-1, 1)
+    # A pattern in the scene may fit a change in half of its samples, and refute it in the others.
+    fitting = power * (2 * np.abs(after) < np.abs(gap))
+    region = changed.region_of(triplets.index[0])
+    return bool(votes.sum() > 0.5 * fitting.sum()) and holds_all_over(votes, region, power)

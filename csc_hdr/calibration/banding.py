@@ -1,0 +1,124 @@
+"""Offsets that whole rows or columns share. `axis` is 2 for rows and 3 for columns."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.linalg import solveh_banded
+from torch import Tensor
+
+from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.triplets import FARTHEST, Triplets
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import is_saturated
+
+_RUNS, _RUN, _JUDGED_LINES, _LEAST_LINES = 8, 32, 256, 64
+_LEAST_SHARE, _MOST_SHARE = 0.12, 2.0  # of a dark pixel's noise
+
+
+def is_banded(capture: Capture, axis: int) -> bool:
+    """Whether lines have offsets that are clearly no part of the picture.
+
+    Those are random from line to line, the same all along each, and no larger than the noise. And
+    they are as many counts in the least exposed pixels as in the most, as no light would be.
+    """
+    if min(capture.shape[2:]) < _LEAST_LINES or not (capture.shot_noise + capture.read_noise).any():
+        return False
+    lines = _Lines(_darkest_band(capture, axis), axis)
+    if lines.precision.sum() == 0:
+        return False
+    offsets = lines.offsets()
+    size = offsets.std()
+    if not _LEAST_SHARE < size / lines.dark_noise < _MOST_SHARE:
+        return False
+    unit = (offsets - offsets.mean()) / size
+    echo = max(abs(np.mean(unit[lag:] * unit[:-lag])) for lag in range(1, len(unit) // 3))
+    blocks = lines.blocks
+    mask, present = blocks.mask, blocks.mask[blocks.mask > 0]
+    dim, likeness = _shared_steps(blocks, mask < 1.4 * present.min(), axis)
+    if present.max() > 2 * present.min():
+        no_light = dim > 4 * _shared_steps(blocks, mask > present.max() / 1.4, axis)[0]
+    else:
+        no_light = size > 0.1 * np.median(blocks.reading - blocks.zero)
+    return bool(no_light and likeness > 0.4 and echo < 0.6 and np.mean(unit**4) < 7)
+
+
+def _shared_steps(blocks: Blocks, among: np.ndarray, axis: int) -> tuple[float, float]:
+    """Of the steps in light from each line to the fourth after it: the variance that both halves
+    of the line share, and their correlation. NaN if too few lines show any."""
+    light, known = (np.moveaxis(v, axis, 0) for v in (blocks.light, among & blocks.unclipped))
+    noise = np.quantile(blocks.light_variance[blocks.mask > 0], 0.8)
+    step, level = light[4:] - light[:-4], (light[4:] + light[:-4]) / 2
+    weight = (known[4:] & known[:-4]) / (noise + (0.05 * level) ** 2 + step**2 / 16)
+    halves = []
+    for half in np.array_split(np.arange(light.shape[1]), 2):
+        total, mass = (v[:, half].sum((1, 2, 3)) for v in (weight * step, weight))
+        halves.append(np.where(mass > 0, total / (mass + 1e-30), np.nan))
+    both = np.stack(halves)[:, np.isfinite(halves).all(0)]
+    if both.shape[1] < _LEAST_LINES / 4:
+        return np.nan, np.nan
+    # From ranks of sums and differences, so that a few edges of the scene do not count.
+    together, apart = (np.median((both[0] + sign * both[1]) ** 2) / 0.455 for sign in (1, -1))
+    return (together - apart) / 4, (together - apart) / (together + apart + 1e-30)
+
+
+def without_banding(capture: Capture, axis: int) -> Capture:
+    """Each image less its own offsets, as far as it shows them."""
+    offsets = [_Lines(capture[index].detach(), axis).offsets() for index in range(len(capture))]
+    shape = (len(capture), 1, -1, 1) if axis == 2 else (len(capture), 1, 1, -1)
+    return less_offsets(capture, torch.from_numpy(np.stack(offsets)).view(shape))
+
+
+def less_offsets(capture: Capture, offsets: Tensor) -> Capture:
+    """A clipped sample stays clipped."""
+    response, image = capture.response, capture.image
+    moved = response.encode((response.decode(image) - offsets.to(image)).clamp(0, 1))
+    return replace(capture, image=torch.where(is_saturated(capture) | (image == 0), image, moved))
+
+
+def _darkest_band(capture: Capture, axis: int) -> Capture:
+    starts = range(0, max(1, capture.shape[axis] - _JUDGED_LINES + 1), _JUDGED_LINES)
+    windows = [(slice(start, start + _JUDGED_LINES), slice(None)) for start in starts]
+    bands = [capture.crop(*(window if axis == 2 else window[::-1])) for window in windows]
+    return min(bands, key=lambda band: float(band.image[..., ::5, ::7].median()))
+
+
+class _Lines:
+    """Triplets that cross the lines, in a few runs along them."""
+
+    def __init__(self, capture: Capture, axis: int) -> None:
+        self.count, length = capture.shape[axis], capture.shape[5 - axis]
+        run = min(_RUN, length)
+        starts = np.unique(np.linspace(0, length - run, _RUNS).astype(int) // 4 * 4)
+        origins = np.stack([0 * starts, starts] if axis == 2 else [starts, 0 * starts], 1)
+        blocks = self.blocks = Blocks.at(
+            capture, origins, *((self.count, run) if axis == 2 else (run, self.count))
+        )
+        centres = np.flatnonzero(
+            blocks.unclipped & (blocks.colour == 1 if capture.shape[1] == 3 else True)
+        )
+        triplets = Triplets.around(blocks, centres, np.full(len(centres), 3 - axis))
+        triplets = triplets[triplets.take(blocks.unclipped).all(0)]
+        self.line = blocks.place_of(triplets.index)[axis - 2]
+        mask, light = triplets.take(blocks.mask), triplets.take(blocks.light)
+        self.effect = triplets.weight / mask
+        self.difference = (triplets.weight * light).sum(0)
+        noise = triplets.take(blocks.light_variance)
+        level = np.abs((light * mask).sum(0) / mask.sum(0))
+        variance = (triplets.weight**2 * noise).sum(0) + (0.03 * level) ** 2
+        self.precision = 1 / (variance + self.difference**2 / 16)
+        self.dark_noise = float(np.sqrt(np.quantile(noise * mask**2, 0.1))) if len(level) else 1.0
+
+    def offsets(self) -> np.ndarray:
+        """The likeliest, for offsets of about half the noise."""
+        weighted, reach = self.effect * self.precision, 2 * FARTHEST + 1
+        normal = np.zeros(reach * self.count)
+        for first in range(3):
+            for second in range(3):
+                below = self.line[first] - self.line[second]
+                place = below.clip(0) * self.count + self.line[second]
+                product = weighted[first] * self.effect[second] * (below >= 0)
+                normal += np.bincount(place, product, len(normal))
+        normal[: self.count] += (2 / self.dark_noise) ** 2
+        pull = np.bincount(self.line.ravel(), (weighted * self.difference).ravel(), self.count)
+        return solveh_banded(normal.reshape(reach, -1), pull, lower=True)

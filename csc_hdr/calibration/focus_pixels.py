@@ -1,0 +1,97 @@
+"""A lattice of single pixels of another sensitivity, as sensors with phase detection have."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import measure
+from csc_hdr.camera.mosaic import colour_period
+
+_WINDOW, _LONGEST_PERIOD, _LEAST_REPEATS = 384, 64, 12
+_LEAST_EXCESS, _MOST_SHARE = 0.08, 0.1
+_STRIP_ROWS = 256
+
+
+def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
+    """(N, 3): the channel, row and column of each. The frames are of one camera."""
+    first = frames[0]
+    if first.bayer is None or min(first.shape[2:]) < 48:
+        return None
+    top, left = (max(0, side - _WINDOW) // 2 for side in first.shape[2:])
+    window = (slice(top, top + _WINDOW), slice(left, left + _WINDOW))
+    excess = torch.stack([_excess(frame.crop(*window)) for frame in frames])
+    period = _period(excess.nan_to_num(0))
+    usual = _lattice(excess, period)
+    if usual is None:
+        return None
+    usual = usual.roll((top, left), (0, 1))
+    return _extent(first, usual)
+
+
+def _excess(capture: Capture) -> Tensor:
+    """(H, W): the log of each sample over its neighbours' median; NaN where noise would hide it."""
+    samples, reach = measure(capture.detach().cpu()), colour_period(capture.bayer)
+    light = samples.value.masked_fill(~samples.unclipped, torch.nan)[0, 0]
+    rough = light.masked_fill(samples.deviation[0, 0] > 0.25 * light, torch.nan)
+    padded, (height, width) = F.pad(rough, (reach,) * 4, value=torch.nan), light.shape
+    corners = ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach))
+    around = torch.stack([padded[y : y + height, x : x + width] for y, x in corners], -1)
+    ground = (around.nanmedian(-1).values - (-around).nanmedian(-1).values) / 2
+    excess = (light / ground).clamp(0.4, 2.5).log()
+    return excess.masked_fill(samples.deviation[0, 0] > 0.25 * ground, torch.nan)
+
+
+def _period(excess: Tensor) -> tuple[int, int]:
+    """Down and across: the shortest step by which the excess nearly repeats as well as by any."""
+    periods = []
+    for axis in (1, 2):
+        side = excess.shape[axis]
+        power = torch.fft.rfft(excess, 2 * side, axis).abs().square().sum((0, 3 - axis))
+        lags = torch.arange(3, min(_LONGEST_PERIOD, side // 3) + 1)
+        likeness = torch.fft.irfft(power)[lags] / (side - lags)
+        periods.append(int(lags[(likeness >= likeness.max() - 0.25 * likeness.max().abs())][0]))
+    return periods[0], periods[1]
+
+
+def _folded(plane: Tensor, period: Sequence[int]) -> Tensor:
+    """(…, H, W) as (…, repeats down, repeats across, period down, period across)."""
+    height, width = plane.shape[-2:]
+    padded = F.pad(plane, (0, -width % period[1], 0, -height % period[0]), value=torch.nan)
+    return padded.unflatten(-1, (-1, period[1])).unflatten(-3, (-1, period[0])).transpose(-3, -2)
+
+
+def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
+    """One period, with the usual excess at the lattice's sites and zero elsewhere."""
+    repeats = _folded(excess, period).flatten(0, 2)
+    usual, count = repeats.nanmedian(0).values.nan_to_num(0), repeats.isfinite().sum(0)
+    alike = ((repeats / usual - 1).abs() < 0.75).sum(0)
+    sites = (usual.abs() > _LEAST_EXCESS) & (count >= _LEAST_REPEATS)
+    sure = sites & (2 * alike - count > 3 * count.sqrt()) & (alike > 0.7 * count)
+    # A scene's lattice has lines or blobs, and a lens spreads its points.
+    beside = sum(sites.roll((y, x), (0, 1)).int() for y in (-1, 0, 1) for x in (-1, 0, 1))
+    alone = bool((torch.as_tensor(beside)[sites] <= 2).all())
+    few = 0 < sites.sum() <= _MOST_SHARE * sites.numel()
+    return usual * sites if few and alone and 2 * sure.sum() > sites.sum() else None
+
+
+def _extent(capture: Capture, usual: Tensor) -> Tensor:
+    """A lattice often covers only bands of the frame. Where the picture cannot tell, it counts."""
+    height, width = capture.shape[2:]
+    strips = []
+    for top in range(0, height, _STRIP_ROWS):
+        first = max(0, top - 4)
+        part = capture.crop(slice(first, top + _STRIP_ROWS + 4), slice(0, width))
+        strips.append(_excess(part)[top - first :][:_STRIP_ROWS])
+    sites = usual.nonzero()
+    seen = _folded(torch.cat(strips), usual.shape)[..., sites[:, 0], sites[:, 1]]
+    share = (seen / usual[usual != 0]).clamp(-1, 2)
+    total, count = (
+        F.avg_pool2d(plane.sum(2)[None], 5, 1, 2, divisor_override=1)[0]
+        for plane in (share.nan_to_num(0), share.isfinite().float())
+    )
+    there = ((total + 2) / (count + 2) > 0.3).nonzero() * torch.tensor(usual.shape)
+    places = (there[:, None] + sites).flatten(0, 1)
+    return F.pad(places[(places < torch.tensor([height, width])).all(1)], (1, 0))

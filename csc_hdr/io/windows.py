@@ -1,0 +1,146 @@
+"""Which of a file's pixels to use: not its padding, its bad pixels, or what the user crops away."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import LEVELS
+from csc_hdr.camera.mosaic import shift_pattern
+from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.io.arrays import read_bad_pixels
+from csc_hdr.io.files import PathLike
+
+_SIDES = ("top", "bottom", "left", "right")
+_PICTURE_LINES = 16  # longer than any mask's period
+_LEAST_SIDE = 2 * _PICTURE_LINES
+
+
+class Window(NamedTuple):
+    top: int
+    left: int
+    height: int
+    width: int
+    whole: tuple[int, ...]  # the file's height and width
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
+
+    def placed(self, camera: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments to replace, if the camera was calibrated on this window alone."""
+        mask = camera.get("mask")
+        if self[2:4] == self.whole or not isinstance(mask, Tensor) or mask.shape[-2:] != self[2:4]:
+            return {}
+        placed: dict[str, Any] = {"mask": self.padded(mask)}
+        for name in LEVELS.keys() & camera.keys():
+            if isinstance(level := camera[name], Tensor):
+                planes = level.expand(*level.shape[:-2], *self[2:4]).reshape(-1, *self[2:4])
+                placed[name] = self.padded(planes, "replicate")
+        if bayer := camera.get("bayer"):
+            placed["bayer"] = shift_pattern(bayer, -self.top, -self.left)
+        return placed
+
+    def padded(self, planes: Tensor, mode: str = "constant") -> Tensor:
+        """From this window's size to the file's."""
+        below, beside = (
+            self.whole[0] - self.top - self.height,
+            self.whole[1] - self.left - self.width,
+        )
+        margins = (self.left, beside, self.top, below)
+        return F.pad(planes, margins, mode) if any(margins) else planes
+
+    def of(self, capture: Capture) -> Capture:
+        return capture if self[2:4] == self.whole else capture.crop(*self.slices)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Places count from the file's first pixel, as the phases of mask and mosaic do."""
+
+    crop: tuple[int, int, int, int] | None = None  # left, top, width and height
+    bad_pixels: Tensor | np.ndarray | PathLike | None = None
+
+    def window(self, pixels: np.ndarray, path: PathLike, may_be_padded: bool = True) -> Window:
+        """Of (H, W, …) pixels."""
+        whole = pixels.shape[:2]
+        if self.crop is not None:
+            left, top, width, height = self.crop
+            inside = 0 <= left < left + width <= whole[1] and 0 <= top < top + height <= whole[0]
+            if not inside:
+                raise InputError(
+                    f"a crop of {width}×{height} at {left}, {top} does not lie inside "
+                    f"{whole[1]}×{whole[0]} pixels"
+                )
+            return Window(top, left, height, width, whole)
+        top, bottom, left, right = margins = _padding(pixels) if may_be_padded else (0, 0, 0, 0)
+        if any(margins):
+            lines = [
+                f"{count} {'row' if index < 2 else 'column'}{'s' * (count > 1)} at the {side}"
+                for index, (count, side) in enumerate(zip(margins, _SIDES, strict=True))
+                if count
+            ]
+            message = f"{path}: constant padding is left out: {', '.join(lines)}; see --crop"
+            warnings.warn(message, InputWarning, stacklevel=4)
+        return Window(top, left, whole[0] - top - bottom, whole[1] - left - right, whole)
+
+    def without_bad_pixels(self, capture: Capture) -> Capture:
+        if self.bad_pixels is None:
+            return capture
+        listed, (height, width) = self._listed, capture.shape[2:]
+        if listed.shape == (height, width):
+            bad = listed != 0
+            bad = ~bad if bad.mean() > 0.5 else bad  # a picture of the good ones
+        elif listed.ndim == 2 and listed.shape[1] in (2, 3):
+            columns, rows = listed[:, :2].T
+            outside = (columns < 0) | (columns >= width) | (rows < 0) | (rows >= height)
+            if (wrong := outside | (listed[:, :2] % 1).any(1)).any():
+                place = "{:g}, {:g}".format(*listed[wrong.argmax(), :2])
+                raise InputError(f"the bad pixel at {place} is not one of {width}×{height} pixels")
+            bad = np.zeros((height, width), bool)
+            bad[rows.astype(int), columns.astype(int)] = True
+        else:
+            raise InputError(
+                f"bad pixels are a list of columns and rows, or a picture of {width}×{height}, "
+                f"not of shape {listed.shape}"
+            )
+        return replace(capture, mask=capture.mask * torch.from_numpy(~bad))
+
+    @cached_property
+    def _listed(self) -> np.ndarray:
+        given = self.bad_pixels
+        return (
+            read_bad_pixels(given) if isinstance(given, (str, os.PathLike)) else np.asarray(given)
+        )
+
+
+def _padding(pixels: np.ndarray) -> tuple[int, ...]:
+    """At the top, the bottom, the left and the right."""
+    if min(pixels.shape[:2]) < _LEAST_SIDE:
+        return (0, 0, 0, 0)
+    # Twice, since padding at one side may have another value than that at the next.
+    top = bottom = left = right = 0
+    for _ in range(2):
+        rows = pixels[:, left : pixels.shape[1] - right]
+        top, bottom = _constant_lines(rows), _constant_lines(rows[::-1])
+        columns = pixels[top : len(pixels) - bottom].swapaxes(0, 1)
+        left, right = _constant_lines(columns), _constant_lines(columns[::-1])
+    return top, bottom, left, right
+
+
+def _constant_lines(lines: np.ndarray) -> int:
+    """How many at the start. A black or blown part of a picture ends less abruptly."""
+    value, count = lines[0].flat[0], 0
+    while count < len(lines) - _LEAST_SIDE and (lines[count] == value).all():
+        count += 1
+    picture = lines[count : count + _PICTURE_LINES].reshape(_PICTURE_LINES, -1)
+    abrupt = count and (picture == value).mean(1).max() < 0.7 and np.ptp(picture, axis=1).any()
+    return count if abrupt else 0

@@ -1,0 +1,154 @@
+"""A raw frame as a capture: first as its file and the user describe it, and then as it is."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.estimator import Brief
+from csc_hdr.calibration.mask_model import knots_of
+from csc_hdr.calibration.periodic_masks import NoPattern, TooLittleShown, find_cell
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
+from csc_hdr.camera.dual_iso import DualISO, row_pair_phase
+from csc_hdr.camera.mosaic import colour_period
+from csc_hdr.errors import InputError
+from csc_hdr.raw.frames import Mosaic
+from csc_hdr.tensors import repeat_to, unexpanded
+
+_FORCE = "to read it as dual ISO all the same, give --iso-phase and --iso-ratio"
+_PARTS_OF_DUAL_ISO = {
+    "mask": {"ratio"},
+    "black_level": {"black_offset"},
+    "white_level": {"white"},
+    "noise": {"shot_noise", "read_noise"},
+}
+
+
+@dataclass
+class RawSensor:
+    """What the user states: arguments of `CodedCamera`, and fields of `DualISO`."""
+
+    camera: Mapping[str, Any] = field(default_factory=dict)
+    dual_iso: Mapping[str, Any] = field(default_factory=dict)
+    keep: Collection[str] = ()
+    last_phase: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.dual_iso and "mask" in self.camera:
+            raise InputError("give either a mask or the levels of dual ISO, not both")
+
+    def nominal(self, mosaic: Mosaic) -> tuple[Capture, Brief]:
+        """The capture before self-calibration, and what that is to find."""
+        capture, known = _as_the_file_says(mosaic, dict(self.camera)), {"psf", "response"}
+        brief = Brief(frozenset(self.keep), raw=True, has_border=mosaic.border is not None)
+        if not self.dual_iso:
+            return capture, replace(
+                brief, known=frozenset(known), find_mask="mask" not in self.camera
+            )
+        sensor = replace(DualISO.of(capture, *self._rough_rows(capture)), **self.dual_iso)
+        known |= {part for part, names in _PARTS_OF_DUAL_ISO.items() if names <= {*self.dual_iso}}
+        stated = sensor.capture(mosaic.counts, mosaic.white, mosaic.bayer)
+        image = capture.image.mul_((2**capture.bits - 1) / (2**stated.bits - 1)).clamp_(max=1)
+        top = stated.mask[..., :1].max()
+        capture = replace(stated, image=image, psf=capture.psf, coded_by=capture.coded_by)
+        capture.mask = (unexpanded(stated.mask) / top).expand(capture.shape)
+        return capture, replace(brief, known=frozenset(known), rough_levels="mask" not in known)
+
+    def finished(self, capture: Capture) -> tuple[Capture, DualISO | None]:
+        """With 1 at the file's white in the least exposed pixels; and as dual ISO, if it is that."""
+        mask = unexpanded(capture.mask)
+        if "sensor_range" not in self.camera:
+            mask = mask / _lowest_level(mask)
+            capture = replace(capture, mask=mask.expand(capture.shape))
+        phase = self.dual_iso.get("phase", row_pair_phase(capture.mask[0, 0]))
+        if phase is None or colour_period(capture.bayer) != 2 or capture.coded_by == "time":
+            return capture, None
+        ratio = float(mask[..., :8, :].max()) / _lowest_level(mask)
+        sensor = replace(DualISO.of(capture, phase, ratio), **self.dual_iso)
+        for name in {"shot_noise", "read_noise"} & {*self.dual_iso}:
+            setattr(capture, name, sensor.by_row(name, capture.shape[2]) / (2**capture.bits - 1))
+        return capture, sensor
+
+    def _rough_rows(self, capture: Capture) -> tuple[int, float]:
+        if "phase" in self.dual_iso:
+            return self.dual_iso["phase"], 8.0
+        try:
+            with advice_for_raw_files():
+                cell = find_cell(Blocks.of(capture, 160))
+                if (phase := row_pair_phase(cell)) is None:
+                    raise NoPattern
+        except TooLittleShown:
+            if self.last_phase is None:
+                raise
+            return self.last_phase, 8.0
+        self.last_phase = phase
+        return phase, float(1 / cell.min())
+
+
+@contextmanager
+def advice_for_raw_files() -> Iterator[None]:
+    try:
+        yield
+    except NoPattern:
+        raise InputError(
+            "not a dual-ISO shot, nor otherwise coded: its exposure does not repeat by rows or "
+            f"cells. To demosaick and denoise it, give --mask none; {_FORCE}"
+        ) from None
+    except TooLittleShown as error:
+        raise TooLittleShown(f"{error}; or for dual ISO, --iso-phase and --iso-ratio") from None
+
+
+def ceiling_of(capture: Capture) -> tuple[float, ...]:
+    """The radiance at which red, green and blue clip in the least exposed pixels."""
+    mask = unexpanded(capture.mask)
+    row = int(mask[0, :, :8].amax((0, 2)).argmin())
+    white = capture.white[0, :, min(row, capture.white.shape[2] - 1)].amax(1).expand(3)
+    lo, hi = capture.sensor_range[0].tolist()
+    signal = white - capture.black[0, :, min(row, capture.black.shape[2] - 1)].mean()
+    return tuple(((lo + (hi - lo) * signal) / _lowest_level(mask)).tolist())
+
+
+def _lowest_level(mask: Tensor) -> float:
+    middle = mask.shape[2] // 2
+    return float(knots_of(mask[..., max(0, middle - 32) : middle + 32, :].numpy())[0])
+
+
+def _as_the_file_says(mosaic: Mosaic, stated: dict[str, Any]) -> Capture:
+    height, width = mosaic.counts.shape
+    bits = stated.setdefault("bits", min(16, max(8, int(mosaic.white).bit_length())))
+    top, border = 2**bits - 1, mosaic.border
+    image = torch.from_numpy(mosaic.counts.astype(np.float32))[None, None]
+    black, read = np.tile(mosaic.black, (2, 1)), np.zeros((4, 1))
+    if border:
+        black, read = border.black, border.read_noise[:, None]
+        if border.is_banded:
+            mended = (
+                image - torch.from_numpy(border.rows)[:, None] - torch.from_numpy(border.columns)
+            )
+            image = torch.where(image < mosaic.white, mended, image)
+    if mosaic.white <= black.max() and "black_level" not in stated:
+        raise InputError("the file's white level is not above the black level; see --iso-black")
+
+    def plane(levels: np.ndarray) -> Tensor | float:
+        """From a period of four rows."""
+        if np.ptp(levels) == 0:
+            return float(levels.flat[0]) / top
+        cell = torch.from_numpy(levels / top).float()
+        return repeat_to(cell, height, width if np.ptp(levels, axis=1).any() else 1)
+
+    levels = dict(
+        zip(LEVELS, (plane(black), 0.0, plane(read), min(1, mosaic.white / top)), strict=True)
+    )
+    usual: dict[str, Any] = {
+        "mask": torch.ones(1, 1).expand(height, width),
+        "psf": None,
+        "response": "linear",
+    }
+    usual |= {"bayer": mosaic.bayer, "sensor_range": (0, top / (mosaic.white - black.mean()))}
+    return CodedCamera(**usual | levels | stated).interpret(image.div_(top).clamp_(0, 1))
