@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.linalg import solveh_banded
 from torch import Tensor
 
 from csc_hdr.calibration.blocks import Blocks
@@ -25,7 +24,7 @@ def is_banded(capture: Capture, axis: int) -> bool:
     if min(capture.shape[2:]) < _LEAST_LINES or not (capture.shot_noise + capture.read_noise).any():
         return False
     lines = _Lines(_darkest_band(capture, axis), axis)
-    if lines.precision.sum() == 0:
+    if lines.precision.sum() == 0 or not lines.likeness > 0.4:
         return False
     offsets = lines.offsets()
     size = offsets.std()
@@ -33,14 +32,13 @@ def is_banded(capture: Capture, axis: int) -> bool:
         return False
     unit = (offsets - offsets.mean()) / size
     echo = max(abs(np.mean(unit[lag:] * unit[:-lag])) for lag in range(1, len(unit) // 3))
-    blocks = lines.blocks
+    blocks, dim = lines.blocks, lines.dim_steps
     mask, present = blocks.mask, blocks.mask[blocks.mask > 0]
-    dim, likeness = _shared_steps(blocks, mask < 1.4 * present.min(), axis)
     if present.max() > 2 * present.min():
         no_light = dim > 4 * _shared_steps(blocks, mask > present.max() / 1.4, axis)[0]
     else:
         no_light = size > 0.1 * np.median(blocks.reading - blocks.zero)
-    return bool(no_light and likeness > 0.4 and echo < 0.6 and np.mean(unit**4) < 7)
+    return bool(no_light and echo < 0.6 and np.mean(unit**4) < 7)
 
 
 def _shared_steps(blocks: Blocks, among: np.ndarray, axis: int) -> tuple[float, float]:
@@ -84,7 +82,7 @@ def _darkest_band(capture: Capture, axis: int) -> Capture:
 
 
 class _Lines:
-    """Triplets that cross the lines, in a few runs along them."""
+    """Triplets across the lines and along them, in a few runs along them."""
 
     def __init__(self, capture: Capture, axis: int) -> None:
         self.count, length = capture.shape[axis], capture.shape[5 - axis]
@@ -97,7 +95,7 @@ class _Lines:
         centres = np.flatnonzero(
             blocks.unclipped & (blocks.colour == 1 if capture.shape[1] == 3 else True)
         )
-        triplets = Triplets.around(blocks, centres, np.full(len(centres), 3 - axis))
+        triplets = Triplets.around(blocks, centres.repeat(2), np.tile([0, 1], len(centres)))
         triplets = triplets[triplets.take(blocks.unclipped).all(0)]
         self.line = blocks.place_of(triplets.index)[axis - 2]
         mask, light = triplets.take(blocks.mask), triplets.take(blocks.light)
@@ -108,9 +106,15 @@ class _Lines:
         variance = (triplets.weight**2 * noise).sum(0) + (0.03 * level) ** 2
         self.precision = 1 / (variance + self.difference**2 / 16)
         self.dark_noise = float(np.sqrt(np.quantile(noise * mask**2, 0.1))) if len(level) else 1.0
+        least = blocks.mask[blocks.mask > 0].min(initial=np.inf)
+        self.dim_steps, self.likeness = _shared_steps(blocks, blocks.mask < 1.4 * least, axis)
+        usual = least * np.sqrt(self.dim_steps / 2) if self.dim_steps > 0 else 0
+        self.usual = np.clip(usual, 0.05 * self.dark_noise, _MOST_SHARE * self.dark_noise)
 
     def offsets(self) -> np.ndarray:
-        """The likeliest, for offsets of about half the noise."""
+        """The likeliest, for offsets as large as the least exposed pixels suggest."""
+        from scipy.linalg import solveh_banded  # slow to import, and seldom needed
+
         weighted, reach = self.effect * self.precision, 2 * FARTHEST + 1
         normal = np.zeros(reach * self.count)
         for first in range(3):
@@ -119,6 +123,6 @@ class _Lines:
                 place = below.clip(0) * self.count + self.line[second]
                 product = weighted[first] * self.effect[second] * (below >= 0)
                 normal += np.bincount(place, product, len(normal))
-        normal[: self.count] += (2 / self.dark_noise) ** 2
+        normal[: self.count] += self.usual**-2
         pull = np.bincount(self.line.ravel(), (weighted * self.difference).ravel(), self.count)
         return solveh_banded(normal.reshape(reach, -1), pull, lower=True)

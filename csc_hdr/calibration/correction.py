@@ -68,6 +68,8 @@ class Correction:
             values = capture.black.new_tensor(value)
             if values.ndim == 0:
                 return values.view(1, 1, 1, 1)
+            if values.ndim == 2 and (values == values[:, :1]).all():
+                values = values[:, 0]
             low, high = values.view(2, 1, -1, 1, 1)
             return torch.where(is_high_gain(capture), high, low)
 

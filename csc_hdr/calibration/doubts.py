@@ -25,7 +25,10 @@ class Doubt(NamedTuple):
 
 
 MOTION = Doubt("its exposures disagree in places, as with motion or a flickering light", "coded_by")
-TAKEN_AS_TIMED = Doubt(f"{MOTION.finding}, so it is taken as coded by time")
+FLICKER = Doubt(
+    "its exposures disagree over wide areas, as under a flickering light; the result shows what the "
+    "shortest one saw, with any bands in that"
+)
 UNRELATED_MASK = Doubt("the mask does not explain this capture", "mask")
 NO_BLACK = Doubt(
     "no black level is stated, and this picture is too even or too clipped to give it",

@@ -11,24 +11,24 @@ from torch import Tensor
 from csc_hdr.calibration.agreement import explains_better
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.correction import Correction
-from csc_hdr.calibration.doubts import MOTION, TAKEN_AS_TIMED, UNRELATED_MASK, Doubt, other_mosaic
+from csc_hdr.calibration.doubts import FLICKER, MOTION, UNRELATED_MASK, Doubt, other_mosaic
 from csc_hdr.calibration.exposures import ExposureFit, Exposures
 from csc_hdr.calibration.mosaics import likelier_mosaic
-from csc_hdr.calibration.motion import shows_motion
+from csc_hdr.calibration.motion import motion_in
 from csc_hdr.calibration.noise import contradicting_noise, noise_by_gain
 from csc_hdr.calibration.patch_spectra import PatchSpectra
 from csc_hdr.calibration.periodic_masks import NoPattern, TooLittleShown, find_cell
 from csc_hdr.calibration.placement import FREEDOMS, Design, best_anchor, search
 from csc_hdr.calibration.response_check import MOST_BEND, better_response, fits_the_inverse_better
 from csc_hdr.calibration.sharpness import narrower_psf
-from csc_hdr.calibration.white_level import SAFE_SHARE, lower_white, white_by_field
+from csc_hdr.calibration.white_level import lower_white, safe_ceiling, white_by_field
 from csc_hdr.camera.dual_iso import row_pair_phase
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.errors import InputError
 
-_ROUGH_TRIPLETS, _TRIPLETS, _PATCHES = 4000, 16000, 700
+_ROUGH_TRIPLETS, _TRIPLETS, _MOST_TRIPLETS, _PATCHES = 4000, 16000, 200000, 1000
 _LEAST_MISFIT = 0.3  # the log of a level's error, past which the mask is hardly the stated one
-_MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.1, 0.01
+_FINE_ENOUGH, _MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.003, 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,7 @@ class Estimator:
             and self.stated.capture.coded_by != "time"
             and row_pair_phase(mask) is not None
         )
-        # Until white is known, the highest readings are not to be trusted.
-        black = float(self.stated.capture.black.mean())
-        highest = float(np.quantile(self.stated.reading.reshape(-1)[::5], 0.995))
-        ceiling = black + SAFE_SHARE * (highest - black)
+        ceiling = safe_ceiling(self.stated)
         if not brief.find_mask and fits_the_inverse_better(self.stated, ceiling):
             finding = "the capture fits its response table better when read the other way round"
             return Correction(is_overruled=True, doubts=[Doubt(finding, "inverse_response")])
@@ -88,7 +85,7 @@ class Estimator:
         self._find_noise()
         self._fit_exposures(1.0, last=True)
         self._check_levels_are_known()
-        if not brief.find_mask and self.stated.capture.bayer == self.mosaic:
+        if self.stated.capture.bayer == self.mosaic:
             self._check_mosaic(knows_mask=True)
         if self._looks_at("coded_by") and not (found.by_gain and brief.has_border):
             self._check_motion()
@@ -182,6 +179,10 @@ class Estimator:
         if overruled:
             free = [name for part in groups if part not in brief.keep for name in groups[part]]
             exposures = self._if_better(fit, fit.clear_changes(free, always), always)
+        if last and _FINE_ENOUGH < exposures.level_error < _MOST_LEVEL_ERROR:  # as in a dim scene
+            exposures = ExposureFit(fit.stated, _MOST_TRIPLETS, ceiling, self.placed).refined(
+                exposures
+            )
         self.exposures, found = exposures, self.found
         moved = exposures.changed - {"black", "gap"} or exposures.mask.placement.any()
         found.mask = exposures.mask if moved else None
@@ -278,11 +279,11 @@ class Estimator:
             )
 
     def _check_motion(self) -> None:
-        if self.stated.capture.coded_by == "time" or not shows_motion(self._blocks()):
+        if self.stated.capture.coded_by == "time" or not (motion := motion_in(self._blocks())):
             return
         if self._may_change("coded_by", MOTION.finding):
             self.found.coded_by = "time"
-            self.found.doubts.append(TAKEN_AS_TIMED)
+            self.found.doubts += [FLICKER] * (motion == "flicker")
 
     def _doubt_the_rest(self) -> None:
         name = self._nominal().capture.response.name

@@ -137,8 +137,10 @@ class ExposureFit:
         groups = [name for name in _SCALES if name in {*free, *always}]
         if len(self.triplets) < LEAST_TRIPLETS or not groups:
             return stated
+        if "black" in groups and (black := self._far_off_black()):
+            stated = replace(stated, black=black)
         hinted = (self._hints(stated, groups, local) for local in (False, True))
-        if not (always or self.placed or any(hinted)):
+        if not (always or self.placed or stated.black or any(hinted)):
             return stated
         # Black alone is a linear problem, and levels cannot be judged while it is far off.
         found = self._fit(stated, ["black"], 2) if "black" in groups else stated
@@ -161,6 +163,25 @@ class ExposureFit:
         if "levels" in groups and system.count >= LEAST_TRIPLETS:
             error = np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0))
         return replace(found, changed=frozenset(groups), level_error=error)
+
+    def refined(self, found: Exposures) -> Exposures:
+        """From a fit to fewer triplets."""
+        groups = [name for name in _SCALES if name in found.changed]
+        return replace(
+            self._fit(found, groups, 4, local=True),
+            changed=found.changed,
+            level_error=found.level_error,
+        )
+
+    def _far_off_black(self) -> float:
+        """In a dim scene it can be most of each reading, and no step would start from none."""
+        effect = (self.triplets.weight / self.nominal).sum(0)
+        signal = self.reading - self.zero
+        each = (self.triplets.weight * signal / self.nominal).sum(0) / np.where(
+            effect, effect, np.inf
+        )
+        black = float(np.median(each))
+        return black if black > 0.4 * np.median(signal) else 0.0
 
     @property
     def lacks_black(self) -> bool:
@@ -202,8 +223,9 @@ class ExposureFit:
         parts = (slice(None), *system.columns.values())
         return any(system.evidence(step, part) > _CLEAR / 2 for part in parts)
 
-    def _fit(self, found: Exposures, groups: list[str], most_steps: int) -> Exposures:
-        local = False
+    def _fit(
+        self, found: Exposures, groups: list[str], most_steps: int, local: bool = False
+    ) -> Exposures:
         for _ in range(most_steps if groups else 0):
             system = self._system(found, groups, local)
             step = system.step(_values(found, groups))

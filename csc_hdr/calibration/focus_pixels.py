@@ -23,7 +23,8 @@ def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
     top, left = (max(0, side - _WINDOW) // 2 for side in first.shape[2:])
     window = (slice(top, top + _WINDOW), slice(left, left + _WINDOW))
     excess = torch.stack([_excess(frame.crop(*window)) for frame in frames])
-    period = _period(excess.nan_to_num(0))
+    # Up to twice the reach of its neighbours, any texture echoes in the excess.
+    period = _period(excess.nan_to_num(0), 2 * colour_period(first.bayer) + 1)
     usual = _lattice(excess, period)
     if usual is None:
         return None
@@ -44,13 +45,13 @@ def _excess(capture: Capture) -> Tensor:
     return excess.masked_fill(samples.deviation[0, 0] > 0.25 * ground, torch.nan)
 
 
-def _period(excess: Tensor) -> tuple[int, int]:
+def _period(excess: Tensor, shortest: int) -> tuple[int, int]:
     """Down and across: the shortest step by which the excess nearly repeats as well as by any."""
     periods = []
     for axis in (1, 2):
         side = excess.shape[axis]
         power = torch.fft.rfft(excess, 2 * side, axis).abs().square().sum((0, 3 - axis))
-        lags = torch.arange(3, min(_LONGEST_PERIOD, side // 3) + 1)
+        lags = torch.arange(shortest, min(_LONGEST_PERIOD, side // 3) + 1)
         likeness = torch.fft.irfft(power)[lags] / (side - lags)
         periods.append(int(lags[(likeness >= likeness.max() - 0.25 * likeness.max().abs())][0]))
     return periods[0], periods[1]

@@ -82,7 +82,9 @@ def _line_offsets(margin: _Margin, levels: _Levels, axis: int) -> np.ndarray:
     """Of the image's lines that run along `axis`, as far as the margin's noise lets them show."""
     place = np.ix_(margin.rows % 4, margin.columns % 2)
     noise = levels.noise[place] + 0.1
-    rest = (margin.values - levels.black[place]).clip(-4 * noise, 4 * noise)
+    # Levels by row are kept as black, but those by column come from a side margin if there is one.
+    black = levels.black if axis else levels.black.mean(1, keepdims=True).repeat(2, 1)
+    rest = (margin.values - black[place]).clip(-4 * noise, 4 * noise)
     means = rest.mean(axis)
     chance = rest.var(axis, ddof=1).mean() / rest.shape[axis]
     if means.var() <= chance * (1.3 + 5 * (2 / len(means)) ** 0.5):

@@ -17,35 +17,32 @@ _CELL = 8
 _LAGS = ((0, 2), (2, 0), (2, 2), (2, -2), (0, 4), (4, 0), (4, 4), (4, -4))
 _DIAGONALS = ((1, 1), (1, -1))
 _ROUGHER = 0.15  # the log of a ratio that chance seldom reaches in a block
-_LEAST_PAIRS = 20
+_LEAST_PAIRS, _TEXTURED = 20, 2.5
 
 
-def shows_motion(blocks: Blocks) -> bool:
-    """For blocks whose levels, black and noise are right."""
+def motion_in(blocks: Blocks) -> str | None:
+    """`motion`, `flicker` of most of the light, or None. Levels, black and noise must be right."""
     if blocks.shape[2:] != (SIDE, SIDE):
-        return False
+        return None
     exposures = _Exposures(blocks)
     if not exposures.long.any():
-        return False
+        return None
     comb, coherence = _combs(blocks)
     blurred, (across, textured) = exposures.blur(), exposures.disagreement()
     faint = ((comb.abs() > 0.04) & (coherence > 0.3)).any(1)
     if _outnumber(blocks, blurred, 4) and _outnumber(blocks, blurred * faint, 2):
-        return True
-    if _outnumber(blocks, across * textured, max(8, len(across) // 60)):
-        return True
+        return "motion"
 
     plain = (comb.abs() > 0.08) & (coherence > 0.6)
     # Motion and flicker need something to move or to shine. A grating is even but for its comb.
     beside_contrast = plain & (comb.abs() < exposures.contrast()[:, None])
     brighter, darker = (int((beside_contrast & (sign * comb > 0)).sum()) for sign in (1, -1))
-    strong = int((beside_contrast & (comb.abs() > 0.2)).sum())
-    in_step = 8 * (across[plain.any(1)] < -_ROUGHER).sum() <= plain.any(1).sum()
-    return bool(
-        (min(brighter, darker) >= 4 or strong >= 6)
-        and brighter + darker > 0.6 * plain.sum()
-        and in_step
-    )
+    strong, combed = (beside_contrast & (comb.abs() > 0.2)).sum(), plain.any(1)
+    in_step = 8 * (across[combed] < -_ROUGHER).sum() <= combed.sum()
+    enough = min(brighter, darker) >= 4 or strong >= 6
+    if enough and brighter + darker > 0.6 * plain.sum() and in_step:
+        return "flicker" if combed.float().mean() > 0.5 else "motion"
+    return "motion" if _outnumber(blocks, across * textured, max(8, len(across) // 60)) else None
 
 
 def _outnumber(blocks: Blocks, ratios: Tensor, least: int) -> bool:
@@ -71,10 +68,18 @@ class _Exposures:
         most = mask.amax((1, 2), keepdim=True)
         self.short = (mask > 0) & (mask < 1.4 * least)
         self.long = (mask > most / 1.4) & (most > 2 * least)
-        ceiling = plane(blocks.at_samples(capture.white) - blocks.zero) / most
-        shot, read = (plane(blocks.at_samples(v)) for v in (capture.shot_noise, capture.read_noise))
-        rounding = (plane(blocks.rounding) * self.short).sum((1, 2)) / self.short.sum((1, 2))
-        dark = (rounding[:, None, None] + read**2) / least**2
+
+        def among(kind: Tensor, values: np.ndarray) -> Tensor:
+            return ((plane(values) * kind).sum((1, 2)) / kind.sum((1, 2)).clamp_min(1))[
+                :, None, None
+            ]
+
+        ceiling = among(self.long, blocks.at_samples(capture.white) - blocks.zero) / most
+        shot, read = (
+            among(self.short, blocks.at_samples(v))
+            for v in (capture.shot_noise, capture.read_noise)
+        )
+        dark = (among(self.short, blocks.rounding) + read**2) / least**2
         noise = dark + shot * light.clamp_min(0).minimum(ceiling) / least
         draw = torch.randn(light.shape, generator=torch.Generator().manual_seed(0))
         light = (
@@ -120,7 +125,7 @@ class _Exposures:
         ratio = torch.where(enough, (first / second).log(), 0)
         along_axes = (self._steps(lag, long, long) for lag in ((0, 4), (4, 0)))
         usual = [s.abs().masked_fill(~own, torch.nan).nanmedian(1).values for s, own in along_axes]
-        return ratio, torch.minimum(*usual) > (1.5 * noise).maximum(0.5 * first)
+        return ratio, torch.minimum(*usual) > (_TEXTURED * noise).maximum(0.5 * first)
 
     def contrast(self) -> Tensor:
         """Of each block: the largest step that both exposures see, between its cells."""

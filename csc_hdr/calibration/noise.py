@@ -89,7 +89,7 @@ def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
     high, stated = spectra.take(is_high), spectra.take(read) ** 2
     terms = [spectra.signal * spectra.take(gain), high * 0 + 1, high]
     shot, floor, extra = fit_noise(spectra, terms, stated)
-    measured = np.array([read[~is_high].max(), read[is_high].max(initial=0)]) ** 2
+    measured = np.array([read[~is_high & (gain > 0)].max(), read[is_high].max(initial=0)]) ** 2
     more = np.array([floor, floor + extra])
     if has_border:  # texture makes the picture a far worse witness
         more *= more > 3 * measured

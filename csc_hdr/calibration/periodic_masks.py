@@ -1,6 +1,7 @@
 """Finding a periodic mask, and rough levels for it, in a capture that states none."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from csc_hdr.calibration.agreement import holds_all_over
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.triplets import Triplets
+from csc_hdr.calibration.white_level import safe_ceiling
 from csc_hdr.camera.masks import Mask
 from csc_hdr.errors import InputError
 
@@ -79,7 +81,12 @@ class Pairs:
 
 def find_cell(blocks: Blocks, all_over: bool = True) -> Tensor:
     """One period of the mask, with 1 as its highest level. The blocks' own levels are ignored."""
-    pairs = Pairs(blocks)
+    with suppress(NoPattern, TooLittleShown):  # a sensor may clip well under its stated white
+        return _best_cell(Pairs(blocks.up_to(safe_ceiling(blocks))), all_over)
+    return _best_cell(Pairs(blocks), all_over)
+
+
+def _best_cell(pairs: Pairs, all_over: bool) -> Tensor:
     if len(pairs.step) < 8 * _LEAST_PAIRS:
         raise TooLittleShown("too small, dark or clipped to find its mask in; give --mask")
     best, least = None, pairs.misfit(np.ones((1, 1)))

@@ -8,7 +8,7 @@ from csc_hdr.calibration.doubts import MOTION, UNRELATED_MASK, Doubt, other_mosa
 from csc_hdr.calibration.estimator import is_unrelated
 from csc_hdr.calibration.exposures import ExposureFit
 from csc_hdr.calibration.mosaics import likelier_mosaic
-from csc_hdr.calibration.motion import shows_motion
+from csc_hdr.calibration.motion import motion_in
 from csc_hdr.calibration.noise import contradicting_noise
 from csc_hdr.calibration.patch_spectra import PatchSpectra
 from csc_hdr.calibration.sharpness import narrower_psf
@@ -52,11 +52,11 @@ class Watchdog:
         return large and self.calls % _CLOSE_LOOK_EVERY == 0
 
 
-def misfit_of(blocks: Blocks, visible: float = _VISIBLE, count: int = 2000) -> Doubt | None:
+def misfit_of(blocks: Blocks) -> Doubt | None:
     """What is wrong with the mask, the black level or the response. Quick if nothing is."""
-    fit = ExposureFit(blocks, count)
+    fit = ExposureFit(blocks, 2000)
     evidence, misfit = fit.first_look()
-    if fit.follows_the_mask() and (evidence < _CLEAR or misfit < visible):
+    if fit.follows_the_mask() and (evidence < _CLEAR or misfit < _VISIBLE):
         return None
     proposal = fit.clear_changes(["levels", "black", "blur", "skew"])
     better = bool(proposal.changed) and explains_better(fit.judged(proposal), blocks)
@@ -74,7 +74,7 @@ def _close_look(capture: Capture, misfit: Doubt | None) -> Doubt | None:
     if misfit:
         return misfit
     finding = _other_fault(capture, blocks)
-    if finding is None and capture.coded_by != "time" and shows_motion(blocks):
+    if finding is None and capture.coded_by != "time" and motion_in(blocks):
         return MOTION
     return (
         Doubt(f"the calibration does not explain this capture: {finding}", "calibration")

@@ -9,7 +9,7 @@ import torch
 from csc_hdr.calibration.banding import is_banded
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.correction import Correction
-from csc_hdr.calibration.doubts import NO_BLACK
+from csc_hdr.calibration.doubts import MOTION, NO_BLACK
 from csc_hdr.calibration.estimator import Brief, Estimator
 from csc_hdr.calibration.focus_pixels import find_focus_pixels
 from csc_hdr.calibration.stuck_pixels import find_stuck
@@ -62,6 +62,10 @@ def self_calibrate(
     nominal = found.noise is not None or find_mask
     for doubt in found.doubts + [NO_BLACK] * (found.lacks_black and nominal):
         warnings.warn(str(doubt), InputWarning, stacklevel=2)
+    if found.coded_by:
+        warnings.warn(
+            f"{MOTION.finding}, so it is taken as coded by time", InputWarning, stacklevel=2
+        )
     with plainly_on_cpu(gradients=True):
         return found.apply(capture)
 

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csc_hdr.calibration.agreement import explains_better
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.correction import Correction, without_pixels
-from csc_hdr.calibration.doubts import TAKEN_AS_TIMED, Doubt
+from csc_hdr.calibration.doubts import FLICKER, Doubt
 from csc_hdr.calibration.estimator import Brief
-from csc_hdr.calibration.motion import shows_motion
+from csc_hdr.calibration.exposures import ExposureFit
+from csc_hdr.calibration.motion import motion_in
 from csc_hdr.calibration.periodic_masks import Pairs
 from csc_hdr.calibration.plausibility import misfit_of
 from csc_hdr.calibration.self_calibration import find_correction
@@ -22,8 +24,8 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.errors import InputError
 from csc_hdr.tensors import plainly_on_cpu
 
-_BLOCKS, _TRIPLETS, _VISIBLE = 120, 4000, 0.006
-_SAME_WHITE = 0.015
+_BLOCKS, _TRIPLETS = 120, 4000
+_SAME_LEVEL, _SAME_WHITE = 0.006, 0.015
 
 
 class Corrected(NamedTuple):
@@ -78,7 +80,7 @@ class SharedCorrections:
             found = _in_step(found, capture) if brief.raw else found
             blocks = _blocks(found, capture)
             # What the user insists on would fit no better for being estimated again.
-            if found.is_overruled or not misfit_of(blocks, _VISIBLE, _TRIPLETS):
+            if found.is_overruled or not (misfit_of(blocks) or _has_other_levels(blocks)):
                 del known[index]
                 known.insert(0, _amended(found, blocks, brief))
                 return known[0]
@@ -93,6 +95,16 @@ def kind_of_frame(capture: Capture, brief: Brief) -> Hashable:
 
 def _blocks(found: Correction, capture: Capture) -> Blocks:
     return Blocks.of(replace(found, stuck=None, banded=()).apply(capture), _BLOCKS)
+
+
+def _has_other_levels(blocks: Blocks) -> bool:
+    """Even by as little as two ISOs that are nominally the same."""
+    fit = ExposureFit(blocks, _TRIPLETS)
+    if fit.first_look()[1] < _SAME_LEVEL:
+        return False
+    own = fit.clear_changes([], always=["levels"])
+    clear = np.abs(own.mask.log_gains).max() > _SAME_LEVEL + 3 * own.level_error
+    return bool(clear) and explains_better(fit.judged(own), blocks)
 
 
 def _in_step(found: Correction, capture: Capture) -> Correction:
@@ -116,6 +128,8 @@ def _amended(found: Correction, blocks: Blocks, brief: Brief) -> Correction:
     elif "white_level" in free and (white := lower_white(blocks)):
         found = replace(found, white_level=white)
     may_move = "coded_by" in free and blocks.capture.coded_by != "time" and not found.by_gain
-    if may_move and found.is_explained and shows_motion(blocks):
-        return replace(found, coded_by="time", doubts=[*found.doubts, TAKEN_AS_TIMED])
+    if may_move and found.is_explained and (motion := motion_in(blocks)):
+        return replace(
+            found, coded_by="time", doubts=found.doubts + [FLICKER] * (motion == "flicker")
+        )
     return found

@@ -20,7 +20,7 @@ _MOST_WINDOWS, _ANGLES, _SHIFTS = 4000, 24, 11
 _WIDTHS = ((0.25, 0.5, 0.7), (0.93, 1.2), (1.5, 2.2, 3.5))
 _DECISIVE = 1.5  # how much better one width must fit than another
 _LEAST_EDGES, _LEAST_REGIONS = 10, 4
-_DOUBTFUL, _FAR_OFF = 0.5, 1.5  # edges that are too narrow, over those at the limit
+_DOUBTFUL, _FAR_OFF = 0.5, 0.8  # edges that are too narrow, over those at the limit
 _SHARPEST = 0.35  # a Gaussian narrower than this hardly touches the next pixel
 _PATCHES, _SPECTRUM_OBJECTS = 500, -4.0
 
@@ -91,6 +91,7 @@ class _Edges:
 
     def excess_over(self, sigma: float) -> float:
         """Edges that are narrower than such a PSF allows, over those that are at its limit."""
+        sigma = min(sigma, 0.35 + sigma / 2)  # a window is too small to measure wide edges well
         cost = torch.full((len(self.total), len(_WIDTHS)), torch.inf)
         for angle in self.angle[self.persists].unique().tolist():
             which, distance = self.persists & (self.angle == angle), _distances()[angle]

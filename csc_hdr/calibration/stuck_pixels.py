@@ -12,9 +12,10 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import is_saturated
-from csc_hdr.camera.mosaic import colour_cell, colour_period
+from csc_hdr.camera.mosaic import at_sites, colour_cell, colour_period
 from csc_hdr.camera.optics import as_psf, pad_psf
 from csc_hdr.tensors import unexpanded
+from csc_hdr.threads import in_pairs
 
 _STRIP_SAMPLES = 2**19
 _MOST_CANDIDATES = 2**14  # in a strip
@@ -42,22 +43,23 @@ def find_stuck(capture: Capture, real_lens: bool = False) -> Tensor:
     _, channels, height, width = capture.shape
     reach = max(2, colour_period(capture.bayer) + 1)
     rows = max(32, _STRIP_SAMPLES // (channels * width) // 4 * 4)
-    places, signs, strengths = [], [], []
-    for top in range(0, height, rows):
+
+    def search(top: int) -> tuple[Tensor, Tensor, Tensor]:
         first = max(0, top - 8)
         part = capture.crop(slice(first, top + rows + 8), slice(0, width)).detach().cpu()
         strip = _read(part, reach)
         place, sign = _candidates(strip, reach, colour_period(part.bayer))
         own = (place[:, 1] - reach + first >= top) & (place[:, 1] - reach + first < top + rows)
         place, sign = place[own][:_MOST_CANDIDATES], sign[own][:_MOST_CANDIDATES]
-        signs.append(sign)
-        strengths.append(_strength(strip, place, sign, part, reach))
-        places.append(place + torch.tensor([0, first - reach, -reach]))
-    place, strength = torch.cat(places), torch.cat(strengths)
+        strength = _strength(strip, place, sign, part, reach)
+        return place + torch.tensor([0, first - reach, -reach]), sign, strength
+
+    found = in_pairs(search, range(0, height, rows))
+    place, sign, strength = (torch.cat(parts) for parts in zip(*found, strict=True))
     many = (strength > _CERTAIN).sum() >= max(
         _LEAST_CERTAIN, _LEAST_DENSITY * capture.image.numel()
     )
-    place, sign = place[strength > _LIKELY], torch.cat(signs)[strength > _LIKELY]
+    place, sign = place[strength > _LIKELY], sign[strength > _LIKELY]
     stuck = strength[strength > _LIKELY] > (_LIKELY if many else _CERTAIN)
     if not _spill(capture.psf.cpu(), reach)[1] and _are_stars(capture, place[sign > 0], real_lens):
         stuck &= sign < 0
@@ -87,23 +89,28 @@ def _are_stars(capture: Capture, place: Tensor, real_lens: bool) -> bool:
 
 
 def _read(capture: Capture, reach: int) -> _Strip:
-    top = 2**capture.bits - 1
-    codes = torch.arange(top + 1) / top
-    code = (capture.image[0] * top).round_().long()
+    image, response = capture.image[0], capture.response
     lo, hi = capture.sensor_range[0].tolist()
     white, black, shot, read = (
-        level[0] if level.numel() == 1 else capture.at_samples(level)[0]
+        at_sites(level, capture.bayer, *capture.shape[2:])[0]
         for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
     )
-    signal = (
-        capture.response.decode(codes).take(code).clamp_(max=white).sub_(black - lo / (hi - lo))
+    signal = response.decode(image).clamp(max=white).sub_(black - lo / (hi - lo))
+    width = (
+        1 / (2**capture.bits - 1)
+        if response.kind == "linear"
+        else response.code_width(image, capture.bits)
     )
-    variance = (capture.response.code_width(codes, capture.bits) ** 2 / 12).take(code)
-    variance = variance.addcmul_(signal.clamp_min(0), shot).add_(read**2)
+    variance = signal.clamp_min(0).mul_(shot).add_(read**2 + width**2 / 12)
     saturated, mask = is_saturated(capture), unexpanded(capture.mask)[0]
     gain = 1 / mask.clamp_min(1e-9)
-    planes = (signal.mul_(gain), variance.sqrt_().mul_(gain), saturated[0], code == 0)
-    absent = (mask == 0).expand(code.shape)
+    planes = (
+        signal.mul_(gain),
+        variance.sqrt_().mul_(gain),
+        saturated[0],
+        image < 0.5 / (2**capture.bits - 1),
+    )
+    absent = (mask == 0).expand(image.shape)
     return _Strip(
         *(F.pad(plane, (reach,) * 4) for plane in planes),  # type: ignore[misc]
         absent=F.pad(absent, (reach,) * 4, value=True),

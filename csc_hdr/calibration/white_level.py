@@ -9,12 +9,18 @@ import numpy as np
 from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.triplets import Triplets
 
-SAFE_SHARE = 0.75  # of the highest readings: under it, nothing clips, wherever white may be
+_SAFE_SHARE = 0.75
 _MOST_SAMPLES, _LEAST_SAMPLES = 8000, 8
 _OVERDRIVEN = 1.2
 _LEAST_CODES = 32  # above black; a dark scene piles up on a few codes too
 _WIDEST_BELL, _MOST_STUCK = 0.04, 0.005
 _TAIL = 4.0  # deviations of the bell that lie between its middle and the white level
+
+
+def safe_ceiling(blocks: Blocks) -> float:
+    """A reading under which nothing clips, wherever white may be."""
+    lowest, highest = np.quantile(blocks.reading.reshape(-1)[::5], [0.01, 0.995]).tolist()
+    return lowest + _SAFE_SHARE * (highest - lowest)
 
 
 def under_the_pile(pile: np.ndarray) -> float:

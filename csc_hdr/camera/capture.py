@@ -9,7 +9,7 @@ from torch import Tensor
 
 from csc_hdr.camera.interop import TENSORS, register
 from csc_hdr.camera.masks import fit_mask
-from csc_hdr.camera.mosaic import check_bayer, mosaic, shift_pattern
+from csc_hdr.camera.mosaic import at_sites, check_bayer, shift_pattern
 from csc_hdr.camera.optics import check_psf_channels
 from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing
@@ -137,8 +137,7 @@ class Capture:
 
     def at_samples(self, level: Tensor) -> Tensor:
         """A level that broadcasts against the scene, as one value for each sample of `image`."""
-        level = level.expand(self.scene_shape) if level.shape[1] == 3 else level.expand(self.shape)
-        return mosaic(level, self.bayer) if self.bayer and level.shape[1] == 3 else level
+        return at_sites(level, self.bayer, *self.shape[2:]).expand(self.shape)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Capture":
         tensors: dict[str, Any] = {name: function(getattr(self, name)) for name in TENSORS}

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.masks import Mask, check_transmissivity, fit_mask
 from csc_hdr.camera.metering import METERINGS, Sensor, Survey, meter, meter_highlights
-from csc_hdr.camera.mosaic import check_bayer, mosaic
+from csc_hdr.camera.mosaic import at_sites, check_bayer, mosaic
 from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, as_psf, blur, normalise_psf
 from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing, mean_over, shares_of, shortest_share
@@ -261,10 +261,7 @@ class CodedCamera(nn.Module):
     def _at_samples(self, name: str, image: Tensor) -> Any:
         if not isinstance(getattr(self, name), Tensor):
             return getattr(self, name)
-        level = self._level_for(name, image)
-        if self.bayer and level.shape[1] == 3:
-            return mosaic(level.expand(-1, 3, *image.shape[2:]), self.bayer)
-        return level
+        return at_sites(self._level_for(name, image), self.bayer, *image.shape[2:])
 
     def _mask_for(self, image: Tensor) -> Tensor:
         batch, channels, height, width = image.shape

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.mosaic import colour_sites, mosaic, shift_pattern
+from csc_hdr.camera.mosaic import at_sites, colour_sites, shift_pattern
 from csc_hdr.tensors import mirror_pad, unexpanded
 
 # Log radiance is log(x + LOG_FLOOR): below the floor, the sensor sees little but noise.
@@ -110,21 +110,14 @@ def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:
 def is_saturated(capture: Capture) -> Tensor:
     """In the shape of `image`, also for a mosaic whose colours clip at different levels."""
     ceiling = capture.response.encode(capture.white.detach()) - 0.5 / (2**capture.bits - 1)
-    return capture.image.detach() > _at_sites(ceiling, capture)
-
-
-def _at_sites(level: Tensor, capture: Capture) -> Tensor:
-    """A level that broadcasts against the scene, as one that does against the image."""
-    if capture.bayer is None or level.shape[1] == 1:
-        return level
-    return mosaic(level.expand(-1, 3, *capture.shape[2:]), capture.bayer)
+    return capture.image.detach() > at_sites(ceiling, capture.bayer, *capture.shape[2:])
 
 
 def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     """Undo the response and the mask. A tile passes the whole image's `peak_exposure`."""
     image, decode = capture.image, capture.response.decode
     white, black, shot_noise, read_noise = (
-        _at_sites(level, capture)
+        at_sites(level, capture.bayer, *capture.shape[2:])
         for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
     )
     lo, hi = capture.sensor_range.T[..., None, None, None]

@@ -73,6 +73,15 @@ def mosaic(image: Tensor, pattern: str) -> Tensor:
     return torch.sum(image * colour_sites(pattern, image), dim=1, keepdim=True)
 
 
+def at_sites(level: Tensor, pattern: str | None, height: int, width: int) -> Tensor:
+    """A level that broadcasts against the scene, as one that does against its mosaic."""
+    if pattern is None or level.shape[1] == 1:
+        return level
+    period = colour_period(pattern)
+    sides = [side if side > 1 else period for side in level.shape[2:]]
+    return repeat_to(mosaic(level.expand(-1, 3, *sides), pattern), height, width)
+
+
 def distance_to_red(pattern: str) -> tuple[int, int]:
     """The rows and columns to put before an image, so that it starts with a whole red group."""
     layout = _LAYOUTS[pattern]

@@ -111,6 +111,10 @@ class Response:
     def code_width(self, value: Tensor, bits: int) -> Tensor:
         """The range of exposures that round to the same code as each value."""
         top = 2**bits - 1
+        if self.kind == "linear":  # the codes at the ends are half as wide
+            return ((value * top).round().sub_(top / 2).abs_().neg_() + (top + 1) / 2).clamp_(
+                0.5, 1
+            ) / top
         edges = torch.arange(top + 2, dtype=value.dtype, device=value.device).sub(0.5) / top
         return self.decode(edges.clamp(0, 1)).diff()[(value * top).round().clamp(0, top).long()]
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from csc_hdr.calibration.correction import Correction
-from csc_hdr.calibration.doubts import Doubt
+from csc_hdr.calibration.doubts import MOTION, Doubt
 from csc_hdr.calibration.periodic_masks import recipe_of
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
@@ -36,6 +36,7 @@ def describe(found: Correction, corrected: Capture, stated_mask: object) -> str:
     flags += [] if found.by_gain else _levels(found, corrected)
     if found.coded_by:
         flags.append(f"--coded-by {found.coded_by}")
+        remarks.append(MOTION.finding)
     remarks += [f"banding of {('rows', 'columns')[axis - 2]}" for axis in found.banded]
     for name, places in (("focus", found.focus), ("stuck", found.stuck)):
         if places is not None:

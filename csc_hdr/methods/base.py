@@ -20,7 +20,9 @@ from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.tiling import Span, plan_tiles
 from csc_hdr.tensors import check_image, has_values, is_transformed, no_autocast
+from csc_hdr.threads import in_pairs
 
+_WORTH_PAIRING = 400_000  # pixels
 DEFAULT_MEMORY_BUDGET = 1_000_000_000
 _NO_GRAPH = (
     "train() was called, but the reconstructor records no graph, so its parameters get no "
@@ -73,7 +75,8 @@ class Reconstructor(nn.Module):
         with self._gradient_mode(capture), no_autocast(capture.device):
             batch, _, height, width = capture.scene_shape
             most_pixels = self._tile_pixels(capture)
-            tiles = plan_tiles(height, width, most_pixels, self._halo(capture))
+            paired = self._pairs_tiles(capture) and height * width > _WORTH_PAIRING
+            tiles = plan_tiles(height, width, most_pixels, self._halo(capture), paired)
             peak = peak_exposure(capture)
             if is_transformed():  # whole, so that a traced graph takes a batch of any size
                 parts = [(capture, peak)]
@@ -83,18 +86,28 @@ class Reconstructor(nn.Module):
                 groups = [slice(first, first + together) for first in range(0, batch, together)]
                 parts = [(capture[images], peak[images]) for images in groups]
             progress = Progress(len(parts) * len(tiles), self.progress and not is_transformed())
-            results = [self._reconstruct(*part, tiles, progress) for part in parts]
+            results = [self._reconstruct(*part, tiles, progress, paired) for part in parts]
             progress.close()
             return results[0] if len(results) == 1 else torch.cat(results)
 
     def _reconstruct(
-        self, capture: Capture, peak: Tensor, tiles: list[tuple[Span, Span]], progress: Progress
+        self,
+        capture: Capture,
+        peak: Tensor,
+        tiles: list[tuple[Span, Span]],
+        progress: Progress,
+        paired: bool,
     ) -> Tensor:
         unit, result = radiance_unit(capture, peak), None
         reconstruct_tile = self._tile_method(capture)
-        for rows, columns in tiles:
-            window = measure(capture.crop(rows.slice, columns.slice), peak)
-            tile = reconstruct_tile(window, progress)
+
+        def solve(spans: tuple[Span, Span]) -> Tensor:
+            window = capture.crop(spans[0].slice, spans[1].slice)
+            return reconstruct_tile(measure(window, peak), progress)
+
+        for (rows, columns), tile in zip(
+            tiles, (in_pairs if paired else map)(solve, tiles), strict=True
+        ):
             progress.finish_one()
             if len(tiles) == 1:
                 return self._finish((tile * unit).contiguous(), capture)
@@ -115,6 +128,10 @@ class Reconstructor(nn.Module):
     def _finish(self, radiance: Tensor, capture: Capture) -> Tensor:
         """What needs the whole image, after its tiles are joined."""
         return radiance
+
+    def _pairs_tiles(self, capture: Capture) -> bool:
+        """Whether two tiles are solved at once."""
+        return False
 
     def _halo(self, capture: Capture) -> int:
         """How far from a tile's edge its result can be trusted."""

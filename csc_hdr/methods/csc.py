@@ -30,10 +30,11 @@ from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.trained_model import TrainedModel
-from csc_hdr.tensors import as_real_tensor, no_autocast
+from csc_hdr.tensors import as_real_tensor, has_values, is_plain_inference, no_autocast
+from csc_hdr.threads import can_pair
 
-# Past this, a CPU's caches no longer hold the trained model's planes, and larger tiles are slower.
-_CPU_TILE_PIXELS = 700_000
+# On a CPU, more at once is no quicker.
+_CPU_TILE_PIXELS = 1_200_000
 
 
 class CSCHDRReconstructor(Reconstructor):
@@ -166,8 +167,14 @@ class CSCHDRReconstructor(Reconstructor):
             return radiance
         return self.solver.model_for(capture).finish(radiance, capture)
 
+    def _pairs_tiles(self, capture: Capture) -> bool:
+        plain = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)
+        return plain and isinstance(self.solver, TrainedSolver) and can_pair()
+
     def _halo(self, capture: Capture) -> int:
-        return self.solver.halo + max(0, max(capture.psf.shape[-2:]) - 9)
+        solver = self.solver
+        own = solver.halo if isinstance(solver, ClassicalSolver) else solver.model_for(capture).halo
+        return own + max(0, max(capture.psf.shape[-2:]) - 9)
 
     def _tile_pixels(self, capture: Capture) -> int:
         if isinstance(self.solver, ClassicalSolver):

@@ -1,7 +1,9 @@
 """Cutting an image into overlapping tiles of one size, and blending the results."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -56,8 +58,13 @@ def split_axis(length: int, longest: int, halo: int) -> list[Span]:
     ]
 
 
-def plan_tiles(height: int, width: int, most_pixels: int, halo: int) -> list[tuple[Span, Span]]:
-    """(rows, columns) of tiles with at most `most_pixels` each."""
+def plan_tiles(
+    height: int, width: int, most_pixels: int, halo: int, paired: bool = False
+) -> list[tuple[Span, Span]]:
+    """(rows, columns) of tiles with at most `most_pixels` each; or, if `paired`, for each two."""
+    if paired:
+        with suppress(InputError):
+            return _even_count(height, width, most_pixels // 2, halo)
     side = math.isqrt(most_pixels)
     if height * width <= most_pixels:
         side = max(height, width)
@@ -67,4 +74,20 @@ def plan_tiles(height: int, width: int, most_pixels: int, halo: int) -> list[tup
         )
     rows = split_axis(height, side, halo)
     columns = split_axis(width, max(side, most_pixels // rows[0].stop), halo)
-    return [(row, column) for row in rows for column in columns]
+    return list(product(rows, columns))
+
+
+def _even_count(height: int, width: int, most_pixels: int, halo: int) -> list[tuple[Span, Span]]:
+    tiles = plan_tiles(height, width, most_pixels, halo)
+    if len(tiles) % 2 == 0:
+        return tiles
+    rows, columns = (list(dict.fromkeys(spans)) for spans in zip(*tiles, strict=True))
+    overlap = _round_up(2 * halo)
+
+    def one_more(length: int, spans: list[Span]) -> list[Span]:
+        stride = _round_up((length - overlap) / (len(spans) + 1))
+        return split_axis(length, stride + overlap, halo) if stride > overlap else spans
+
+    if rows[0].stop >= columns[0].stop:
+        return list(product(one_more(height, rows), columns))
+    return list(product(rows, one_more(width, columns)))

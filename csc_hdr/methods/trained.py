@@ -23,8 +23,6 @@ _NAMES = {kind: f"{kind.replace('-', '_')}_model".replace("colour_", "") for kin
 class TrainedSolver(nn.Module):
     """It takes on the models of any whole `state_dict` that is loaded into it."""
 
-    halo = 32
-
     def __init__(
         self, models: Mapping[str, TrainedModel], precision: torch.dtype | None = None
     ) -> None:

@@ -23,6 +23,11 @@ class TrainedModel(nn.Module):
     serves: tuple[str, ...] = ()  # the kinds of capture that it was last trained on, if known
 
     @property
+    def halo(self) -> int:
+        """How far from a tile's edge its result can be trusted."""
+        return 32
+
+    @property
     def knows_motion(self) -> bool:
         return False
 

@@ -11,7 +11,7 @@ from csc_hdr.calibration.masked_border import Border, measure_border
 from csc_hdr.camera.mosaic import name_of_cell, shift_pattern
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.discovery import MLV_ADVICE
-from csc_hdr.io.dumps import NEEDS_A_SIZE
+from csc_hdr.io.dumps import DUMP_SUFFIXES, NEEDS_A_SIZE
 from csc_hdr.io.files import PathLike, check_pixel_count, reading
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
 from csc_hdr.io.raw_tags import RawTags, read_tags
@@ -45,7 +45,8 @@ class RawFrame:
 
 def read_raw_frame(path: PathLike) -> RawFrame:
     with reading(path, "a raw file that LibRaw knows") as head:
-        if head.startswith(b"MLVI") or Path(path).suffix.lower() == ".mlv":
+        suffix = Path(path).suffix.lower()
+        if head.startswith(b"MLVI") or suffix == ".mlv":
             raise InputError(MLV_ADVICE)
         import rawpy
 
@@ -53,7 +54,8 @@ def read_raw_frame(path: PathLike) -> RawFrame:
             try:
                 raw.open_buffer(file)
             except rawpy.LibRawError:  # type: ignore[attr-defined]
-                if Path(path).suffix.lower() in RAW_SUFFIXES:
+                is_text = all(32 <= byte < 127 or byte in b"\t\r\n" for byte in head)
+                if suffix in RAW_SUFFIXES or (is_text and suffix not in DUMP_SUFFIXES):
                     raise
                 raise InputError(NEEDS_A_SIZE) from None
             check_pixel_count(raw.sizes.raw_width, raw.sizes.raw_height)

@@ -151,4 +151,5 @@ def _as_the_file_says(mosaic: Mosaic, stated: dict[str, Any]) -> Capture:
         "response": "linear",
     }
     usual |= {"bayer": mosaic.bayer, "sensor_range": (0, top / (mosaic.white - black.mean()))}
-    return CodedCamera(**usual | levels | stated).interpret(image.div_(top).clamp_(0, 1))
+    usual |= levels
+    return CodedCamera(**usual | stated).interpret(image.div_(top).clamp_(0, 1))

@@ -52,6 +52,10 @@ class UnrolledADMM(TrainedModel):
         return 12 * self.architecture.filters + 200
 
     @property
+    def halo(self) -> int:
+        return 32 if self.architecture.stages > 3 or self.knows_motion else 24
+
+    @property
     def knows_motion(self) -> bool:
         return self.architecture.timed
 
