@@ -21,7 +21,7 @@ def holds_all_over(votes: np.ndarray, region: np.ndarray, power: np.ndarray | No
     unless its votes' `power`, from 0 to 1 each, would let it tell.
     """
     total, spread = (np.bincount(region, part, REGIONS) for part in (votes, votes**2))
-    able = np.bincount(region, None if power is None else power**2, REGIONS) > 6
+    able = spread > 0 if power is None else np.bincount(region, power**2, REGIONS) > 6
     scores = total / np.sqrt(spread + 1e-12)
     scores = np.sort(scores[able] if able.sum() >= 3 else scores)
     rest = scores[: len(scores) - int(_DOUBTED_SHARE * len(scores))]
@@ -45,8 +45,14 @@ def explains_better(changed: Blocks, stated: Blocks) -> bool:
     triplets, saturated = triplets[usable], clipping[0, usable] > 0
     mask, zero, light = (triplets.take(v) for v in (changed.mask, changed.zero, changed.light))
     noise = triplets.take(changed.light_variance)
-    trust = 1 / (noise + (0.1 * (light * mask).sum(0) / mask.sum(0)) ** 2 + 1e-30)
-    level = ((trust * light).sum(0) / trust.sum(0)).clip(1e-9)
+    block = triplets.index[0] // np.prod(changed.shape[1:])
+    difference, level = (triplets.weight * light).sum(0), (light * mask).sum(0) / mask.sum(0)
+    # In texture the three count alike, or the level would follow the middle one's own luck.
+    for _ in range(2):
+        roots = np.sqrt(np.abs(difference) / (np.abs(level) + 1e-9)).clip(0, 2)
+        usual = (np.bincount(block, roots)[block] / np.bincount(block)[block]) ** 2
+        trust = 1 / (noise + (2 * usual * level) ** 2 + 1e-30)
+        level = ((trust * light).sum(0) / trust.sum(0)).clip(1e-9)
     expected = level * mask + zero
     uncut = (expected > 3 * np.sqrt(noise) * mask).all(0)
 
@@ -57,17 +63,20 @@ def explains_better(changed: Blocks, stated: Blocks) -> bool:
     unit = np.abs(misread[0]) + 1e-9
     gap = (triplets.weight * misread).sum(0) / unit
     before = (triplets.weight * triplets.take(stated.light)).sum(0) / unit
-    after = (triplets.weight * light).sum(0) / level
+    after = difference / level
 
-    block = triplets.index[0] // np.prod(changed.shape[1:])
     rounding = np.sqrt((triplets.weight**2 * triplets.take(changed.rounding) / mask**2).sum(0))
-    usual = np.bincount(block, np.sqrt(np.abs(after)))[block] / np.bincount(block)[block]
-    spread = np.maximum(usual**2, np.sqrt((triplets.weight**2 * noise).sum(0)) / level)
-    spread = np.maximum(spread, np.abs(light[1] - light[2]) / (2 * level))  # an edge says little
+    scatter = np.sqrt((triplets.weight**2 * noise).sum(0)) / level
+    edge = np.abs(light[1] - light[2]) / (2 * level)
+    spread = np.max([usual, scatter, edge], 0)
     halfway = (before + after) / 2
     power = (np.abs(gap) / (2 * spread)).clip(0, 1) * (uncut & ~(saturated & (halfway < 0)))
     votes = power * np.sign(gap) * (halfway * level / (rounding + 1e-12)).clip(-1, 1)
     # A pattern in the scene may fit a change in half of its samples, and refute it in the others.
     fitting = power * (2 * np.abs(after) < np.abs(gap))
+    # Noise averages out. Texture far above the change does not, since it is lopsided.
+    plain = power * (np.abs(gap) / (2 * (usual - scatter).clip(1e-9))).clip(0, 1)
+    if votes.sum() <= 0.5 * fitting.sum() or plain.sum() < 0.4 * power.sum():
+        return False
     region = changed.region_of(triplets.index[0])
-    return bool(votes.sum() > 0.5 * fitting.sum()) and holds_all_over(votes, region, power)
+    return holds_all_over(votes, region, power)

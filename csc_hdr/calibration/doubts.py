@@ -26,8 +26,8 @@ class Doubt(NamedTuple):
 
 MOTION = Doubt("its exposures disagree in places, as with motion or a flickering light", "coded_by")
 FLICKER = Doubt(
-    "its exposures disagree over wide areas, as under a flickering light; the result shows what the "
-    "shortest one saw, with any bands in that"
+    "its exposures disagree over wide areas, as under a flickering light; the result shows what "
+    "the shortest one saw, with any bands in that"
 )
 UNRELATED_MASK = Doubt("the mask does not explain this capture", "mask")
 NO_BLACK = Doubt(

@@ -120,7 +120,7 @@ class Estimator:
         return self.stated.with_(replace(self.found.apply_levels(self.stated.capture), mask=mask))
 
     def _check_mosaic(self, knows_mask: bool) -> None:
-        """All else is estimated with the mosaic that fits, even where the result keeps the other."""
+        """All else is estimated with the mosaic that fits, even if the result keeps the other."""
         self.mosaic = self.stated.capture.bayer
         blocks = self._blocks() if knows_mask else self.stated
         if not self._looks_at("bayer") or not (rival := likelier_mosaic(blocks, knows_mask)):
@@ -269,8 +269,8 @@ class Estimator:
     def _check_levels_are_known(self) -> None:
         if self.rough and self.exposures.level_error > _MOST_LEVEL_ERROR:
             raise TooLittleShown(
-                "its most exposed pixels are nearly all clipped, or its least exposed ones dark, so "
-                "it cannot give the mask's levels; give --mask with them, such as dual-iso:1,1/8"
+                "nearly all of one exposure is clipped or dark, so this picture "
+                "cannot give the mask's levels; give --mask with them, such as dual-iso:1,1/8"
             )
         if self.fit.lacks_black and self.found.black_shift is None and len(self.fit.knots) > 1:
             error = self.fit.black_error(self.exposures, ["levels"] * self.rough)

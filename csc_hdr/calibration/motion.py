@@ -81,10 +81,9 @@ class _Exposures:
         )
         dark = (among(self.short, blocks.rounding) + read**2) / least**2
         noise = dark + shot * light.clamp_min(0).minimum(ceiling) / least
-        draw = torch.randn(light.shape, generator=torch.Generator().manual_seed(0))
-        light = (
-            light + (noise - plane(blocks.light_variance)).clamp_min(0).sqrt() * draw * self.long
-        )
+        draw = torch.randn(light.shape, generator=torch.Generator().manual_seed(0)) * self.long
+        light = light + (noise - plane(blocks.light_variance)).clamp_min(0).sqrt() * draw
+        self.lit = light > 8 * dark.sqrt()  # where a code's rounding is no large share
         floor = -plane(blocks.zero).clamp_max(0) / least
         light = light.minimum(ceiling).maximum(floor) + 3 * dark.sqrt()
         self.level, self.noise = light.log().nan_to_num(0), (noise.sqrt() / light).nan_to_num(0)
@@ -111,7 +110,7 @@ class _Exposures:
     def disagreement(self) -> tuple[Tensor, Tensor]:
         """Likewise for the steps between exposures, over those within one; and whether the block is
         textured throughout. Only where a third of all diagonal neighbours are of each sort."""
-        short, long = self.short, self.long
+        short, long = self.short & self.lit, self.long & self.lit
         noise = self.noise.mean((1, 2)) + 0.01
 
         def steps(*kinds: tuple[Tensor, Tensor]) -> Tensor:
@@ -119,7 +118,7 @@ class _Exposures:
             return torch.cat([step.abs().masked_fill(~own, torch.nan) for step, own in pairs], 1)
 
         across, within = steps((short, long), (long, short)), steps((short, short), (long, long))
-        alike = steps((short | True, short | True)).isfinite().sum(1)
+        alike = steps((self.lit, self.lit)).isfinite().sum(1).clamp_min(10 * _LEAST_PAIRS)
         enough = 3 * torch.minimum(across.isfinite().sum(1), within.isfinite().sum(1)) > alike
         first, second = (part.sqrt().nanmean(1) ** 2 + noise for part in (across, within))
         ratio = torch.where(enough, (first / second).log(), 0)

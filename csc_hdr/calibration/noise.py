@@ -60,22 +60,23 @@ def contradicting_noise(spectra: PatchSpectra) -> tuple[float, float] | None:
 
 
 def _is_a_floor(blocks: Blocks, shot: float, floor: float) -> bool:
-    """Noise leaves no direction quiet, as the grain of wood or the threads of a cloth do."""
+    """Noise leaves no direction quiet, as wood and cloth do. And somewhere it is all there is."""
     shot_noise, read_noise = (torch.full((1, 1, 1, 1), level) for level in (shot, floor**0.5))
     noisy = blocks.with_(replace(blocks.capture, shot_noise=shot_noise, read_noise=read_noise))
     triplets = Triplets.random(noisy, 20000)
     triplets = triplets[triplets.take(noisy.unclipped).all(0)]
     light, variance = triplets.take(noisy.light), triplets.take(noisy.light_variance)
     rounding = triplets.take(noisy.rounding) / triplets.take(noisy.mask) ** 2
+    deviation = np.sqrt((triplets.weight**2 * variance).sum(0))
+    size = np.abs((triplets.weight * light).sum(0)) / deviation
     # Of Gaussian noise, 38% is within half a deviation. Rounding can hide what is under a code.
-    size = np.abs((triplets.weight * light).sum(0)) + np.sqrt(rounding.max(0, initial=0))
-    quiet = 4 * size**2 < (triplets.weight**2 * variance).sum(0)
-    steps = triplets.index[2] - triplets.index[1]
-    return all(
-        quiet[steps == step].mean() < 0.45
-        for step in np.unique(steps)
-        if np.sum(steps == step) > 200
-    )
+    quiet = size + np.sqrt(rounding.max(0, initial=0)) / deviation < 0.5
+    steps, block = triplets.index[2] - triplets.index[1], triplets.index[0] // noisy.code[0].size
+    shares = [
+        quiet[steps == step].mean() for step in np.unique(steps) if np.sum(steps == step) > 200
+    ]
+    within_one = np.bincount(block, size < 1) / (np.bincount(block) + 5)
+    return max(shares, default=1) < 0.45 and np.quantile(within_one, 0.9) > 0.4
 
 
 def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:

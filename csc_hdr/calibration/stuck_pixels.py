@@ -83,7 +83,8 @@ def _are_stars(capture: Capture, place: Tensor, real_lens: bool) -> bool:
     covered, open_ = signal[~clear], signal[clear]
     if min(len(covered), len(open_)) >= _LEAST_CERTAIN:
         error = (covered.var() / len(covered) + open_.var() / len(open_)).sqrt()
-        if open_.mean() - covered.mean() > 2.5 * error + 0.05:
+        dense = len(place) > 2 * _MOST_DENSITY * capture.image.numel()
+        if open_.mean() - covered.mean() > (0.5 if dense else 2.5) * error + 0.05:
             return True
     return bool((open_ < 0.2).float().mean() > 0.35)
 

@@ -12,7 +12,7 @@ from csc_hdr.calibration.triplets import Triplets
 _SAFE_SHARE = 0.75
 _MOST_SAMPLES, _LEAST_SAMPLES = 8000, 8
 _OVERDRIVEN = 1.2
-_LEAST_CODES = 32  # above black; a dark scene piles up on a few codes too
+_LEAST_CODES = 64  # above black; a dark scene piles up on a few codes too
 _WIDEST_BELL, _MOST_STUCK = 0.04, 0.005
 _TAIL = 4.0  # deviations of the bell that lie between its middle and the white level
 
@@ -55,7 +55,7 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     triplets = Triplets.around(blocks, samples.repeat(2), np.tile([0, 1], len(samples)))
     mask, reading, zero = (triplets.take(v) for v in (blocks.mask, blocks.reading, blocks.zero))
     dimmer = (mask[1:] > 0) & (mask[1:] * _OVERDRIVEN < mask[0])
-    dimmer &= (reading - zero)[1:] ** 2 > 100 * triplets.take(blocks.rounding)[1:]
+    dimmer &= (reading - zero)[1:] ** 2 > 100 * (triplets.take(blocks.light_variance) * mask**2)[1:]
     dimmer &= triplets.take(blocks.code)[1:] > 0
     keep = dimmer.any(0) & (reading[0] > zero[0])
     expected = ((reading - zero)[1:] * dimmer).sum(0)[keep] / (mask[1:] * dimmer).sum(0)[keep]
@@ -79,7 +79,7 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     above = 1.01 * middle + 6 * width
     clear = (
         width < _WIDEST_BELL * middle
-        and middle > blocks.zero.max() + _LEAST_CODES / (2**blocks.capture.bits - 1)
+        and middle > blocks.zero.max() + _LEAST_CODES / 2 ** max(10, blocks.capture.bits)
         and over > max(0.3, 3 * under)
         and spread > max(0.1, 8 * width / middle)
         and np.sum(lit > above) < 0.03 * len(pile) + 1

@@ -61,7 +61,7 @@ class RawSensor:
         return capture, replace(brief, known=frozenset(known), rough_levels="mask" not in known)
 
     def finished(self, capture: Capture) -> tuple[Capture, DualISO | None]:
-        """With 1 at the file's white in the least exposed pixels; and as dual ISO, if it is that."""
+        """With 1 at the file's white in the least exposed pixels; and its dual ISO, if any."""
         mask = unexpanded(capture.mask)
         if "sensor_range" not in self.camera:
             mask = mask / _lowest_level(mask)
