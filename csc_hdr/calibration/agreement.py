@@ -60,14 +60,18 @@ def explains_better(changed: Blocks, stated: Blocks) -> bool:
     codes = changed.capture.response.encode(torch.from_numpy(expected.clip(0, 1)))
     reading = stated.capture.response.decode(codes).numpy() + expected - expected.clip(0, 1)
     misread = (reading - triplets.take(stated.zero)) / triplets.take(stated.mask)
-    unit = np.abs(misread[0]) + 1e-9
+    # Both misfits are in codes of the middle sample, over its signal.
+    widths = (stated.rounding.ravel()[triplets.index[0]] + 1e-30) / (
+        changed.rounding.ravel()[triplets.index[0]] + 1e-30
+    )
+    unit = level * mask[0] / triplets.take(stated.mask)[0] * np.sqrt(widths)
     gap = (triplets.weight * misread).sum(0) / unit
     before = (triplets.weight * triplets.take(stated.light)).sum(0) / unit
     after = difference / level
 
     rounding = np.sqrt((triplets.weight**2 * triplets.take(changed.rounding) / mask**2).sum(0))
     scatter = np.sqrt((triplets.weight**2 * noise).sum(0)) / level
-    edge = np.abs(light[1] - light[2]) / (2 * level)
+    edge = _roughness(changed, triplets) / level
     spread = np.max([usual, scatter, edge], 0)
     halfway = (before + after) / 2
     power = (np.abs(gap) / (2 * spread)).clip(0, 1) * (uncut & ~(saturated & (halfway < 0)))
@@ -75,8 +79,37 @@ def explains_better(changed: Blocks, stated: Blocks) -> bool:
     # A pattern in the scene may fit a change in half of its samples, and refute it in the others.
     fitting = power * (2 * np.abs(after) < np.abs(gap))
     # Noise averages out. Texture far above the change does not, since it is lopsided.
-    plain = power * (np.abs(gap) / (2 * (usual - scatter).clip(1e-9))).clip(0, 1)
+    plain = power * (np.abs(gap) / (2 * np.maximum(usual - scatter, edge).clip(1e-9))).clip(0, 1)
     if votes.sum() <= 0.5 * fitting.sum() or plain.sum() < 0.4 * power.sum():
         return False
     region = changed.region_of(triplets.index[0])
     return holds_all_over(votes, region, power)
+
+
+def _roughness(blocks: Blocks, triplets: Triplets) -> np.ndarray:
+    """Beyond noise: between a triplet's ends, or from its middle to twice as far as they are."""
+    middle, (height, width) = triplets.index[0], blocks.shape[2:]
+    far = 2 * triplets.index[1:] - middle
+    inside = (far // (height * width) == middle // (height * width)) & (
+        np.abs(far % width - middle % width) < width / 2
+    )
+    far = np.where(inside, far, middle)
+    light, noise, mask, clipping, colour = (
+        np.ravel(v)
+        for v in (blocks.light, blocks.light_variance, blocks.mask, blocks.clipping, blocks.colour)
+    )
+
+    def step(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (
+            np.abs(light[first] - light[second]) - 2 * np.sqrt(noise[first] + noise[second])
+        ).clip(0)
+
+    alike = (mask[far] > 0) & (colour[far] == colour[middle])
+    outward = np.where(
+        (clipping[far] * (light[far] - light[middle]) >= 0) & alike, step(far, middle), 0
+    )
+    # Unclipped between clipped pixels of its own exposure, it lies on some dark line.
+    hemmed = (clipping[middle] == 0) & (
+        alike & (clipping[far] > 0) & (mask[far] <= mask[middle])
+    ).all(0)
+    return np.max([step(*triplets.index[1:]) / 2, outward.mean(0), 9 * hemmed * light[middle]], 0)

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from csc_hdr.calibration.agreement import explains_better
-from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.blocks import SIDE, Blocks
 from csc_hdr.calibration.correction import Correction
 from csc_hdr.calibration.doubts import FLICKER, MOTION, UNRELATED_MASK, Doubt, other_mosaic
 from csc_hdr.calibration.exposures import ExposureFit, Exposures
 from csc_hdr.calibration.mosaics import likelier_mosaic
-from csc_hdr.calibration.motion import motion_in
-from csc_hdr.calibration.noise import contradicting_noise, noise_by_gain
+from csc_hdr.calibration.motion import motion_in, without_motion
+from csc_hdr.calibration.noise import contradicting_noise, is_grainy, noise_by_gain
 from csc_hdr.calibration.patch_spectra import PatchSpectra
 from csc_hdr.calibration.periodic_masks import NoPattern, TooLittleShown, find_cell
 from csc_hdr.calibration.placement import FREEDOMS, Design, best_anchor, search
@@ -95,6 +95,8 @@ class Estimator:
             "psf", "the capture is sharper than its PSF allows"
         ):
             found.psf = sigma
+        if timed and self.stated.shape[2:] == (SIDE, SIDE):
+            self._estimate_where_calm()
         if not (responded or timed) and self._looks_at("response"):
             self._doubt_the_rest()
         return found
@@ -192,7 +194,7 @@ class Estimator:
             self.placed = self.placed[0], exposures.mask.placement
 
     def _if_better(self, fit: ExposureFit, proposal: Exposures, always: list[str]) -> Exposures:
-        if proposal.changed <= {*always} or self.placed:
+        if proposal.changed <= {*always, *["black"] * self.rough} or self.placed:
             return proposal
         least = fit.clear_changes([], always)
         return proposal if explains_better(fit.judged(proposal), fit.judged(least)) else least
@@ -275,7 +277,9 @@ class Estimator:
         if self.fit.lacks_black and self.found.black_shift is None and len(self.fit.knots) > 1:
             error = self.fit.black_error(self.exposures, ["levels"] * self.rough)
             self.found.lacks_black = (
-                error > _MOST_BLACK_ERROR and "black_level" not in self.brief.keep
+                error > _MOST_BLACK_ERROR
+                and "black_level" not in self.brief.keep
+                and is_grainy(self.stated)
             )
 
     def _check_motion(self) -> None:
@@ -284,6 +288,16 @@ class Estimator:
         if self._may_change("coded_by", MOTION.finding):
             self.found.coded_by = "time"
             self.found.doubts += [FLICKER] * (motion == "flicker")
+
+    def _estimate_where_calm(self) -> None:
+        """Elsewhere, motion passes for noise and bends the levels."""
+        whole, doubts = self.stated, list(self.found.doubts)
+        calm = torch.from_numpy(without_motion(self._blocks()))
+        self.stated = whole.with_(replace(whole.capture, mask=whole.capture.mask * calm))
+        self.found.noise = None
+        self._find_noise()
+        self._fit_exposures(1.0, last=True)
+        self.stated, self.found.doubts = whole, doubts
 
     def _doubt_the_rest(self) -> None:
         name = self._nominal().capture.response.name

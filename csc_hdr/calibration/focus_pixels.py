@@ -11,7 +11,7 @@ from csc_hdr.camera.measurements import measure
 from csc_hdr.camera.mosaic import colour_period
 
 _WINDOW, _LONGEST_PERIOD, _LEAST_REPEATS = 384, 64, 12
-_LEAST_EXCESS, _MOST_SHARE = 0.08, 0.1
+_LEAST_EXCESS, _MOST_SHARE = 0.06, 0.1
 _STRIP_ROWS = 256
 
 
@@ -36,8 +36,7 @@ def _excess(capture: Capture) -> Tensor:
     """(H, W): the log of each sample over its neighbours' median; NaN where noise would hide it."""
     samples, reach = measure(capture.detach().cpu()), colour_period(capture.bayer)
     light = samples.value.masked_fill(~samples.unclipped, torch.nan)[0, 0]
-    rough = light.masked_fill(samples.deviation[0, 0] > 0.25 * light, torch.nan)
-    padded, (height, width) = F.pad(rough, (reach,) * 4, value=torch.nan), light.shape
+    padded, (height, width) = F.pad(light, (reach,) * 4, value=torch.nan), light.shape
     corners = ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach))
     around = torch.stack([padded[y : y + height, x : x + width] for y, x in corners], -1)
     ground = (around.nanmedian(-1).values - (-around).nanmedian(-1).values) / 2
@@ -67,10 +66,12 @@ def _folded(plane: Tensor, period: Sequence[int]) -> Tensor:
 def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
     """One period, with the usual excess at the lattice's sites and zero elsewhere."""
     repeats = _folded(excess, period).flatten(0, 2)
-    usual, count = repeats.nanmedian(0).values.nan_to_num(0), repeats.isfinite().sum(0)
-    alike = ((repeats / usual - 1).abs() < 0.75).sum(0)
-    sites = (usual.abs() > _LEAST_EXCESS) & (count >= _LEAST_REPEATS)
-    sure = sites & (2 * alike - count > 3 * count.sqrt()) & (alike > 0.7 * count)
+    mean, count = repeats.nanmean(0).nan_to_num(0), repeats.isfinite().sum(0)
+    error = ((repeats - mean).square().nanmean(0) / count).sqrt()
+    # It may cover only a part of the window.
+    usual = repeats.masked_fill(repeats / mean < 0.5, torch.nan).nanmedian(0).values.nan_to_num(0)
+    sites = (mean.abs() > (5 * error).clamp_min(_LEAST_EXCESS)) & (count >= _LEAST_REPEATS)
+    sure = sites & (((repeats / usual - 1).abs() < 0.4).sum(0) > 0.3 * count)
     # A scene's lattice has lines or blobs, and a lens spreads its points.
     beside = sum(sites.roll((y, x), (0, 1)).int() for y in (-1, 0, 1) for x in (-1, 0, 1))
     alone = bool((torch.as_tensor(beside)[sites] <= 2).all())

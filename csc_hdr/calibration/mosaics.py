@@ -7,7 +7,7 @@ from csc_hdr.calibration.blocks import SIDE, Blocks
 from csc_hdr.camera.mosaic import colour_cell
 
 _REACH = 12
-_MUCH_BETTER, _VISIBLE = 0.8, 0.003
+_MUCH_BETTER, _VISIBLE, _FITS = 0.8, 0.003, 0.15
 
 
 def likelier_mosaic(blocks: Blocks, knows_mask: bool) -> str | None:
@@ -15,8 +15,8 @@ def likelier_mosaic(blocks: Blocks, knows_mask: bool) -> str | None:
     stated = blocks.capture.bayer
     if stated is None or "+" in stated or blocks.shape[2:] != (SIDE, SIDE):
         return None
-    order, kinds = stated[-4:], ("", "quad-")
-    rivals = [kind + name for kind in kinds for name in (order, order[1::-1] + order[:1:-1])]
+    order, kinds = stated[-4:], (stated[:-4],) if knows_mask else ("", "quad-")
+    rivals = [kind + name for kind in kinds for name in (order, _mirrored(order))]
     levels, region = _phase_levels(blocks)
     if len(levels) < 20:
         return None
@@ -24,10 +24,21 @@ def likelier_mosaic(blocks: Blocks, knows_mask: bool) -> str | None:
         levels = _without_constants(levels)
     cost = {name: _spread(levels, name) for name in rivals}
     best = min(rivals, key=lambda name: np.median(cost[name]))
-    if np.median(cost[best]) + _VISIBLE > _MUCH_BETTER * np.median(cost[stated]):
+    if np.median(cost[best]) + _VISIBLE > min(_MUCH_BETTER * np.median(cost[stated]), _FITS):
+        return None
+    # Motion or a wrong black moves whole exposures, which may lie as another mosaic's colours do.
+    rest = _misses(levels, best)
+    own, other = (
+        np.median(_spread(rest, stated[:-4] + name)) for name in (order, _mirrored(order))
+    )
+    if len(best) != len(stated) and own < 0.9 * other:
         return None
     votes = (cost[stated] - cost[best]) / (cost[stated] + cost[best] + _VISIBLE)
     return best if holds_all_over(votes, region) else None
+
+
+def _mirrored(order: str) -> str:
+    return order[1::-1] + order[:1:-1]
 
 
 def _without_constants(levels: np.ma.MaskedArray) -> np.ma.MaskedArray:
@@ -42,7 +53,9 @@ def _phase_levels(blocks: Blocks) -> tuple[np.ma.MaskedArray, np.ndarray]:
     """(tiles, 16): the log light of each place in a 4×4 cell, all centred alike; and the regions."""
     position, centres = np.arange(SIDE), np.array([_REACH, SIDE - _REACH])
     tent = (1 - np.abs(position + 0.5 - centres[:, None]) / _REACH).clip(0)
-    weights = (tent[:, None] * (position % 4 == np.arange(4)[:, None])).reshape(-1, SIDE) * 4 / _REACH
+    weights = (
+        (tent[:, None] * (position % 4 == np.arange(4)[:, None])).reshape(-1, SIDE) * 4 / _REACH
+    )
 
     def means(values: np.ndarray) -> np.ndarray:
         tiles = (weights @ values[:, 0] @ weights.T).reshape(-1, len(centres), 4, len(centres), 4)
@@ -50,15 +63,24 @@ def _phase_levels(blocks: Blocks) -> tuple[np.ma.MaskedArray, np.ndarray]:
 
     light, noise = (means(v * blocks.unclipped) for v in (blocks.light, blocks.light_variance))
     unknown = (means(~blocks.unclipped) > 0.002) | (light**2 < 16 * noise) | (light <= 0)
+    unknown |= means(blocks.reading - blocks.zero) ** 2 < 400 * means(blocks.rounding)
     keep = (~unknown).sum(1) >= 8
     corners = (centres[:, None] * SIDE + centres).ravel()
     region = blocks.region_of((np.arange(len(blocks.origins))[:, None] * SIDE**2 + corners).ravel())
     return np.ma.array(np.log(light.clip(1e-9)), mask=unknown)[keep], region[keep]
 
 
+def _colours(mosaic: str) -> np.ndarray:
+    return np.tile(colour_cell(mosaic), (2, 2))[:4, :4].ravel()
+
+
+def _misses(levels: np.ma.MaskedArray, mosaic: str) -> np.ma.MaskedArray:
+    """From the mean of each colour's places in a tile."""
+    colour = _colours(mosaic)
+    return levels - np.ma.stack([levels[:, colour == c].mean(1) for c in range(3)], 1)[:, colour]
+
+
 def _spread(levels: np.ma.MaskedArray, mosaic: str) -> np.ndarray:
-    """Of each tile: how far places of one colour are from their mean."""
-    colour = np.tile(colour_cell(mosaic), (2, 2))[:4, :4].ravel()
-    parts = [levels[:, colour == index] for index in range(3)]
-    misses = np.ma.concatenate([abs(part - part.mean(1)[:, None]) for part in parts], 1)
-    return misses.mean(1).filled(0)
+    counts = (levels[:, _colours(mosaic) == colour].count(1) for colour in range(3))
+    freedom = sum(np.sqrt(count * (count - 1)) for count in counts)
+    return abs(_misses(levels, mosaic)).sum(1).filled(0) / freedom

@@ -11,11 +11,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.calibration.blocks import SIDE, Blocks
+from csc_hdr.calibration.mask_model import knots_of
 from csc_hdr.calibration.triplets import Triplets
 
 _CELL = 8
 _LAGS = ((0, 2), (2, 0), (2, 2), (2, -2), (0, 4), (4, 0), (4, 4), (4, -4))
 _DIAGONALS = ((1, 1), (1, -1))
+_CALM_SHARE = 0.4
 _ROUGHER = 0.15  # the log of a ratio that chance seldom reaches in a block
 _LEAST_PAIRS, _TEXTURED = 20, 2.5
 
@@ -39,7 +41,8 @@ def motion_in(blocks: Blocks) -> str | None:
     brighter, darker = (int((beside_contrast & (sign * comb > 0)).sum()) for sign in (1, -1))
     strong, combed = (beside_contrast & (comb.abs() > 0.2)).sum(), plain.any(1)
     in_step = 8 * (across[combed] < -_ROUGHER).sum() <= combed.sum()
-    enough = min(brighter, darker) >= 4 or strong >= 6
+    # A lamp's flicker has one sign, as has a grating in step with a mask of two levels.
+    enough = min(brighter, darker) >= 4 or (strong >= 6 and len(knots_of(blocks.mask)) > 2)
     if enough and brighter + darker > 0.6 * plain.sum() and in_step:
         return "flicker" if combed.float().mean() > 0.5 else "motion"
     return "motion" if _outnumber(blocks, across * textured, max(8, len(across) // 60)) else None
@@ -178,3 +181,22 @@ def _combs(blocks: Blocks) -> tuple[Tensor, Tensor]:
     clear = (depths[0] * depths[1] > 0) & (depth * count > 4 * noise + 2 * bias)
     clear &= (torch.minimum(*counts) >= 3) & (2 * count > sums(either))
     return depth * depths[0].sign() * clear, torch.minimum(*shares)
+
+
+def without_motion(blocks: Blocks) -> np.ndarray:
+    """Flags for the samples that motion can hardly have changed: those in the most even parts."""
+    exposures, side = _Exposures(blocks), _CELL // 2
+    spread = torch.zeros(())
+    for kind in (exposures.short, exposures.long):
+        total, count = (
+            F.avg_pool2d(v, _CELL, side) for v in (exposures.level * kind, kind.float())
+        )
+        cells = total / count.clamp_min(1e-9)
+        spread = spread.maximum(F.max_pool2d(cells, 3, 1, 1) + F.max_pool2d(-cells, 3, 1, 1))
+    # Among the dim parts and among the bright, since levels and noise need both.
+    rank = cells.flatten().argsort().chunk(6)
+    calm = torch.zeros(spread.numel(), dtype=torch.bool)
+    for part in rank:
+        calm[part] = spread.flatten()[part] <= spread.flatten()[part].quantile(_CALM_SHARE)
+    flags = F.interpolate(calm.view_as(spread)[:, None].float(), scale_factor=side)
+    return F.pad(flags, (side // 2,) * 4, "replicate").numpy() > 0

@@ -95,3 +95,14 @@ def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
     if has_border:  # texture makes the picture a far worse witness
         more *= more > 3 * measured
     return np.array([[shot, shot * gain.max()], np.sqrt(measured + more)])
+
+
+def is_grainy(blocks: Blocks) -> bool:
+    """Whether neighbours differ by more than their rounding, as those of any real sensor do."""
+    triplets = Triplets.random(blocks, 4000)
+    triplets = triplets[triplets.take(blocks.unclipped).all(0)]
+    difference = (triplets.weight * triplets.take(blocks.light)).sum(0)
+    rounding = (
+        triplets.weight**2 * triplets.take(blocks.rounding) / triplets.take(blocks.mask) ** 2
+    ).sum(0)
+    return bool(2 * np.sum(difference**2 > 2 * rounding) > len(triplets))

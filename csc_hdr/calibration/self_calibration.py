@@ -59,7 +59,7 @@ def self_calibrate(
     frames = OnDemand(lambda index: capture[index].detach().cpu(), range(len(capture)))
     found = find_correction(frames, Brief(keep, find_mask=find_mask))
     # A calibration without the sensor's noise is a nominal one, whose black of 0 means nothing.
-    nominal = found.noise is not None or find_mask
+    nominal = not (capture.shot_noise + capture.read_noise).any()
     for doubt in found.doubts + [NO_BLACK] * (found.lacks_black and nominal):
         warnings.warn(str(doubt), InputWarning, stacklevel=2)
     if found.coded_by:

@@ -59,6 +59,10 @@ def find_stuck(capture: Capture, real_lens: bool = False) -> Tensor:
     many = (strength > _CERTAIN).sum() >= max(
         _LEAST_CERTAIN, _LEAST_DENSITY * capture.image.numel()
     )
+    # Among many stars, a few will look as if no lens had spread them.
+    spread = ((strength == 0) & (sign > 0)).sum()
+    if not many and spread > _MOST_DENSITY * capture.image.numel():
+        strength = strength * (sign < 0)
     place, sign = place[strength > _LIKELY], sign[strength > _LIKELY]
     stuck = strength[strength > _LIKELY] > (_LIKELY if many else _CERTAIN)
     if not _spill(capture.psf.cpu(), reach)[1] and _are_stars(capture, place[sign > 0], real_lens):

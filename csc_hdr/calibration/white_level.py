@@ -77,6 +77,8 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     over, under = np.mean(inside > _OVERDRIVEN), np.mean(inside < 1 / _OVERDRIVEN)
     spread = np.diff(np.log(np.quantile(inside, [0.1, 0.9])))[0]
     above = 1.01 * middle + 6 * width
+    if middle + 3 * width < 0.99:  # then no reading of the bell is at full scale
+        above = min(above, 0.999)
     clear = (
         width < _WIDEST_BELL * middle
         and middle > blocks.zero.max() + _LEAST_CODES / 2 ** max(10, blocks.capture.bits)

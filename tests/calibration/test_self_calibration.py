@@ -137,9 +137,6 @@ def test_stuck_samples_go_and_stars_stay(bayer):
 
 @pytest.mark.parametrize("bayer", [None, "RGGB"])
 def test_a_psf_that_is_too_wide_is_narrowed(photo, bayer):
-    if bayer:  # there, fine detail must be fairly grey to tell
-        photo = Response("srgb").decode(torch.from_numpy(photographs.rocket()) / 255) + 0.004
-        photo = photo.permute(2, 0, 1)[None]
     sharp = stated(CodedCamera(psf=None, bayer=bayer)(photo))
     assert self_calibrate(sharp).psf.max() > 0.8 > sharp.psf.max()
 

@@ -9,7 +9,7 @@ from PIL import Image
 from csc_hdr import CodedCamera, Mask
 from csc_hdr.baselines import Interpolation
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.io import read_capture, read_image, write_capture
+from csc_hdr.io import read_calibration, read_capture, read_image, write_capture
 from csc_hdr.io.images import to_pixels
 from csc_hdr.metrics.scores import pu21_psnr
 
@@ -96,3 +96,25 @@ def test_the_clipped_share_is_said_when_it_matters(cli):
         else:
             assert "clipped" not in output
         scene[..., :20] = 1000
+
+
+def test_a_still_at_another_ratio_gets_its_own_and_a_misfit_is_named(cli, room):
+    Path("in").mkdir()
+    masks = [Mask("interleaved", (1, level)) for level in (1 / 8, 1 / 4, 1 / 8)] + [Mask()]
+    captures = [CodedCamera(mask, psf=None, sensor_range=(0.001, 1))(room) for mask in masks]
+    for index, capture in enumerate(captures):
+        save(f"in/{index}.png", capture)
+    flags = ("--mask", "rows:1,1/8", "--psf", "none", *FAST)
+    code, _, errors = cli("reconstruct", "in", "-o", "out", *flags)
+    for index in range(3):
+        assert pu21_psnr(read_image(f"out/{index}.exr"), Interpolation()(captures[index])) > 50
+    assert code == 0 and all("3.png" in error for error in errors)
+    assert "--mask" in errors[0] and "self_calibrate" not in errors[0]
+
+
+def test_mask_auto_undoes_no_blur_unless_one_is_given(cli, room):
+    save("a.png", TRUE(room))
+    for flags, side in (((), 1), (("--psf", "gaussian:0.6"), 5)):
+        command = ("reconstruct", "a.png", "-o", "a.exr", "--mask", "auto", *FAST, *flags)
+        assert cli(*command, "--save-calibration", "c.npz")[::2] == (0, [])
+        assert read_calibration("c.npz").psf.shape[-1] == side

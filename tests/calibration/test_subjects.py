@@ -1,0 +1,173 @@
+"""What belongs to the scene is left alone, and what belongs to the camera is found."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+from skimage import data as photographs
+
+from csc_hdr import CodedCamera, InputError, InputWarning, Mask, Response, self_calibrate
+from csc_hdr.baselines import Interpolation
+from csc_hdr.calibration.agreement import holds_all_over
+from csc_hdr.camera.timing import pan
+from csc_hdr.studies.drawn_subjects import draw
+from csc_hdr.studies.subjects import captures_of, is_unchanged
+
+ROW_PAIRS, QUAD = Mask("interleaved", block=2), Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16))
+RAW = {"response": "linear", "bits": 10, "psf": None, "sensor_range": (0, 1), "bayer": "RGGB"}
+LEVELS = {"black_level": 1 / 16, "shot_noise": 1.5e-4, "read_noise": 1e-3}
+
+
+@pytest.fixture(scope="module")
+def photo():
+    pixels = torch.from_numpy(photographs.astronaut()).permute(2, 0, 1)[None] / 255
+    return torch.nn.functional.avg_pool2d(Response("srgb").decode(pixels), 2)[..., :192, :] + 0.02
+
+
+def quietly(capture, **options):
+    with warnings.catch_warnings(action="error"):
+        return self_calibrate(capture, **options)
+
+
+def test_a_region_cannot_outvote_the_rest():
+    region, rng = np.arange(16).repeat(100), np.random.default_rng(0)
+    chance = rng.uniform(-1, 1, 1600)
+    assert holds_all_over(chance + 0.15, region)
+    assert not holds_all_over(np.where(region < 5, 1, chance), region)
+    assert not holds_all_over(np.where(region < 12, 1, -1.0), region)
+
+
+@pytest.mark.parametrize(
+    ("subject", "camera"),
+    [
+        ("stars", "row pairs, blurred, noisy"),
+        ("stars", "quad colours, clean"),
+        ("a dense star field", "row pairs, noisy"),
+        ("a Siemens star", "default, noisy"),
+        ("a chequerboard", "default, clean"),
+        ("graph paper", "row pairs, noisy"),
+        ("blinds at the mask's period", "row pairs, clean"),
+        ("a screen's grid", "rows, clean"),
+        ("a fine grating", "default, clean"),
+        ("woven fabric", "quad colours, noisy"),
+        ("a striped shirt", "row pairs, clean"),
+        ("wood", "row pairs, noisy"),
+        ("darkness", "quad colours, clean"),
+    ],
+)
+def test_a_right_calibration_stays_on(subject, camera):
+    capture = dict(captures_of(draw(subject, 192, 256, 7)))[camera]
+    assert is_unchanged(quietly(capture), capture)
+    with warnings.catch_warnings(action="error"):
+        Interpolation()(capture)
+
+
+@pytest.mark.parametrize("find_mask", [False, True])
+def test_black_is_found_in_a_dim_room(photo, find_mask):
+    image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(photo / 25).image
+    found = quietly(CodedCamera(ROW_PAIRS, **RAW).interpret(image), find_mask=find_mask)
+    assert 1023 * found.black.item() == pytest.approx(1023 / 16, abs=0.15)
+    assert found.mask.min() == pytest.approx(1 / 8, rel=0.05)
+
+
+def test_fog_that_clips_says_what_it_cannot_give():
+    image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(3 * draw("fog", 96, 128, 0)).image
+    nominal = CodedCamera(ROW_PAIRS, **RAW).interpret(image)
+    with pytest.warns(InputWarning, match="give black_level"):
+        self_calibrate(nominal)
+    with pytest.raises(InputError, match="cannot give the mask's levels; give --mask"):
+        self_calibrate(nominal, find_mask=True)
+
+
+@pytest.mark.parametrize(
+    ("mask", "bayer", "shift", "degrees", "scale", "find_mask"),
+    [
+        (ROW_PAIRS, "RGGB", (0.3, 0), 0, 1, False),
+        (ROW_PAIRS, "RGGB", (-1, 0), 0, 1, False),
+        (ROW_PAIRS, "RGGB", (0, 0), 0.1, 1, False),
+        (ROW_PAIRS, "RGGB", (0.2, 0), -0.3, 1, True),
+        (Mask("fixed", block=2), None, (0.4, -0.2), 0, 1, True),
+        (Mask(), None, (2.6, -3.2), 0, 1, False),
+        (Mask("gaussian", block=4), "RGGB", (-1.3, 0.5), 0.2, 1.003, False),
+    ],
+)
+def test_a_mask_that_sits_wrong_is_found(photo, mask, bayer, shift, degrees, scale, find_mask):
+    angle, middle = np.radians(degrees), (np.array(photo.shape[2:]) - 1) / 2
+    matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) / scale
+    offset = middle - matrix @ middle - shift
+    placed = ndimage.affine_transform(
+        mask.render(192, 256), matrix, offset, order=1, mode="grid-wrap"
+    )
+    camera = RAW | LEVELS | {"bayer": bayer, "bits": 12}
+    true = CodedCamera(placed, **camera)(photo)
+    found = quietly(CodedCamera(mask, **camera).interpret(true.image), find_mask=find_mask)
+    error = (found.mask / true.mask)[..., 5:-5, 5:-5]
+    assert (error / error.median() - 1).square().mean().sqrt() < 0.015
+
+
+@pytest.mark.parametrize("find_mask", [False, True])
+@pytest.mark.parametrize(("mask", "kind"), [(ROW_PAIRS, ""), (QUAD, "quad-")])
+def test_green_on_the_wrong_diagonal_is_said(photo, mask, kind, find_mask):
+    capture = CodedCamera(mask, **RAW | LEVELS | {"bayer": f"{kind}GBRG"})(photo)
+    wrong, said = replace(capture, bayer=f"{kind}RGGB"), f"{kind}GRBG or {kind}GBRG"
+    with pytest.warns(InputWarning, match=said):
+        assert self_calibrate(wrong, find_mask=find_mask).bayer == wrong.bayer
+    with pytest.warns(InputWarning, match=said):
+        Interpolation()(wrong)
+
+
+@pytest.mark.parametrize("shape", [(192, 1), (1, 256)], ids=["rows", "columns"])
+def test_banding_is_taken_out_of_a_dim_picture(photo, shape):
+    clean = CodedCamera(ROW_PAIRS, **RAW | LEVELS | {"bits": 14})(photo / 40)
+    banded = replace(
+        clean, image=((clean.image + 8e-4 * torch.randn(shape)) * 16383).round() / 16383
+    )
+    before, after = (
+        ((c.image - clean.image) / clean.mask).std() for c in (banded, quietly(banded))
+    )
+    assert after < 0.4 * before
+    assert torch.equal(quietly(banded, keep=["banding"]).image, banded.image)
+
+
+@pytest.mark.parametrize("gain", [0.6, 1.4])
+def test_focus_pixels_are_found_where_they_are(photo, gain):
+    rows, columns = np.indices((192, 256))
+    lattice = torch.from_numpy((rows % 6 == 1) & ((columns + rows // 6 * 4) % 8 == 2) & (rows > 40))
+    camera = RAW | LEVELS | {"bits": 12}
+    image = CodedCamera(ROW_PAIRS.render(192, 256) * gain**lattice, **camera)(photo / 2).image
+    missing = quietly(CodedCamera(ROW_PAIRS, **camera).interpret(image)).mask[0, 0] == 0
+    assert missing[lattice].float().mean() > 0.98 and not missing[:12].any()
+    assert (missing & ~lattice)[40:].sum() < 10
+
+
+@pytest.mark.parametrize(
+    ("mask", "bayer", "align"),
+    [
+        (QUAD, "quad-RGGB", "start"),
+        (ROW_PAIRS, "RGGB", "end"),
+        (Mask("interleaved"), None, "centre"),
+    ],
+)
+def test_motion_is_noticed_and_spoils_no_estimate(photo, mask, bayer, align):
+    camera = RAW | {"bayer": bayer}
+    true = CodedCamera(mask, coded_by="time", align=align, **camera, **LEVELS)
+    moving = true.photograph(pan(photo, 9, -5, align))
+    with pytest.warns(InputWarning, match="taken as coded by time"):
+        found = self_calibrate(CodedCamera(**camera).interpret(moving.image), find_mask=True)
+    assert found.coded_by == "time" and found.black.item() == pytest.approx(1 / 16, abs=5e-4)
+    torch.testing.assert_close(found.mask, moving.mask, rtol=0.02, atol=0)
+    assert found.shot_noise.item() == pytest.approx(LEVELS["shot_noise"], rel=0.5)
+    with pytest.warns(InputWarning, match='coded_by="time"'):
+        Interpolation()(replace(moving, coded_by="attenuation"))
+    assert quietly(replace(true(photo), coded_by="attenuation")).coded_by == "attenuation"
+
+
+def test_a_lamp_that_flickers_is_noticed(photo):
+    stack = (photo / 6)[:, None].repeat(1, 16, 1, 1, 1)
+    stack[..., 70:110, 140:180] = torch.linspace(0.5, 1.1, 16).view(16, 1, 1, 1)
+    capture = CodedCamera(QUAD, coded_by="time", **RAW | LEVELS | {"bayer": "quad-RGGB"})(stack)
+    with pytest.warns(InputWarning, match="flickering light"):
+        assert self_calibrate(replace(capture, coded_by="attenuation")).coded_by == "time"

@@ -1,0 +1,248 @@
+"""Frames as drivers write them, packed here bit by bit."""
+
+import io
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from csc_hdr import CodedCamera, InputError, InputWarning, Mask
+from csc_hdr.baselines import Interpolation
+from csc_hdr.display import write_ultra_hdr
+from csc_hdr.io import load_filters, read_capture, read_image
+from csc_hdr.io.arrays import read_psf
+from csc_hdr.io.camera_texts import parse_response
+from csc_hdr.io.weights import shipped
+
+QUAD = {"mask": Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "bayer": "quad-RGGB", "psf": None}
+QUAD |= {"response": "linear", "sensor_range": (0, 1), "black_level": 0.06}
+FLAGS = (
+    "--mask 2x2:1,1/4,1/4,1/16 --bayer quad-RGGB --psf none --response linear --black-level 0.06"
+)
+FLAGS += " --sensor-range 0 1 --method interpolation --no-self-calibration"
+
+
+@pytest.fixture(scope="module")
+def light(scene):
+    return torch.cat([scene, scene.flip(3)]).sqrt() / 8
+
+
+def shoot(light, bits):
+    capture = CodedCamera(bits=bits, **QUAD)(light)
+    return capture, (capture.image[:, 0] * (2**bits - 1)).round().numpy().astype(int)
+
+
+def mipi(row, bits):
+    """High bytes first; then the other bits of those pixels, the first pixel's lowest."""
+    group, packed = 2 if bits == 12 else 4, b""
+    for first in range(0, len(row), group):
+        words = [f"{value:0{bits}b}" for value in row[first : first + group]]
+        low = "".join(word[8:] for word in reversed(words))
+        packed += bytes(int(word[:8], 2) for word in words) + int(low, 2).to_bytes(
+            len(low) // 8, "little"
+        )
+    return packed
+
+
+@pytest.mark.parametrize(("frames", "spare"), [(1, 0), (1, 12), (2, 0), (2, 44)])
+@pytest.mark.parametrize(
+    "layout", ["8 u1", "10 <u2", "12 >u2", "16 >u2", "10 mipi", "12 mipi", "14 mipi"]
+)
+def test_a_dump_s_layout_is_inferred(light, layout, frames, spare):
+    bits, kind = int(layout.split()[0]), layout.split()[1]
+    capture, codes = shoot(light[:frames], bits)
+    rows = [
+        mipi(r, bits) if kind == "mipi" else r.astype(kind).tobytes()
+        for r in codes.reshape(-1, 144)
+    ]
+    Path("a.raw").write_bytes(b"".join(row + bytes(spare) for row in rows))
+    packing = {"raw_packing": "mipi"} if kind == "mipi" else {}
+    for stated in ({"bits": bits}, {"bits": bits, "raw_stride": len(rows[0]) + spare}, {}):
+        found = read_capture("a.raw", raw_size=(144, 96), **packing, **stated, **QUAD)
+        assert found.bits == bits and torch.allclose(found.image, capture.image)
+
+
+def test_a_file_of_several_frames_is_a_sequence(cli, light):
+    capture, codes = shoot(light, 10)
+    codes.astype("<u2").tofile("a.bin")
+    Path("b.pgm").write_bytes(
+        b"".join(b"P5 144 96 1023\n" + c.astype(">u2").tobytes() for c in codes)
+    )
+    size = ("--raw-size", 144, 96, "--bits", 10, *FLAGS.split())
+    assert "must be a folder" in cli("reconstruct", "a.bin", "-o", "a.exr", *size)[2][0]
+    for name in ("a.bin", "b.pgm"):
+        assert "2 written" in cli("reconstruct", name, "-o", "out", *size)[1]
+        last = read_image(f"out/{name[0]}_000001.exr")
+        torch.testing.assert_close(last, Interpolation()(capture[1]))
+    assert "2 already done" in cli("reconstruct", "a.bin", "-o", "out", *size)[1]
+
+
+def test_a_dump_without_its_size_or_with_a_wrong_one_is_explained(cli, light):
+    shoot(light, 10)[1].astype("<u2").tofile("a.raw")
+    (error,) = cli("reconstruct", "a.raw", "-o", "a.exr")[2]
+    assert "--raw-size" in error and "damaged" not in error
+    with pytest.raises(InputError, match="a.raw: its 55,296 bytes are no whole frames of 140×101"):
+        read_capture("a.raw", raw_size=(140, 101))
+
+
+@pytest.mark.parametrize(("mode", "name"), [("L", "a.pgm"), ("RGB", "a.ppm"), ("I;16", "a.pgm")])
+def test_netpbm_reads_as_the_png_of_the_same_pixels(mode, name):
+    values = np.random.default_rng(0).integers(2**16, size=(5, 7, 3))
+    pixels = values[..., 0].astype(np.uint16) if mode == "I;16" else values.astype(np.uint8)
+    picture = Image.fromarray(pixels[..., 0] if mode == "L" else pixels)
+    picture.save(name), picture.save("a.png")
+    assert torch.equal(read_image(name), read_image("a.png"))
+    Path(name).write_bytes(Path(name).read_bytes()[:-1])
+    with pytest.raises(InputError, match="truncated"):
+        read_image(name)
+
+
+def test_netpbm_as_text_with_comments_and_an_odd_largest_value():
+    Path("a.pgm").write_bytes(b"P2\r\n# made by hand\r\n3 1\r\n1000\r\n0 250 # two\r\n1000\r\n")
+    assert read_capture("a.pgm").image.flatten().tolist() == pytest.approx([0, 0.25, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize(("margins", "value"), [(((0, 0), (0, 24)), 0), (((3, 1), (5, 0)), 65535)])
+def test_padding_is_left_out_and_the_phases_count_from_the_file(light, margins, value):
+    whole, codes = shoot(light[:1], 10)
+    (top, _), (left, _) = margins
+    Image.fromarray(
+        np.pad(codes[0, top:, left:], margins, constant_values=value).astype("u2")
+    ).save("a.png")
+    expected = whole.crop(slice(top, None), slice(left, None))
+    with pytest.warns(InputWarning, match="a.png: constant padding is left out: .* columns at the"):
+        found = read_capture("a.png", bits=10, **QUAD)
+    cropped = read_capture("a.png", bits=10, crop=(left, top, 144 - left, 96 - top), **QUAD)
+    own = QUAD | {"mask": expected.mask[0], "bayer": expected.bayer}
+    calibrated = read_capture("a.png", bits=10, crop=(left, top, 144 - left, 96 - top), **own)
+    for capture in (found, cropped, calibrated):
+        assert torch.equal(Interpolation()(capture), Interpolation()(expected))
+
+
+def test_clipped_rows_are_no_padding():
+    rows = CodedCamera(Mask("interleaved", block=2), sensor_range=(0, 1))(
+        2 + torch.rand(1, 1, 64, 64)
+    )
+    Image.fromarray((rows.image[0, 0] * 255).round().byte().numpy()).save("a.png")
+    assert read_capture("a.png").shape == rows.shape
+
+
+@pytest.mark.parametrize(
+    "text", ["3 1\n0 2\n", "row,column\n1,3\n2,0\n", ",x,y\n0,3,1\n1,0,2\n", None]
+)
+def test_bad_pixels_come_as_a_list_or_a_picture(text):
+    bad = np.zeros((4, 6), bool)
+    bad[1, 3] = bad[2, 0] = True
+    Image.fromarray(bad).save("bad.png")
+    Path("bad.csv").write_text(text or "")
+    Image.new("L", (6, 4), 99).save("a.png")
+    found = read_capture("a.png", bad_pixels="bad.csv" if text else "bad.png")
+    assert np.array_equal(found.mask[0, 0] == 0, bad)
+    with pytest.raises(InputError, match="bad pixel at 6, 1 is not one of 6×4"):
+        read_capture("a.png", bad_pixels=np.array([[6, 1]]))
+
+
+@pytest.mark.parametrize(
+    ("header", "first"),
+    [
+        ("0,1,2", None),
+        (",0,1,2", 0),
+        (" ,X0,X1,X2", 1),
+        ('"","V1","V2","V3"', 1),
+        ("", 0),
+        ("0,1,2,3", 1),
+    ],
+)
+def test_counting_labels_are_no_part_of_a_table(header, first):
+    kernel = np.array([[1, 2, 1], [2, 4, 3], [1, 2, 1]]) / 17
+    labels = [""] * 3 if first is None else [f"{first + index}," for index in range(3)]
+    rows = [label + ",".join(map(str, row)) for label, row in zip(labels, kernel, strict=True)]
+    Path("k.csv").write_text("\n".join([header, *rows]))
+    np.testing.assert_allclose(read_psf("k.csv")[0, 0], kernel, rtol=1e-6)
+
+
+def test_a_decompanding_table_is_named_as_one_or_warned_of(cli, scene):
+    np.savetxt("table.txt", (np.linspace(0, 1, 256) ** 2.5 * 2**20).round())
+    response = parse_response("inverse:table.txt")
+    assert response.decode(torch.tensor(0.5)).item() == pytest.approx(0.5**2.5, rel=1e-3)
+    capture = CodedCamera(response=response, sensor_range=(0.001, 1))(scene.sqrt() / 4)
+    Image.fromarray((capture.image[0].permute(1, 2, 0) * 255).round().byte().numpy()).save("a.png")
+    command = (
+        "reconstruct",
+        "a.png",
+        "-o",
+        "a.exr",
+        "--mask",
+        "four-exposure",
+        "--method",
+        "nayar",
+    )
+    assert cli(*command, "--response", "inverse:table.txt")[::2] == (0, [])
+    assert "--response inverse:FILE" in cli(*command, "--response", "table.txt")[2][0]
+
+
+def test_a_jpeg_that_claims_too_much_is_refused_at_once():
+    file = io.BytesIO()
+    Image.new("RGB", (16, 16)).save(file, "JPEG")
+    content = file.getvalue()
+    size = content.index(b"\xff\xc0") + 5
+    Path("a.jpg").write_bytes(content[:size] + (20000).to_bytes(2, "big") * 2 + content[size + 4 :])
+    with pytest.raises(InputError, match="too short for the size"):
+        read_image("a.jpg")
+    Image.new("L", (4000, 4000)).save("even.jpg", optimize=True, progressive=True, quality=1)
+    assert read_image("even.jpg").shape[2:] == (4000, 4000)
+
+
+def test_weights_with_a_bad_checksum_are_refused():
+    content = bytearray(shipped("filters.pt").read_bytes())
+    with zipfile.ZipFile(shipped("filters.pt")) as archive:
+        content[max(archive.infolist(), key=lambda part: part.file_size).header_offset + 400] ^= 1
+    Path("bank.pt").write_bytes(content)
+    with pytest.raises(InputError, match="bank.pt: damaged: .* checksum"):
+        load_filters("bank.pt")
+
+
+def test_an_ultra_hdr_picture_that_decoders_refuse_is_warned_of():
+    with pytest.warns(InputWarning, match="over 8192 pixels"):
+        write_ultra_hdr("a.jpg", torch.rand(1, 3, 8, 8200))
+
+
+@pytest.mark.parametrize("gamma", [1.0, 2.2, None])
+def test_a_float_tiff_follows_its_profile_s_curve(gamma):
+    import imagecodecs
+    import tifffile
+
+    profile = (
+        imagecodecs.cms_profile("gray", gamma=gamma) if gamma else imagecodecs.cms_profile("srgb")
+    )
+    pixels = np.array([[0.2, 0.5, 1.0, 2.0]], np.float32)
+    tifffile.imwrite(
+        "a.tif",
+        pixels if gamma else np.dstack([pixels] * 3),
+        iccprofile=profile,
+        photometric="minisblack" if gamma else "rgb",
+    )
+    expected = pixels**gamma if gamma else ((pixels + 0.055) / 1.055) ** 2.4
+    np.testing.assert_allclose(read_image("a.tif")[0, 0, :, :3], expected[:, :3], rtol=0.01)
+    assert read_image("a.tif")[0, 0, 0, 3] == pytest.approx(expected[0, 3], rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "primaries",
+    [
+        (0.713, 0.293, 0.165, 0.83, 0.128, 0.044, 0.32168, 0.33767),
+        (0.7347, 0.2653, 0.1596, 0.8404, 0.0366, 0.0001, 0.3457, 0.3585),
+    ],
+    ids=["ACEScg", "ProPhoto"],
+)
+def test_grey_in_an_exr_of_another_white_stays_grey(primaries):
+    import OpenEXR
+
+    header = {"type": OpenEXR.scanlineimage, "chromaticities": primaries}
+    OpenEXR.File(header, {"RGB": np.full((2, 2, 3), 0.18, np.float32)}).write("a.exr")
+    torch.testing.assert_close(
+        read_image("a.exr"), torch.full((1, 3, 2, 2), 0.18), rtol=1e-3, atol=0
+    )
