@@ -118,7 +118,7 @@ class Estimator:
 
     def _blocks(self) -> Blocks:
         """Under the whole correction so far."""
-        mask = self.fit.blocks_under(self.exposures).capture.mask
+        mask = self.fit.blocks_under(self.exposures).capture.mask * (self.stated.capture.mask > 0)
         return self.stated.with_(replace(self.found.apply_levels(self.stated.capture), mask=mask))
 
     def _check_mosaic(self, knows_mask: bool) -> None:
@@ -181,7 +181,7 @@ class Estimator:
         if overruled:
             free = [name for part in groups if part not in brief.keep for name in groups[part]]
             exposures = self._if_better(fit, fit.clear_changes(free, always), always)
-        if last and _FINE_ENOUGH < exposures.level_error < _MOST_LEVEL_ERROR:  # as in a dim scene
+        if last and _FINE_ENOUGH < exposures.level_error < 1:  # as in a dim scene
             exposures = ExposureFit(fit.stated, _MOST_TRIPLETS, ceiling, self.placed).refined(
                 exposures
             )

@@ -159,19 +159,15 @@ class ExposureFit:
             drop = drop or [min(doubtful, key=evidence.__getitem__)]
             groups = [name for name in groups if name not in drop]
             found = self._fit(_without(found, drop), groups, 8)
-        error = np.inf
-        if "levels" in groups and system.count >= LEAST_TRIPLETS:
-            error = np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0))
+        error = _level_error(system) if "levels" in groups else np.inf
         return replace(found, changed=frozenset(groups), level_error=error)
 
     def refined(self, found: Exposures) -> Exposures:
         """From a fit to fewer triplets."""
         groups = [name for name in _SCALES if name in found.changed]
-        return replace(
-            self._fit(found, groups, 4, local=True),
-            changed=found.changed,
-            level_error=found.level_error,
-        )
+        better = self._fit(found, groups, 4, local=True)
+        error = _level_error(self._system(better, groups))
+        return replace(better, changed=found.changed, level_error=error)
 
     def _far_off_black(self) -> float:
         """In a dim scene it can be most of each reading, and no step would start from none."""
@@ -319,7 +315,7 @@ class ExposureFit:
             outlier = outlier + (total**2 / count - 1.5).clip(0)
 
         # A level that is mostly noise would carry that noise into the fit.
-        level = level**3 / (level**2 + 4 * scatter)
+        level = level**3 / (level**2 + 4 * np.minimum(scatter, 6 / trust.sum(0)))
 
         def effect(per_sample: np.ndarray) -> np.ndarray:
             return np.einsum("sn,snk->nk", weight, per_sample)
@@ -342,6 +338,12 @@ class ExposureFit:
             difference, safe / variance, outlier, level, self.block, rounding, self.code
         )
         return Regression(rows, parts, _SCALES)
+
+
+def _level_error(system: Regression) -> float:
+    if system.count < LEAST_TRIPLETS:
+        return np.inf
+    return float(np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0)))
 
 
 def _bend_hats(reading: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ def _folded(plane: Tensor, period: Sequence[int]) -> Tensor:
 
 def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
     """One period, with the usual excess at the lattice's sites and zero elsewhere."""
-    repeats = _folded(excess, period).flatten(0, 2)
+    repeats = _folded(excess - excess.nanmean(), period).flatten(0, 2)
     mean, count = repeats.nanmean(0).nan_to_num(0), repeats.isfinite().sum(0)
     error = ((repeats - mean).square().nanmean(0) / count).sqrt()
     # It may cover only a part of the window.
@@ -94,6 +94,7 @@ def _extent(capture: Capture, usual: Tensor) -> Tensor:
         F.avg_pool2d(plane.sum(2)[None], 5, 1, 2, divisor_override=1)[0]
         for plane in (share.nan_to_num(0), share.isfinite().float())
     )
-    there = ((total + 2) / (count + 2) > 0.3).nonzero() * torch.tensor(usual.shape)
+    along_the_rows = (total.sum(1, keepdim=True) + 2) / (count.sum(1, keepdim=True) + 2)
+    there = ((total + 6 * along_the_rows) / (count + 6) > 0.3).nonzero() * torch.tensor(usual.shape)
     places = (there[:, None] + sites).flatten(0, 1)
     return F.pad(places[(places < torch.tensor([height, width])).all(1)], (1, 0))

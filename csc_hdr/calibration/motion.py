@@ -17,7 +17,7 @@ from csc_hdr.calibration.triplets import Triplets
 _CELL = 8
 _LAGS = ((0, 2), (2, 0), (2, 2), (2, -2), (0, 4), (4, 0), (4, 4), (4, -4))
 _DIAGONALS = ((1, 1), (1, -1))
-_CALM_SHARE = 0.4
+_CALM_SHARE = 0.3
 _ROUGHER = 0.15  # the log of a ratio that chance seldom reaches in a block
 _LEAST_PAIRS, _TEXTURED = 20, 2.5
 
@@ -186,13 +186,15 @@ def _combs(blocks: Blocks) -> tuple[Tensor, Tensor]:
 def without_motion(blocks: Blocks) -> np.ndarray:
     """Flags for the samples that motion can hardly have changed: those in the most even parts."""
     exposures, side = _Exposures(blocks), _CELL // 2
-    spread = torch.zeros(())
+    spread, seen = torch.zeros(()), []
     for kind in (exposures.short, exposures.long):
         total, count = (
             F.avg_pool2d(v, _CELL, side) for v in (exposures.level * kind, kind.float())
         )
         cells = total / count.clamp_min(1e-9)
         spread = spread.maximum(F.max_pool2d(cells, 3, 1, 1) + F.max_pool2d(-cells, 3, 1, 1))
+        seen.append(cells)
+    spread = spread + 4 * F.max_pool2d((seen[0] - seen[1]).abs(), 3, 1, 1)
     # Among the dim parts and among the bright, since levels and noise need both.
     rank = cells.flatten().argsort().chunk(6)
     calm = torch.zeros(spread.numel(), dtype=torch.bool)

@@ -99,7 +99,7 @@ class Dump:
         return options
 
     def _roughness(self, content: np.ndarray) -> float:
-        """Steps between pixels of one colour and exposure, over the picture's spread."""
+        """Steps between pixels of one colour and exposure, over their spread."""
         assert self.stride is not None
         rows = content[: self._frame_bytes].reshape(self.size[1], -1)
         middle = max(0, (len(rows) - _PROBED_ROWS) // 2)
@@ -107,7 +107,8 @@ class Dump:
         if min(pixels.shape) <= 4:
             return 0.0
         steps = np.abs(pixels[4:, 4:] - pixels[:-4, 4:]) + np.abs(pixels[4:, 4:] - pixels[4:, :-4])
-        return float(steps.mean() / (pixels.std() + 1e-9))
+        spread = np.mean([pixels[row::4, column::4].std() for row, column in np.ndindex(4, 4)])
+        return float(steps.mean() / (spread + 1e-9))
 
     def _unpacked(self, rows: np.ndarray) -> np.ndarray:
         rows = np.ascontiguousarray(rows[:, : self._row_bytes])

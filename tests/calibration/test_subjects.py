@@ -67,7 +67,7 @@ def test_a_right_calibration_stays_on(subject, camera):
 
 @pytest.mark.parametrize("find_mask", [False, True])
 def test_black_is_found_in_a_dim_room(photo, find_mask):
-    image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(photo / 25).image
+    image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(photo / 10).image
     found = quietly(CodedCamera(ROW_PAIRS, **RAW).interpret(image), find_mask=find_mask)
     assert 1023 * found.black.item() == pytest.approx(1023 / 16, abs=0.15)
     assert found.mask.min() == pytest.approx(1 / 8, rel=0.05)

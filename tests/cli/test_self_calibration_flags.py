@@ -108,8 +108,8 @@ def test_a_still_at_another_ratio_gets_its_own_and_a_misfit_is_named(cli, room):
     code, _, errors = cli("reconstruct", "in", "-o", "out", *flags)
     for index in range(3):
         assert pu21_psnr(read_image(f"out/{index}.exr"), Interpolation()(captures[index])) > 50
-    assert code == 0 and all("3.png" in error for error in errors)
-    assert "--mask" in errors[0] and "self_calibrate" not in errors[0]
+    assert code == 0 and [error.split(": ")[1] for error in errors] == ["in/1.png", "in/3.png"]
+    assert all("--mask" in error and "self_calibrate" not in error for error in errors)
 
 
 def test_mask_auto_undoes_no_blur_unless_one_is_given(cli, room):

@@ -11,7 +11,6 @@ import pytest
 import rawpy
 import tifffile
 import torch
-from PIL import Image
 
 from csc_hdr import CodedCamera, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
@@ -216,7 +215,7 @@ def test_a_clip_of_dngs_has_one_scale_and_keeps_its_time_code(cli, shoot, room):
             assert tags["NewSubfileType"].value == 0 and tags[51043].value[0] == index
             assert (tags[51044].value, tags[51081].value) == ((25000, 1001), "A001")
             baselines.add(tags["BaselineExposure"].value)
-            levels.append(raw.raw_image[200:, :100, 1].mean())
+            levels.append(np.quantile(raw.raw_image[..., 1], 0.7))
     assert len(baselines) == 1 and levels[2] / levels[1] == pytest.approx(30, rel=0.05)
 
 
@@ -236,4 +235,4 @@ def test_exiftool_finds_place_description_and_rating(cli, shoot, room, output):
     assert {name: found[name] for name in tags} == tags and "Warning" not in found
     assert (found["Make"], found["Orientation"]) == ("Maker", 6 if "dng" in output else 1)
     if "jpg" in output:
-        assert Image.open(output).n_frames == 2
+        assert found["NumberOfImages"] == 2
