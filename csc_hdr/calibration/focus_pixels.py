@@ -70,7 +70,8 @@ def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
     error = ((repeats - mean).square().nanmean(0) / count).sqrt()
     # It may cover only a part of the window.
     usual = repeats.masked_fill(repeats / mean < 0.5, torch.nan).nanmedian(0).values.nan_to_num(0)
-    sites = (mean.abs() > (5 * error).clamp_min(_LEAST_EXCESS)) & (count >= _LEAST_REPEATS)
+    size = mean.abs() * (count >= _LEAST_REPEATS) * (mean.abs() > 5 * error)
+    sites = size > max(_LEAST_EXCESS, 0.45 * float(size.max()))
     sure = sites & (((repeats / usual - 1).abs() < 0.4).sum(0) > 0.3 * count)
     # A scene's lattice has lines or blobs, and a lens spreads its points.
     beside = sum(sites.roll((y, x), (0, 1)).int() for y in (-1, 0, 1) for x in (-1, 0, 1))

@@ -15,7 +15,9 @@ def likelier_mosaic(blocks: Blocks, knows_mask: bool) -> str | None:
     stated = blocks.capture.bayer
     if stated is None or "+" in stated or blocks.shape[2:] != (SIDE, SIDE):
         return None
-    order, kinds = stated[-4:], (stated[:-4],) if knows_mask else ("", "quad-")
+    # An unknown black makes exposures look like colours, in groups of another size.
+    any_size = not knows_mask and blocks.capture.black.any()
+    order, kinds = stated[-4:], ("", "quad-") if any_size else (stated[:-4],)
     rivals = [kind + name for kind in kinds for name in (order, _mirrored(order))]
     levels, region = _phase_levels(blocks)
     if len(levels) < 20:

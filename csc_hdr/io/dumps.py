@@ -78,7 +78,7 @@ class Dump:
         return self.size[1] * (self.stride or self._row_bytes)
 
     def _options(self, length: int) -> list["Dump"]:
-        depths = [self.bits] if self.bits else [*_MIPI_GROUPS] if self.packing else [16, 8]
+        depths = [self.bits] if self.bits else [*_MIPI_GROUPS] if self.packing else [8, 16]
         options = []
         for bits in depths:
             row = replace(self, bits=bits)._row_bytes
@@ -106,6 +106,10 @@ class Dump:
         pixels = self._unpacked(rows[middle : middle + _PROBED_ROWS]).astype(np.float32)
         if min(pixels.shape) <= 4:
             return 0.0
+        # Of two bytes, one has few values or is mostly noise; of two pixels, neither.
+        counts = [len(np.unique(pixels[:, first::2])) for first in (0, 1)]
+        if self.bits == 8 and (4 * min(counts) < max(counts) or min(counts) == 1):
+            return 9.0
         steps = np.abs(pixels[4:, 4:] - pixels[:-4, 4:]) + np.abs(pixels[4:, 4:] - pixels[4:, :-4])
         spread = np.mean([pixels[row::4, column::4].std() for row, column in np.ndindex(4, 4)])
         return float(steps.mean() / (spread + 1e-9))

@@ -206,7 +206,7 @@ def test_a_clip_of_dngs_has_one_scale_and_keeps_its_time_code(cli, shoot, room):
     for index in range(3):
         tags = {51043: ("B", [index, 0x30, 0x15, 0x10, 0, 0, 0, 0]), 51044: ("2i", (25000, 1001))}
         tags |= {51081: ("s", "A001"), 50730: ("2i", (index, 2))}
-        shoot(f"in/A_{index:06}.dng", room * 30**index / 30, phase=index, tags=tags)
+        shoot(f"in/A_{index:06}.dng", room * 3**index, phase=index, tags=tags)
     assert cli("reconstruct", "in", "-o", "out", "--format", "dng", *PLAIN)[::2] == (0, [])
     baselines, levels = set(), []
     for index, path in enumerate(sorted(Path("out").iterdir())):
@@ -216,7 +216,7 @@ def test_a_clip_of_dngs_has_one_scale_and_keeps_its_time_code(cli, shoot, room):
             assert (tags[51044].value, tags[51081].value) == ((25000, 1001), "A001")
             baselines.add(tags["BaselineExposure"].value)
             levels.append(np.quantile(raw.raw_image[..., 1], 0.7))
-    assert len(baselines) == 1 and levels[2] / levels[1] == pytest.approx(30, rel=0.05)
+    assert len(baselines) == 1 and levels[2] / levels[1] == pytest.approx(3, rel=0.05)
 
 
 @pytest.mark.skipif(not shutil.which("exiftool"), reason="needs exiftool")
