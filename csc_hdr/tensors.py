@@ -15,9 +15,21 @@ from csc_hdr.errors import InputError
 REC709_LUMINANCE = (0.2126, 0.7152, 0.0722)
 
 
+def _is_a_new_tensor_wrapped() -> bool:
+    """Sees `grad` and `jvp`, but not `vmap` alone."""
+    probe = torch.empty(0, device="cpu")
+    return torch.func.debug_unwrap(probe) is not probe
+
+
+# PyTorch has no public way to ask.
+_are_func_transforms_active = getattr(
+    torch._C, "_are_functorch_transforms_active", _is_a_new_tensor_wrapped
+)
+
+
 def is_transformed() -> bool:
     """Whether this runs under `torch.compile`, `torch.export` or a `torch.func` transform."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or _are_func_transforms_active()
 
 
 def is_plain_inference() -> bool:
@@ -34,7 +46,7 @@ def has_values(tensor: Tensor) -> bool:
 
 def is_surely_zero(tensor: Tensor) -> bool:
     """False wherever looking would break a trace or wait for a device."""
-    return has_values(tensor) and tensor.device.type == "cpu" and not tensor.any()
+    return tensor.device.type == "cpu" and has_values(tensor) and not tensor.any()
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -79,14 +91,21 @@ def as_real_tensor(values: object, name: str) -> Tensor:
     return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
 
 
-def check_image(image: Tensor, name: str) -> None:
+def check_image(image: Tensor, name: str, values: bool = True) -> None:
     if not isinstance(image, Tensor):
         raise InputError(f"{name} must be a tensor, not {type(image).__name__}")
     if image.ndim != 4 or image.shape[1] not in (1, 3) or image.numel() == 0:
         raise InputError(f"{name} must be (B, C, H, W) with C = 1 or 3, not {tuple(image.shape)}")
-    readable = image.is_floating_point() and has_values(image)
-    if readable and not torch.stack(torch.aminmax(image.detach())).isfinite().all():
+    if values and image.is_floating_point() and has_values(image):
+        finite_range(image, name)
+
+
+def finite_range(image: Tensor, name: str) -> tuple[float, float]:
+    """The least and the greatest value, for which a device is waited for once."""
+    least, most = torch.stack(torch.aminmax(image.detach())).tolist()
+    if not math.isfinite(least + most):
         raise InputError(f"{name} holds NaN or infinite values")
+    return least, most
 
 
 def mirror_pad(image: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
@@ -129,9 +148,14 @@ def gaussian_blur(image: Tensor, sigma: float, radius: int | None = None) -> Ten
     return blurred
 
 
+def ceil_div(length: int, step: int) -> int:
+    """Without a negative quotient, which ONNX would round the other way."""
+    return (length + step - 1) // step
+
+
 def repeat_to(pattern: Tensor, height: int, width: int) -> Tensor:
     """Repeat a periodic pattern over the last two axes."""
-    repeats = (-(-height // pattern.shape[-2]), -(-width // pattern.shape[-1]))
+    repeats = (ceil_div(height, pattern.shape[-2]), ceil_div(width, pattern.shape[-1]))
     return pattern.tile(repeats)[..., :height, :width]
 
 

@@ -12,6 +12,7 @@ from csc_hdr.cli.main import main
 from csc_hdr.evaluation.demo_scene import demo_scene
 
 ROOT = Path(__file__).parent.parent
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 settings.register_profile(
     "seeded",

@@ -52,7 +52,7 @@ def _without_constants(levels: np.ma.MaskedArray) -> np.ma.MaskedArray:
 
 
 def _phase_levels(blocks: Blocks) -> tuple[np.ma.MaskedArray, np.ndarray]:
-    """(tiles, 16): the log light of each place in a 4×4 cell, all centred alike; and the regions."""
+    """(tiles, 16): the log light of each place in a 4×4 cell, centred alike; and the regions."""
     position, centres = np.arange(SIDE), np.array([_REACH, SIDE - _REACH])
     tent = (1 - np.abs(position + 0.5 - centres[:, None]) / _REACH).clip(0)
     weights = (

@@ -67,7 +67,7 @@ def self_calibrate(
             f"{MOTION.finding}, so it is taken as coded by time", InputWarning, stacklevel=2
         )
     with plainly_on_cpu(gradients=True):
-        return found.apply(capture)
+        return found.apply(capture.cpu()).to(capture.device)
 
 
 def stated_parts(camera: Collection[str]) -> frozenset[str]:

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from csc_hdr.camera.data_parallel import teach_data_parallel
 from csc_hdr.camera.interop import TENSORS, register
 from csc_hdr.camera.masks import fit_mask
 from csc_hdr.camera.mosaic import at_sites, check_bayer, shift_pattern
-from csc_hdr.camera.optics import check_psf_channels
+from csc_hdr.camera.optics import check_psf_channels, one_if_all_equal
 from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing
 from csc_hdr.errors import InputError
@@ -94,11 +95,11 @@ class Capture:
 
     def to(self, *args: Any, **kwargs: Any) -> "Capture":
         """As `Tensor.to`."""
-        return self._map(lambda tensor: tensor.to(*args, **kwargs))
+        return self._move(lambda tensor: tensor.to(*args, **kwargs))
 
     def cuda(self, device: torch.device | int | None = None) -> "Capture":
         """With every tensor on a GPU."""
-        return self._map(lambda tensor: tensor.cuda(device))
+        return self._move(lambda tensor: tensor.cuda(device))
 
     def cpu(self) -> "Capture":
         """With every tensor on the CPU."""
@@ -108,7 +109,7 @@ class Capture:
         return self._map(Tensor.detach)
 
     def pin_memory(self) -> "Capture":
-        return self._map(Tensor.pin_memory)
+        return self._move(Tensor.pin_memory)
 
     def __len__(self) -> int:
         return self.image.shape[0]
@@ -139,9 +140,17 @@ class Capture:
         """A level that broadcasts against the scene, as one value for each sample of `image`."""
         return at_sites(level, self.bayer, *self.shape[2:]).expand(self.shape)
 
+    def _move(self, function: Callable[[Tensor], Tensor]) -> "Capture":
+        """A PSF that a batch repeats stays one in memory, where a GPU's solver can see that."""
+        moved = replace(self, psf=one_if_all_equal(self.psf))._map(function)
+        if moved.psf.shape != self.psf.shape:
+            moved.psf = moved.psf.expand(self.psf.shape)
+        return moved
+
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Capture":
         tensors: dict[str, Any] = {name: function(getattr(self, name)) for name in TENSORS}
         return replace(self, **tensors)
 
 
 register(Capture)
+teach_data_parallel(Capture)

@@ -18,7 +18,7 @@ from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing, mean_over, shares_of, shortest_share
 from csc_hdr.errors import InputError, check_version
 from csc_hdr.lazy import OnDemand
-from csc_hdr.tensors import as_real_tensor, check_image, has_values
+from csc_hdr.tensors import as_real_tensor, check_image, finite_range, has_values
 
 _STATE_VERSION = 2
 _PLAIN_SETTINGS = ("bits", "bayer", "dynamic_range", "metering")
@@ -201,17 +201,18 @@ class CodedCamera(nn.Module):
         capture = self._capture(image, mask, sensor_range)
         return replace(capture, shot_noise=noise[0], read_noise=noise[1]) if noise else capture
 
-    def interpret(self, image: Tensor) -> Capture:
+    def interpret(self, image: Tensor, *, check: bool = True) -> Capture:
         """Attach this camera's calibration to (B, C, H, W) integer codes or floats in [0, 1].
 
-        Without a `sensor_range`, results are in units of the sensor's saturation level.
+        Without a `sensor_range`, results are in units of the sensor's saturation level. With
+        `check=False`, the values are not looked at, so a device is not waited for.
         """
         image = as_real_tensor(image, "a coded image")
-        check_image(image, "a coded image")
+        check_image(image, "a coded image", values=False)
         top = 1 if image.is_floating_point() else 2 ** (self.bits or _FINEST_BITS) - 1
         image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
-        if has_values(image):
-            least, most = (float(extreme) for extreme in torch.aminmax(image.detach()))
+        if check and has_values(image):
+            least, most = finite_range(image, "a coded image")
             if least < 0 or most > top:
                 kind = "floats" if top == 1 else f"{top.bit_length()}-bit codes"
                 raise InputError(f"coded {kind} lie in [0, {top}], not in [{least:g}, {most:g}]")
@@ -236,13 +237,13 @@ class CodedCamera(nn.Module):
         radiance = as_real_tensor(radiance, "radiance")
         check_image(radiance, "radiance")
         radiance = radiance.to(torch.promote_types(radiance.dtype, torch.float32))
-        return blur(radiance.clamp_min(0), self._psf_for(radiance))
+        return blur(radiance.clamp_min(0), self.psf_for(radiance))
 
     def _attenuate(self, light: Tensor) -> tuple[Tensor, Tensor]:
         mask = self._mask_for(light)
         return mosaic(light * mask, self.bayer) if self.bayer else light * mask, mask
 
-    def _psf_for(self, image: Tensor) -> Tensor:
+    def psf_for(self, image: Tensor) -> Tensor:
         psf = self.psf
         learns = self._learns_psf or psf.requires_grad or isinstance(psf, nn.Parameter)
         as_built = psf.ndim == 4 and psf.itemsize > 2 and not learns
@@ -274,7 +275,7 @@ class CodedCamera(nn.Module):
         return Capture(
             image,
             mask=mosaic(mask, self.bayer) if self.bayer and mask.shape[1] == 3 else mask,
-            psf=self._psf_for(image),
+            psf=self.psf_for(image),
             sensor_range=sensor_range,
             response=self.response,
             bits=self.bits or _FINEST_BITS,

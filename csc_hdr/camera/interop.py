@@ -1,34 +1,30 @@
-"""Teaching PyTorch's tools to take a capture apart: pytrees, loaders, pickles, DataParallel."""
+"""Teaching PyTorch's tools to take a capture apart: pytrees, loaders and pickles."""
 
-import functools
 import json
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.parallel import scatter_gather
 from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from csc_hdr.camera.optics import pad_psf
+from csc_hdr.camera.optics import one_if_all_equal, pad_psf
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError
 
-if TYPE_CHECKING:
-    from csc_hdr.camera.capture import Capture
-
+Capture = Any  # its module registers it here, so this one cannot import it
 TENSORS = ("image", "mask", "psf", "sensor_range", "black", "shot_noise", "read_noise", "white")
 _Settings = tuple[str, float, tuple[float, ...], tuple[float, ...], int, str | None, str]
 
 
-def register(kind: "type[Capture]") -> None:
-    def unflatten(leaves: Iterable[Any], settings: _Settings) -> "Capture":
+def register(kind: type) -> None:
+    def unflatten(leaves: Iterable[Any], settings: _Settings) -> Capture:
         # Past the constructor's checks: a pytree's leaves may be anything, such as axis numbers.
-        capture = object.__new__(kind)
+        capture: Capture = object.__new__(kind)
         for name, leaf in zip(TENSORS, leaves, strict=True):
             setattr(capture, name, leaf)
         capture.response = Response(*settings[:4])
@@ -46,10 +42,9 @@ def register(kind: "type[Capture]") -> None:
     )
     default_collate_fn_map[kind] = collate
     torch.serialization.add_safe_globals([kind, Response])
-    _teach_data_parallel(kind)
 
 
-def _flatten(capture: "Capture") -> tuple[list[Tensor], _Settings]:
+def _flatten(capture: Capture) -> tuple[list[Tensor], _Settings]:
     if not torch.compiler.is_compiling() and "torchvision.transforms.v2" in sys.modules:
         _refuse_image_transforms()
     curve = capture.response
@@ -63,7 +58,7 @@ def _read_settings(text: str) -> tuple[Any, ...]:
     return (*parts, "attenuation")[:7]  # a program exported by release 0.2 names no coding
 
 
-def _flatten_with_keys(capture: "Capture") -> tuple[list[tuple[Any, Tensor]], _Settings]:
+def _flatten_with_keys(capture: Capture) -> tuple[list[tuple[Any, Tensor]], _Settings]:
     leaves, settings = _flatten(capture)
     return list(zip(map(pytree.GetAttrKey, TENSORS), leaves, strict=True)), settings
 
@@ -80,7 +75,7 @@ def _refuse_image_transforms() -> None:
         )
 
 
-def collate(captures: "Sequence[Capture]", **_: Any) -> "Capture":
+def collate(captures: Sequence[Capture], **_: Any) -> Capture:
     """Join captures along the batch axis."""
     if len({(c.image.shape[1:], c.response, c.bits, c.bayer, c.coded_by) for c in captures}) > 1:
         raise InputError(
@@ -95,36 +90,5 @@ def collate(captures: "Sequence[Capture]", **_: Any) -> "Capture":
         joined[name] = torch.cat(
             [p.expand(len(c), *shape) for p, c in zip(parts, captures, strict=True)]
         )
+    joined["psf"] = one_if_all_equal(joined["psf"]).expand_as(joined["psf"])
     return replace(captures[0], **joined)
-
-
-def _teach_data_parallel(kind: "type[Capture]") -> None:
-    """`scatter` and `gather` know only built-in containers and have no hook, so they are wrapped.
-
-    Left alone, every device would get the whole batch. Calls without a capture go straight through.
-    """
-
-    def is_capture(node: object) -> bool:
-        return isinstance(node, kind)
-
-    def one_row_an_image(capture: "Capture") -> "Capture":
-        return pytree.tree_map(lambda t: t.expand(len(capture), *t.shape[1:]), capture)
-
-    def wrap(function: Callable[..., Any], scatters: bool) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def on_leaves(*args: Any, **kwargs: Any) -> Any:
-            if not args or not any(map(is_capture, pytree.tree_leaves(args[0], is_capture))):
-                return function(*args, **kwargs)
-            tree = pytree.tree_map_only(kind, one_row_an_image, args[0], is_capture)
-            if scatters:
-                leaves, layout = pytree.tree_flatten(tree)
-                return [layout.unflatten(part) for part in function(leaves, *args[1:], **kwargs)]
-            joined = function([pytree.tree_leaves(part) for part in tree], *args[1:], **kwargs)
-            return pytree.tree_structure(tree[0]).unflatten(joined)
-
-        return on_leaves
-
-    scatter, gather = wrap(scatter_gather.scatter, True), wrap(scatter_gather.gather, False)
-    for home in (scatter_gather, torch.nn.parallel):
-        vars(home).update(scatter=scatter, gather=gather)
-    vars(sys.modules[torch.nn.DataParallel.__module__]).update(gather=gather)

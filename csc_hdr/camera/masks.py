@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.errors import InputError
-from csc_hdr.tensors import has_values, repeat_to, unexpanded
+from csc_hdr.tensors import ceil_div, has_values, repeat_to, unexpanded
 
 FOUR_EXPOSURES = (1 / 64, 1 / 8, 1 / 2, 1.0)
 DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
@@ -58,7 +58,7 @@ class Mask:
 
     def render(self, height: int, width: int, device: torch.device | str = "cpu") -> Tensor:
         """The (height, width) mask. A smaller one is the top left of a larger one."""
-        cells = self._cells(-(-height // self.block), -(-width // self.block), device)
+        cells = self._cells(ceil_div(height, self.block), ceil_div(width, self.block), device)
         if self.block > 1:
             cells = cells.repeat_interleave(self.block, 0).repeat_interleave(self.block, 1)
         return cells[:height, :width].contiguous()

@@ -7,7 +7,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.errors import InputError
-from csc_hdr.tensors import as_real_tensor, gaussian_taps, has_values, mirror_pad, no_autocast
+from csc_hdr.tensors import (
+    as_real_tensor,
+    gaussian_taps,
+    has_values,
+    is_surely_zero,
+    is_transformed,
+    mirror_pad,
+    no_autocast,
+)
 
 DEFAULT_PSF_SIGMA = 0.6
 _WIDEST_SIGMA = 20
@@ -48,6 +56,13 @@ def pad_psf(psf: Tensor, size: int) -> Tensor:
     """Centre an odd kernel in a square of odd `size`."""
     rows, columns = (size - psf.shape[-2]) // 2, (size - psf.shape[-1]) // 2
     return F.pad(psf, (columns, columns, rows, rows))
+
+
+def one_if_all_equal(psf: Tensor) -> Tensor:
+    """A batch of PSFs cut to its first, if it is known to repeat that without asking a device."""
+    if is_transformed() or len(psf) == 1 or psf.requires_grad:
+        return psf
+    return psf[:1] if psf.stride(0) == 0 or is_surely_zero(psf != psf[:1]) else psf
 
 
 def check_psf_channels(psf: Tensor, channels: int) -> None:

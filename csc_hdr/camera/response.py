@@ -112,9 +112,8 @@ class Response:
         """The range of exposures that round to the same code as each value."""
         top = 2**bits - 1
         if self.kind == "linear":  # the codes at the ends are half as wide
-            return ((value * top).round().sub_(top / 2).abs_().neg_() + (top + 1) / 2).clamp_(
-                0.5, 1
-            ) / top
+            from_the_middle = (value * top).round().sub_(top / 2).abs_()
+            return ((top + 1) / 2 - from_the_middle).clamp_(0.5, 1.0) / top
         edges = torch.arange(top + 2, dtype=value.dtype, device=value.device).sub(0.5) / top
         return self.decode(edges.clamp(0, 1)).diff()[(value * top).round().clamp(0, top).long()]
 
@@ -130,6 +129,16 @@ def _power(base: Tensor, exponent: float) -> Tensor:
 
 def _interpolate(query: Tensor, knots: tuple[float, ...], values: tuple[float, ...]) -> Tensor:
     x, y = query.new_tensor(knots), query.new_tensor(values)
-    right = torch.searchsorted(x, query.contiguous()).clamp(1, len(knots) - 1)
+    search = _bisect if torch.compiler.is_exporting() else torch.searchsorted
+    right = search(x, query.contiguous()).clamp(1, len(knots) - 1)
     fraction = (query - x[right - 1]) / (x[right] - x[right - 1]).clamp_min(1e-12)
     return torch.lerp(y[right - 1], y[right], fraction.clamp(0, 1))
+
+
+def _bisect(knots: Tensor, query: Tensor) -> Tensor:
+    """`searchsorted`, which ONNX lacks."""
+    below = torch.zeros_like(query, dtype=torch.long)
+    for power in reversed(range(len(knots).bit_length())):
+        further = (below + 2**power).clamp_max(len(knots))
+        below = torch.where(knots[further - 1] < query, further, below)
+    return below

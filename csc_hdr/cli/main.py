@@ -95,7 +95,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.npz",
         help="keep the calibration that was used",
     )
-    options.add_camera_options(parser, simulated=False)
+    options.add_camera_options(parser, use="read")
     raw = parser.add_argument_group(
         "raw files (by default, the pattern and all levels are estimated from the data)"
     )
@@ -157,6 +157,22 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     options.add_file_options(parser)
 
 
+def _export(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=True, help="FILE.onnx or FILE.pt2")
+    parser.add_argument(
+        "--channels", type=int, choices=(1, 3), help="default 1 for a mosaic, and otherwise 3"
+    )
+    options.add_model_options(parser)
+    options.add_camera_options(parser, use="built in")
+
+
+def _check_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cuda", help="cuda (default), cuda:N, mps or cpu")
+    parser.add_argument(
+        "--size", type=options.positive_int, default=512, metavar="N", help="of the scene (512)"
+    )
+
+
 def _preview(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="an HDR image; a capture for --view clipping")
     parser.add_argument("-o", "--output", type=Path, required=True, help="PNG or JPEG")
@@ -185,7 +201,7 @@ def _preview(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--display-peak", type=positive_float, default=200.0, metavar="CD_M2")
     parser.add_argument("--display-black", type=float, default=0.8, metavar="CD_M2")
     parser.add_argument("--ambient", type=float, default=60.0, metavar="LUX")
-    options.add_camera_options(parser, simulated=False)
+    options.add_camera_options(parser, use="read")
 
 
 def _compress(parser: argparse.ArgumentParser) -> None:
@@ -212,9 +228,11 @@ _COMMANDS = {
         "recover HDR images from coded images, sensor dumps or raw files",
     ),
     "calibrate": (_calibrate, "measure a masked camera from flat-field and dark frames"),
+    "export": (_export, "write the trained solver for one camera, as ONNX or for torch.export"),
     "preview": (_preview, "make a picture of an HDR image"),
     "compress": (_compress, "store an HDR image as sparse maps"),
     "decompress": (_decompress, "restore a compressed image"),
+    "check-device": (_check_device, "compare a GPU with the CPU, and print a report"),
 }
 
 
@@ -227,4 +245,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
             commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         )
     args = parser.parse_args(arguments)
-    return run_command(lambda: import_module(f"csc_hdr.cli.{args.command}").run(args))
+    module = f"csc_hdr.cli.{args.command.replace('-', '_')}"
+    return run_command(lambda: import_module(module).run(args))

@@ -45,14 +45,16 @@ def add_sensor_options(group: argparse._ActionsContainer) -> None:
     )
 
 
-def add_camera_options(parser: argparse.ArgumentParser, simulated: bool = True) -> None:
-    """For a camera that photographs scenes, or for one whose captures are read."""
+def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") -> None:
+    """For a camera that is `simulated`, whose captures are `read`, or that is `built in`."""
+    read = use == "read"
     group = parser.add_argument_group("camera")
     group.add_argument(
         "--mask",
         help="a file, or KIND[:LEVELS]: four-exposure (default), binary, gaussian, uniform, "
         "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8, dual-iso:… or none"
-        + ("" if simulated else "; auto finds a periodic one"),
+        + "; auto finds a periodic one"
+        * read,
     )
     group.add_argument(
         "--mask-block", type=positive_int, metavar="N", help="side of the mask's cells in pixels"
@@ -63,7 +65,7 @@ def add_camera_options(parser: argparse.ArgumentParser, simulated: bool = True) 
     group.add_argument(
         "--psf",
         help="a file, gaussian:SIGMA (default gaussian:0.6) or none"
-        + ("" if simulated else " (default for raw files and with --mask auto)"),
+        + " (default for raw files and with --mask auto)" * read,
     )
     add_sensor_options(group)
     group.add_argument(
@@ -84,15 +86,15 @@ def add_camera_options(parser: argparse.ArgumentParser, simulated: bool = True) 
         "--coded-by",
         choices=("attenuation", "time"),
         help="time if the mask's levels are exposure times, so that pixels see motion differently"
-        + ("" if simulated else " (default: attenuation, unless the picture shows motion)"),
+        + " (default: attenuation, unless the picture shows motion)" * read,
     )
-    if simulated:
+    if use == "simulated":
         group.add_argument(
             "--metering",
             choices=("paper", "highlights"),
             help="clip the fewest values (default), or expect the least visible error",
         )
-    else:
+    if read:
         group.add_argument(
             "--no-self-calibration",
             action="store_true",
@@ -187,6 +189,10 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
         "--filters", type=Path, metavar="FILE", help="a filter bank for admm and paper"
     )
     parser.add_argument("--iterations", type=positive_int, metavar="N", help="for admm and paper")
+    add_model_options(parser)
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weights", type=Path, metavar="FILE", help="a trained model for unrolled")
     parser.add_argument(
         "--preset", choices=PRESETS, help="of unrolled: fast gives up a little quality for speed"

@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from csc_hdr.calibration.record import Calibration
@@ -15,6 +14,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.clipping import clipped_shares
 from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_files
+from csc_hdr.cli.devices import device_named
 from csc_hdr.cli.options import solver_arguments
 from csc_hdr.cli.records import record_of
 from csc_hdr.cli.sequences import Frame
@@ -36,7 +36,7 @@ def run(args: Namespace) -> int:
     method = choose_method(args.method, args.filters, args.iterations)
     solver_options = solver_arguments(args)
     check_options([method], **solver_options)
-    device = _device(args.device)
+    device = device_named(args.device)
     source = CaptureSource(args)
     frames = _plan(args, source)
     show_progress = not (args.quiet or sequences.is_sequence(args)) and sys.stderr.isatty()
@@ -170,14 +170,3 @@ def _plan(args: Namespace, source: CaptureSource) -> list[Frame]:
         format_of(args.save_calibration, {".npz": "npz"})
         check_output(args.save_calibration, [*inputs, *(frame.source for frame in frames)])
     return frames
-
-
-def _device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.zeros(1, device=name).device
-    except Exception as error:  # torch reports a missing backend in several types
-        raise InputError(
-            f"cannot use the device {name!r}: {str(error).splitlines()[0][:100]}"
-        ) from error

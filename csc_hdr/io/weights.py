@@ -137,7 +137,7 @@ def _model_of(state: dict[str, Any]) -> TrainedModel:
     if {n: w.shape for n, w in weights.items()} != {n: t.shape for n, t in state.items()}:
         raise InputError("damaged: its weights are not those of one model")
     for name, weight in weights.items():  # far quicker than `load_state_dict`
-        weight.data = state[name].to(weight.device, torch.float32, copy=True)
+        weight.detach().copy_(state[name])
     total = torch.stack([weight.data.sum() for weight in weights.values()])
     if has_values(total) and not total.isfinite().all():
         raise InputError("the weights hold NaN or infinite values")

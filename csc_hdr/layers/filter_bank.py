@@ -46,8 +46,9 @@ class FilterBank(nn.Module):
         """Gaussian noise of unit norm."""
         if count < 1 or size < 1:
             raise InputError(f"a bank needs a positive count and size, not {count} and {size}")
-        noise = torch.randn(count, size, size, generator=torch.Generator().manual_seed(seed))
-        return cls(noise / noise.norm(dim=(1, 2), keepdim=True))
+        generator = torch.Generator("cpu").manual_seed(seed)  # the same bank on every device
+        noise = torch.randn(count, size, size, generator=generator, device="cpu")
+        return cls((noise / noise.norm(dim=(1, 2), keepdim=True)).to(torch.get_default_device()))
 
     def analyse(self, image: Tensor) -> Tensor:
         """Dᵀ: from (B, C, H, W) to (B, C, K, H, W) maps."""

@@ -107,6 +107,11 @@ class UnrolledLearner(Learner):
         return MuonAdam(groups, self.learning_rate)
 
     def training_step(self, batch: Batch) -> Tensor:
+        loss = self.loss_on(batch)
+        self.log_training(loss=loss.detach())
+        return loss
+
+    def loss_on(self, batch: Batch) -> Tensor:
         samples, precision = batch.measurements.at_least_float32(), self.model.banks[0].weight.dtype
         if precision == torch.float32:
             precision = fastest_precision(self.device)
@@ -114,11 +119,9 @@ class UnrolledLearner(Learner):
         with no_autocast(self.device):
             with self._mode():
                 estimate = self.model(samples, precision).radiance * batch.unit
-            loss = self._loss(
+            return self._loss(
                 estimate, batch.truth, batch.unit, batch.counted, batch.twinned, blind_areas(batch)
             )
-        self.log_training(loss=loss.detach())
-        return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), _LONGEST_GRADIENT)

@@ -15,7 +15,7 @@ from csc_hdr.calibration.plausibility import Watchdog
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.camera.optics import normalise_psf
+from csc_hdr.camera.optics import normalise_psf, one_if_all_equal
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.tiling import Span, plan_tiles
@@ -27,6 +27,10 @@ DEFAULT_MEMORY_BUDGET = 1_000_000_000
 _NO_GRAPH = (
     "train() was called, but the reconstructor records no graph, so its parameters get no "
     "gradient; pass differentiable=True to train them, or differentiable=False to keep them fixed"
+)
+_NOT_SCATTERED = (
+    "this replica was given a whole Capture, not its share; use nn.DataParallel, and make it after "
+    "Capture has been imported"
 )
 _NO_MOTION = (
     "the capture is coded by time, but this method takes all exposures for one instant, so "
@@ -44,7 +48,8 @@ class Reconstructor(nn.Module):
         progress: show a progress bar.
         differentiable: whether to record a graph, which takes many times the memory. By default
             one is recorded only if the input requires gradients.
-        check: warn if a capture contradicts its calibration. That waits for the device.
+        check: refuse values that are not finite, and warn if a capture contradicts its
+            calibration. Each waits for the device once.
     """
 
     def __init__(
@@ -140,7 +145,7 @@ class Reconstructor(nn.Module):
     def _tile_pixels(self, capture: Capture) -> int:
         return int(self.memory_budget / 300)
 
-    def _unsuited_to(self, capture: Capture) -> str | None:
+    def _unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
         """Why this method will not do justice to such a capture."""
         return _NO_MOTION if capture.coded_by == "time" else None
 
@@ -155,13 +160,17 @@ class Reconstructor(nn.Module):
         """A checked capture on this module's device, in float32 or better."""
         if not isinstance(coded, (Capture, Tensor, np.ndarray)):
             raise InputError(f"expected a Capture or a tensor, not {type(coded).__name__}")
-        capture = coded if isinstance(coded, Capture) else self.camera.interpret(coded)
-        check_image(capture.image, "a coded image")
+        if isinstance(capture := coded, Capture):
+            check_image(capture.image, "a coded image", self.check)
+        else:
+            capture = self.camera.interpret(capture, check=self.check)
         device = next(chain(self.parameters(), self.buffers(), [self.camera.psf])).device
+        if getattr(self, "_is_replica", False) and capture.device != device:
+            warnings.warn(_NOT_SCATTERED, InputWarning, stacklevel=2)
         if capture.dtype.itemsize == 2 and capture.dtype.is_floating_point:
             capture = _from_half_precision(capture)
         capture = capture.to(device, torch.promote_types(capture.dtype, torch.float32))
-        capture = _with_one_psf(capture)
+        capture = replace(capture, psf=one_if_all_equal(capture.psf))
         if not is_transformed() and (doubt := self._unsuited_to(capture)):
             warnings.warn(doubt, InputWarning, stacklevel=2)
         if (
@@ -191,13 +200,6 @@ class Reconstructor(nn.Module):
             self._warned_of_no_graph = True
             warnings.warn(_NO_GRAPH, InputWarning, stacklevel=2)
         return False
-
-
-def _with_one_psf(capture: Capture) -> Capture:
-    """A `DataLoader` repeats it for each image. Only a CPU can compare them without waiting."""
-    psf = capture.psf
-    comparable = len(psf) > 1 and has_values(psf) and psf.is_cpu and not psf.requires_grad
-    return replace(capture, psf=psf[:1]) if comparable and (psf == psf[:1]).all() else capture
 
 
 def _from_half_precision(capture: Capture) -> Capture:

@@ -1,6 +1,7 @@
 """The public module."""
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import kind_of, still
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.errors import InputError
+from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import (
     load_filters,
@@ -117,6 +118,20 @@ class CSCHDRReconstructor(Reconstructor):
         else:
             save_models(path, self.solver.models)
 
+    def export(self, path: PathLike, *, channels: int | None = None) -> None:
+        """Write the trained solver with its `camera` built in, as `.onnx` or as `.pt2`.
+
+        The file takes (N, C, H, W) codes over full scale, gives radiance, and loads without this
+        package. C is `channels`: by default 1 for a mosaic, and otherwise 3.
+        """
+        from csc_hdr.methods.exporting import export_model
+
+        if not isinstance(self.solver, TrainedSolver):
+            raise InputError("only the trained solver can be exported; use pretrained()")
+        if doubt := self._unsuited_to(self.camera):
+            warnings.warn(doubt, InputWarning, stacklevel=2)
+        export_model(path, self.solver.model_for(self.camera), self.camera, channels)
+
     def project(self) -> None:
         """After a training step, hold the filters to ‖d‖ ≤ 1 and the camera to what is physical."""
         for module in self.modules():
@@ -182,7 +197,7 @@ class CSCHDRReconstructor(Reconstructor):
         pixels = int(self.memory_budget / self.solver.model_for(capture).bytes_per_pixel)
         return min(pixels, _CPU_TILE_PIXELS) if capture.device.type == "cpu" else pixels
 
-    def _unsuited_to(self, capture: Capture) -> str | None:
+    def _unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
         if isinstance(self.solver, ClassicalSolver):
             return super()._unsuited_to(capture)
         model, kind = self.solver.model_for(capture), kind_of(capture)
@@ -195,7 +210,5 @@ class CSCHDRReconstructor(Reconstructor):
 
     def _asks_for_gradients(self) -> bool:
         # Nobody makes β a parameter but to learn it.
-        weights = (
-            self.solver.iterations.parameters() if isinstance(self.solver, ClassicalSolver) else ()
-        )
-        return any(weight.requires_grad for weight in weights) or super()._asks_for_gradients()
+        learns = isinstance(self.solver, ClassicalSolver) and self.solver.learns_its_weights
+        return learns or super()._asks_for_gradients()

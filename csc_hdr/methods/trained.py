@@ -1,5 +1,6 @@
 """The trained solver: a model for each kind of capture, of this release or an earlier one."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import KINDS, kind_of, stand_ins
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.errors import InputWarning
 from csc_hdr.methods.released.architecture import ReleasedArchitecture
 from csc_hdr.methods.released.model import ReleasedModel
 from csc_hdr.methods.solution import Solution
@@ -18,6 +21,10 @@ from csc_hdr.methods.unrolled.model import UnrolledADMM
 
 # Each kind's place in a `state_dict`.
 _NAMES = {kind: f"{kind.replace('-', '_')}_model".replace("colour_", "") for kind in KINDS}
+_REPLACED = (
+    "this state_dict is of another architecture, so the model's parameters were replaced; an "
+    "optimiser that was made before holds none of them, and must be made again"
+)
 
 
 class TrainedSolver(nn.Module):
@@ -36,7 +43,7 @@ class TrainedSolver(nn.Module):
         held = {kind: getattr(self, name) for kind, name in _NAMES.items()}
         return {kind: model for kind, model in held.items() if model is not None}
 
-    def model_for(self, capture: Capture | Measurements) -> TrainedModel:
+    def model_for(self, capture: Capture | CodedCamera | Measurements) -> TrainedModel:
         return choose_model(self.models, kind_of(capture))
 
     def forward(
@@ -44,7 +51,7 @@ class TrainedSolver(nn.Module):
         measurements: Measurements,
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
-        system: Tensor | None = None,
+        system: Any = None,
     ) -> Solution:
         value = measurements.value
         precision = self.precision or (
@@ -59,10 +66,12 @@ class TrainedSolver(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if f"{prefix}model.bank.weight" in state:
-            like = self.models["colour"]
-            for name in _NAMES.values():
-                held = getattr(self, name)
-                setattr(self, name, model_to_load(state, f"{prefix}{name}.", held, like))
+            before = self.models
+            for kind, name in _NAMES.items():
+                model = model_to_load(state, f"{prefix}{name}.", before.get(kind), before["colour"])
+                setattr(self, name, model)
+            if any(model is not before.get(kind) for kind, model in self.models.items()):
+                warnings.warn(_REPLACED, InputWarning, stacklevel=2)
         super()._load_from_state_dict(state, prefix, *args)
 
 

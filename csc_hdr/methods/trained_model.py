@@ -14,8 +14,16 @@ from csc_hdr.layers.filter_bank import StridedBank
 from csc_hdr.methods.solution import Solution
 from csc_hdr.tensors import has_values
 
+
+def _cpu_has_bfloat16() -> bool:
+    if hasattr(torch.cpu, "get_capabilities"):
+        return any(map(torch.cpu.get_capabilities().get, ("amx_bf16", "avx512_bf16")))
+    older = ("_is_amx_tile_supported", "_is_avx512_bf16_supported")
+    return any(getattr(torch.cpu, name, bool)() for name in older)
+
+
 # Asked once, since `torch.compile` cannot trace the question.
-_CPU_HAS_BFLOAT16 = torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported()
+_CPU_HAS_BFLOAT16 = _cpu_has_bfloat16()
 
 
 class TrainedModel(nn.Module):
@@ -40,15 +48,15 @@ class TrainedModel(nn.Module):
     def banks(self) -> list[StridedBank]:
         return [module for module in self.modules() if isinstance(module, StridedBank)]
 
-    def system(self, psf: Tensor) -> Tensor | None:
+    def system(self, psf: Tensor) -> Any:
         """What all tiles of a capture share of the z-step."""
-        return None
+        raise NotImplementedError
 
     def forward(
         self,
         measurements: Measurements,
         precision: torch.dtype,
-        system: Tensor | None = None,
+        system: Any = None,
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:

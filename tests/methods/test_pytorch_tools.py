@@ -153,23 +153,6 @@ def test_a_capture_is_a_pytree_that_a_default_load_reads(crops):
     assert_same_capture(torch.load("a.pt")["batch"], capture)
 
 
-def test_data_parallel_gives_each_device_its_share(monkeypatch, crops):
-    from torch.nn.parallel._functions import Gather, Scatter
-
-    monkeypatch.setattr(
-        Scatter, "apply", lambda devices, _, dim, whole: whole.chunk(len(devices), dim)
-    )
-    monkeypatch.setattr(Gather, "apply", lambda _, dim, *parts: torch.cat(parts, dim))
-    capture, wrapper = CodedCamera()(crops), nn.DataParallel(nn.Identity())
-    wrapper.dim = 0
-    shares, options = wrapper.scatter((capture, crops), {"name": "a"}, [0, 1])
-    assert options == ({"name": "a"},) * 2
-    for (part, truth), images in zip(shares, (slice(0, 2), slice(2, 3)), strict=True):
-        assert_same_capture(part, capture[images])
-        assert torch.equal(truth, crops[images])
-    assert_same_capture(wrapper.gather([part for part, _ in shares], 0), capture)
-
-
 @pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
 @pytest.mark.parametrize("method", ["classical", "trained"])
 def test_lightning_s_true_precisions(method, precision, scene):
@@ -242,7 +225,12 @@ def test_fine_tuned_weights_are_saved_and_loaded(bayer, crops):
     tuned.project()
     tuned.save("tuned.pt")
     other = CSCHDRReconstructor.pretrained(preset="fast")
-    other.load_state_dict(tuned.state_dict())
+    with pytest.warns(InputWarning, match="optimiser that was made before"):
+        other.load_state_dict(tuned.state_dict())
+    held = [*other.parameters()]
+    with warnings.catch_warnings(action="error"):
+        other.load_state_dict(tuned.state_dict())
+    assert all(a is b for a, b in zip(held, other.parameters(), strict=True))
     with torch.no_grad():
         for loaded in (CSCHDRReconstructor.pretrained("tuned.pt"), other):
             assert torch.equal(loaded(capture), tuned(capture))

@@ -149,7 +149,6 @@ def test_gradcheck(method):
 @pytest.mark.parametrize("method", ["paper", "admm", "unrolled", "interpolation"])
 @pytest.mark.parametrize("bayer", [None, "RGGB"])
 def test_everything_stays_on_the_device(method, bayer, fake_cuda):
-    """Fake tensors have no values, so this also shows that nothing waits for the device."""
     reconstructor, camera = quick(method), CodedCamera(bayer=bayer, shot_noise=1e-4)
     with FakeTensorMode(allow_non_fake_inputs=True):
         state = {

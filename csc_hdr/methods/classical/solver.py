@@ -72,6 +72,12 @@ class ClassicalSolver(nn.Module):
     def filters(self) -> Tensor:
         return self.bank.weight if isinstance(self.bank, FilterBank) else self.bank
 
+    @property
+    def learns_its_weights(self) -> bool:
+        """Whether β or λ wants a gradient. In a replica, `parameters` would not find them."""
+        held = (getattr(module, "value", None) for module in self.iterations.modules())
+        return any(isinstance(value, Tensor) and value.requires_grad for value in held)
+
     def bytes_per_pixel(self, device: torch.device) -> int:
         """One channel's maps, the filters' spectra, the image's planes, and a chunk's scratch."""
         count = len(self.filters)

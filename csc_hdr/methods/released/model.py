@@ -31,11 +31,15 @@ class ReleasedModel(ReleasedNetwork):
     bytes_per_pixel = 1400
     _cached: tuple[tuple[object, ...], Tensor] | None = None
 
+    def system(self, psf: Tensor) -> dict[tuple[int, int], Tensor]:
+        """Room for the inverse, which depends on a tile's size."""
+        return {}
+
     def forward(
         self,
         measurements: Measurements,
         precision: torch.dtype,
-        system: Tensor | None = None,
+        system: dict[tuple[int, int], Tensor] | None = None,
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:
@@ -71,11 +75,13 @@ class ReleasedModel(ReleasedNetwork):
                 callback(len(history), history[-1])
 
         value = measurements.value
-        inverse = self._inverse(measurements.psf, (rows // 2, columns // 2))
+        inverses, size = {} if system is None else system, (rows // 2, columns // 2)
+        if size not in inverses:
+            inverses[size] = self._inverse(measurements.psf, size)
         found = self.decompose(
             padded.as_rgb(),
             precision,
-            inverse,
+            inverses[size],
             record if keep_maps or callback is not None else None,
         )
 
@@ -100,7 +106,7 @@ class ReleasedModel(ReleasedNetwork):
         return fill_hollow_highlights(radiance, capture) if mended else radiance
 
     def _inverse(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
-        """Tiles and frames share their system, so the last one is kept."""
+        """Frames share their system, so the last one is kept where it can be recognised."""
         if torch.is_grad_enabled() or psf.device.type != "cpu" or not has_values(psf):
             return self.invert(psf, size)
         sources = (psf, self.bank.weight, self.log_damping)

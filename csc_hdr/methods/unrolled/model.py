@@ -29,6 +29,7 @@ from csc_hdr.methods.trained_model import TrainedModel, residuals_of
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.context import Context
 from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage, SteeredStep
+from csc_hdr.tensors import ceil_div
 
 SIZE_MULTIPLE = 16
 _GRID = (8, 8)  # on which the z-step is derived; its filter has died out well within that
@@ -117,7 +118,8 @@ class UnrolledADMM(TrainedModel):
         radiance = picture(self.output(problem, iterate, offset))
         if not keep_maps:
             return Solution.of_radiance(radiance)
-        maps = iterate.maps[..., top // 2 :, left // 2 :][..., : -(-height // 2), : -(-width // 2)]
+        maps = iterate.maps[..., top // 2 :, left // 2 :]
+        maps = maps[..., : ceil_div(height, 2), : ceil_div(width, 2)]
         offset = picture(from_planes(offset).exp())
         return Solution(radiance, offset, maps.to(radiance.dtype), torch.stack(history))
 
@@ -143,7 +145,11 @@ def _aligned(measurements: Measurements) -> tuple[Measurements, int, int]:
     """Padded with missing samples to start on red and to end on a multiple; and by how much."""
     bayer, (height, width) = measurements.bayer, measurements.value.shape[2:]
     top, left = distance_to_red(bayer) if bayer else (0, 0)
-    bottom, right = -(top + height) % SIZE_MULTIPLE, -(left + width) % SIZE_MULTIPLE
-    if top or left or bottom or right:
+    # Not by `%`, so that an exporter can tell that any size becomes a multiple.
+    bottom, right = (
+        ceil_div(side, SIZE_MULTIPLE) * SIZE_MULTIPLE - side
+        for side in (top + height, left + width)
+    )
+    if torch.compiler.is_exporting() or top or left or bottom or right:
         measurements = measurements.padded(top, bottom, left, right)
     return measurements if bayer else measurements.as_rgb(), top, left

@@ -1,0 +1,119 @@
+"""The trained solver and one camera as a file that runs without this package."""
+
+import copy
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.export import Dim, ExportedProgram
+
+from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
+from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
+from csc_hdr.errors import InputError
+from csc_hdr.io.files import PathLike, check_output, writing
+from csc_hdr.methods.trained_model import TrainedModel
+from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM
+from csc_hdr.tensors import plainly_on_cpu
+
+_AXES = {0: "batch", 2: "height", 3: "width"}
+_EXAMPLE = {0: 2, 2: 4 * SIZE_MULTIPLE, 3: 6 * SIZE_MULTIPLE}
+_OPSET = 18
+_FOLD_ALL_WEIGHTS: dict[str, Any] = {"input_size_limit": 2**18, "output_size_limit": 2**18}
+
+
+class _CodesToRadiance(nn.Module):
+    system: Tensor
+
+    def __init__(self, model: UnrolledADMM, camera: CodedCamera) -> None:
+        super().__init__()
+        self.model, self.camera = model, camera
+        # Derived here, so that the graph holds a short filter and no complex numbers.
+        self.register_buffer("system", model.system(camera.psf_for(model.bank.weight)))
+
+    def forward(self, codes: Tensor) -> Tensor:
+        capture = self.camera.interpret(codes)
+        radiance = self.model(measure(capture), torch.float32, self.system).radiance
+        return radiance.clamp_min(0) * radiance_unit(capture, peak_exposure(capture))
+
+
+def export_model(
+    path: PathLike, model: TrainedModel, camera: CodedCamera, channels: int | None = None
+) -> None:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".onnx", ".pt2"):
+        raise InputError(f"{path}: a model is exported as .onnx or .pt2")
+    if suffix == ".onnx" and not find_spec("onnxscript"):
+        raise InputError('writing ONNX needs the extra of that name: pip install ".[onnx]"')
+    if not isinstance(model, UnrolledADMM):
+        raise InputError(
+            "weights of releases 0.1 and 0.2 solve on a grid of the image's own size, so they "
+            "cannot be exported; use the shipped weights, or train again"
+        )
+    check_output(path)
+    with plainly_on_cpu(), _quietly(), writing(path) as temporary:
+        parts: Any = (copy.deepcopy(m).to("cpu", torch.float32) for m in (model, camera))
+        module = _CodesToRadiance(*parts).requires_grad_(False).eval()
+        program, free = _trace(module, channels)
+        if suffix == ".onnx":
+            temporary.write_bytes(_as_onnx(program, free))
+        else:
+            with temporary.open("wb") as file:
+                torch.export.save(program, file)
+
+
+def _trace(module: _CodesToRadiance, channels: int | None) -> tuple[ExportedProgram, list[int]]:
+    """The program, and the axes that are free."""
+    camera = module.camera
+    if channels not in (None, 1, 3) or (channels == 3 and camera.bayer):
+        raise InputError(f"a mosaic has 1 channel and other captures 1 or 3, not {channels}")
+    planes = [getattr(camera, name) for name in ("mask", *LEVELS)]
+    shapes = [(1,) * (4 - p.ndim) + p.shape for p in planes if isinstance(p, Tensor)]
+    fixed = {axis: shape[axis] for shape in shapes for axis in _AXES if shape[axis] > 1}
+    batch, height, width = (_EXAMPLE | fixed).values()
+    example = torch.zeros(batch, channels or (1 if camera.bayer else 3), height, width)
+    camera.interpret(example)  # so that what does not fit is said plainly, and not in a trace
+    free = [axis for axis in _AXES if axis not in fixed]
+    sizes = dict.fromkeys(free, Dim.DYNAMIC)
+    program = torch.export.export(module, (example,), dynamic_shapes=(sizes,), strict=False)
+    program.example_inputs = None
+    return program, free
+
+
+def _as_onnx(program: ExportedProgram, free: list[int]) -> bytes:
+    from onnxscript import optimizer
+
+    exported = torch.onnx.export(
+        program,
+        input_names=["codes"],
+        output_names=["radiance"],
+        dynamic_shapes=({axis: _AXES[axis] for axis in free},),
+        opset_version=_OPSET,
+        optimize=False,
+        verbose=False,
+    )
+    assert exported is not None
+    # Not the whole optimiser: it takes a guard such as `+ 1e-9` for `+ 0`, which leaves NaNs.
+    optimizer.fold_constants(exported.model, onnx_shape_inference=True, **_FOLD_ALL_WEIGHTS)
+    optimizer.remove_unused_nodes(exported.model)
+    for node in exported.model.graph:
+        node.metadata_props.clear()  # stack traces, which are half of the file
+    return exported.model_proto.SerializeToString()
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporters remark on their own insides, which no user can act on."""
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            for category in (FutureWarning, DeprecationWarning):
+                warnings.simplefilter("ignore", category)
+            yield
+    finally:
+        logging.disable(logging.NOTSET)

@@ -1,0 +1,69 @@
+"""An exported model in ONNX Runtime and OpenVINO, beside eager PyTorch. Their telemetry is off."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.masks import Mask
+from csc_hdr.errors import InputError
+from csc_hdr.evaluation.timing import time_calls
+from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.metrics.scores import pu21_psnr
+
+Runner = Callable[[np.ndarray], np.ndarray]
+
+
+def beside_eager(scene: Tensor, presets: list[str], repeats: int) -> dict[str, float]:
+    """On a dual-ISO mosaic of the scene."""
+    if not find_spec("onnxruntime"):
+        raise InputError('this part of the benchmark needs pip install ".[openvino]"')
+    sensor = {"psf": None, "bayer": "RGGB", "response": "linear", "bits": 14}
+    camera = CodedCamera(Mask("interleaved", block=2), metering="highlights", **sensor)  # type: ignore[arg-type]
+    camera.sensor_range = tuple(camera(scene).sensor_range[0].tolist())
+    codes, figures = camera(scene).image, {}
+    for preset in presets:
+        model = CSCHDRReconstructor.pretrained(preset=preset, camera=camera, check=False)
+        with tempfile.TemporaryDirectory() as folder:
+            model.export(path := Path(folder, "model.onnx"))
+            runners = {"ONNX Runtime": _onnx_runtime(path)}
+            if find_spec("openvino"):
+                runners["OpenVINO, float32"] = _openvino(path, {"INFERENCE_PRECISION_HINT": "f32"})
+                runners["OpenVINO, its own precision"] = _openvino(path, {})
+        works = [partial(model, codes), *(partial(run, codes.numpy()) for run in runners.values())]
+        eager, *others = time_calls(works, repeats, codes.device)
+        best, *scores = (pu21_psnr(torch.as_tensor(work()), scene) for work in works)
+        figures[f"{preset}, eager (s)"] = eager
+        for name, seconds, score in zip(runners, others, scores, strict=True):
+            figures[f"{preset}, {name}, times faster"] = eager / seconds
+            figures[f"{preset}, {name}, below eager (dB)"] = best - score
+    return figures
+
+
+def _onnx_runtime(path: Path) -> Runner:
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    # Its idle threads would slow whatever is timed next.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    session = onnxruntime.InferenceSession(path, options)
+    return lambda codes: session.run(None, {"codes": codes})[0]
+
+
+def _openvino(path: Path, options: dict[str, str]) -> Runner:
+    sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
+    import openvino
+
+    threads = {"INFERENCE_NUM_THREADS": torch.get_num_threads()}
+    compiled = openvino.Core().compile_model(path, "CPU", options | threads)
+    return lambda codes: compiled(codes)[0]
