@@ -12,7 +12,8 @@ import torch
 
 from csc_hdr.silence import OWN_THREADS
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def can_pair() -> bool:

@@ -112,4 +112,4 @@ def _roughness(blocks: Blocks, triplets: Triplets) -> np.ndarray:
     hemmed = (clipping[middle] == 0) & (
         alike & (clipping[far] > 0) & (mask[far] <= mask[middle])
     ).all(0)
-    return np.max([step(*triplets.index[1:]) / 2, outward.mean(0), 9 * hemmed * light[middle]], 0)
+    return np.max([step(*triplets.index[1:]) / 2, outward.mean(0), 1e9 * hemmed], 0)

@@ -34,6 +34,8 @@ def is_banded(capture: Capture, axis: int) -> bool:
     echo = max(abs(np.mean(unit[lag:] * unit[:-lag])) for lag in range(1, len(unit) // 3))
     blocks, dim = lines.blocks, lines.dim_steps
     mask, present = blocks.mask, blocks.mask[blocks.mask > 0]
+    if blocks.unclipped[(mask > 0) & (mask < 1.4 * present.min())].mean() < 0.5:
+        return False  # the few that rise above the lowest code are no fair sample
     if present.max() > 2 * present.min():
         no_light = dim > 4 * _shared_steps(blocks, mask > present.max() / 1.4, axis)[0]
     else:

@@ -97,8 +97,9 @@ class Estimator:
             found.psf = sigma
         if timed and self.stated.shape[2:] == (SIDE, SIDE):
             self._estimate_where_calm()
-        if not (responded or timed) and self._looks_at("response"):
-            self._doubt_the_rest()
+        if not responded and self._looks_at("response") and (doubt := self._remaining_doubt()):
+            # What is amiss even where all is calm made the exposures disagree, and not motion.
+            found.coded_by, found.doubts = None, [d for d in found.doubts if d != FLICKER] + [doubt]
         return found
 
     def _looks_at(self, part: str) -> bool:
@@ -299,16 +300,15 @@ class Estimator:
         self._fit_exposures(1.0, last=True)
         self.stated, self.found.doubts = whole, doubts
 
-    def _doubt_the_rest(self) -> None:
+    def _remaining_doubt(self) -> Doubt | None:
         name = self._nominal().capture.response.name
         if (bend := self.fit.bend(self.exposures, all_over=True)) > MOST_BEND:
             finding = f"the response, {name}, contradicts the data by {bend:.0%}; no named one fits"
-            self.found.doubts.append(
-                Doubt(finding, "inverse_response" if name == "table" else "response")
-            )
-        elif not self.rough and np.abs(self.exposures.mask.log_gains).max() > _LEAST_MISFIT:
+            return Doubt(finding, "inverse_response" if name == "table" else "response")
+        if not self.rough and np.abs(self.exposures.mask.log_gains).max() > _LEAST_MISFIT:
             finding = f"under the response {name}, the mask's levels are far from the stated ones"
-            self.found.doubts.append(Doubt(finding, "mask_or_response"))
+            return Doubt(finding, "mask_or_response")
+        return None
 
 
 def is_unrelated(fit: ExposureFit, accepted: Exposures) -> bool:

@@ -77,7 +77,10 @@ def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
     beside = sum(sites.roll((y, x), (0, 1)).int() for y in (-1, 0, 1) for x in (-1, 0, 1))
     alone = bool((torch.as_tensor(beside)[sites] <= 2).all())
     few = 0 < sites.sum() <= _MOST_SHARE * sites.numel()
-    return usual * sites if few and alone and 2 * sure.sum() > sites.sum() else None
+    if not (few and alone and 2 * sure.sum() > sites.sum()):
+        return None
+    # Texture that happens to repeat does so at every strength, and not at a few sites alone.
+    return usual * sites if size[sites].mean() > 4 * mean[~sites].abs().quantile(0.9) else None
 
 
 def _extent(capture: Capture, usual: Tensor) -> Tensor:

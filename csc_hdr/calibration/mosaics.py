@@ -25,8 +25,10 @@ def likelier_mosaic(blocks: Blocks, knows_mask: bool) -> str | None:
     if not knows_mask:
         levels = _without_constants(levels)
     cost = {name: _spread(levels, name) for name in rivals}
-    best = min(rivals, key=lambda name: np.median(cost[name]))
-    if np.median(cost[best]) + _VISIBLE > min(_MUCH_BETTER * np.median(cost[stated]), _FITS):
+    best, second = sorted(rivals, key=lambda name: np.median(cost[name]))[:2]
+    if best == stated or np.median(cost[best]) + _VISIBLE > min(
+        _MUCH_BETTER * np.median(cost[second]), _FITS
+    ):
         return None
     # Motion or a wrong black moves whole exposures, which may lie as another mosaic's colours do.
     rest = _misses(levels, best)

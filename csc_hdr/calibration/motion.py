@@ -32,7 +32,8 @@ def motion_in(blocks: Blocks) -> str | None:
     comb, coherence = _combs(blocks)
     blurred, (across, textured) = exposures.blur(), exposures.disagreement()
     faint = ((comb.abs() > 0.04) & (coherence > 0.3)).any(1)
-    if _outnumber(blocks, blurred, 4) and _outnumber(blocks, blurred * faint, 2):
+    places = np.where(exposures.is_straight(), -1, blocks.origins)
+    if _outnumber(places, blurred, 4) and _outnumber(places, blurred * faint, 2):
         return "motion"
 
     plain = (comb.abs() > 0.08) & (coherence > 0.6)
@@ -45,13 +46,13 @@ def motion_in(blocks: Blocks) -> str | None:
     enough = min(brighter, darker) >= 4 or (strong >= 6 and len(knots_of(blocks.mask)) > 2)
     if enough and brighter + darker > 0.6 * plain.sum() and in_step:
         return "flicker" if combed.float().mean() > 0.5 else "motion"
-    return "motion" if _outnumber(blocks, across * textured, max(8, len(across) // 60)) else None
+    return "motion" if _outnumber(places, across * textured, max(8, len(across) // 60)) else None
 
 
-def _outnumber(blocks: Blocks, ratios: Tensor, least: int) -> bool:
+def _outnumber(places: np.ndarray, ratios: Tensor, least: int) -> bool:
     """In a still scene, as many blocks lean one way as the other. Those along one line of the
     frame may all show the same straight thing."""
-    leaning = blocks.origins[(ratios > _ROUGHER).numpy()]
+    leaning = places[(ratios > _ROUGHER).numpy()]
     lines = min(len(np.unique(leaning[:, axis])) for axis in (0, 1))
     more, less = min(len(leaning), 2 * lines**2), int((ratios < -_ROUGHER).sum())
     return more >= least and more > 3 * less + 1
@@ -110,6 +111,13 @@ class _Exposures:
             ratios.append((short / long).log() / 2)
         return torch.stack(ratios).nanmean(0).nan_to_num(0)
 
+    def is_straight(self) -> np.ndarray:
+        """(blocks, 2): whether each is the same all the way down, and all the way across."""
+        floor = 2 * self.noise.square().mean((1, 2))
+        pairs = (self._steps(lag, self.short, self.short) for lag in ((4, 0), (0, 4)))
+        roughness = torch.stack([_mean(step**2, counts) - floor for step, counts in pairs], 1)
+        return (roughness < 0.1 * roughness.flip(1)).numpy()
+
     def disagreement(self) -> tuple[Tensor, Tensor]:
         """Likewise for the steps between exposures, over those within one; and whether the block is
         textured throughout. Only where a third of all diagonal neighbours are of each sort."""
@@ -125,9 +133,9 @@ class _Exposures:
         enough = 3 * torch.minimum(across.isfinite().sum(1), within.isfinite().sum(1)) > alike
         first, second = (part.sqrt().nanmean(1) ** 2 + noise for part in (across, within))
         ratio = torch.where(enough, (first / second).log(), 0)
-        along_axes = (self._steps(lag, long, long) for lag in ((0, 4), (4, 0)))
-        usual = [s.abs().masked_fill(~own, torch.nan).nanmedian(1).values for s, own in along_axes]
-        return ratio, torch.minimum(*usual) > (_TEXTURED * noise).maximum(0.5 * first)
+        each_way = (self._steps(lag, long, long) for lag in _LAGS[4:])
+        usual = [s.abs().masked_fill(~own, torch.nan).nanmedian(1).values for s, own in each_way]
+        return ratio, torch.stack(usual).amin(0) > (_TEXTURED * noise).maximum(0.5 * first)
 
     def contrast(self) -> Tensor:
         """Of each block: the largest step that both exposures see, between its cells."""

@@ -72,11 +72,13 @@ def _is_a_floor(blocks: Blocks, shot: float, floor: float) -> bool:
     # Of Gaussian noise, 38% is within half a deviation. Rounding can hide what is under a code.
     quiet = size + np.sqrt(rounding.max(0, initial=0)) / deviation < 0.5
     steps, block = triplets.index[2] - triplets.index[1], triplets.index[0] // noisy.code[0].size
-    shares = [
-        quiet[steps == step].mean() for step in np.unique(steps) if np.sum(steps == step) > 200
-    ]
+    # For each exposure too, since read noise shows in the dim samples alone.
+    mask = triplets.take(noisy.mask)
+    kinds = 2 * steps + (mask.max(0, initial=0) < 0.5 * mask.max(initial=0))
+    groups = [quiet[kinds == kind] for kind in np.unique(kinds)]
+    shares = [group.mean() - 0.5 / len(group) ** 0.5 for group in groups if len(group) > 200]
     within_one = np.bincount(block, size < 1) / (np.bincount(block) + 5)
-    return max(shares, default=1) < 0.45 and np.quantile(within_one, 0.9) > 0.4
+    return bool(max(shares, default=1) < 0.44 and np.quantile(within_one, 0.9) > 0.4)
 
 
 def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:

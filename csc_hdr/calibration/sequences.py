@@ -25,7 +25,7 @@ from csc_hdr.errors import InputError
 from csc_hdr.tensors import plainly_on_cpu
 
 _BLOCKS, _TRIPLETS = 120, 4000
-_SAME_LEVEL, _SAME_WHITE = 0.006, 0.015
+_SAME_LEVEL, _OTHER_LEVEL, _SAME_WHITE = 0.006, 0.015, 0.015
 
 
 class Corrected(NamedTuple):
@@ -80,7 +80,7 @@ class SharedCorrections:
             found = _in_step(found, capture) if brief.raw else found
             blocks = _blocks(found, capture)
             # What the user insists on would fit no better for being estimated again.
-            if found.is_overruled or not (misfit_of(blocks) or _has_other_levels(blocks)):
+            if found.is_overruled or not (misfit_of(blocks) or _has_other_levels(blocks, brief)):
                 del known[index]
                 known.insert(0, _amended(found, blocks, brief))
                 return known[0]
@@ -97,14 +97,17 @@ def _blocks(found: Correction, capture: Capture) -> Blocks:
     return Blocks.of(replace(found, stuck=None, banded=()).apply(capture), _BLOCKS)
 
 
-def _has_other_levels(blocks: Blocks) -> bool:
+def _has_other_levels(blocks: Blocks, brief: Brief) -> bool:
     """Even by as little as two ISOs that are nominally the same."""
     fit = ExposureFit(blocks, _TRIPLETS)
     if fit.first_look()[1] < _SAME_LEVEL:
         return False
     own = fit.clear_changes([], always=["levels"])
-    clear = np.abs(own.mask.log_gains).max() > _SAME_LEVEL + 3 * own.level_error
-    return bool(clear) and explains_better(fit.judged(own), blocks)
+    gap = np.abs(own.mask.log_gains).max() - 3 * own.level_error
+    # Levels that only another frame gave have less claim than those that the user states.
+    if gap > _OTHER_LEVEL and (brief.find_mask or brief.rough_levels):
+        return True
+    return bool(gap > _SAME_LEVEL) and explains_better(fit.judged(own), blocks)
 
 
 def _in_step(found: Correction, capture: Capture) -> Correction:

@@ -105,7 +105,7 @@ class _Edges:
         regions = self.region[too_narrow.numpy()]
         if len(regions) < _LEAST_EDGES or len(set(regions)) < _LEAST_REGIONS:
             return 0.0
-        return len(regions) / max(1, int(at_the_limit.sum()))
+        return (len(regions) - len(regions) ** 0.5) / max(1, int(at_the_limit.sum()))
 
     def _misfit(self, which: Tensor | slice, steps: Tensor) -> Tensor:
         """(windows, steps). Each colour has its own level on either side."""

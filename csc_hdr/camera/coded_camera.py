@@ -254,7 +254,7 @@ class CodedCamera(nn.Module):
         if not isinstance(level, Tensor):
             return image.new_full((1, 1, 1, 1), level)
         level = level[(None,) * (4 - level.ndim)].to(image)
-        shape = (len(image), 3 if self.bayer else image.shape[1], *image.shape[2:])
+        shape = (image.shape[0], 3 if self.bayer else image.shape[1], *image.shape[2:])
         if level.ndim > 4 or any(a not in (1, b) for a, b in zip(level.shape, shape, strict=True)):
             raise InputError(f"a {name} of shape {tuple(level.shape)} does not fit {shape}")
         return level

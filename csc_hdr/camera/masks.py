@@ -67,14 +67,14 @@ class Mask:
         if self.kind in ("fixed", "interleaved"):
             cell = torch.tensor(self.levels, device=device)
             return repeat_to(cell.view(-1, 2 if self.kind == "fixed" else 1), rows, columns)
-        values = self._equally_likely_values().to(device, torch.float32)
+        values = self.equally_likely_values().to(device, torch.float32)
         down, across = _position_keys(self.seed, rows, columns, device)
         if torch.compiler.is_compiling() or values.device.type != "cpu":
             return values[_draw(down, across) * len(values) >> 16]
         strips = down.split(max(1, _STRIP_PIXELS // max(1, columns)))
         return torch.cat([values.take(_draw(s, across) * len(values) >> 16) for s in strips])
 
-    def _equally_likely_values(self) -> Tensor:
+    def equally_likely_values(self) -> Tensor:
         if self.levels:
             return torch.tensor(self.levels, device="cpu")
         quantiles = (torch.arange(2**16, dtype=torch.float64, device="cpu") + 0.5) / 2**16

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
+from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike, check_output, writing
@@ -27,12 +28,24 @@ _OPSET = 18
 _FOLD_ALL_WEIGHTS: dict[str, Any] = {"input_size_limit": 2**18, "output_size_limit": 2**18}
 
 
+class _TabledMask(Mask):
+    """With its values worked out beforehand, since ONNX cannot invert a Gaussian."""
+
+    def __init__(self, mask: Mask) -> None:
+        vars(self).update(vars(mask), table=mask.equally_likely_values().float())
+
+    def equally_likely_values(self) -> Tensor:
+        return vars(self)["table"]
+
+
 class _CodesToRadiance(nn.Module):
     system: Tensor
 
     def __init__(self, model: UnrolledADMM, camera: CodedCamera) -> None:
         super().__init__()
         self.model, self.camera = model, camera
+        if isinstance(camera.mask, Mask):
+            camera.set_mask(_TabledMask(camera.mask))
         # Derived here, so that the graph holds a short filter and no complex numbers.
         self.register_buffer("system", model.system(camera.psf_for(model.bank.weight)))
 

@@ -145,7 +145,7 @@ def test_simulated_crops_are_of_their_kind_and_show_their_truth(kind):
     crops = simulated(8, **{kind: 1})
     for index in range(4):
         samples, truth, unit, counted, _ = crops[index]
-        assert kind_of(samples.bayer, samples.psf.shape) == kind
+        assert kind_of(samples) == kind
         samples = samples.in_colour()
         assert ((samples.value * unit / truth)[samples.unclipped].median() - 1).abs() < 0.05
         assert not (samples.present & (counted == 0)).any()

@@ -215,7 +215,7 @@ def test_a_clip_of_dngs_has_one_scale_and_keeps_its_time_code(cli, shoot, room):
             assert tags["NewSubfileType"].value == 0 and tags[51043].value[0] == index
             assert (tags[51044].value, tags[51081].value) == ((25000, 1001), "A001")
             baselines.add(tags["BaselineExposure"].value)
-            levels.append(np.quantile(raw.raw_image[..., 1], 0.7))
+            levels.append(np.median(raw.raw_image[..., 1]))
     assert len(baselines) == 1 and levels[2] / levels[1] == pytest.approx(3, rel=0.05)
 
 
