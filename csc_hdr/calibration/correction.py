@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.banding import without_banding
+from csc_hdr.calibration.defects.banding import without_banding
 from csc_hdr.calibration.doubts import Doubt
-from csc_hdr.calibration.mask_model import MaskCorrection
+from csc_hdr.calibration.exposure.mask_model import MaskCorrection
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.camera.response import Response

@@ -8,20 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.agreement import explains_better
-from csc_hdr.calibration.blocks import SIDE, Blocks
 from csc_hdr.calibration.correction import Correction
 from csc_hdr.calibration.doubts import FLICKER, MOTION, UNRELATED_MASK, Doubt, other_mosaic
-from csc_hdr.calibration.exposures import ExposureFit, Exposures
-from csc_hdr.calibration.mosaics import likelier_mosaic
-from csc_hdr.calibration.motion import motion_in, without_motion
-from csc_hdr.calibration.noise import contradicting_noise, is_grainy, noise_by_gain
-from csc_hdr.calibration.patch_spectra import PatchSpectra
-from csc_hdr.calibration.periodic_masks import NoPattern, TooLittleShown, find_cell
-from csc_hdr.calibration.placement import FREEDOMS, Design, best_anchor, search
-from csc_hdr.calibration.response_check import MOST_BEND, better_response, fits_the_inverse_better
-from csc_hdr.calibration.sharpness import narrower_psf
-from csc_hdr.calibration.white_level import lower_white, safe_ceiling, white_by_field
+from csc_hdr.calibration.evidence.agreement import explains_better
+from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
+from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
+from csc_hdr.calibration.exposure.exposures import ExposureFit, Exposures
+from csc_hdr.calibration.exposure.motion import motion_in, without_motion
+from csc_hdr.calibration.exposure.periodic_masks import NoPattern, TooLittleShown, find_cell
+from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, best_anchor, search
+from csc_hdr.calibration.sensor.mosaics import likelier_mosaic
+from csc_hdr.calibration.sensor.noise import contradicting_noise, is_grainy, noise_by_gain
+from csc_hdr.calibration.sensor.response_check import (
+    MOST_BEND,
+    better_response,
+    fits_the_inverse_better,
+)
+from csc_hdr.calibration.sensor.sharpness import narrower_psf
+from csc_hdr.calibration.sensor.white_level import lower_white, safe_ceiling, white_by_field
 from csc_hdr.camera.dual_iso import row_pair_phase
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.errors import InputError

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.record import Calibration
+from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, InputWarning

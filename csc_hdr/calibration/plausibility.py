@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 
-from csc_hdr.calibration.agreement import explains_better
-from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.defects.stuck_pixels import find_stuck
 from csc_hdr.calibration.doubts import MOTION, UNRELATED_MASK, Doubt, other_mosaic
 from csc_hdr.calibration.estimator import is_unrelated
-from csc_hdr.calibration.exposures import ExposureFit
-from csc_hdr.calibration.mosaics import likelier_mosaic
-from csc_hdr.calibration.motion import motion_in
-from csc_hdr.calibration.noise import contradicting_noise
-from csc_hdr.calibration.patch_spectra import PatchSpectra
-from csc_hdr.calibration.sharpness import narrower_psf
-from csc_hdr.calibration.stuck_pixels import find_stuck
-from csc_hdr.calibration.white_level import lower_white
+from csc_hdr.calibration.evidence.agreement import explains_better
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
+from csc_hdr.calibration.exposure.exposures import ExposureFit
+from csc_hdr.calibration.exposure.motion import motion_in
+from csc_hdr.calibration.sensor.mosaics import likelier_mosaic
+from csc_hdr.calibration.sensor.noise import contradicting_noise
+from csc_hdr.calibration.sensor.sharpness import narrower_psf
+from csc_hdr.calibration.sensor.white_level import lower_white
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.interop import TENSORS
 from csc_hdr.tensors import on_cpu, plainly_on_cpu

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import torch
 
-from csc_hdr.calibration.banding import is_banded
-from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.correction import Correction
+from csc_hdr.calibration.defects.banding import is_banded
+from csc_hdr.calibration.defects.focus_pixels import find_focus_pixels
+from csc_hdr.calibration.defects.stuck_pixels import find_stuck
 from csc_hdr.calibration.doubts import MOTION, NO_BLACK
 from csc_hdr.calibration.estimator import Brief, Estimator
-from csc_hdr.calibration.focus_pixels import find_focus_pixels
-from csc_hdr.calibration.stuck_pixels import find_stuck
+from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.camera.capture import Capture
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.lazy import OnDemand

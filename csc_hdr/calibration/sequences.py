@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csc_hdr.calibration.agreement import explains_better
-from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.correction import Correction, without_pixels
+from csc_hdr.calibration.defects.stuck_pixels import find_stuck
 from csc_hdr.calibration.doubts import FLICKER, Doubt
 from csc_hdr.calibration.estimator import Brief
-from csc_hdr.calibration.exposures import ExposureFit
-from csc_hdr.calibration.motion import motion_in
-from csc_hdr.calibration.periodic_masks import Pairs
+from csc_hdr.calibration.evidence.agreement import explains_better
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.exposure.exposures import ExposureFit
+from csc_hdr.calibration.exposure.motion import motion_in
+from csc_hdr.calibration.exposure.periodic_masks import Pairs
 from csc_hdr.calibration.plausibility import misfit_of
 from csc_hdr.calibration.self_calibration import find_correction
-from csc_hdr.calibration.stuck_pixels import find_stuck
-from csc_hdr.calibration.white_level import lower_white, white_by_field
+from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
 from csc_hdr.camera.capture import Capture
 from csc_hdr.errors import InputError
 from csc_hdr.tensors import plainly_on_cpu

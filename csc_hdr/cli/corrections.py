@@ -7,7 +7,7 @@ import torch
 
 from csc_hdr.calibration.correction import Correction
 from csc_hdr.calibration.doubts import MOTION, Doubt
-from csc_hdr.calibration.periodic_masks import recipe_of
+from csc_hdr.calibration.exposure.periodic_masks import recipe_of
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
 from csc_hdr.camera.masks import Mask

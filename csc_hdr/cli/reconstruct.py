@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from csc_hdr.calibration.record import Calibration
+from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.clipping import clipped_shares
 from csc_hdr.cli import sequences

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import torch
 
-from csc_hdr.calibration.record import Calibration
+from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.coded_camera import LEVELS
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, check_version

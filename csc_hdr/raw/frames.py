@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from csc_hdr.calibration.masked_border import Border, measure_border
+from csc_hdr.calibration.sensor.masked_border import Border, measure_border
 from csc_hdr.camera.mosaic import name_of_cell, shift_pattern
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.discovery import MLV_ADVICE

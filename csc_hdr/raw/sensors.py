@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.blocks import Blocks
 from csc_hdr.calibration.estimator import Brief
-from csc_hdr.calibration.mask_model import knots_of
-from csc_hdr.calibration.periodic_masks import NoPattern, TooLittleShown, find_cell
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.exposure.mask_model import knots_of
+from csc_hdr.calibration.exposure.periodic_masks import NoPattern, TooLittleShown, find_cell
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.dual_iso import DualISO, row_pair_phase

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from csc_hdr.calibration.doubts import NO_BLACK
 from csc_hdr.calibration.estimator import Brief
-from csc_hdr.calibration.record import Calibration
 from csc_hdr.calibration.self_calibration import stated_parts
 from csc_hdr.calibration.sequences import SharedCorrections
+from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
 from csc_hdr.errors import InputError, InputWarning, blame

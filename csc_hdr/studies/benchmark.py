@@ -20,7 +20,6 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.measurements import measure
 from csc_hdr.errors import InputError
-from csc_hdr.evaluation.timing import multiply_adds, peak_rate, time_calls, time_python
 from csc_hdr.io import load_filters, write_capture
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import learn_briefly
@@ -32,6 +31,7 @@ from csc_hdr.methods.names import PRESETS
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.studies.releases import beside_release
+from csc_hdr.studies.timing import multiply_adds, peak_rate, time_calls, time_python
 from csc_hdr.tensors import mirror_pad
 
 

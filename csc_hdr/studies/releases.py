@@ -12,8 +12,8 @@ from torch import Tensor
 
 import csc_hdr
 from csc_hdr.errors import InputError
-from csc_hdr.evaluation.timing import time_python
 from csc_hdr.studies.dual_iso_sensor import as_seen, shoot, write_dng
+from csc_hdr.studies.timing import time_python
 
 _THE_CALL = """
 import statistics, sys, timeit, torch

@@ -15,9 +15,9 @@ from torch import Tensor
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.errors import InputError
-from csc_hdr.evaluation.timing import time_calls
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.studies.timing import time_calls
 
 Runner = Callable[[np.ndarray], np.ndarray]
 

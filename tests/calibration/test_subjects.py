@@ -11,7 +11,7 @@ from skimage import data as photographs
 
 from csc_hdr import CodedCamera, InputError, InputWarning, Mask, Response, self_calibrate
 from csc_hdr.baselines import Interpolation
-from csc_hdr.calibration.agreement import holds_all_over
+from csc_hdr.calibration.evidence.agreement import holds_all_over
 from csc_hdr.camera.timing import pan
 from csc_hdr.studies.drawn_subjects import draw
 from csc_hdr.studies.subjects import captures_of, is_unchanged

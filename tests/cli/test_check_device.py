@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from csc_hdr.evaluation import device_report
+from csc_hdr.studies import device_report
 
 
 def test_the_cpu_agrees_with_itself(cli):

@@ -12,7 +12,6 @@ from csc_hdr.camera.kinds import KINDS
 from csc_hdr.camera.measurements import LOG_FLOOR, measure
 from csc_hdr.camera.mosaic import BAYER_PATTERNS, QUAD_PATTERNS, mosaic
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.evaluation.timing import multiply_adds
 from csc_hdr.layers.planes import convolve, from_planes, polyphase_kernel, to_planes
 from csc_hdr.layers.sample_step import Samples, SampleStep
 from csc_hdr.layers.sites import sites_of
@@ -20,6 +19,7 @@ from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.methods.unrolled.offset import offset_planes
+from csc_hdr.studies.timing import multiply_adds
 
 SMALL = Architecture(2, 16, 8, 1)
 LINEAR = {"response": "linear", "bits": 16, "sensor_range": (0, 1)}

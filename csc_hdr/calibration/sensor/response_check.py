@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from csc_hdr.calibration.agreement import explains_better
-from csc_hdr.calibration.blocks import Blocks
-from csc_hdr.calibration.exposures import ExposureFit, Exposures
+from csc_hdr.calibration.evidence.agreement import explains_better
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.exposure.exposures import ExposureFit, Exposures
 from csc_hdr.camera.response import Response
 
 MOST_BEND = 0.02  # a misfit from this size up shows in the picture

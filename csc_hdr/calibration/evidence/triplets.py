@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.camera.mosaic import colour_cell
 
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))

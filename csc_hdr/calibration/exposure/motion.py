@@ -10,9 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.calibration.blocks import SIDE, Blocks
-from csc_hdr.calibration.mask_model import knots_of
-from csc_hdr.calibration.triplets import Triplets
+from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
+from csc_hdr.calibration.evidence.triplets import Triplets
+from csc_hdr.calibration.exposure.mask_model import knots_of
 
 _CELL = 8
 _LAGS = ((0, 2), (2, 0), (2, 2), (2, -2), (0, 4), (4, 0), (4, 4), (4, -4))

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from csc_hdr.calibration.agreement import explains_better
-from csc_hdr.calibration.blocks import Blocks
-from csc_hdr.calibration.mask_model import BLUR_SHAPES, MaskCorrection, hats, knots_of
-from csc_hdr.calibration.placement import FREEDOMS, Design, blend
-from csc_hdr.calibration.regression import LEAST_TRIPLETS, Differences, Regression
-from csc_hdr.calibration.triplets import Triplets
+from csc_hdr.calibration.evidence.agreement import explains_better
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.evidence.regression import LEAST_TRIPLETS, Differences, Regression
+from csc_hdr.calibration.evidence.triplets import Triplets
+from csc_hdr.calibration.exposure.mask_model import BLUR_SHAPES, MaskCorrection, hats, knots_of
+from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, blend
 from csc_hdr.camera.response import Response
 
 _CLEAR = 5.0  # standard errors

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.placement import Design
+from csc_hdr.calibration.exposure.placement import Design
 from csc_hdr.tensors import mirror_pad, unexpanded
 
 _MOST_LEVELS, _CURVE_KNOTS = 16, 6

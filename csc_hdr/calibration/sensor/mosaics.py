@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from csc_hdr.calibration.agreement import holds_all_over
-from csc_hdr.calibration.blocks import SIDE, Blocks
+from csc_hdr.calibration.evidence.agreement import holds_all_over
+from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
 from csc_hdr.camera.mosaic import colour_cell
 
 _REACH = 12

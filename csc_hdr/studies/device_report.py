@@ -14,7 +14,6 @@ import csc_hdr
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.evaluation.timing import time_calls
 from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
 from csc_hdr.learning.unrolled import UnrolledLearner
@@ -22,6 +21,7 @@ from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.names import PRESETS
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.studies.timing import time_calls
 
 _CPU = torch.device("cpu")
 _REPEATS = 3

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.blocks import Blocks
-from csc_hdr.calibration.patch_spectra import PatchSpectra
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.camera.optics import as_psf
 
 _SIDE, _RIM = 6, 2  # of a window; and of the ring in which the even areas must go on

@@ -6,8 +6,8 @@ What only a region or a few points suggest belongs to the scene.
 import numpy as np
 import torch
 
-from csc_hdr.calibration.blocks import REGIONS, Blocks
-from csc_hdr.calibration.triplets import Triplets
+from csc_hdr.calibration.evidence.blocks import REGIONS, Blocks
+from csc_hdr.calibration.evidence.triplets import Triplets
 
 _DOUBTED_SHARE = 1 / 3
 _CLEARLY, _LEAST_SUPPORT = 4.0, 1.0  # standard errors

@@ -6,8 +6,8 @@ reading stays put while less exposed neighbours say that the light goes on risin
 
 import numpy as np
 
-from csc_hdr.calibration.blocks import Blocks
-from csc_hdr.calibration.triplets import Triplets
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.evidence.triplets import Triplets
 
 _SAFE_SHARE = 0.75
 _MOST_SAMPLES, _LEAST_SAMPLES = 8000, 8

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.blocks import Blocks
+from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.layers.spectral import gradient_energy, kernel_spectra, power
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.agreement import holds_all_over
-from csc_hdr.calibration.blocks import Blocks
-from csc_hdr.calibration.triplets import Triplets
-from csc_hdr.calibration.white_level import safe_ceiling
+from csc_hdr.calibration.evidence.agreement import holds_all_over
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.evidence.triplets import Triplets
+from csc_hdr.calibration.sensor.white_level import safe_ceiling
 from csc_hdr.camera.masks import Mask
 from csc_hdr.errors import InputError
 

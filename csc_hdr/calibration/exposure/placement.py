@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.blocks import SIDE, Blocks
-from csc_hdr.calibration.triplets import Triplets
+from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
+from csc_hdr.calibration.evidence.triplets import Triplets
 
 FREEDOMS = ("down", "across", "turn", "scale")
 _LONGEST_PERIOD, _FARTHEST_SHIFT, _STEEPEST_TURN = 16, 4, 0.004

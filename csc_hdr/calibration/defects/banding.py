@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.blocks import Blocks
-from csc_hdr.calibration.triplets import FARTHEST, Triplets
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.evidence.triplets import FARTHEST, Triplets
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import is_saturated
 

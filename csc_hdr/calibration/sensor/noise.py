@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.agreement import holds_all_over
-from csc_hdr.calibration.blocks import Blocks
-from csc_hdr.calibration.patch_spectra import PatchSpectra
-from csc_hdr.calibration.triplets import Triplets
+from csc_hdr.calibration.evidence.agreement import holds_all_over
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
+from csc_hdr.calibration.evidence.triplets import Triplets
 
 _CLEAR = 6.0  # standard errors
 _TOLERANCE = 1.4  # a deviation that is off by less does no harm, and may be the estimate's fault

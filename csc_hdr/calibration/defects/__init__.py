@@ -1,0 +1,1 @@
+"""Pixels and lines that read wrongly."""

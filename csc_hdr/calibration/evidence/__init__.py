@@ -1,0 +1,1 @@
+"""What the estimates work from: blocks of a capture, and ways to judge them."""

@@ -1,0 +1,1 @@
+"""What holds for the whole sensor: its levels, noise, response, blur and mosaic."""
