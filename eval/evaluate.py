@@ -6,7 +6,7 @@ from pathlib import Path
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.methods.names import METHODS, check_options, make_reconstructor
+from csc_hdr.methods.names import METHODS, check_options
 
 
 def parse() -> Namespace:
@@ -36,6 +36,7 @@ def parse() -> Namespace:
 
 
 def run(args: Namespace) -> None:
+    from csc_hdr.catalogue import make_reconstructor
     from csc_hdr.cli.cameras import camera_arguments
     from csc_hdr.distributed import Hardware
     from csc_hdr.evaluation.cases import find_cases

@@ -13,7 +13,7 @@ from csc_hdr.camera.optics import blur
 from csc_hdr.compression import decompress
 from csc_hdr.io import load_filters, read_capture, read_image
 from csc_hdr.io.calibrations import read_calibration
-from csc_hdr.io.weights import load_models
+from csc_hdr.methods.model_files import load_models
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 

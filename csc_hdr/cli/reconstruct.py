@@ -12,6 +12,7 @@ from torch import Tensor
 from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.clipping import clipped_shares
+from csc_hdr.catalogue import make_reconstructor, shipped_files
 from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_files
 from csc_hdr.cli.devices import device_named
@@ -23,7 +24,7 @@ from csc_hdr.errors import InputError, blame
 from csc_hdr.io.calibrations import write_calibration
 from csc_hdr.io.files import check_output
 from csc_hdr.io.images import DISPLAY_FORMATS, HDR_FORMATS, format_of, write_image
-from csc_hdr.methods.names import check_options, choose_method, make_reconstructor, shipped_files
+from csc_hdr.methods.names import check_options, choose_method
 from csc_hdr.raw.linear_dng import Scale, write_linear_dng
 
 _SURVEYED_FRAMES = 5

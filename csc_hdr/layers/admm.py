@@ -7,7 +7,6 @@ split as u = P(Dz + o) with penalty ρ₁ and w = z with penalty ρ₂.
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -19,20 +18,8 @@ from csc_hdr.layers.data_step import DataStep
 from csc_hdr.layers.problem import Problem
 from csc_hdr.layers.shrinkage import Shrinkage
 from csc_hdr.layers.spectral import SpectralSolve, power
+from csc_hdr.layers.state import ADMMState
 from csc_hdr.tensors import has_values
-
-
-@dataclass
-class ADMMState:
-    """The iterate, on the problem's grid. Duals are scaled by their penalties."""
-
-    maps: Tensor  # w: (B, C, K, H, W)
-    map_dual: Tensor
-    image: Tensor  # u: (B, C, H, W)
-    image_dual: Tensor
-    offset: Tensor  # the spectrum of o
-    coded: Tensor  # the spectrum of D(w − dual)
-    residuals: Tensor  # (2,): the relative primal and dual residuals of the image split
 
 
 class _Weight(nn.Module):

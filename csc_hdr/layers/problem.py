@@ -1,7 +1,5 @@
 """One instance of Eq. 11 on a periodic grid: all that stays fixed while ADMM iterates."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
@@ -12,10 +10,8 @@ from csc_hdr.errors import InputError
 from csc_hdr.layers.fill import START_NOISE_TOLERANCE, interpolate
 from csc_hdr.layers.filter_bank import FilterBank, check_filters
 from csc_hdr.layers.spectral import fft_friendly, gradient_energy, kernel_spectra, power
+from csc_hdr.layers.state import ADMMState
 from csc_hdr.tensors import gaussian_blur
-
-if TYPE_CHECKING:
-    from csc_hdr.layers.admm import ADMMState
 
 _BRIGHTNESS_FLOOR, _BRIGHTNESS_BLUR, _DATA_WEIGHT = 0.009, 2.5, 7.5e-4
 
@@ -107,7 +103,7 @@ class Problem:
         parts = zip(self.filters, maps.split(len(self.filters[0]), 2), strict=True)
         return sum((chunk * rfft2(part)).sum(2) for chunk, part in parts)  # type: ignore[return-value]
 
-    def radiance(self, state: "ADMMState") -> Tensor:
+    def radiance(self, state: ADMMState) -> Tensor:
         """Dw + o, in the capture's size and the scene's units."""
         image = irfft2(state.offset + self.synthesise(state.maps), s=self.size)
         return image[self.window].clamp_min(0) * self.unit

@@ -10,13 +10,13 @@ from torch import Tensor
 from csc_hdr.camera.kinds import is_timed
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
-from csc_hdr.io.weights import load_models, load_shipped_models
 from csc_hdr.layers.planes import PLANES
 from csc_hdr.learning.learner import Learner
 from csc_hdr.learning.objective import blind_areas, training_loss
 from csc_hdr.learning.optimiser import MuonAdam
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.model_files import load_models, load_shipped_models
 from csc_hdr.methods.names import preset_files
 from csc_hdr.methods.trained import choose_model, model_to_load
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision

@@ -16,16 +16,11 @@ from csc_hdr.camera.kinds import kind_of, still
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.files import PathLike
-from csc_hdr.io.weights import (
-    load_filters,
-    load_models,
-    load_shipped_models,
-    save_filters,
-    save_models,
-)
+from csc_hdr.io.weights import load_filters, save_filters
 from csc_hdr.layers.filter_bank import FilterBank, StridedBank
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
+from csc_hdr.methods.model_files import load_models, load_shipped_models, save_models
 from csc_hdr.methods.names import preset_files
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution

@@ -12,9 +12,9 @@ from csc_hdr.calibration.self_calibration import self_calibrate
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import bar_chart
 from csc_hdr.evaluation.tables import means_by
-from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.studies.study import Rows, Study
 from csc_hdr.tensors import mirror_pad

@@ -4,8 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from csc_hdr.calibration.sequences import SharedCorrections
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import bar_chart
-from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw.frames import Mosaic
 from csc_hdr.raw.sensors import RawSensor

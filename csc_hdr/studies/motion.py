@@ -12,10 +12,10 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.timing import ALIGNMENTS, pan
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import new_figure, render
 from csc_hdr.evaluation.tables import means_by
 from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.studies.study import Rows, Study
 

@@ -17,13 +17,13 @@ from csc_hdr.calibration.self_calibration import self_calibrate
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.mosaic import mosaic
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display import tone_map
 from csc_hdr.display.figures import panels
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import reading
 from csc_hdr.io.images import read_raster
 from csc_hdr.io.text import parse_table, read_lines
-from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.studies.study import Rows, Study
 from csc_hdr.tensors import centre_crop, repeat_to

@@ -10,13 +10,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.evaluation.evaluator import timed
 from csc_hdr.evaluation.tables import markdown_table, write_json
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import check_output, make_folder, write_bytes
 from csc_hdr.io.images import read_image, write_image
-from csc_hdr.methods.names import make_reconstructor
 from csc_hdr.metrics.scores import encode_pair, score
 from csc_hdr.tensors import best_window
 

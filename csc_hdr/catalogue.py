@@ -1,0 +1,47 @@
+"""Reconstructors by the names that `--method` takes."""
+
+from pathlib import Path
+from typing import Any
+
+from csc_hdr.io.weights import load_filters, shipped
+from csc_hdr.methods.base import Reconstructor
+from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.names import PRESETS
+
+
+def shipped_files(
+    method: str, filters: Path | None, weights: Path | None, preset: str | None, **_: object
+) -> list[Path]:
+    """The weights that a method takes from the package."""
+    if method == "unrolled":
+        return [] if weights else [shipped(name) for name in PRESETS[preset or "default"].values()]
+    own = {"admm": "filters.pt", "paper": "filters.pt", "patches": "patch_dictionary.pt"}
+    return [shipped(own[method])] if method in own and not filters else []
+
+
+def make_reconstructor(
+    method: str,
+    *,
+    filters: Path | None = None,
+    iterations: int | None = None,
+    weights: Path | None = None,
+    preset: str | None = None,
+    **options: Any,
+) -> Reconstructor:
+    """Each method takes the arguments that apply to it."""
+    if method == "unrolled":
+        return CSCHDRReconstructor.pretrained(weights, preset=preset or "default", **options)
+    if method in ("admm", "paper"):
+        return CSCHDRReconstructor(
+            load_filters(filters), method=method, iterations=iterations, **options
+        )
+    from csc_hdr import baselines
+
+    if method == "patches":
+        return baselines.PatchSparseCoding(load_filters(filters) if filters else None, **options)
+    plain = {
+        "interpolation": baselines.Interpolation,
+        "nayar": baselines.NayarMitsunaga,
+        "hajisharif": baselines.Hajisharif,
+    }
+    return plain[method](**options)

@@ -1,0 +1,74 @@
+"""Trained models as files."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from csc_hdr.camera.kinds import KINDS
+from csc_hdr.errors import InputError
+from csc_hdr.io.files import PathLike, reading
+from csc_hdr.io.weights import TensorFormat, load_tensors, shipped
+from csc_hdr.methods.trained import blank_model
+from csc_hdr.methods.trained_model import TrainedModel
+from csc_hdr.tensors import has_values
+
+_FORMAT = TensorFormat("csc-hdr unrolled model", 3)
+
+
+def save_models(path: PathLike, models: Mapping[str, TrainedModel]) -> None:
+    """By the kind of capture that each serves. The first must be `colour`, which serves any."""
+    packed = [_packed(model.state_dict()) for model in models.values()]
+    _FORMAT.save(path, models=packed, kinds=[*models])
+
+
+def _packed(state: dict[str, Tensor]) -> dict[str, Any]:
+    """As one tensor: the safe unpickler is slow, and would add a fifth to a short command."""
+    shapes = json.dumps({name: tensor.shape for name, tensor in state.items()})
+    return {
+        "shapes": shapes,
+        "values": torch.cat([t.detach().cpu().flatten() for t in state.values()]),
+    }
+
+
+def _unpacked(packed: dict[str, Any]) -> dict[str, Tensor]:
+    shapes = json.loads(packed["shapes"])
+    parts = packed["values"].split([math.prod(shape) for shape in shapes.values()])
+    return {
+        name: part.view(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)
+    }
+
+
+def load_models(path: PathLike) -> dict[str, TrainedModel]:
+    with reading(path, "a trained model"):
+        content = _FORMAT.unwrap(load_tensors(path))
+        states = (
+            [content["state"]] if content["version"] == 1 else [*map(_unpacked, content["models"])]
+        )
+        kinds = content["kinds"] if content["version"] > 2 else KINDS[: len(states)]
+        if "colour" not in kinds or not set(kinds) <= set(KINDS):
+            raise InputError(f"damaged: it has models for {', '.join(kinds) or 'nothing'}")
+        return {kind: _model_of(state) for kind, state in zip(kinds, states, strict=True)}
+
+
+def load_shipped_models(files: Mapping[str, str]) -> dict[str, TrainedModel]:
+    return {kind: load_models(shipped(name))["colour"] for kind, name in files.items()}
+
+
+def _model_of(state: dict[str, Any]) -> TrainedModel:
+    model = blank_model(state)
+    if model is None:
+        raise InputError("damaged: some of the model's weights are missing")
+    model.take_kinds(state)
+    weights = dict(model.named_parameters())
+    if {n: w.shape for n, w in weights.items()} != {n: t.shape for n, t in state.items()}:
+        raise InputError("damaged: its weights are not those of one model")
+    for name, weight in weights.items():  # far quicker than `load_state_dict`
+        weight.detach().copy_(state[name])
+    total = torch.stack([weight.data.sum() for weight in weights.values()])
+    if has_values(total) and not total.isfinite().all():
+        raise InputError("the weights hold NaN or infinite values")
+    return model
