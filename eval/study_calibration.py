@@ -1,8 +1,8 @@
-"""Measure what a wrong calibration costs, and how much self-calibration wins back."""
+"""The same as `study.py calibration`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("calibration", __doc__))
+    sys.exit(main(["calibration", *sys.argv[1:]]))

@@ -1,8 +1,8 @@
-"""Compare the trained model with interpolation across masks, PSFs, noise and mosaics."""
+"""The same as `study.py cameras`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("cameras", __doc__))
+    sys.exit(main(["cameras", *sys.argv[1:]]))

@@ -1,8 +1,8 @@
-"""Plot rate against distortion, beside DWAA and JPEG on log radiance (§5)."""
+"""The same as `study.py compression`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("compression", __doc__))
+    sys.exit(main(["compression", *sys.argv[1:]]))

@@ -1,8 +1,8 @@
-"""Compare the estimate of a simulated dual-ISO sensor with the true one."""
+"""The same as `study.py dual_iso`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("dual_iso", __doc__))
+    sys.exit(main(["dual_iso", *sys.argv[1:]]))

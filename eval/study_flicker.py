@@ -1,8 +1,8 @@
-"""Measure flicker on a pan across each scene (Fig. 10)."""
+"""The same as `study.py flicker`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("flicker", __doc__, ["interpolation", "unrolled"]))
+    sys.exit(main(["flicker", *sys.argv[1:]]))

@@ -1,8 +1,8 @@
-"""Compare the exposure masks (Figs. 3 and 4)."""
+"""The same as `study.py masks`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("masks", __doc__, ["paper", "unrolled"]))
+    sys.exit(main(["masks", *sys.argv[1:]]))

@@ -1,8 +1,8 @@
-"""Compare with Nayar and Mitsunaga, Hajisharif et al. and patches (Fig. 9)."""
+"""The same as `study.py methods`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("methods", __doc__, ["interpolation", "paper", "admm", "unrolled"]))
+    sys.exit(main(["methods", *sys.argv[1:]]))

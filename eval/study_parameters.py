@@ -1,8 +1,8 @@
-"""Sweep β and λ of the published method (Fig. 6)."""
+"""The same as `study.py parameters`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("parameters", __doc__))
+    sys.exit(main(["parameters", *sys.argv[1:]]))

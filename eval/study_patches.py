@@ -1,8 +1,8 @@
-"""Compare patch-based with convolutional sparse coding, with times (Figs. 2 and 5)."""
+"""The same as `study.py patches`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("patches", __doc__, ["patches", "paper", "admm", "unrolled"]))
+    sys.exit(main(["patches", *sys.argv[1:]]))

@@ -1,8 +1,8 @@
-"""Score coded captures made from real exposure brackets. DIR holds a folder for each bracket."""
+"""The same as `study.py real_sensors`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("real_sensors", __doc__))
+    sys.exit(main(["real_sensors", *sys.argv[1:]]))

@@ -1,8 +1,8 @@
-"""Compare masks and meterings on a sensor with noise."""
+"""The same as `study.py sensor_design`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("sensor_design", __doc__))
+    sys.exit(main(["sensor_design", *sys.argv[1:]]))

@@ -1,8 +1,8 @@
-"""Learn filters from two training sets, and compare their reconstructions (§5)."""
+"""The same as `study.py training_sets`."""
 
 import sys
 
 from csc_hdr.cli.study import main
 
 if __name__ == "__main__":
-    sys.exit(main("training_sets", __doc__, ["paper", "admm"]))
+    sys.exit(main(["training_sets", *sys.argv[1:]]))

@@ -1,5 +1,6 @@
-"""The command line that every study shares."""
+"""The command line of `eval/study.py`. Each study is the module of its name in `studies`."""
 
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -8,10 +9,47 @@ from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 from csc_hdr.methods.names import METHODS
 
+STUDIES = {
+    "calibration": "Measure what a wrong calibration costs, and what self-calibration wins back.",
+    "cameras": "Compare the presets with interpolation across masks, PSFs, noise and mosaics.",
+    "compression": "Plot rate against distortion, beside DWAA and JPEG on log radiance (§5).",
+    "demosaicking": "Demosaic photographs, beside Menon's method and DemosaicNet if installed.",
+    "dual_iso": "Compare the estimate of a simulated dual-ISO sensor with the true one.",
+    "flicker": "Measure flicker on a pan across each scene (Fig. 10).",
+    "masks": "Compare the exposure masks (Figs. 3 and 4).",
+    "methods": "Compare with Nayar and Mitsunaga, Hajisharif et al. and patches (Fig. 9).",
+    "motion": "Plot the score against motion, for sensors that code by exposure time.",
+    "parameters": "Sweep β and λ of the published method (Fig. 6).",
+    "patches": "Compare patch-based with convolutional sparse coding, with times (Figs. 2 and 5).",
+    "real_sensors": "Score coded captures made from real brackets, one in each folder of DIR.",
+    "scenes": "Score each scene, with its recovered range in stops (Figs. 1, 7 and 8).",
+    "sensor_design": "Compare masks and meterings on a sensor with noise.",
+    "subjects": "Try self-calibration on a right calibration, with unusual subjects.",
+    "training_sets": "Learn filters from two training sets, and compare their results (§5).",
+    "usable_range": "Measure the stops and the resolution of sensors with and without coding.",
+}
+# The defaults of those that let the user choose.
+_METHODS = {
+    "flicker": ["interpolation", "unrolled"],
+    "masks": ["paper", "unrolled"],
+    "methods": ["interpolation", "paper", "admm", "unrolled"],
+    "patches": ["patches", "paper", "admm", "unrolled"],
+    "scenes": ["paper", "unrolled"],
+    "training_sets": ["paper", "admm"],
+}
 
-def main(name: str, description: str | None, methods: Sequence[str] = ()) -> int:
-    """Run `csc_hdr.studies.<name>`. `methods` are its defaults, if it lets the user choose."""
-    parser = options.new_parser(description)
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = options.new_parser("Run a study, which writes a table and a figure.")
+    studies = parser.add_subparsers(dest="name", required=True, metavar="STUDY")
+    for name, summary in STUDIES.items():
+        own = studies.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        _add_options(own, name)
+    args = parser.parse_args(arguments)
+    return run_command(lambda: _run(args))
+
+
+def _add_options(parser: ArgumentParser, name: str) -> None:
     parser.add_argument(
         "scenes", type=Path, nargs="?", metavar="DIR", help="HDR scenes (default: the demo scene)"
     )
@@ -34,8 +72,8 @@ def main(name: str, description: str | None, methods: Sequence[str] = ()) -> int
         action="store_true",
         help="one small crop and few iterations, to see that it runs",
     )
-    if methods:
-        parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(methods))
+    if name in _METHODS:
+        parser.add_argument("--methods", nargs="+", choices=METHODS, default=_METHODS[name])
     if name == "training_sets":
         parser.add_argument(
             "--data",
@@ -43,20 +81,11 @@ def main(name: str, description: str | None, methods: Sequence[str] = ()) -> int
             metavar="DIR",
             help="the second training set (default: drawn HDR scenes)",
         )
-    args = parser.parse_args()
 
-    def command() -> None:
-        from csc_hdr.studies.study import Study
 
-        study = Study(
-            name,
-            args.scenes,
-            args.output,
-            args.crop,
-            args.quick,
-            getattr(args, "methods", []),
-            getattr(args, "data", None),
-        )
-        print(study.write(*import_module(f"csc_hdr.studies.{name}").run(study)))
+def _run(args: Namespace) -> None:
+    from csc_hdr.studies.study import Study
 
-    return run_command(command)
+    methods, data = getattr(args, "methods", []), getattr(args, "data", None)
+    study = Study(args.name, args.scenes, args.output, args.crop, args.quick, methods, data)
+    print(study.write(*import_module(f"csc_hdr.studies.{args.name}").run(study)))

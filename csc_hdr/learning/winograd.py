@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 TILE = 4
+_WIDEST_VECTOR = 16
 _Line = Callable[[Sequence[Tensor]], list[Tensor]]
 
 
@@ -68,9 +69,17 @@ def _backward(ctx: Any, slope: Tensor, _: Tensor | None) -> tuple[Tensor | None,
 _convolve.register_autograd(_backward, setup_context=_remember)
 
 
-@torch.compile(dynamic=False)
 def _input_tiles(pixels: Tensor) -> Tensor:
-    return _tiles(F.pad(pixels, (0, 0, 1, 1, 1, 1)), TILE + 2, _spread_input)
+    # Compiled padding loads whole vectors, past the end of channels that fill none, and can crash.
+    if pixels.shape[3] % _WIDEST_VECTOR:
+        return _padded_tiles(F.pad(pixels, (0, 0, 1, 1, 1, 1)), 0)
+    return _padded_tiles(pixels, 1)
+
+
+@torch.compile(dynamic=False)
+def _padded_tiles(pixels: Tensor, margin: int) -> Tensor:
+    padded = F.pad(pixels, (0, 0, *[margin] * 4)) if margin else pixels
+    return _tiles(padded, TILE + 2, _spread_input)
 
 
 @torch.compile(dynamic=False)

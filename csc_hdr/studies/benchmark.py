@@ -31,6 +31,7 @@ from csc_hdr.methods.names import PRESETS
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.studies.releases import beside_release
+from csc_hdr.studies.runtimes import beside_eager
 from csc_hdr.studies.timing import multiply_adds, peak_rate, time_calls, time_python
 from csc_hdr.tensors import mirror_pad
 
@@ -219,6 +220,10 @@ class Benchmark:
             if reached <= target
             else 0.0,
         }
+
+    def runtimes(self) -> dict[str, float]:
+        scene = self._scene(*((48, 64) if self.quick else (1080, 1920)))
+        return beside_eager(scene, ["fast"] if self.quick else [*PRESETS], 1 if self.quick else 5)
 
     def release(self, checkout: Path) -> dict[str, float]:
         return beside_release(checkout, self._scene, self.quick)

@@ -16,6 +16,7 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.errors import InputError
 from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.studies.timing import time_calls
 
@@ -36,8 +37,9 @@ def beside_eager(scene: Tensor, presets: list[str], repeats: int) -> dict[str, f
             model.export(path := Path(folder, "model.onnx"))
             runners = {"ONNX Runtime": _onnx_runtime(path)}
             if find_spec("openvino"):
-                runners["OpenVINO, float32"] = _openvino(path, {"INFERENCE_PRECISION_HINT": "f32"})
-                runners["OpenVINO, its own precision"] = _openvino(path, {})
+                runners["OpenVINO, float32"] = _openvino(path, codes.shape, "f32")
+                if fastest_precision(codes.device) == torch.bfloat16:
+                    runners["OpenVINO, bfloat16"] = _openvino(path, codes.shape, "bf16")
         works = [partial(model, codes), *(partial(run, codes.numpy()) for run in runners.values())]
         eager, *others = time_calls(works, repeats, codes.device)
         best, *scores = (pu21_psnr(torch.as_tensor(work()), scene) for work in works)
@@ -60,10 +62,13 @@ def _onnx_runtime(path: Path) -> Runner:
     return lambda codes: session.run(None, {"codes": codes})[0]
 
 
-def _openvino(path: Path, options: dict[str, str]) -> Runner:
+def _openvino(path: Path, shape: torch.Size, precision: str) -> Runner:
     sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
     import openvino
 
+    core = openvino.Core()
+    model = core.read_model(path)
+    model.reshape(list(shape))  # with free sizes it is half as fast
     threads = {"INFERENCE_NUM_THREADS": torch.get_num_threads()}
-    compiled = openvino.Core().compile_model(path, "CPU", options | threads)
+    compiled = core.compile_model(model, "CPU", {"INFERENCE_PRECISION_HINT": precision} | threads)
     return lambda codes: compiled(codes)[0]

@@ -2,11 +2,13 @@ import json
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 from csc_hdr.io import read_image, write_image
 from csc_hdr.studies.scenes import recovered_stops
+from csc_hdr.studies.usable_range import resolved, texture, usable_stops
 
 STUDIES = {
     "masks": 12,
@@ -23,14 +25,18 @@ STUDIES = {
     "motion": 4,
     "subjects": 2,
     "compression": 26,
+    "demosaicking": 2,
+    "usable_range": 3,
 }
 
 
 @pytest.mark.parametrize(("name", "row_count"), STUDIES.items())
-def test_quick_mode_writes_a_table_and_a_figure(script, scene, name, row_count):
+def test_quick_mode_writes_a_table_and_a_figure(script, root, scene, name, row_count):
     Path("scenes").mkdir()
     write_image("scenes/$a_b^$.exr", scene)
-    output = script(f"eval/study_{name}.py", "scenes", "--quick", "-o", "out")
+    own_script = f"eval/study_{name}.py"
+    command = [own_script] if (root / own_script).exists() else ["eval/study.py", name]
+    output = script(*command, "scenes", "--quick", "-o", "out")
     rows = json.loads(Path(f"out/{name}.json").read_text())
     assert len(rows) == row_count
     assert all(
@@ -44,6 +50,15 @@ def test_recovered_stops_counts_only_what_is_right():
     ramp = torch.logspace(0, 16, 4096, base=2).view(1, 1, 64, 64)
     assert recovered_stops(ramp, ramp) == pytest.approx(16, abs=0.1)
     assert recovered_stops(ramp.clamp(2**3, 2**13), ramp) == pytest.approx(10.5, abs=0.6)
+
+
+def test_usable_range_and_resolution_of_known_cases():
+    stops = np.arange(-20, 2.1, 0.5)
+    errors = np.where(stops <= 0, 0.1 * 2 ** (-(stops + 12.2) / 2), 1e9)  # shot noise, and clipping
+    assert usable_stops(stops, errors) == pytest.approx(12.2, abs=0.06)
+    truth = texture(256, 1.0)
+    half = torch.fft.irfft(torch.fft.rfft(truth)[:, :65], 256)
+    assert (resolved(half, truth), resolved(half.T, truth.T)) == (0.5, 1)
 
 
 def test_the_benchmark_runs(script, root):
