@@ -13,6 +13,7 @@ from csc_hdr.camera.optics import blur
 from csc_hdr.compression import decompress
 from csc_hdr.io import load_filters, read_capture, read_image
 from csc_hdr.io.calibrations import read_calibration
+from csc_hdr.learning import UnrolledLearner
 from csc_hdr.methods.model_files import load_models
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
@@ -44,13 +45,14 @@ def test_trained_model():
     )
 
 
-def test_a_pair_of_trained_models():
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_pair_of_trained_models(version):
     reconstructor = CSCHDRReconstructor.pretrained(
-        FIXTURES / "model_v2.pt", precision=torch.float32, check=False
+        FIXTURES / f"model_v{version}.pt", precision=torch.float32, check=False
     )
-    names = ("capture_v1_four-exposure.png", "capture_v2.png")
+    names = ("capture_v1_four-exposure.png", f"capture_v{version}.png")
     result = torch.cat([reconstructor(read_capture(FIXTURES / name)) for name in names], 3)
-    expected = read_image(FIXTURES / "model_v2_result.pfm")
+    expected = read_image(FIXTURES / f"model_v{version}_result.pfm")
     torch.testing.assert_close(result, expected, rtol=1e-3, atol=1e-4)
 
 
@@ -80,6 +82,23 @@ def test_a_quad_sensor_as_a_capture_a_calibration_and_a_camera():
         torch.testing.assert_close(again.image, capture.image, rtol=0, atol=1.1 / 4095)
 
 
+def test_a_timed_sensor_as_a_capture_a_calibration_and_a_camera():
+    capture, restored = read_capture(FIXTURES / "capture_v3.png"), CodedCamera()
+    assert capture.black.flatten()[:2].tolist() == pytest.approx([0.02, 0.03])
+    restored.load_state_dict(torch.load(FIXTURES / "camera_state_v2.pt"))
+    assert restored.align == "end"
+    for camera in (restored, read_calibration(FIXTURES / "calibration_v3.npz").camera()):
+        again = camera(read_image(FIXTURES / "scene.pfm"))
+        assert again.coded_by == capture.coded_by == "time"
+        torch.testing.assert_close(again.image, capture.image, rtol=0, atol=1.1 / 4095)
+
+
+def test_a_capture_that_the_second_release_saved():
+    saved, read = torch.load(FIXTURES / "capture_0.2.pt"), read_capture(FIXTURES / "capture_v2.png")
+    model = CSCHDRReconstructor.pretrained(preset="fast", check=False)
+    assert saved.coded_by == "attenuation" and torch.equal(model(saved), model(read))
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_training_checkpoint(script, version):
     Path("run").mkdir()
@@ -101,16 +120,25 @@ def test_training_checkpoint(script, version):
     assert "earlier" not in output and torch.load("run/resume.ckpt")["steps"] == 2
 
 
-def test_training_checkpoint_of_the_unrolled_stages(script):
+@pytest.mark.parametrize("version", [1, 2])
+def test_training_checkpoint_of_the_unrolled_stages(script, version):
     Path("run").mkdir()
-    old = torch.load(shutil.copy(FIXTURES / "resume_v1_unrolled.ckpt", "run/resume.ckpt"))
+    old = torch.load(shutil.copy(FIXTURES / f"resume_v{version}_unrolled.ckpt", "run/resume.ckpt"))
     scene = FIXTURES / "scene.pfm"
     flags = ("--crop-size", 16, "--steps", 3, "--data", scene, "--val", scene, "--run-dir", "run")
     script("train/train_unrolled.py", *flags, "--resume")
     new = torch.load("run/resume.ckpt")
-    torch.testing.assert_close(new["state_dict"], old["state"], atol=2e-3, rtol=0)
+    torch.testing.assert_close(
+        new["state_dict"], old.get("state_dict") or old["state"], atol=2e-3, rtol=0
+    )
     adam_steps = {s["step"] for s in new["optimizer_states"][0]["state"].values() if "step" in s}
     assert new["steps"] == 3 and adam_steps == {3}
+
+
+def test_a_lightning_checkpoint_of_the_second_release():
+    path = FIXTURES / "resume_v2_unrolled.ckpt"
+    learner = UnrolledLearner.load_from_checkpoint(path)
+    torch.testing.assert_close(learner.state_dict(), torch.load(path)["state_dict"], rtol=0, atol=0)
 
 
 def test_state_dicts_of_the_first_release():
