@@ -86,8 +86,7 @@ class Estimator:
             return Correction(found.bayer, found.cell, is_explained=False, doubts=doubts)
         responded = self._check_response(ceiling)
         self._find_white()
-        self._find_noise()
-        self._fit_exposures(1.0, last=True)
+        self._find_noise_and_exposures()
         self._check_levels_are_known()
         if self.stated.capture.bayer == self.mosaic:
             self._check_mosaic(knows_mask=True)
@@ -262,9 +261,19 @@ class Estimator:
         ):
             self.found.white_level = white
 
+    def _find_noise_and_exposures(self) -> None:
+        """Each needs the other. In a dim scene, a rough black is too far off to judge noise by."""
+        self._find_noise()
+        rough = self.exposures
+        self._fit_exposures(1.0, last=True)
+        moved = abs(self.exposures.black - rough.black) + abs(self.exposures.gap - rough.gap)
+        if (noise := self.found.noise) is not None and moved > 0.1 * np.min(noise[1]):
+            self._find_noise()
+
     def _find_noise(self) -> None:
         if not self._looks_at("noise"):
             return
+        self.found.noise = None
         spectra = PatchSpectra(self._blocks(), _PATCHES)
         if self.found.by_gain and "noise" not in self.brief.keep:
             self.found.noise = noise_by_gain(spectra, self.brief.has_border)
@@ -299,9 +308,7 @@ class Estimator:
         whole, doubts = self.stated, list(self.found.doubts)
         calm = torch.from_numpy(without_motion(self._blocks()))
         self.stated = whole.with_(replace(whole.capture, mask=whole.capture.mask * calm))
-        self.found.noise = None
-        self._find_noise()
-        self._fit_exposures(1.0, last=True)
+        self._find_noise_and_exposures()
         self.stated, self.found.doubts = whole, doubts
 
     def _remaining_doubt(self) -> Doubt | None:

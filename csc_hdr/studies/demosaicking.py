@@ -23,13 +23,17 @@ _SRGB, _BORDER = Response("srgb"), 10
 def cpsnr(estimate: Tensor, photograph: Tensor) -> float:
     """Of sRGB values, rounded to 8 bits, without the border."""
     error = (estimate.clamp(0, 1) * 255).round() / 255 - photograph
-    return float(-10 * error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean().log10())
+    squared = error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean()
+    return float(-10 * squared.clamp_min(1e-10).log10())
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
     """Each method takes an RGGB mosaic of sRGB values, and gives sRGB values."""
-    peers = {"menon": ("colour_demosaicing", _menon), "demosaicnet": ("demosaicnet", _demosaicnet)}
-    methods = {name: peer for name, (module, peer) in peers.items() if find_spec(module)}
+    methods: dict[str, Callable[[Tensor], Tensor]] = {}
+    if find_spec("colour_demosaicing"):
+        methods["menon"] = _menon
+    if find_spec("demosaicnet"):
+        methods["demosaicnet"] = _demosaicnet
     methods |= {preset: _ours(preset) for preset in PRESETS}
     rows: Rows = []
     for name, scene in study.scenes():

@@ -54,8 +54,8 @@ def test_recovered_stops_counts_only_what_is_right():
 
 def test_usable_range_and_resolution_of_known_cases():
     stops = np.arange(-20, 2.1, 0.5)
-    errors = np.where(stops <= 0, 0.1 * 2 ** (-(stops + 12.2) / 2), 1e9)  # shot noise, and clipping
-    assert usable_stops(stops, errors) == pytest.approx(12.2, abs=0.06)
+    noise, clipping = 0.1 * 2 ** (-(stops + 12.2) / 2), 0.1 * 4 ** (stops + 0.3)
+    assert usable_stops(stops, np.maximum(noise, clipping)) == pytest.approx(11.9, abs=0.02)
     truth = texture(256, 1.0)
     half = torch.fft.irfft(torch.fft.rfft(truth)[:, :65], 256)
     assert (resolved(half, truth), resolved(half.T, truth.T)) == (0.5, 1)

@@ -12,6 +12,7 @@ from csc_hdr.camera.mosaic import colour_period
 
 _WINDOW, _LONGEST_PERIOD, _LEAST_REPEATS = 384, 64, 12
 _LEAST_EXCESS, _MOST_SHARE = 0.06, 0.1
+_NARROWEST_BAND = 0.12  # of the width
 _STRIP_ROWS = 256
 
 
@@ -99,6 +100,7 @@ def _extent(capture: Capture, usual: Tensor) -> Tensor:
         for plane in (share.nan_to_num(0), share.isfinite().float())
     )
     along_the_rows = (total.sum(1, keepdim=True) + 2) / (count.sum(1, keepdim=True) + 2)
-    there = ((total + 6 * along_the_rows) / (count + 6) > 0.3).nonzero() * torch.tensor(usual.shape)
+    seen_nearby = (total + 6 * along_the_rows) / (count + 6) > 0.3
+    there = (seen_nearby & (along_the_rows > _NARROWEST_BAND)).nonzero() * torch.tensor(usual.shape)
     places = (there[:, None] + sites).flatten(0, 1)
     return F.pad(places[(places < torch.tensor([height, width])).all(1)], (1, 0))

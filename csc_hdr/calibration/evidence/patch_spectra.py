@@ -53,8 +53,6 @@ class PatchSpectra:
         reading, zero = self.take(blocks.reading), self.take(blocks.zero)
         mask, present = self.take(blocks.mask).clamp_min(1e-9), self.take(blocks.unclipped)
         signal, rounding = reading - zero, self.take(blocks.rounding)
-        light = signal / mask * (mask > 1e-9)
-        present = present * (light < 4 * light.abs().topk(2).values[:, 1:])  # not a hot pixel
 
         self.signal = mask * ((signal * present) @ same) / ((mask * present) @ same + 1e-30)
         present = present * (self.signal > 0) * self._uncensored(self.signal + zero)
