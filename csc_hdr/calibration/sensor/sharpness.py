@@ -19,8 +19,9 @@ _MOST_WINDOWS, _ANGLES, _SHIFTS = 4000, 24, 11
 # Edges are tried at these multiples of the PSF's width: too narrow, at its limit, and soft.
 _WIDTHS = ((0.25, 0.5, 0.7), (0.93, 1.2), (1.5, 2.2, 3.5))
 _DECISIVE = 1.5  # how much better one width must fit than another
-_LEAST_EDGES, _LEAST_REGIONS = 10, 4
-_DOUBTFUL, _FAR_OFF = 0.5, 0.8  # edges that are too narrow, over those at the limit
+_LEAST_EDGES, _LEAST_REGIONS = 12, 4
+# Edges that are too narrow, over those at the limit.
+_DOUBTFUL, _DOUBTFUL_IN_A_MOSAIC, _FAR_OFF = 0.3, 0.5, 0.8
 _SHARPEST = 0.35  # a Gaussian narrower than this hardly touches the next pixel
 _PATCHES, _SPECTRUM_OBJECTS = 500, -4.0
 
@@ -33,9 +34,9 @@ def narrower_psf(blocks: Blocks) -> float | None:
     stated = sigma = psf_width(blocks.capture.psf)
     if stated < _SHARPEST or min(blocks.shape[2:]) < _SIDE + 2 * _RIM:
         return None
-    edges = _Edges(blocks)
-    while sigma >= _SHARPEST and (excess := edges.excess_over(sigma)) > _DOUBTFUL:
-        sigma *= 0.55 if excess > _FAR_OFF else 0.7
+    edges, doubtful = _Edges(blocks), _DOUBTFUL_IN_A_MOSAIC if blocks.capture.bayer else _DOUBTFUL
+    while sigma >= _SHARPEST and (excess := edges.excess_over(sigma)) > doubtful:
+        sigma *= 0.55 if excess > _FAR_OFF else 0.62
     if sigma == stated:
         return None
     sigma = round(sigma, 2) if sigma >= _SHARPEST else 0.0
