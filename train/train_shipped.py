@@ -12,23 +12,24 @@ from csc_hdr.cli import options, train_unrolled
 from csc_hdr.cli.reporting import run_command
 
 _EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every 1000"
+_SHARED = "--bayer-share 0.6 --plain-share 0"
 # Each run's name: the run whose weights it starts from, and its flags for train_unrolled.py.
 RUNS = {
-    "default": (None, "--bayer-share 0.6 --steps 45000 --learning-rate 0.003 --final-rate 0.0018"),
+    "default": (None, f"{_SHARED} --steps 45000 --learning-rate 0.003 --final-rate 0.0018"),
     "unrolled": ("default", "--kind colour --steps 40000 --learning-rate 0.0018"),
     "unrolled_mosaic": ("default", "--kind mosaic --steps 24000 --learning-rate 0.0018"),
     "unrolled_bayer": ("default", "--kind bayer --steps 30000 --learning-rate 0.0018"),
     "fast": (
         None,
-        "--preset fast --bayer-share 0.6 --steps 24000 --learning-rate 0.004 --final-rate 0.002",
+        f"{_SHARED} --preset fast --steps 24000 --learning-rate 0.004 --final-rate 0.002",
     ),
-    "unrolled_fast": ("fast", "--kind colour --steps 32000 --learning-rate 0.002"),
-    "unrolled_fast_mosaic": ("fast", "--kind mosaic --steps 24000 --learning-rate 0.002"),
-    "unrolled_fast_bayer": ("fast", "--kind bayer --steps 48000 --learning-rate 0.002"),
+    "unrolled_fast": ("fast", "--kind colour --steps 22000 --learning-rate 0.002"),
+    "unrolled_fast_mosaic": ("fast", "--kind mosaic --steps 16000 --learning-rate 0.002"),
+    "unrolled_fast_bayer": ("fast", "--kind bayer --steps 28000 --learning-rate 0.002"),
 }
 _FOR_MOTION = {
     "unrolled": "--steps 16000 --learning-rate 0.0015",
-    "unrolled_fast": "--steps 24000 --learning-rate 0.0025",
+    "unrolled_fast": "--steps 10000 --learning-rate 0.0025",
 }
 RUNS |= {
     f"{stem}{ending}_timed": (f"{stem}{ending}", f"--kind timed-{kind} {flags}")

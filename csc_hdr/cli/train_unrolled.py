@@ -40,6 +40,13 @@ def new_parser(description: str | None = None) -> ArgumentParser:
         "--bayer-share", type=float, default=0.4, metavar="X", help="of the random cameras"
     )
     parser.add_argument(
+        "--plain-share",
+        type=float,
+        default=0.06,
+        metavar="X",
+        help="of the crops, those with a wide, even area at an end of the sensor's range",
+    )
+    parser.add_argument(
         "--decay-share",
         type=float,
         default=0.7,
@@ -96,5 +103,6 @@ def train(args: Namespace) -> None:
         compile=args.compile,
     )
     cameras = {"camera": camera, "bayer_share": args.bayer_share, "kind": args.kind}
-    run.fit(learner, UnrolledData(paths, **cameras, **data_options(args)))
+    data = UnrolledData(paths, **cameras, plain_share=args.plain_share, **data_options(args))
+    run.fit(learner, data)
     print(f"wrote {run.output}")

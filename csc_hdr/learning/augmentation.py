@@ -58,20 +58,20 @@ def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
     return nits
 
 
-def blob(rng: random.Random, size: int) -> tuple[Tensor, Tensor]:
+def blob(
+    rng: random.Random, size: int, radii: tuple[float, float] | None = None, softest: float = 0
+) -> tuple[Tensor, Tensor]:
     """An oval or a pane: 1 inside and 0 outside; and the distance from its middle, in radii."""
     position = torch.arange(float(size))
     down, across = position[:, None] - rng.uniform(0, size), position - rng.uniform(0, size)
-    angle, radius = (
-        rng.uniform(0, math.pi),
-        log_uniform(rng, 12 if size >= _WIDE else 2.5, size / 2),
-    )
+    angle = rng.uniform(0, math.pi)
+    radius = log_uniform(rng, *radii or (12 if size >= _WIDE else 2.5, size / 2))
     along = (down * math.cos(angle) + across * math.sin(angle)) / log_uniform(rng, 1, 3.5)
     aside = across * math.cos(angle) - down * math.sin(angle)
     corner = rng.choice([2, 2, 2, 6])
     distance = (along.abs() ** corner + aside.abs() ** corner) ** (1 / corner)
-    inside = ((radius - distance) / log_uniform(rng, 0.1, max(0.3, radius / 4))).sigmoid()
-    return inside, distance / radius
+    softness = log_uniform(rng, 0.1, softest or max(0.3, radius / 4))
+    return ((radius - distance) / softness).sigmoid(), distance / radius
 
 
 def _lamp(rng: random.Random, size: int) -> Tensor:

@@ -155,6 +155,8 @@ class UnrolledData(_Data):
         kind: in place of that share, only random cameras of one kind: `colour` (no mosaic),
             `bayer` (a Bayer mosaic with no PSF) or `mosaic` (any other). With `timed-` before
             it, they code by time, and things move.
+        plain_share: of the crops, those that get a wide, even area at an end of the sensor's
+            range, from which a model learns smooth highlights and shadows.
         crop_size: a multiple of 16.
         steps_per_epoch: crops never run out, so this sets how often a trainer validates.
         workers: data-loading processes.
@@ -168,27 +170,31 @@ class UnrolledData(_Data):
         camera: CodedCamera | None = None,
         bayer_share: float = 0.4,
         kind: str | None = None,
+        plain_share: float = 0.06,
         batch_size: int = 6,
         crop_size: int = 64,
         steps_per_epoch: int = 500,
         seed: int = 0,
         workers: int = 0,
     ) -> None:
-        if not 0 <= bayer_share <= 1:
-            raise InputError(f"the share of mosaics must be from 0 to 1, not {bayer_share}")
+        for name, share in (("mosaics", bayer_share), ("plain areas", plain_share)):
+            if not 0 <= share <= 1:
+                raise InputError(f"the share of {name} must be from 0 to 1, not {share}")
         if kind is not None:
             check_kind(kind)
         shares = {"colour": 1 - bayer_share, "mosaic": bayer_share / 2, "bayer": bayer_share / 2}
         sources = _sources(scenes)
         settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
         cameras = {"cameras": "one" if camera else kind or "random", "bayer_share": bayer_share}
-        super().__init__(steps_per_epoch, workers, settings | cameras | {"data_seed": seed})
+        drawn = {"plain_share": plain_share, "data_seed": seed}
+        super().__init__(steps_per_epoch, workers, settings | cameras | drawn)
         self.batches = SimulatedCrops(
             (Scene(s[0]) if isinstance(s, Tensor) else read_scene(s) for s in sources),
             batch_size=batch_size,
             size=crop_size,
             shares={kind: 1} if kind else shares,
             camera=camera,
+            plain_share=plain_share,
             seed=seed,
         )
         kind = kind_of(camera) if camera else kind

@@ -27,6 +27,7 @@ from csc_hdr.camera.optics import as_psf
 from csc_hdr.errors import InputError
 from csc_hdr.learning.augmentation import Look, add_flaws, add_lights
 from csc_hdr.learning.motion import exposure_times, views
+from csc_hdr.learning.plain_areas import Staged, with_plain_area
 from csc_hdr.learning.random_cameras import Optics, photograph, random_camera, random_optics
 from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.subjects import add_subject
@@ -66,6 +67,7 @@ class SimulatedCrops(Dataset[Batch]):
         size: int,
         shares: Mapping[str, float],
         camera: CodedCamera | None = None,
+        plain_share: float = 0.0,
         seed: int = 0,
     ) -> None:
         if size < 16 or size % 16:
@@ -74,7 +76,7 @@ class SimulatedCrops(Dataset[Batch]):
         self.photographs = [scene for scene in self.scenes if scene.is_photograph] or self.scenes
         self.panoramas = [scene for scene in self.scenes if not scene.is_photograph] or self.scenes
         self.batch_size, self.size = batch_size, size
-        self.shares, self.camera, self.seed = shares, camera, seed
+        self.shares, self.camera, self.plain_share, self.seed = shares, camera, plain_share, seed
         self.recent: dict[int, tuple[int, Batch]] = {}
         has_own_size = camera is not None and isinstance(camera.mask, Tensor)
         self.widest = min(camera.mask.shape[-2:]) if has_own_size else math.inf  # type: ignore[union-attr]
@@ -126,20 +128,24 @@ class SimulatedCrops(Dataset[Batch]):
         own = self.camera
         camera = random_camera(rng, size, optics) if own is None else _window_of(own, rng, size)
         truth, scene = self._subject(camera, rng, generator, size)
-        hi = _random_exposure(camera, scene, truth, rng, generator)
-        seen, which = truth, None
+        staged = Staged(truth, _random_exposure(camera, scene, truth, rng, generator))
+        # Only a wide crop shows the middle of a wide area.
+        if self.plain_share and rng.random() < self.plain_share * (size / self.size) ** 2:
+            staged = with_plain_area(truth, staged.hi, camera, rng)
+        seen, weight, which = staged.light, torch.ones(1, 1, size, size) * staged.weight, None
         if optics.timed:
             shares, which = exposure_times(camera.mask)  # type: ignore[arg-type]
-            seen = views(truth, lambda: self._subject(camera, rng, generator, size)[0], shares, rng)
-        for view in [seen, seen.flip(2, 3)] if twice else [seen]:
+            seen = views(seen, lambda: self._subject(camera, rng, generator, size)[0], shares, rng)
+        for turn in [(), (2, 3)] if twice else [()]:
+            view = seen.flip(turn)
             light, mask = camera.expose(view)
             if which is not None:
                 which = which[(None,) * (4 - which.ndim)][:, : light.shape[1]]
                 light = light.gather(0, which.expand(1, *light.shape[1:]))
             by_gain = own is None and not optics.timed
-            capture = photograph(camera, (light, mask), hi, rng, generator, by_gain)
+            capture = photograph(camera, (light, mask), staged.hi, rng, generator, by_gain)
             capture, counted = _with_borders(capture, rng)
-            yield capture, view[:1], counted
+            yield capture, view[:1].clamp(*staged.limits), counted * weight.flip(turn)
 
     def _subject(
         self, camera: CodedCamera, rng: random.Random, generator: torch.Generator, size: int
