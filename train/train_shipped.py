@@ -15,10 +15,10 @@ _EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every
 _SHARED = "--bayer-share 0.6 --plain-share 0"
 # Each run's name: the run whose weights it starts from, and its flags for train_unrolled.py.
 RUNS = {
-    "default": (None, f"{_SHARED} --steps 45000 --learning-rate 0.003 --final-rate 0.0018"),
-    "unrolled": ("default", "--kind colour --steps 40000 --learning-rate 0.0018"),
-    "unrolled_mosaic": ("default", "--kind mosaic --steps 24000 --learning-rate 0.0018"),
-    "unrolled_bayer": ("default", "--kind bayer --steps 30000 --learning-rate 0.0018"),
+    "default": (None, f"{_SHARED} --steps 36000 --learning-rate 0.003 --final-rate 0.00204"),
+    "unrolled": ("default", "--kind colour --steps 20000 --learning-rate 0.0018"),
+    "unrolled_mosaic": ("default", "--kind mosaic --steps 12000 --learning-rate 0.0018"),
+    "unrolled_bayer": ("default", "--kind bayer --steps 16000 --learning-rate 0.0018"),
     "fast": (
         None,
         f"{_SHARED} --preset fast --steps 24000 --learning-rate 0.004 --final-rate 0.002",
@@ -28,7 +28,7 @@ RUNS = {
     "unrolled_fast_bayer": ("fast", "--kind bayer --steps 28000 --learning-rate 0.002"),
 }
 _FOR_MOTION = {
-    "unrolled": "--steps 16000 --learning-rate 0.0015",
+    "unrolled": "--steps 8000 --learning-rate 0.0015",
     "unrolled_fast": "--steps 10000 --learning-rate 0.0025",
 }
 RUNS |= {
