@@ -1,6 +1,6 @@
 """Train a file of checkpoints/ from nothing, as it was trained. Run it again to resume.
 
-A preset's files begin with the same run, for every camera, which is made only once.
+A preset's files begin with the same runs, for every camera, which are made only once.
 """
 
 import shlex
@@ -12,16 +12,18 @@ from csc_hdr.cli import options, train_unrolled
 from csc_hdr.cli.reporting import run_command
 
 _EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every 1000"
-_SHARED = "--bayer-share 0.6 --plain-share 0"
+_SHARED = "--bayer-share 0.6"
+_FIRST = f"{_SHARED} --plain-share 0"
 # Each run's name: the run whose weights it starts from, and its flags for train_unrolled.py.
 RUNS = {
-    "default": (None, f"{_SHARED} --steps 36000 --learning-rate 0.003 --final-rate 0.00204"),
-    "unrolled": ("default", "--kind colour --steps 20000 --learning-rate 0.0018"),
-    "unrolled_mosaic": ("default", "--kind mosaic --steps 12000 --learning-rate 0.0018"),
-    "unrolled_bayer": ("default", "--kind bayer --steps 16000 --learning-rate 0.0018"),
+    "first": (None, f"{_FIRST} --steps 18000 --learning-rate 0.003 --final-rate 0.00252"),
+    "default": ("first", f"{_SHARED} --steps 18000 --learning-rate 0.002 --final-rate 0.0012"),
+    "unrolled": ("default", "--kind colour --steps 20000 --learning-rate 0.0012"),
+    "unrolled_mosaic": ("default", "--kind mosaic --steps 12000 --learning-rate 0.0012"),
+    "unrolled_bayer": ("default", "--kind bayer --steps 16000 --learning-rate 0.0012"),
     "fast": (
         None,
-        f"{_SHARED} --preset fast --steps 24000 --learning-rate 0.004 --final-rate 0.002",
+        f"{_FIRST} --preset fast --steps 24000 --learning-rate 0.004 --final-rate 0.002",
     ),
     "unrolled_fast": ("fast", "--kind colour --steps 22000 --learning-rate 0.002"),
     "unrolled_fast_mosaic": ("fast", "--kind mosaic --steps 16000 --learning-rate 0.002"),

@@ -10,7 +10,8 @@ from csc_hdr.metrics.loss import pu21_error
 from csc_hdr.tensors import is_surely_zero
 
 _WELL_PAST = 1.3
-_TEXTURE_WEIGHT = 2.0
+_SMALL_AREA = 200  # pixels; the mean of fewer is mostly noise
+_TEXTURE_WEIGHT, _PLAIN_WEIGHT = 2.0, 6.0
 
 
 def training_loss(
@@ -21,7 +22,22 @@ def training_loss(
     level = (estimate / unit + 2 * LOG_FLOOR).log()
     down, across = level.diff(dim=2) * blind[:, :, 1:], level.diff(dim=3) * blind[..., 1:]
     texture = down.abs().mean() + across.abs().mean()
-    return perceptual_loss(estimate, truth, unit, twinned, counted) + _TEXTURE_WEIGHT * texture
+    loss = perceptual_loss(estimate, truth, unit, twinned, counted) + _TEXTURE_WEIGHT * texture
+    plain = (counted - 1).clamp(0, 1)
+    return loss + _PLAIN_WEIGHT * _plain_error(estimate / unit, truth / unit, plain, blind)
+
+
+def _plain_error(estimate: Tensor, truth: Tensor, plain: Tensor, blind: Tensor) -> Tensor:
+    """Relative errors in a plain area: of each colour's mean, and where it is blind, of each pixel.
+
+    The least squared error would pull a noisy shadow towards grey, and leave faint blotches.
+    """
+    found, wanted = estimate + 2 * LOG_FLOOR, truth + 2 * LOG_FLOOR
+    area = plain.sum((2, 3)) + _SMALL_AREA
+    means = [(light * plain).sum((2, 3)) + LOG_FLOOR for light in (found, wanted)]
+    bias = (means[0] / means[1]).log().abs() * plain.sum((2, 3))
+    blotches = ((found / wanted).log().abs() * plain * blind).sum((2, 3))
+    return ((bias + blotches) / area).mean()
 
 
 def perceptual_loss(
