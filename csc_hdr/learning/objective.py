@@ -32,12 +32,17 @@ def _plain_error(estimate: Tensor, truth: Tensor, plain: Tensor, blind: Tensor) 
 
     The least squared error would pull a noisy shadow towards grey, and leave faint blotches.
     """
-    found, wanted = estimate + 2 * LOG_FLOOR, truth + 2 * LOG_FLOOR
-    area = plain.sum((2, 3)) + _SMALL_AREA
-    means = [(light * plain).sum((2, 3)) + LOG_FLOOR for light in (found, wanted)]
-    bias = (means[0] / means[1]).log().abs() * plain.sum((2, 3))
-    blotches = ((found / wanted).log().abs() * plain * blind).sum((2, 3))
-    return ((bias + blotches) / area).mean()
+    area = plain.sum((2, 3))
+    means = [(light * plain).sum((2, 3)) / (area + 1e-6) for light in (estimate, truth)]
+    bias = _relative_error(*means) * area
+    blotches = (_relative_error(estimate, truth) * plain * blind).sum((2, 3))
+    return ((bias + blotches) / (area + _SMALL_AREA)).mean()
+
+
+def _relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Absolute in the dark, where an estimate may be negative."""
+    found, wanted = ((x + (x * x + (LOG_FLOOR / 2) ** 2).sqrt()).log() for x in (estimate, truth))
+    return (found - wanted).abs()
 
 
 def perceptual_loss(
