@@ -6,6 +6,7 @@ Many short operations keep cores waiting for each other, so that is quicker than
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -20,26 +21,33 @@ def can_pair() -> bool:
     return torch.get_num_threads() > 1
 
 
-def in_pairs(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`map` on a CPU, without gradients."""
+@contextmanager
+def workers(count: int, threads_each: int) -> Iterator[ThreadPoolExecutor]:
+    """Threads that record no gradients, and use only so many of PyTorch's own."""
     threads = torch.get_num_threads()
-    if len(items) < 2 or threads < 2:
-        yield from map(work, items)
-        return
 
     def start() -> None:
         torch.get_num_threads()  # or the thread would take the process's setting later
-        torch.set_num_threads(threads // 2)
+        torch.set_num_threads(max(1, threads_each))
         torch.set_grad_enabled(False)
 
-    waiting: deque[Future[Result]] = deque()
     try:
-        with ThreadPoolExecutor(2, OWN_THREADS, start) as pool:
-            for item in items:
-                waiting.append(pool.submit(work, item))
-                if len(waiting) > 2:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
+        with ThreadPoolExecutor(count, OWN_THREADS, start) as pool:
+            yield pool
     finally:
         torch.set_num_threads(threads)
+
+
+def in_pairs(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map` on a CPU, without gradients."""
+    if len(items) < 2 or not can_pair():
+        yield from map(work, items)
+        return
+    waiting: deque[Future[Result]] = deque()
+    with workers(2, torch.get_num_threads() // 2) as pool:
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) > 2:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()

@@ -1,11 +1,14 @@
 """Where a capture holds no measurement, so that any reconstruction is a guess."""
 
+from functools import reduce
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import measure
+from csc_hdr.camera.mosaic import colour_sites
 
 _STRIP_ROWS, _MOST_PIXELS = 64, 2**20
 
@@ -13,10 +16,11 @@ _STRIP_ROWS, _MOST_PIXELS = 64, 2**20
 def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
     """(B, 1, H, W) each: where a colour is saturated at every sample in size × size pixels, and
     where it is otherwise without an unclipped sample."""
-    samples = measure(capture.detach()).in_colour()
-    blind = ~_any_near(samples.unclipped, size)
-    bright = (blind & _any_near(samples.saturated, size)).any(1, keepdim=True)
-    return bright, blind.any(1, keepdim=True) & ~bright
+    samples = measure(capture.detach())
+    sites = colour_sites(capture.bayer, samples.present) if capture.bayer else True
+    blind = ~_any_near(samples.unclipped & sites, size)
+    bright = _in_any_colour(blind & _any_near(samples.saturated & sites, size))
+    return bright, _in_any_colour(blind) & ~bright
 
 
 def clipped_shares(capture: Capture) -> tuple[float, float]:
@@ -29,18 +33,22 @@ def clipped_shares(capture: Capture) -> tuple[float, float]:
         strip = capture.crop(slice(top, top + _STRIP_ROWS), slice(0, width))
         # A blind window's middle marks the whole window.
         parts.append(_any_near(torch.cat(unmeasured(strip, size), 1), size))
-    bright, dark = torch.cat(parts, 2).float().mean((0, 2, 3)).tolist()
+    bright, dark = (
+        int(flags.count_nonzero()) / flags.numel() for flags in torch.cat(parts, 2).unbind(1)
+    )
     return bright, dark
 
 
+def _in_any_colour(flags: Tensor) -> Tensor:
+    return reduce(torch.bitwise_or, flags.split(1, 1))  # many times quicker than `any`
+
+
 def _any_near(flags: Tensor, size: int) -> Tensor:
-    reach = size // 2
-    padded = F.pad(flags, (reach,) * 4)
+    """As bytes, and by windows that double, since this runs on every frame."""
+    near = F.pad(flags, (size // 2,) * 4).view(torch.uint8)
     for axis in (2, 3):
-        first, *others = (
-            padded.narrow(axis, shift, flags.shape[axis]) for shift in range(2 * reach + 1)
-        )
-        padded = first.clone()
-        for other in others:
-            padded |= other
-    return padded
+        covered = 1
+        while shift := min(covered, size // 2 * 2 + 1 - covered):
+            length, covered = near.shape[axis] - shift, covered + shift
+            near = near.narrow(axis, 0, length) | near.narrow(axis, shift, length)
+    return near.view(torch.bool)

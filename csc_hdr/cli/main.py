@@ -8,6 +8,7 @@ from pathlib import Path
 from csc_hdr import __version__
 from csc_hdr.cli import options
 from csc_hdr.cli.options import positive_float
+from csc_hdr.cli.process import start_command
 from csc_hdr.cli.reporting import run_command
 from csc_hdr.methods.names import METHODS
 
@@ -246,4 +247,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
     args = parser.parse_args(arguments)
     module = f"csc_hdr.cli.{args.command.replace('-', '_')}"
-    return run_command(lambda: import_module(module).run(args))
+    load = start_command if arguments is None else import_module
+    return run_command(lambda: load(module).run(args))

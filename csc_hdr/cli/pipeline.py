@@ -2,11 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
+import torch
+
 from csc_hdr.errors import InputError
-from csc_hdr.silence import OWN_THREADS
+from csc_hdr.threads import workers
 
 Item = TypeVar("Item")
 
@@ -24,10 +26,8 @@ def pipeline(
     if len(items) == 1:  # with no thread to wait for, an interrupt takes effect at once
         yield _outcome(items[0], lambda: write(items[0], solve(items[0], read(items[0]))))
         return
-    with (
-        ThreadPoolExecutor(1, OWN_THREADS) as reader,
-        ThreadPoolExecutor(1, OWN_THREADS) as writer,
-    ):
+    threads = torch.get_num_threads() // 2  # on all, they would keep the solver's waiting
+    with workers(1, threads) as reader, workers(1, threads) as writer:
         reading = deque(reader.submit(read, item) for item in items[:1])
         writing: deque[tuple[Item, Callable[[], None]]] = deque()
         for index, item in enumerate(items):

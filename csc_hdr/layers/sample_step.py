@@ -26,12 +26,12 @@ class Samples:
     low: Tensor  # the interval that each sample allows, on its scale
     high: Tensor
     knee_squared: Tensor
-    unclipped: Tensor
+    unclipped: Tensor  # in the precision of the steps
     blur: tuple[Tensor, Tensor] | None  # the kernels of P and Pᵀ, if there is a PSF
     spill: Tensor  # makes up for the light that the blur misses at a border
 
     @classmethod
-    def of(cls, measurements: Measurements) -> "Samples":
+    def of(cls, measurements: Measurements, dtype: torch.dtype = torch.float32) -> "Samples":
         """For a mosaic that starts on red, or three channels. The sides must be even."""
         value, deviation = to_planes(measurements.value), to_planes(measurements.deviation)
         absent = ~measurements.present
@@ -47,7 +47,9 @@ class Samples:
             even_light = value.new_ones(len(measurements.psf), *value.shape[2:], PLANES)
             spill = 1 / sites.read(even_light.permute(0, 3, 1, 2), blur[0]).clamp_min(1e-3)
         low, high = level.sub(below, alpha=UNBOUNDED), level.add(above, alpha=UNBOUNDED)
-        return cls(sites, low, high, knee_squared, 1 - below.maximum(above), blur, spill)
+        return cls(
+            sites, low, high, knee_squared, (1 - below.maximum(above)).to(dtype), blur, spill
+        )
 
     @property
     def reached(self) -> Sites:
@@ -85,9 +87,12 @@ class SampleStep(nn.Module):
         light, sites = estimate.clamp(*LOG_LIMITS).exp_(), samples.sites
         predicted = sites.read(light, samples.blur[0]) * samples.spill if samples.blur else light
         residual, unit = samples.misfit(predicted - LOG_FLOOR)
+        # Only the comparison needs full precision.
+        residual, unit, light = (part.to(trust.dtype) for part in (residual, unit, light))
         pull, hold = residual * trust, samples.unclipped * trust / (unit + LOG_FLOOR)
         if samples.blur:
-            pull = sites.write([pull / (predicted + 1e-9)], samples.blur[1]) * light
-            hold = sites.write([hold], samples.blur[1])
+            adjoint = samples.blur[1].to(trust.dtype)
+            pull = sites.write([pull / (predicted.to(trust.dtype) + 1e-9)], adjoint) * light
+            hold = sites.write([hold], adjoint)
         support = (hold * light).add_(0.5)
         return Descent(pull / support, residual, support)

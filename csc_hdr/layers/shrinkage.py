@@ -18,11 +18,12 @@ class Shrinkage(nn.Module):
     def forward(self, values: Tensor, threshold: Tensor | float) -> Tensor:
         return self.split(values, -threshold, threshold)[0]
 
-    def positive(self, values: Any, threshold: Any) -> Tensor:
-        """The same for w ≥ 0, where the threshold may have either sign."""
-        return (values - threshold).relu_()
-
     def split(self, values: Tensor, below: Any, above: Any) -> tuple[Tensor, Tensor]:
         """The sparse part, which is zero on [below, above], and the rest, which is ADMM's dual."""
-        sparse = self.positive(values, above) - self.positive(below, values)
+        sparse = (values - above).relu_() - (below - values).relu_()
         return sparse, values - sparse
+
+    def split_positive(self, values: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for w ≥ 0, where the threshold may have either sign."""
+        rest = values.minimum(threshold)
+        return values - rest, rest

@@ -37,6 +37,7 @@ from csc_hdr.io.tiff_directories import (
     write_directory,
 )
 from csc_hdr.raw.development import Development
+from csc_hdr.tensors import ceil_div
 
 _TILE, _THUMBNAIL = 256, 256
 _WHITE = 2**16 - 1
@@ -139,30 +140,34 @@ def _layout(height: int, width: int, bits: int, photometric: int, compression: i
 def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
     _, height, width = radiance.shape
     tiled = max(height, width) > _TILE  # LibRaw takes a lone tile for a strip
-    pixels = radiance.permute(1, 2, 0).numpy()
+    rows, columns = (_tile_side(side) if tiled else side for side in (height, width))
+    planes = radiance.numpy()
 
     def encode(corner: tuple[int, int]) -> bytes:
-        part = pixels[corner[0] : corner[0] + _TILE, corner[1] : corner[1] + _TILE]
-        codes = np.zeros((_TILE, _TILE, 3) if tiled else part.shape, np.uint16)
-        for colour in range(3):  # plane by plane, which is how they lie in memory
-            codes[: len(part), : part.shape[1], colour] = np.rint(
-                (part[..., colour] * gain).clip(0, _WHITE)
-            )
+        part = planes[:, corner[0] : corner[0] + rows, corner[1] : corner[1] + columns] * gain
+        codes = np.zeros((rows, columns, 3), np.uint16)
+        for colour, plane in enumerate(np.rint(part.clip(0, _WHITE, out=part), out=part)):
+            codes[: len(plane), : plane.shape[1], colour] = plane
         return bytes(imagecodecs.jpeg8_encode(codes, **_JPEG_OPTIONS))
 
     offsets, lengths = [], []
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        for tile in pool.map(encode, product(range(0, height, _TILE), range(0, width, _TILE))):
+        for tile in pool.map(encode, product(range(0, height, rows), range(0, width, columns))):
             offsets.append(file.tell())
             lengths.append(file.write(tile))
     if file.tell() >= 2**32 - 2**20:
         raise InputError("too large for a DNG, which holds 4 GB")
-    tiles = {322: (_TILE,), 323: (_TILE,), 324: offsets, 325: lengths}
+    tiles = {322: (columns,), 323: (rows,), 324: offsets, 325: lengths}
     strip = {273: offsets, 278: (height,), 279: lengths}
     longs = {254: (0,), 50717: (_WHITE,) * 3, **(tiles if tiled else strip)}
     return _layout(height, width, 16, _LINEAR_RAW, _LOSSLESS_JPEG) | {
         c: (LONG, v) for c, v in longs.items()
     }
+
+
+def _tile_side(side: int) -> int:
+    """A multiple of 16 that leaves little padding to encode."""
+    return 16 * ceil_div(side, 16 * ceil_div(side, _TILE))
 
 
 def _write_thumbnail(file: BinaryIO, radiance: Tensor, development: Development) -> Tags:

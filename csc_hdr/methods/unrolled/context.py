@@ -33,7 +33,7 @@ class Context(nn.Module):
         self.timing = Conv(2 * PLANES, sizes.filters, gain=0.0) if sizes.timed else None
 
     def forward(self, measurements: Measurements, dtype: torch.dtype) -> Overview:
-        samples, deviation = Samples.of(measurements), to_planes(measurements.deviation)
+        samples, deviation = Samples.of(measurements, dtype), to_planes(measurements.deviation)
         offset = first_offset(measurements, samples.sites)
         energy = measurements.psf.square().sum((2, 3), keepdim=True)
         sharpness = energy.log().mean(1, keepdim=True) * 0.5 + 0.7
@@ -46,7 +46,9 @@ class Context(nn.Module):
             half += samples.sites.write(cues, *self.timing.tensors(dtype))
         level = join([offset * 0.3 + 0.5, sharpness.expand_as(offset[:, :1])]).to(dtype)
         steering, correction = self.pyramid(half.relu_(), level)
-        return Overview(samples, steering, offset_planes(offset + correction), clarity, shortness)
+        return Overview(
+            samples, steering, offset_planes(offset + correction), clarity.to(dtype), shortness
+        )
 
 
 class Pyramid(nn.Module):

@@ -53,8 +53,8 @@ class Stage(nn.Module):
         sites, reached, dtype = problem.samples.sites, problem.samples.reached, last.maps.dtype
 
         # The data step: where the samples would move the estimate.
-        descent = self.data_step(problem, problem.estimate(last.target), last.steering)
-        step, residual, support = (part.to(dtype) for part in descent)
+        estimate = problem.estimate(last.target)
+        step, residual, support = self.data_step(problem, estimate, last.steering)
 
         # The z-step: z + dual = w + Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ step.
         correction, bias = self.z_correction.tensors(dtype)
@@ -70,8 +70,8 @@ class Stage(nn.Module):
         steering = self.steer((steering + sums).relu_()).add_(steering)
 
         # Shrinkage, and the dual, which is what it takes away.
-        maps = self.shrinkage.positive(sums, self.threshold(steering))
-        return Iterate(steering, maps, maps.lerp(sums, -self.dual_gain.to(dtype)), step)
+        maps, dual = self.shrinkage.split_positive(sums, self.threshold(steering))
+        return Iterate(steering, maps, maps.addcmul(dual, -self.dual_gain.to(dtype)), step)
 
 
 class SteeredStep(nn.Module):
@@ -95,7 +95,7 @@ class SteeredStep(nn.Module):
         if self.stillness is not None and problem.shortness is not None:
             stillness = samples.sites.read(steering, *self.stillness.tensors(dtype))
             trust = trust.addcmul(stillness, 1 - problem.shortness)
-        trust = 2 * torch.addcmul(trust, problem.clarity, self.clarity_gain).sigmoid_()
+        trust = 2 * torch.addcmul(trust, problem.clarity, self.clarity_gain.to(dtype)).sigmoid_()
         length = samples.reached.read(steering, *self.length.tensors(dtype))
         step, residual, support = self.descend(estimate, samples, trust)
-        return Descent((step * length.to(step.dtype).sigmoid_()).mul_(2), residual, support)
+        return Descent((step * length.sigmoid_()).mul_(2), residual, support)
