@@ -71,8 +71,11 @@ class Mask:
         down, across = _position_keys(self.seed, rows, columns, device)
         if torch.compiler.is_compiling() or values.device.type != "cpu":
             return values[_draw(down, across) * len(values) >> 16]
-        strips = down.split(max(1, _STRIP_PIXELS // max(1, columns)))
-        return torch.cat([values.take(_draw(s, across) * len(values) >> 16) for s in strips])
+        cells, step = values.new_empty(rows, columns), max(1, _STRIP_PIXELS // max(1, columns))
+        for top in range(0, rows, step):
+            drawn = _draw(down[top : top + step], across)
+            cells[top : top + step] = values.take(drawn * len(values) >> 16)
+        return cells
 
     def equally_likely_values(self) -> Tensor:
         if self.levels:

@@ -66,7 +66,7 @@ def run(args: Namespace) -> int:
 
     def solve(frame: Frame, opened: tuple[Capture, Finishing]) -> tuple[Tensor, Finishing]:
         with blame(frame.source):
-            return reconstructor(opened[0]).cpu(), opened[1]
+            return reconstructor.consume(opened[0]).cpu(), opened[1]
 
     def write(frame: Frame, solved: tuple[Tensor, Finishing]) -> None:
         _write(frame, *solved, args, str(record), clip)

@@ -1,7 +1,7 @@
 """What all reconstructors share: the call, the calibration, the units and the tiling."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import chain
@@ -18,7 +18,7 @@ from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, ra
 from csc_hdr.camera.optics import normalise_psf, one_if_all_equal
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.methods.progress import Progress
-from csc_hdr.methods.tiling import Span, plan_tiles
+from csc_hdr.methods.tiling import Span, blend, plan_tiles
 from csc_hdr.tensors import check_image, has_values, is_transformed, no_autocast
 from csc_hdr.threads import in_pairs
 
@@ -76,7 +76,16 @@ class Reconstructor(nn.Module):
 
     def forward(self, coded: Capture | Tensor) -> Tensor:
         """(B, C, H, W) radiance in the scene's units, on this module's device."""
-        capture = self._prepare(coded)
+        return self._in_tiles(self._prepare(coded), consume=False)
+
+    @torch.no_grad()
+    def consume(self, capture: Capture) -> Tensor:
+        """The same for a capture that is needed no more, and whose memory may take the result."""
+        capture = self._prepare(capture)
+        fits = capture.shape == capture.scene_shape and capture.image.is_contiguous()
+        return self._in_tiles(capture, consume=fits and not self._finishes_from(capture))
+
+    def _in_tiles(self, capture: Capture, consume: bool) -> Tensor:
         with self._gradient_mode(capture), no_autocast(capture.device):
             batch, _, height, width = capture.scene_shape
             most_pixels = self._tile_pixels(capture)
@@ -91,7 +100,7 @@ class Reconstructor(nn.Module):
                 groups = [slice(first, first + together) for first in range(0, batch, together)]
                 parts = [(capture[images], peak[images]) for images in groups]
             progress = Progress(len(parts) * len(tiles), self.progress and not is_transformed())
-            results = [self._reconstruct(*part, tiles, progress, paired) for part in parts]
+            results = [self._reconstruct(*part, tiles, progress, paired, consume) for part in parts]
             progress.close()
             return results[0] if len(results) == 1 else torch.cat(results)
 
@@ -102,25 +111,21 @@ class Reconstructor(nn.Module):
         tiles: list[tuple[Span, Span]],
         progress: Progress,
         paired: bool,
+        consume: bool,
     ) -> Tensor:
-        unit, result = radiance_unit(capture, peak), None
+        unit = radiance_unit(capture, peak)
         reconstruct_tile = self._tile_method(capture)
 
         def solve(spans: tuple[Span, Span]) -> Tensor:
             window = capture.crop(spans[0].slice, spans[1].slice)
             return reconstruct_tile(measure(window, peak), progress)
 
-        for (rows, columns), tile in zip(
-            tiles, (in_pairs if paired else map)(solve, tiles), strict=True
-        ):
-            progress.finish_one()
-            if len(tiles) == 1:
-                return self._finish((tile * unit).contiguous(), capture)
-            result = tile.new_zeros(capture.scene_shape) if result is None else result
-            weights = torch.outer(rows.weights(tile), columns.weights(tile))
-            result[..., rows.slice, columns.slice].addcmul_(tile, weights * unit)
-        assert result is not None
-        return self._finish(result, capture)
+        def solved() -> Iterator[Tensor]:
+            for tile in (in_pairs if paired else map)(solve, tiles):
+                progress.finish_one()
+                yield tile * unit
+
+        return self._finish(blend(tiles, solved(), capture.image if consume else None), capture)
 
     def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
         """`_reconstruct_tile`, with whatever all tiles of this capture share."""
@@ -133,6 +138,10 @@ class Reconstructor(nn.Module):
     def _finish(self, radiance: Tensor, capture: Capture) -> Tensor:
         """What needs the whole image, after its tiles are joined."""
         return radiance
+
+    def _finishes_from(self, capture: Capture) -> bool:
+        """Whether `_finish` reads the capture."""
+        return False
 
     def _pairs_tiles(self, capture: Capture) -> bool:
         """Whether two tiles are solved at once."""

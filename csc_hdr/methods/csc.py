@@ -30,7 +30,7 @@ from csc_hdr.tensors import as_real_tensor, has_values, is_plain_inference, no_a
 from csc_hdr.threads import can_pair
 
 # On a CPU, more at once is no quicker.
-_CPU_TILE_PIXELS = 1_200_000
+_CPU_TILE_PIXELS = 900_000
 
 
 class CSCHDRReconstructor(Reconstructor):
@@ -176,6 +176,9 @@ class CSCHDRReconstructor(Reconstructor):
         if isinstance(self.solver, ClassicalSolver):
             return radiance
         return self.solver.model_for(capture).finish(radiance, capture)
+
+    def _finishes_from(self, capture: Capture) -> bool:
+        return isinstance(self.solver, TrainedSolver) and self.solver.model_for(capture).finishes
 
     def _pairs_tiles(self, capture: Capture) -> bool:
         plain = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)

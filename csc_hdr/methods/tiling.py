@@ -1,6 +1,8 @@
 """Cutting an image into overlapping tiles of one size, and blending the results."""
 
 import math
+from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -36,6 +38,38 @@ class Span:
             if seam is not None:
                 weight = weight * (direction * (position - seam) / _BLEND + 0.5).clamp(0, 1)
         return weight
+
+
+_Placed = tuple[tuple[Span, Span], Tensor]
+
+
+def blend(
+    tiles: list[tuple[Span, Span]], solved: Iterator[Tensor], source: Tensor | None = None
+) -> Tensor:
+    """The image from its tiles, row by row. It may overwrite their `source`."""
+    if len(tiles) == 1:
+        return next(solved).contiguous()
+    placed: Iterator[_Placed] = zip(tiles, solved, strict=True)
+    result, cleared = source, 0
+    for (rows, columns), tile in placed if source is None else _once_read(placed):
+        if result is None:
+            result = tile.new_empty(*tile.shape[:2], *(span.stop for span in tiles[-1]))
+        if cleared < rows.stop:
+            result[..., cleared : rows.stop, :], cleared = 0, rows.stop
+        weights = torch.outer(rows.weights(tile), columns.weights(tile))
+        result[..., rows.slice, columns.slice].addcmul_(tile, weights)
+    assert result is not None
+    return result
+
+
+def _once_read(placed: Iterator[_Placed]) -> Iterator[_Placed]:
+    """Each tile is held back until no later one reaches into its rows."""
+    waiting: deque[_Placed] = deque()
+    for spans, tile in placed:
+        while waiting and waiting[0][0][0].stop <= spans[0].start:
+            yield waiting.popleft()
+        waiting.append((spans, tile))
+    yield from waiting
 
 
 def _round_up(length: float) -> int:

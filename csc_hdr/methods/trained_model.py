@@ -29,6 +29,7 @@ _CPU_HAS_BFLOAT16 = _cpu_has_bfloat16()
 class TrainedModel(nn.Module):
     architecture: object  # equal for models whose weights fit each other
     serves: tuple[str, ...] = ()  # the kinds of capture that it was last trained on, if known
+    finishes = False  # whether `finish` has work to do
 
     @property
     def halo(self) -> int:

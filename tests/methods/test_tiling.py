@@ -43,6 +43,19 @@ def test_tiled_matches_untiled(method, monkeypatch):
     assert max(difference.mean((0, 1, 2)).max(), difference.mean((0, 1, 3)).max()) < 1
 
 
+@pytest.mark.parametrize("method", ["unrolled", "interpolation"])
+@pytest.mark.parametrize("bayer", [None, "RGGB"])
+def test_a_consumed_capture_gives_the_same_result(method, bayer, monkeypatch):
+    capture = CodedCamera(bayer=bayer)(demo_scene(270, 170))
+    reconstructor = make_reconstructor(method, preset="fast", check=False)
+    monkeypatch.setattr(reconstructor, "_tile_pixels", lambda _: 112**2)
+    expected = reconstructor(capture)
+    result = reconstructor.consume(capture)
+    assert torch.equal(result, expected)
+    if method == "interpolation":
+        assert (result.data_ptr() == capture.image.data_ptr()) == (bayer is None)
+
+
 def test_the_budget_sets_the_tile_size(scene):
     capture, seen = CodedCamera()(demo_scene(200, 300)), []
     reconstructor = CSCHDRReconstructor.pretrained(memory_budget=30e6)

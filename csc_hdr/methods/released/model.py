@@ -28,7 +28,7 @@ _LARGEST_PRIME = 17  # the FFTs are a small part of the work, so padding for the
 
 
 class ReleasedModel(ReleasedNetwork):
-    bytes_per_pixel = 1400
+    bytes_per_pixel, finishes = 1400, True
     _cached: tuple[tuple[object, ...], Tensor] | None = None
 
     def system(self, psf: Tensor) -> dict[tuple[int, int], Tensor]:
