@@ -10,8 +10,7 @@ from csc_hdr.metrics.loss import pu21_error
 from csc_hdr.tensors import is_surely_zero
 
 _WELL_PAST = 1.3
-_SMALL_AREA = 200  # pixels; the mean of fewer is mostly noise
-_TEXTURE_WEIGHT, _PLAIN_WEIGHT = 2.0, 6.0
+_TEXTURE_WEIGHT = 2.0
 
 
 def training_loss(
@@ -22,27 +21,7 @@ def training_loss(
     level = (estimate / unit + 2 * LOG_FLOOR).log()
     down, across = level.diff(dim=2) * blind[:, :, 1:], level.diff(dim=3) * blind[..., 1:]
     texture = down.abs().mean() + across.abs().mean()
-    loss = perceptual_loss(estimate, truth, unit, twinned, counted) + _TEXTURE_WEIGHT * texture
-    plain = (counted - 1).clamp(0, 1)
-    return loss + _PLAIN_WEIGHT * _plain_error(estimate / unit, truth / unit, plain, blind)
-
-
-def _plain_error(estimate: Tensor, truth: Tensor, plain: Tensor, blind: Tensor) -> Tensor:
-    """Relative errors in a plain area: of each colour's mean, and where it is blind, of each pixel.
-
-    The least squared error would pull a noisy shadow towards grey, and leave faint blotches.
-    """
-    area = plain.sum((2, 3))
-    means = [(light * plain).sum((2, 3)) / (area + 1e-6) for light in (estimate, truth)]
-    bias = _relative_error(*means) * area
-    blotches = (_relative_error(estimate, truth) * plain * blind).sum((2, 3))
-    return ((bias + blotches) / (area + _SMALL_AREA)).mean()
-
-
-def _relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    """Absolute in the dark, where an estimate may be negative."""
-    found, wanted = ((x + (x * x + (LOG_FLOOR / 2) ** 2).sqrt()).log() for x in (estimate, truth))
-    return (found - wanted).abs()
+    return perceptual_loss(estimate, truth, unit, twinned, counted) + _TEXTURE_WEIGHT * texture
 
 
 def perceptual_loss(

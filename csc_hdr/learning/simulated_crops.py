@@ -44,7 +44,7 @@ class Batch(NamedTuple):
     measurements: Measurements
     truth: Tensor  # in cd/m²
     unit: Tensor  # cd/m² per unit of the measurements
-    counted: Tensor  # (B, 1, H, W): how much each error counts; over 1 only in a plain area
+    counted: Tensor  # (B, 1, H, W): how much each error counts
     twinned: Tensor  # whether each second crop is the one before it, turned by 180°
 
 

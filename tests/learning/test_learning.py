@@ -172,17 +172,6 @@ def test_texture_costs_more_where_nothing_was_measured():
         assert (extra > 0.01) == costs_more
 
 
-def test_a_plain_area_s_bias_costs_more_than_its_noise():
-    truth, unit = torch.full((1, 3, 32, 32), 2.0), torch.tensor(1000.0)
-    counted, blind = torch.full((1, 1, 32, 32), 3.0), torch.zeros(1, 1, 32, 32)
-    grain = 0.2 * (-1) ** torch.arange(32)
-    noisy, biased = (
-        training_loss(truth + error, truth, unit, counted, torch.tensor(False), blind)
-        for error in (grain, grain.abs())
-    )
-    assert biased > noisy + 0.3
-
-
 def test_twins_show_one_crop_and_what_differs_between_them_costs_more():
     crops = simulated(4, colour=1)
     assert [crops[index].twinned for index in range(3)] == [False, False, True]
