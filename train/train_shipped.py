@@ -11,31 +11,24 @@ from pathlib import Path
 from csc_hdr.cli import options, train_unrolled
 from csc_hdr.cli.reporting import run_command
 
-_EVERY_RUN = "--compile --seed 0 --batch-size 8 --decay-share 1 --validate-every 1000"
-_SHARED = "--bayer-share 0.6"
-_FIRST = f"{_SHARED} --plain-share 0"
-# Each run's name: the run whose weights it starts from, and its flags for train_unrolled.py.
-RUNS = {
-    "first": (None, f"{_FIRST} --steps 18000 --learning-rate 0.003 --final-rate 0.00252"),
-    "default": ("first", f"{_SHARED} --steps 18000 --learning-rate 0.002 --final-rate 0.0012"),
-    "unrolled": ("default", "--kind colour --steps 20000 --learning-rate 0.0012"),
-    "unrolled_mosaic": ("default", "--kind mosaic --steps 12000 --learning-rate 0.0012"),
-    "unrolled_bayer": ("default", "--kind bayer --steps 16000 --learning-rate 0.0012"),
-    "fast": (
-        None,
-        f"{_FIRST} --preset fast --steps 24000 --learning-rate 0.004 --final-rate 0.002",
-    ),
-    "unrolled_fast": ("fast", "--kind colour --steps 22000 --learning-rate 0.002"),
-    "unrolled_fast_mosaic": ("fast", "--kind mosaic --steps 16000 --learning-rate 0.002"),
-    "unrolled_fast_bayer": ("fast", "--kind bayer --steps 28000 --learning-rate 0.002"),
-}
-_FOR_MOTION = {
-    "unrolled": "--steps 8000 --learning-rate 0.0015",
-    "unrolled_fast": "--steps 10000 --learning-rate 0.0025",
+_EVERY_RUN = "--compile --batch-size 8 --decay-share 1 --validate-every 2000"
+_FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
+# Each run's name: the run whose weights it starts from, its steps, its first learning rate, and
+# its other flags for train_unrolled.py. A new seed gives new crops.
+RUNS: dict[str, tuple[str | None, int, float, str]] = {
+    "first": (None, 18000, 0.003, f"{_FIRST} --final-rate 0.00252"),
+    "default": ("first", 16000, 0.0016, "--seed 1 --bayer-share 0.6 --final-rate 0.001"),
+    "unrolled": ("default", 30000, 0.001, "--seed 2 --kind colour"),
+    "unrolled_mosaic": ("default", 16000, 0.001, "--seed 2 --kind mosaic"),
+    "unrolled_bayer": ("default", 16000, 0.001, "--seed 2 --kind bayer"),
+    "fast": (None, 24000, 0.004, f"{_FIRST} --final-rate 0.002 --preset fast"),
+    "unrolled_fast": ("fast", 22000, 0.0015, "--seed 2 --kind colour"),
+    "unrolled_fast_mosaic": ("fast", 16000, 0.0015, "--seed 2 --kind mosaic"),
+    "unrolled_fast_bayer": ("fast", 28000, 0.002, "--seed 0 --kind bayer --echo"),
 }
 RUNS |= {
-    f"{stem}{ending}_timed": (f"{stem}{ending}", f"--kind timed-{kind} {flags}")
-    for stem, flags in _FOR_MOTION.items()
+    f"{stem}{ending}_timed": (f"{stem}{ending}", steps, rate, f"--seed 3 --kind timed-{kind}")
+    for stem, steps, rate in (("unrolled", 8000, 0.0012), ("unrolled_fast", 10000, 0.002))
     for kind, ending in (("colour", ""), ("mosaic", "_mosaic"), ("bayer", "_bayer"))
 }
 
@@ -51,9 +44,10 @@ def parse() -> Namespace:
 
 def train(name: str, args: Namespace) -> Path:
     """The weights of a run, after those that it starts from."""
-    start, own = RUNS[name]
+    start, steps, rate, own = RUNS[name]
     folder = args.run_dir / name
     flags = [*shlex.split(f"{_EVERY_RUN} {own}"), "--data", *args.data, "--val", args.val]
+    flags += ["--steps", steps, "--learning-rate", rate]
     flags += ["--run-dir", folder, "-o", folder / f"{name}.pt"]
     if start:
         flags += ["--fine-tune", train(start, args)]

@@ -46,6 +46,7 @@ def new_parser(description: str | None = None) -> ArgumentParser:
         metavar="X",
         help="of the crops, those with a wide, even area at an end of the sensor's range",
     )
+    parser.add_argument("--echo", action="store_true", help="learn from each batch twice")
     parser.add_argument(
         "--decay-share",
         type=float,
@@ -103,6 +104,7 @@ def train(args: Namespace) -> None:
         compile=args.compile,
     )
     cameras = {"camera": camera, "bayer_share": args.bayer_share, "kind": args.kind}
-    data = UnrolledData(paths, **cameras, plain_share=args.plain_share, **data_options(args))
+    crops = {"plain_share": args.plain_share, "echo": args.echo}
+    data = UnrolledData(paths, **cameras, **crops, **data_options(args))
     run.fit(learner, data)
     print(f"wrote {run.output}")

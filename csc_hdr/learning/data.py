@@ -157,6 +157,8 @@ class UnrolledData(_Data):
             it, they code by time, and things move.
         plain_share: of the crops, those that get a wide, even area at an end of the sensor's
             range, from which a model learns smooth highlights and shadows.
+        echo: give each batch a second time, long after the first. That saves simulating, but
+            teaches less once the noise of the gradients is what holds a model back.
         crop_size: a multiple of 16.
         steps_per_epoch: crops never run out, so this sets how often a trainer validates.
         workers: data-loading processes.
@@ -171,6 +173,7 @@ class UnrolledData(_Data):
         bayer_share: float = 0.4,
         kind: str | None = None,
         plain_share: float = 0.06,
+        echo: bool = False,
         batch_size: int = 6,
         crop_size: int = 64,
         steps_per_epoch: int = 500,
@@ -186,7 +189,7 @@ class UnrolledData(_Data):
         sources = _sources(scenes)
         settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
         cameras = {"cameras": "one" if camera else kind or "random", "bayer_share": bayer_share}
-        drawn = {"plain_share": plain_share, "data_seed": seed}
+        drawn = {"plain_share": plain_share, "echo": echo, "data_seed": seed}
         super().__init__(steps_per_epoch, workers, settings | cameras | drawn)
         self.batches = SimulatedCrops(
             (Scene(s[0]) if isinstance(s, Tensor) else read_scene(s) for s in sources),
@@ -195,6 +198,7 @@ class UnrolledData(_Data):
             shares={kind: 1} if kind else shares,
             camera=camera,
             plain_share=plain_share,
+            echo=echo,
             seed=seed,
         )
         kind = kind_of(camera) if camera else kind

@@ -55,8 +55,7 @@ class SimulatedCrops(Dataset[Batch]):
     shares its mosaic and its PSF, and `shares` says how often it is of each kind of capture.
     Every seventh batch has a quarter as many crops of twice the side, from which the model learns
     to reach across wide clipped areas. Every third shows each crop twice, under other pixels of the
-    mask, so that flicker can be seen. Each batch comes a second time, long after the first, since
-    on a CPU it takes nearly as long to simulate as to learn from.
+    mask, so that flicker can be seen.
     """
 
     def __init__(
@@ -68,6 +67,7 @@ class SimulatedCrops(Dataset[Batch]):
         shares: Mapping[str, float],
         camera: CodedCamera | None = None,
         plain_share: float = 0.0,
+        echo: bool = False,
         seed: int = 0,
     ) -> None:
         if size < 16 or size % 16:
@@ -77,11 +77,14 @@ class SimulatedCrops(Dataset[Batch]):
         self.panoramas = [scene for scene in self.scenes if not scene.is_photograph] or self.scenes
         self.batch_size, self.size = batch_size, size
         self.shares, self.camera, self.plain_share, self.seed = shares, camera, plain_share, seed
+        self.echo = echo
         self.recent: dict[int, tuple[int, Batch]] = {}
         has_own_size = camera is not None and isinstance(camera.mask, Tensor)
         self.widest = min(camera.mask.shape[-2:]) if has_own_size else math.inf  # type: ignore[union-attr]
 
     def __getitem__(self, index: int) -> Batch:
+        if not self.echo:
+            return self._simulate(index)
         rounds, place = divmod(index, _ECHO)
         number = rounds // 2 * _ECHO + place
         if place not in self.recent or self.recent[place][0] != number:
