@@ -166,6 +166,17 @@ def unexpanded(tensor: Tensor) -> Tensor:
     return tensor[tuple(slice(None if step else 1) for step in tensor.stride())]
 
 
+def any_near(flags: Tensor, size: int) -> Tensor:
+    """Whether any is set in the size × size window around each place. The size is odd."""
+    near = F.pad(flags, (size // 2,) * 4)
+    for axis in (2, 3):
+        covered = 1
+        while shift := min(covered, size - covered):
+            length, covered = near.shape[axis] - shift, covered + shift
+            near = near.narrow(axis, 0, length) | near.narrow(axis, shift, length)
+    return near
+
+
 def halve(image: Tensor) -> Tensor:
     """Means of 2×2 blocks; an odd last row or column is repeated."""
     if image.shape[-2] % 2 or image.shape[-1] % 2:

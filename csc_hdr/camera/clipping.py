@@ -3,12 +3,12 @@
 from functools import reduce
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import measure
 from csc_hdr.camera.mosaic import colour_sites
+from csc_hdr.tensors import any_near
 
 _STRIP_ROWS, _MOST_PIXELS = 64, 2**20
 
@@ -18,8 +18,8 @@ def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
     where it is otherwise without an unclipped sample."""
     samples = measure(capture.detach())
     sites = colour_sites(capture.bayer, samples.present) if capture.bayer else True
-    blind = ~_any_near(samples.unclipped & sites, size)
-    bright = _in_any_colour(blind & _any_near(samples.saturated & sites, size))
+    blind = ~any_near(samples.unclipped & sites, size)
+    bright = _in_any_colour(blind & any_near(samples.saturated & sites, size))
     return bright, _in_any_colour(blind) & ~bright
 
 
@@ -32,7 +32,7 @@ def clipped_shares(capture: Capture) -> tuple[float, float]:
     for top in range(0, height, step):
         strip = capture.crop(slice(top, top + _STRIP_ROWS), slice(0, width))
         # A blind window's middle marks the whole window.
-        parts.append(_any_near(torch.cat(unmeasured(strip, size), 1), size))
+        parts.append(any_near(torch.cat(unmeasured(strip, size), 1), size))
     bright, dark = (
         int(flags.count_nonzero()) / flags.numel() for flags in torch.cat(parts, 2).unbind(1)
     )
@@ -41,14 +41,3 @@ def clipped_shares(capture: Capture) -> tuple[float, float]:
 
 def _in_any_colour(flags: Tensor) -> Tensor:
     return reduce(torch.bitwise_or, flags.split(1, 1))  # many times quicker than `any`
-
-
-def _any_near(flags: Tensor, size: int) -> Tensor:
-    """As bytes, and by windows that double, since this runs on every frame."""
-    near = F.pad(flags, (size // 2,) * 4).view(torch.uint8)
-    for axis in (2, 3):
-        covered = 1
-        while shift := min(covered, size // 2 * 2 + 1 - covered):
-            length, covered = near.shape[axis] - shift, covered + shift
-            near = near.narrow(axis, 0, length) | near.narrow(axis, shift, length)
-    return near.view(torch.bool)

@@ -13,6 +13,7 @@ STUDIES = {
     "calibration": "Measure what a wrong calibration costs, and what self-calibration wins back.",
     "cameras": "Compare the presets with interpolation across masks, PSFs, noise and mosaics.",
     "compression": "Plot rate against distortion, beside DWAA and JPEG on log radiance (§5).",
+    "corrections": "Leave out each of the trained solver's two last steps.",
     "demosaicking": "Demosaic photographs, beside Menon's method and DemosaicNet if installed.",
     "dual_iso": "Compare the estimate of a simulated dual-ISO sensor with the true one.",
     "flicker": "Measure flicker on a pan across each scene (Fig. 10).",

@@ -118,7 +118,7 @@ class UnrolledLearner(Learner):
         batch = Batch(samples, *(tensor.to(samples.value.dtype) for tensor in batch[1:]))
         with no_autocast(self.device):
             with self._mode():
-                estimate = self.model(samples, precision).radiance * batch.unit
+                estimate = self.model.to_train_on(samples, precision) * batch.unit
             return self._loss(
                 estimate, batch.truth, batch.unit, batch.counted, batch.twinned, blind_areas(batch)
             )

@@ -64,6 +64,10 @@ class TrainedModel(nn.Module):
         """For any size. The networks use `precision`. Radiance may come out a little negative."""
         raise NotImplementedError
 
+    def to_train_on(self, measurements: Measurements, precision: torch.dtype) -> Tensor:
+        """The radiance that a loss should judge."""
+        return self(measurements, precision).radiance
+
     def finish(self, radiance: Tensor, capture: Capture) -> Tensor:
         """What needs the whole image, after its tiles are joined."""
         return radiance

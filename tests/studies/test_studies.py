@@ -18,6 +18,7 @@ STUDIES = {
     "methods": 15,
     "training_sets": 6,
     "cameras": 14,
+    "corrections": 5,
     "calibration": 11,
     "dual_iso": 1,
     "sensor_design": 11,

@@ -29,6 +29,7 @@ from csc_hdr.methods.trained_model import TrainedModel, residuals_of
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.context import Context
 from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage, SteeredStep
+from csc_hdr.methods.unrolled.wide_areas import restore_faint_means, settle_blind_areas
 from csc_hdr.tensors import ceil_div
 
 SIZE_MULTIPLE = 16
@@ -37,6 +38,7 @@ _GRID = (8, 8)  # on which the z-step is derived; its filter has died out well w
 
 class UnrolledADMM(TrainedModel):
     architecture: Architecture
+    corrections: tuple[str, ...] = ("blind", "faint")  # so that a study can leave each out
 
     def __init__(self, sizes: Architecture) -> None:
         super().__init__()
@@ -66,6 +68,9 @@ class UnrolledADMM(TrainedModel):
         timed.load_state_dict(self.state_dict(), strict=False)
         return timed
 
+    def to_train_on(self, measurements: Measurements, precision: torch.dtype) -> Tensor:
+        return self(measurements, precision, mend=False).radiance
+
     def system(self, psf: Tensor) -> Tensor:
         """Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ as a (K, 12, 3, 3) kernel; one for each image, if their PSFs differ."""
         curvature = self.bank.gram(_GRID)
@@ -82,6 +87,7 @@ class UnrolledADMM(TrainedModel):
         system: Tensor | None = None,
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
+        mend: bool = True,
     ) -> Solution:
         _, channels, height, width = measurements.value.shape
         padded, top, left = _aligned(measurements)
@@ -115,7 +121,13 @@ class UnrolledADMM(TrainedModel):
             image = image[..., top : top + height, left : left + width]
             return image.mean(1, keepdim=True) if channels == 1 and not padded.bayer else image
 
-        radiance = picture(self.output(problem, iterate, offset))
+        level, corrections = self.output(problem, iterate, offset), self.corrections if mend else ()
+        if "blind" in corrections:
+            level = settle_blind_areas(level, padded)
+        light = level.exp() - LOG_FLOOR
+        if "faint" in corrections:
+            light = restore_faint_means(light, padded, samples.sites)
+        radiance = picture(from_planes(light))
         if not keep_maps:
             return Solution.of_radiance(radiance)
         maps = iterate.maps[..., top // 2 :, left // 2 :]
@@ -125,7 +137,7 @@ class UnrolledADMM(TrainedModel):
 
 
 class Output(nn.Module):
-    """From the last maps to radiance, by way of one more data step."""
+    """From the last maps to log radiance, by way of one more data step."""
 
     def __init__(self, filters: int, timed: bool) -> None:
         super().__init__()
@@ -137,8 +149,7 @@ class Output(nn.Module):
         detail = convolve(last.target, (problem.synthesis + correction).to(last.target.dtype))
         estimate, reached = offset + detail, problem.samples.reached
         step = self.data_step(problem, reached.take(estimate), last.steering).step
-        light = (estimate + reached.spread(step)).clamp(*LOG_LIMITS).exp()
-        return from_planes(light - LOG_FLOOR)
+        return (estimate + reached.spread(step)).clamp(*LOG_LIMITS)
 
 
 def _aligned(measurements: Measurements) -> tuple[Measurements, int, int]:

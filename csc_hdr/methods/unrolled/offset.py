@@ -17,7 +17,7 @@ def first_offset(measurements: Measurements, sites: Sites) -> Tensor:
     light = measurements.value.clamp_min(0) + LOG_FLOOR
     weight = measurements.unclipped / (1 + (measurements.deviation / _NOISE_TOLERANCE / light) ** 2)
     weight = weight + _BOUND_WEIGHT * measurements.dark * measurements.exposure**2
-    by_colour = torch.block_diag(*light.new_full((6, 1, 4), 0.25))[..., None, None]
+    by_colour = colour_means(light, 2)
     sums = F.avg_pool2d(
         sites.write([to_planes(weight * light.log()), to_planes(weight)], by_colour), 2
     )
@@ -29,6 +29,11 @@ def first_offset(measurements: Measurements, sites: Sites) -> Tensor:
 
     total, count = _with_coarser(sums, _COARSER_LEVELS).chunk(2, 1)
     return total / (count + 1e-12)
+
+
+def colour_means(like: Tensor, parts: int) -> Tensor:
+    """The kernel that turns each part's twelve planes into three."""
+    return torch.block_diag(*like.new_full((3 * parts, 1, 4), 0.25))[..., None, None]
 
 
 def _with_coarser(sums: Tensor, levels: int) -> Tensor:
