@@ -49,7 +49,8 @@ def with_plain_area(crop: Tensor, hi: float, camera: CodedCamera, rng: random.Ra
         return Staged(
             (crop * dimming).lerp(level_in_colour, inside), hi * dimming, (0, limit), weight
         )
-    floor, noise = hi / clearest / camera.dynamic_range, hi / clearest * camera.sensor.read_noise
+    floor = hi / clearest / camera.dynamic_range
+    noise = hi / clearest * float(camera.sensor.read_noise)
     level = noise * log_uniform(rng, 0.7, 8) if noise else floor * log_uniform(rng, 0.02, 0.3)
     limits = (0 if noise else _BELOW_FLOOR * floor, math.inf)
     return Staged(crop * (1 - inside) + level * tint * inside, hi, limits, weight)
