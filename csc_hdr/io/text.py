@@ -96,9 +96,8 @@ def parse_table(lines: list[str]) -> tuple[list[str], np.ndarray]:
     header: list[str] = []
     for number, cells in list(rows.items()):
         numbers = sum(to_number(cell) is not None for cell in cells)
-        labels = (
-            len(rows) > 1 and not cells[0] and _counts(cells[1:]) and _has_row_labels(rows, number)
-        )
+        counting = len(rows) > 1 and not cells[0] and _counts([*filter(None, cells)])
+        labels = counting and _has_row_labels(rows, number)
         if numbers and 2 * numbers >= sum(map(bool, cells)) and not labels:
             break
         header = rows.pop(number)

@@ -164,6 +164,11 @@ def test_counting_labels_are_no_part_of_a_table(header, first):
     np.testing.assert_allclose(read_psf("k.csv")[0, 0], kernel, rtol=1e-6)
 
 
+def test_labelled_rows_may_end_in_a_separator():
+    Path("k.csv").write_text(",0,1,2,\n0,1,2,1,\n1,2,4,2,\n2,1,2,1,\n")
+    assert (16 * read_psf("k.csv")).flatten().tolist() == [1, 2, 1, 2, 4, 2, 1, 2, 1]
+
+
 def test_a_decompanding_table_is_named_as_one_or_warned_of(cli, scene):
     np.savetxt("table.txt", (np.linspace(0, 1, 256) ** 2.5 * 2**20).round())
     response = parse_response("inverse:table.txt")
