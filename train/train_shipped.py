@@ -17,10 +17,10 @@ _FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
 # its other flags for train_unrolled.py. A new seed gives new crops.
 RUNS: dict[str, tuple[str | None, int, float, str]] = {
     "first": (None, 18000, 0.003, f"{_FIRST} --final-rate 0.00252"),
-    "default": ("first", 16000, 0.0016, "--seed 1 --bayer-share 0.6 --final-rate 0.001"),
-    "unrolled": ("default", 30000, 0.001, "--seed 2 --kind colour"),
-    "unrolled_mosaic": ("default", 16000, 0.001, "--seed 2 --kind mosaic"),
-    "unrolled_bayer": ("default", 16000, 0.001, "--seed 2 --kind bayer"),
+    "default": ("first", 6000, 0.0016, "--seed 1 --bayer-share 0.6 --final-rate 0.001375"),
+    "unrolled": ("default", 30000, 0.0012, "--seed 2 --kind colour --stages 10"),
+    "unrolled_mosaic": ("default", 20000, 0.0012, "--seed 2 --kind mosaic --stages 10"),
+    "unrolled_bayer": ("default", 26000, 0.0012, "--seed 2 --kind bayer --unmasked-share 0.35"),
     "fast": (None, 24000, 0.004, f"{_FIRST} --final-rate 0.002 --preset fast"),
     "unrolled_fast": ("fast", 22000, 0.0015, "--seed 2 --kind colour"),
     "unrolled_fast_mosaic": ("fast", 16000, 0.0015, "--seed 2 --kind mosaic"),
@@ -28,7 +28,7 @@ RUNS: dict[str, tuple[str | None, int, float, str]] = {
 }
 RUNS |= {
     f"{stem}{ending}_timed": (f"{stem}{ending}", steps, rate, f"--seed 3 --kind timed-{kind}")
-    for stem, steps, rate in (("unrolled", 8000, 0.0012), ("unrolled_fast", 10000, 0.002))
+    for stem, steps, rate in (("unrolled", 6000, 0.0012), ("unrolled_fast", 10000, 0.002))
     for kind, ending in (("colour", ""), ("mosaic", "_mosaic"), ("bayer", "_bayer"))
 }
 

@@ -26,6 +26,9 @@ def new_parser(description: str | None = None) -> ArgumentParser:
         metavar="FILE",
         help="start from these weights, or the shipped ones",
     )
+    parser.add_argument(
+        "--stages", type=options.positive_int, metavar="N", help="deepen the model to this many"
+    )
     parser.add_argument("--batch-size", type=options.positive_int, default=6, metavar="N")
     parser.add_argument(
         "--crop-size", type=options.positive_int, default=64, metavar="N", help="a multiple of 16"
@@ -45,6 +48,13 @@ def new_parser(description: str | None = None) -> ArgumentParser:
         default=0.06,
         metavar="X",
         help="of the crops, those with a wide, even area at an end of the sensor's range",
+    )
+    parser.add_argument(
+        "--unmasked-share",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="of the random cameras, more that take ordinary photographs, with no mask",
     )
     parser.add_argument("--echo", action="store_true", help="learn from each batch twice")
     parser.add_argument(
@@ -98,13 +108,14 @@ def train(args: Namespace) -> None:
         fine_tune=args.fine_tune or args.fine_tune is not None,
         mosaic=args.bayer_share > 0.5,
         kind=kind_of(camera) if camera else args.kind,
+        stages=args.stages,
         learning_rate=args.learning_rate,
         decay_share=args.decay_share,
         final_rate=args.final_rate,
         compile=args.compile,
     )
     cameras = {"camera": camera, "bayer_share": args.bayer_share, "kind": args.kind}
-    crops = {"plain_share": args.plain_share, "echo": args.echo}
+    crops = {name: getattr(args, name) for name in ("plain_share", "unmasked_share", "echo")}
     data = UnrolledData(paths, **cameras, **crops, **data_options(args))
     run.fit(learner, data)
     print(f"wrote {run.output}")

@@ -127,6 +127,11 @@ def _random_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
     return (Mask(seed=rng.getrandbits(31)), 0.0) if choice == 3 else (_any_mask(rng), 0.3)
 
 
+def ordinary_camera(ones: Tensor, optics: Optics) -> CodedCamera:
+    """It takes 8-bit photographs."""
+    return CodedCamera(ones, psf=optics.psf, response="srgb", dynamic_range=1e6, bayer=optics.bayer)
+
+
 def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
     """A camera for size × size crops. Its exposure is left to the caller."""
     recipe, raw_share = (_timed_mask if optics.timed else _random_mask)(rng, optics)
@@ -134,10 +139,8 @@ def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
     mask = recipe.render(top + size, left + size)[top:, left:]
     if rng.random() < raw_share:
         response = "linear"
-    elif recipe.levels == (1,):  # an ordinary photograph
-        return CodedCamera(
-            mask, psf=optics.psf, response="srgb", dynamic_range=1e6, bayer=optics.bayer
-        )
+    elif recipe.levels == (1,):
+        return ordinary_camera(mask, optics)
     elif rng.random() < (0.55 if raw_share else 0.85):
         return CodedCamera(mask, psf=optics.psf, bayer=optics.bayer)
     else:

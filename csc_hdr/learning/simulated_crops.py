@@ -28,7 +28,13 @@ from csc_hdr.errors import InputError
 from csc_hdr.learning.augmentation import Look, add_flaws, add_lights
 from csc_hdr.learning.motion import exposure_times, views
 from csc_hdr.learning.plain_areas import Staged, with_plain_area
-from csc_hdr.learning.random_cameras import Optics, photograph, random_camera, random_optics
+from csc_hdr.learning.random_cameras import (
+    Optics,
+    ordinary_camera,
+    photograph,
+    random_camera,
+    random_optics,
+)
 from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.subjects import add_subject
 from csc_hdr.metrics import pu21
@@ -67,6 +73,7 @@ class SimulatedCrops(Dataset[Batch]):
         shares: Mapping[str, float],
         camera: CodedCamera | None = None,
         plain_share: float = 0.0,
+        unmasked_share: float = 0.0,
         echo: bool = False,
         seed: int = 0,
     ) -> None:
@@ -77,7 +84,7 @@ class SimulatedCrops(Dataset[Batch]):
         self.panoramas = [scene for scene in self.scenes if not scene.is_photograph] or self.scenes
         self.batch_size, self.size = batch_size, size
         self.shares, self.camera, self.plain_share, self.seed = shares, camera, plain_share, seed
-        self.echo = echo
+        self.unmasked_share, self.echo = unmasked_share, echo
         self.recent: dict[int, tuple[int, Batch]] = {}
         has_own_size = camera is not None and isinstance(camera.mask, Tensor)
         self.widest = min(camera.mask.shape[-2:]) if has_own_size else math.inf  # type: ignore[union-attr]
@@ -129,7 +136,12 @@ class SimulatedCrops(Dataset[Batch]):
         self, rng: random.Random, generator: torch.Generator, optics: Optics, size: int, twice: bool
     ) -> Iterator[tuple[Capture, Tensor, Tensor]]:
         own = self.camera
-        camera = random_camera(rng, size, optics) if own is None else _window_of(own, rng, size)
+        if own is not None:
+            camera = _window_of(own, rng, size)
+        elif self.unmasked_share and rng.random() < self.unmasked_share:
+            camera = ordinary_camera(torch.ones(size, size), optics)
+        else:
+            camera = random_camera(rng, size, optics)
         truth, scene = self._subject(camera, rng, generator, size)
         staged = Staged(truth, _random_exposure(camera, scene, truth, rng, generator))
         # Only a wide crop shows the middle of a wide area.

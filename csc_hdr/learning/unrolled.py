@@ -37,6 +37,7 @@ class UnrolledLearner(Learner):
         mosaic: of weights with a model for each kind of capture, start from that for mosaics.
         kind: or from that for this kind, as `UnrolledData` names them. A timed kind adds what
             motion needs to weights that lack it.
+        stages: deepen the model to this many.
         learning_rate: by default 0.004, or 0.0005 to fine-tune.
         decay_share: of the trainer's steps, the last ones, over which the rate falls.
         final_rate: to which it falls; by default nearly nothing.
@@ -52,6 +53,7 @@ class UnrolledLearner(Learner):
         fine_tune: bool | PathLike = False,
         mosaic: bool = False,
         kind: str | None = None,
+        stages: int | None = None,
         learning_rate: float | None = None,
         decay_share: float = 0.7,
         final_rate: float | None = None,
@@ -68,10 +70,13 @@ class UnrolledLearner(Learner):
         else:
             models = load_shipped_models(files) if fine_tune is True else load_models(fine_tune)
             self.model = choose_model(models, kind or ("mosaic" if mosaic else "colour"))
-        if kind and is_timed(kind) and not self.model.knows_motion:
+        lacks_motion = kind and is_timed(kind) and not self.model.knows_motion
+        if lacks_motion or stages:
             if not isinstance(self.model, UnrolledADMM):
-                raise InputError("weights of an earlier release cannot be trained for motion")
-            self.model = self.model.for_motion()
+                change = "trained for motion" if lacks_motion else "deepened"
+                raise InputError(f"weights of an earlier release cannot be {change}")
+            model = self.model.deepened(stages) if stages else self.model
+            self.model = model.for_motion() if lacks_motion else model
         self.learning_rate = learning_rate or (0.004 if fine_tune is False else 0.0005)
         self.decay_share, self.final_rate = decay_share, final_rate or 0.003 * self.learning_rate
         self.compiles, self._loss = compile, training_loss

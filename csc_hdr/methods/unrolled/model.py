@@ -11,6 +11,7 @@ a spectral solve, the same at every stage, and so a fixed, short filter. The fil
 """
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 
 import torch
@@ -18,6 +19,7 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.camera.mosaic import distance_to_red
+from csc_hdr.errors import InputError
 from csc_hdr.layers import ADMMStack, SpectralSolve, StridedBank
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import LOG_LIMITS
@@ -67,6 +69,19 @@ class UnrolledADMM(TrainedModel):
         timed = UnrolledADMM(replace(self.architecture, timed=True))
         timed.load_state_dict(self.state_dict(), strict=False)
         return timed
+
+    def deepened(self, count: int) -> "UnrolledADMM":
+        """With `count` stages. Each new one starts as a faint copy of the one before it."""
+        extra, stages = count - len(self.stages), []
+        if extra < 0:
+            raise InputError(f"a model of {len(self.stages)} stages cannot be cut to {count}")
+        copied = [(new + 1) * len(self.stages) // (extra + 1) for new in range(extra)]
+        for index, stage in enumerate(self.stages):
+            stages += [stage, *(stage.faint_copy() for _ in range(copied.count(index)))]
+        deeper = deepcopy(self)
+        deeper.architecture = replace(self.architecture, stages=count)
+        deeper.stages = ADMMStack(map(deepcopy, stages))
+        return deeper
 
     def to_train_on(self, measurements: Measurements, precision: torch.dtype) -> Tensor:
         return self(measurements, precision, mend=False).radiance

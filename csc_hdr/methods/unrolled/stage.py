@@ -1,5 +1,6 @@
 """One trained iteration of ADMM."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import torch
@@ -72,6 +73,14 @@ class Stage(nn.Module):
         # Shrinkage, and the dual, which is what it takes away.
         maps, dual = self.shrinkage.split_positive(sums, self.threshold(steering))
         return Iterate(steering, maps, maps.addcmul(dual, -self.dual_gain.to(dtype)), step)
+
+    def faint_copy(self) -> "Stage":
+        """It takes a short step, and shrinks nothing."""
+        copy = deepcopy(self)
+        for name, weight in copy.named_parameters():
+            if not name.startswith("data_step"):
+                weight.data *= 0.25 if name.startswith(("z_", "from_")) else 0
+        return copy
 
 
 class SteeredStep(nn.Module):
