@@ -127,17 +127,36 @@ def test_two_processes_keep_equal_filters(python, monkeypatch, root, scene, path
     assert first[banks].flatten(1).norm(dim=1).max() <= 1 + 1e-5
 
 
-def simulated(batch_size, **shares):
+def simulated(batch_size, options=None, **shares):
     scenes = [Scene(demo_scene(96, 144)[0].sqrt())]
-    return SimulatedCrops(scenes, batch_size=batch_size, size=32, shares=shares)
+    return SimulatedCrops(scenes, batch_size=batch_size, size=32, shares=shares, **options or {})
 
 
 def test_simulated_crops_are_varied_and_repeatable():
     crops, again = (simulated(8, colour=0.7, mosaic=0.3) for _ in range(2))
     assert len({crops[index].measurements.psf.shape for index in range(12)}) >= 3
     assert torch.equal(crops[3].measurements.value, again[3].measurements.value)
-    values = [again[index].measurements.value.sum() for index in (129, 255, 3)]
+    echoed = simulated(8, {"echo": True}, colour=0.7, mosaic=0.3)
+    values = [echoed[index].measurements.value.sum() for index in (129, 255, 3)]
     assert values[0] == values[2] != values[1]
+    assert crops[129].measurements.value.sum() != values[0]
+
+
+def test_unmasked_cameras_expose_all_pixels_alike():
+    samples = simulated(8, {"unmasked_share": 1}, bayer=1)[0].measurements
+    assert samples.bayer == "RGGB" and (samples.exposure[samples.present] == 1).all()
+
+
+def test_each_shipped_recipe_parses_and_starts_from_its_forerunner(script, monkeypatch):
+    runs = []
+    monkeypatch.setattr("csc_hdr.cli.train_unrolled.train", runs.append)
+    for kind in ("", "_mosaic", "_bayer"):
+        for stem in ("unrolled", "unrolled_fast"):
+            runs.clear()
+            script("train/train_shipped.py", f"{stem}{kind}_timed", "--data", "a", "--val", "b")
+            assert [run.fine_tune for run in runs] == [None, *(str(r.output) for r in runs[:-1])]
+            assert runs[-1].kind == f"timed-{kind[1:] or 'colour'}" == f"timed-{runs[-2].kind}"
+            assert runs[0].preset == ("fast" if "fast" in stem else "default")
 
 
 @pytest.mark.parametrize("kind", KINDS)

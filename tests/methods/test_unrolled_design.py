@@ -19,6 +19,7 @@ from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.methods.unrolled.offset import offset_planes
+from csc_hdr.methods.unrolled.wide_areas import restore_faint_means, settle_blind_areas
 from csc_hdr.studies.timing import multiply_adds
 
 SMALL = Architecture(2, 16, 8, 1)
@@ -169,3 +170,44 @@ def test_each_kind_of_capture_gets_its_model_and_keeps_it_in_a_file():
     torch.save(torch.load("two.pt") | {"kinds": ["mosaic", "bayer"]}, "bad.pt")
     with pytest.raises(InputError, match="bad.pt: damaged"):
         CSCHDRReconstructor.pretrained("bad.pt")
+
+
+def test_a_deepened_model_keeps_its_stages_and_its_file(scene):
+    model = UnrolledADMM(SMALL)
+    deeper = model.deepened(5)
+    steers = [stage.steer.weight for stage in deeper.stages]
+    kept = [weight for weight in steers if weight.any()]
+    assert len(steers) == 5 and len(kept) == len(model.stages) == 2
+    assert all(map(torch.equal, kept, (stage.steer.weight for stage in model.stages)))
+    saved = CSCHDRReconstructor.pretrained(deeper, check=False)
+    saved.save("deeper.pt")
+    capture = CodedCamera()(scene)
+    assert torch.equal(CSCHDRReconstructor.pretrained("deeper.pt")(capture), saved(capture))
+    with pytest.raises(InputError, match="cannot be cut"):
+        model.deepened(1)
+
+
+@each_layout
+def test_a_blind_area_is_smoothed_and_bounded_and_the_rest_is_left(bayer):
+    scene = torch.full((1, 3, 64, 128), 0.1)
+    scene[..., :32], scene[..., 96:] = 500, 1e-5
+    camera = CodedCamera(psf=None, bayer=bayer, sensor_range=(0.001, 1))
+    rough = torch.randn(1, 3, 64, 128) * 0.3
+    level = from_planes(settle_blind_areas(to_planes(rough), measure(camera(scene))))
+    light = level.exp() - LOG_FLOOR
+    assert torch.equal(level[..., 32:96], rough[..., 32:96])
+    torch.testing.assert_close(light[..., :28], torch.tensor(64.0).expand(1, 3, 64, 28))
+    torch.testing.assert_close(light[..., 100:], torch.tensor(0.001).expand(1, 3, 64, 28))
+
+
+@each_layout
+def test_a_faint_area_gets_its_true_mean_and_a_bright_one_is_left(bayer):
+    scene = torch.tensor([1e-3, 2.5e-3, 0.7e-3]).view(1, 3, 1, 1).repeat(1, 1, 256, 384)
+    scene[..., 288:] = 0.3
+    noisy = {"black_level": 0.1, "read_noise": 1e-3, "psf": None}
+    samples = measure(CodedCamera(Mask("interleaved", (1,)), bayer=bayer, **noisy, **LINEAR)(scene))
+    grey = to_planes(scene.mean(1, keepdim=True).expand_as(scene))
+    light = from_planes(restore_faint_means(grey, samples, sites_of(bayer, grey)))
+    means = (part[..., :256].mean((2, 3)) for part in (light, scene))
+    torch.testing.assert_close(*means, rtol=0.04, atol=0)
+    torch.testing.assert_close(light[..., 312:], scene[..., 312:])
