@@ -77,6 +77,7 @@ class UnrolledADMM(TrainedModel):
             raise InputError(f"a model of {len(self.stages)} stages cannot be cut to {count}")
         copied = [(new + 1) * len(self.stages) // (extra + 1) for new in range(extra)]
         for index, stage in enumerate(self.stages):
+            assert isinstance(stage, Stage)
             stages += [stage, *(stage.faint_copy() for _ in range(copied.count(index)))]
         deeper = deepcopy(self)
         deeper.architecture = replace(self.architecture, stages=count)
