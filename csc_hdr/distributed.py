@@ -1,5 +1,6 @@
 """Lightning trainers, on one device or many."""
 
+import atexit
 import logging
 import os
 import secrets
@@ -97,6 +98,8 @@ class Hardware:
         ):
             warnings.filterwarnings("ignore", f".*{notice}")
         devices, nodes, plugins = self._layout(requeue=folder is not None)
+        if devices * nodes > 1:
+            atexit.register(_leave_the_group)
         options["plugins"] = [*plugins, *options.get("plugins", ())]
         defaults: dict[str, Any] = {
             "default_root_dir": folder or Path(tempfile.gettempdir(), secrets.token_hex(8)),
@@ -117,6 +120,12 @@ class Hardware:
             raise InputError(
                 f"cannot use {devices} {self.accelerator} device(s): {str(error).splitlines()[0]}"
             ) from error
+
+
+def _leave_the_group() -> None:
+    """Lightning does so only for NCCL. A thread of Gloo's that outlives Python aborts it."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
 
 
 def is_first_process() -> bool:
