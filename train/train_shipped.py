@@ -27,8 +27,11 @@ RUNS: dict[str, tuple[str | None, int, float, str]] = {
     "unrolled_fast_bayer": ("fast", 28000, 0.002, "--seed 0 --kind bayer --echo"),
 }
 RUNS |= {
-    f"{stem}{ending}_timed": (f"{stem}{ending}", steps, rate, f"--seed 3 --kind timed-{kind}")
-    for stem, steps, rate in (("unrolled", 6000, 0.0012), ("unrolled_fast", 10000, 0.002))
+    f"{stem}{ending}_timed": (f"{stem}{ending}", steps, rate, f"--seed 3 --kind timed-{kind} {own}")
+    for stem, steps, rate, own in (
+        ("unrolled", 10000, 0.0012, "--stages 10"),
+        ("unrolled_fast", 10000, 0.002, "--stages 4"),
+    )
     for kind, ending in (("colour", ""), ("mosaic", "_mosaic"), ("bayer", "_bayer"))
 }
 

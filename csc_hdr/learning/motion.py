@@ -13,7 +13,7 @@ from csc_hdr.learning.augmentation import blob
 from csc_hdr.learning.random_cameras import log_uniform
 from csc_hdr.tensors import gaussian_blur, percentile
 
-_STILL_SHARE = 0.2
+_STILL_SHARE = 0.33
 _FARTHEST = 80.0  # pixels, during the longest exposure
 _PIXELS_A_STEP, _MOST_STEPS = 1.2, 40
 _MOST_TIMES = 4
@@ -78,7 +78,7 @@ def _integrated(
 
 def _random_path(rng: random.Random, size: int) -> Tensor:
     """(size, size, 2): how far each point moves during the longest exposure, in pixels."""
-    length = log_uniform(rng, 0.5, _FARTHEST) if rng.random() < 0.6 else rng.uniform(4, 36)
+    length = log_uniform(rng, 1, _FARTHEST) if rng.random() < 0.6 else rng.uniform(4, 48)
     angle = rng.uniform(0, 2 * math.pi) if rng.random() < 0.75 else rng.randrange(4) * math.pi / 2
     path = (length * torch.tensor([math.cos(angle), math.sin(angle)])).expand(size, size, 2)
     choice = rng.random()

@@ -1,6 +1,7 @@
 """One look at a capture, down to 1/16 scale, which reaches across wide clipped areas."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.offset import first_offset, offset_planes
 
 _FEATURES = 4
+_SHORTEST = 0.7  # the least shortness of a sample that counts as one of the shortest
 _LOG_TYPICAL_ERROR = math.log(0.012)
 
 
@@ -30,7 +32,7 @@ class Context(nn.Module):
     def __init__(self, sizes: Architecture) -> None:
         super().__init__()
         self.enter, self.pyramid = Conv(_FEATURES * PLANES, sizes.filters, gain=1.4), Pyramid(sizes)
-        self.timing = Conv(2 * PLANES, sizes.filters, gain=0.0) if sizes.timed else None
+        self.timing = Conv(3 * PLANES, sizes.filters, gain=0.0) if sizes.timed else None
 
     def forward(self, measurements: Measurements, dtype: torch.dtype) -> Overview:
         samples, deviation = Samples.of(measurements, dtype), to_planes(measurements.deviation)
@@ -40,19 +42,28 @@ class Context(nn.Module):
         features, clarity = _describe(samples, deviation, samples.sites.take(offset_planes(offset)))
         features = [feature.to(dtype) for feature in features]
         half, shortness = samples.sites.write(features, *self.enter.tensors(dtype)), None
+        gap = None
         if self.timing is not None:
-            shortness = to_planes(_shortness(measurements)).to(dtype)
-            cues = [shortness * features[0], shortness * features[2]]
+            shares = _shortness(measurements)
+            own = first_offset(_only(measurements, shares > _SHORTEST), samples.sites)
+            disagreement = samples.misfit(samples.sites.take(offset_planes(own)).exp() - LOG_FLOOR)[
+                0
+            ]
+            shortness, gap = to_planes(shares).to(dtype), (own - offset).to(dtype)
+            cues = [shortness * features[0], shortness * features[2], 2 * disagreement.to(dtype)]
             half += samples.sites.write(cues, *self.timing.tensors(dtype))
         level = join([offset * 0.3 + 0.5, sharpness.expand_as(offset[:, :1])]).to(dtype)
-        steering, correction = self.pyramid(half.relu_(), level)
+        steering, correction = self.pyramid(half.relu_(), level, gap)
         return Overview(
             samples, steering, offset_planes(offset + correction), clarity.to(dtype), shortness
         )
 
 
 class Pyramid(nn.Module):
-    """From planes at 1/2 scale and the level at 1/4, to the steering and a change of offset."""
+    """From planes at 1/2 scale and the level at 1/4, to the steering and a change of offset.
+
+    For motion, it also takes the `gap` to the offset that the shortest exposure alone would give.
+    """
 
     def __init__(self, sizes: Architecture) -> None:
         super().__init__()
@@ -63,13 +74,26 @@ class Pyramid(nn.Module):
         self.near = nn.Sequential(*(Residual(coarse) for _ in range(sizes.context_blocks)))
         self.leave = Conv(coarse, fine, 1)
         self.offset = Conv(coarse, 3, 1, gain=0.0)
+        if sizes.timed:
+            self.from_gap = Conv(3, coarse, gain=0.0, scale=2.0)
+            self.gap_share = Conv(coarse, 1, 1, gain=0.0, scale=2.0)
 
-    def forward(self, half: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, half: Tensor, level: Tensor, gap: Tensor | None) -> tuple[Tensor, Tensor]:
         quarter = self.down[0](half) + self.level(level)
+        if gap is not None:
+            quarter = quarter + self.from_gap(gap)
         eighth = self.inward(self.down[1](quarter))
         eighth = self.outward(eighth + doubled(self.far(self.down[2](eighth))))
         quarter = self.near(quarter + doubled(eighth))
-        return doubled(self.leave(quarter)).add_(half), self.offset(quarter)
+        change = self.offset(quarter)
+        if gap is not None:
+            change = change.addcmul(gap, self.gap_share(quarter).tanh())
+        return doubled(self.leave(quarter)).add_(half), change
+
+
+def _only(measurements: Measurements, kept: Tensor) -> Measurements:
+    flags = {name: getattr(measurements, name) & kept for name in ("present", "saturated", "dark")}
+    return replace(measurements, **flags)
 
 
 def _shortness(measurements: Measurements) -> Tensor:
