@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -164,6 +165,11 @@ def unexpanded(tensor: Tensor) -> Tensor:
     if not has_values(tensor) or tensor.requires_grad:
         return tensor
     return tensor[tuple(slice(None if step else 1) for step in tensor.stride())]
+
+
+def in_any_channel(flags: Tensor) -> Tensor:
+    """`any(1, keepdim=True)`, which is slow on a CPU."""
+    return reduce(torch.logical_or, flags.split(1, 1))
 
 
 def any_near(flags: Tensor, size: int) -> Tensor:

@@ -1,14 +1,12 @@
 """Where a capture holds no measurement, so that any reconstruction is a guess."""
 
-from functools import reduce
-
 import torch
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import measure
 from csc_hdr.camera.mosaic import colour_sites
-from csc_hdr.tensors import any_near
+from csc_hdr.tensors import any_near, in_any_channel
 
 _STRIP_ROWS, _MOST_PIXELS = 64, 2**20
 
@@ -19,8 +17,8 @@ def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
     samples = measure(capture.detach())
     sites = colour_sites(capture.bayer, samples.present) if capture.bayer else True
     blind = ~any_near(samples.unclipped & sites, size)
-    bright = _in_any_colour(blind & any_near(samples.saturated & sites, size))
-    return bright, _in_any_colour(blind) & ~bright
+    bright = in_any_channel(blind & any_near(samples.saturated & sites, size))
+    return bright, in_any_channel(blind) & ~bright
 
 
 def clipped_shares(capture: Capture) -> tuple[float, float]:
@@ -37,7 +35,3 @@ def clipped_shares(capture: Capture) -> tuple[float, float]:
         int(flags.count_nonzero()) / flags.numel() for flags in torch.cat(parts, 2).unbind(1)
     )
     return bright, dark
-
-
-def _in_any_colour(flags: Tensor) -> Tensor:
-    return reduce(torch.bitwise_or, flags.split(1, 1))  # many times quicker than `any`

@@ -3,8 +3,6 @@
 The first works on log radiance and the second on radiance, both as twelve planes.
 """
 
-from functools import reduce
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -13,9 +11,9 @@ from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers.planes import join, to_planes
 from csc_hdr.layers.sites import Sites
 from csc_hdr.methods.unrolled.offset import colour_means, offset_planes
-from csc_hdr.tensors import any_near, is_surely_zero
+from csc_hdr.tensors import any_near, in_any_channel, is_surely_zero
 
-_WIDE = 5  # cells of 2×2 pixels, in which any mask has shown all its levels
+_WIDE = 5  # cells of 2×2 pixels, in which a fine mask shows all its levels
 _CELL = 8  # pixels
 _FAINT = 3.0  # deviations of the noise; at twice as many, nothing is changed
 
@@ -64,7 +62,7 @@ def restore_faint_means(light: Tensor, samples: Measurements, sites: Sites) -> T
 
 def _in_cells(flags: Tensor) -> Tensor:
     """(B, 1, H/2, W/2): whether any is set."""
-    flags = reduce(torch.logical_or, flags.split(1, 1))
+    flags = in_any_channel(flags)
     rows = flags[:, :, 0::2] | flags[:, :, 1::2]
     return rows[..., 0::2] | rows[..., 1::2]
 
