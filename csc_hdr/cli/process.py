@@ -15,6 +15,8 @@ def start_command(module: str) -> ModuleType:
     """Import a command into a process that is all its own."""
     # NumPy's matrices are small here, and its idle threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Nor may PyTorch's spin for long: other threads, which read and write, need the cores.
+    os.environ.setdefault("GOMP_SPINCOUNT", "5000")
     if platform.libc_ver()[0] == "glibc":
         # Or each tile's memory goes back to the system, and is fetched again page by page.
         for setting, value in _ALLOCATOR.items():
