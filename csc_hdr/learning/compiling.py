@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from csc_hdr.layers.planes import PLANES
 from csc_hdr.learning.winograd import TILE, winograd_conv
-from csc_hdr.methods.unrolled.context import Pyramid
+from csc_hdr.methods.unrolled.pyramid import Pyramid
 from csc_hdr.methods.unrolled.stage import Stage
 
 _MOST_VARIANTS = 64  # of mosaic, PSF and crop size

@@ -41,7 +41,7 @@ def views(crop: Tensor, other: Callable[[], Tensor], shares: Tensor, rng: random
     for _ in range(objects):
         cover = _outline(rng, size)
         paint = other().mean(1, keepdim=True) if crop.shape[1] == 1 else other()
-        paint = paint.expand_as(crop) * (crop.mean() / paint.mean()) * log_uniform(rng, 0.1, 10)
+        paint = paint.expand_as(crop) * (crop.mean() / paint.mean()) * log_uniform(rng, 0.05, 20)
         path = _random_path(rng, size) if rng.random() < 0.85 else None
         layers.append((torch.cat([paint * cover, cover], 1), path))
     seen = _integrated(layers, shares, align, rng)
@@ -78,7 +78,7 @@ def _integrated(
 
 def _random_path(rng: random.Random, size: int) -> Tensor:
     """(size, size, 2): how far each point moves during the longest exposure, in pixels."""
-    length = log_uniform(rng, 1, _FARTHEST) if rng.random() < 0.6 else rng.uniform(4, 48)
+    length = log_uniform(rng, 1, _FARTHEST) if rng.random() < 0.5 else rng.uniform(4, 68)
     angle = rng.uniform(0, 2 * math.pi) if rng.random() < 0.75 else rng.randrange(4) * math.pi / 2
     path = (length * torch.tensor([math.cos(angle), math.sin(angle)])).expand(size, size, 2)
     choice = rng.random()

@@ -211,3 +211,20 @@ def test_a_faint_area_gets_its_true_mean_and_a_bright_one_is_left(bayer):
     means = (part[..., :256].mean((2, 3)) for part in (light, scene))
     torch.testing.assert_close(*means, rtol=0.04, atol=0)
     torch.testing.assert_close(light[..., 312:], scene[..., 312:])
+
+
+@each_layout
+def test_a_model_for_motion_starts_as_it_was_and_can_shut_out_the_longer_exposures(bayer):
+    options = {"psf": None, "bayer": bayer, "coded_by": "time", **LINEAR}
+    capture = CodedCamera(Mask("interleaved", block=2), **options)(torch.rand(1, 3, 32, 32) * 0.9)
+    still = UnrolledADMM(SMALL)
+    timed = still.for_motion()
+
+    def solved(model, capture):
+        return model(measure(capture), torch.float32, mend=False).radiance
+
+    torch.testing.assert_close(solved(timed, capture), solved(still, capture), rtol=1e-3, atol=1e-4)
+    timed.context.motion.movement.bias.data.fill_(10)
+    short = replace(capture, mask=capture.mask * (capture.mask < 1))
+    without = still(measure(short, capture.mask.max()), torch.float32, mend=False).radiance
+    torch.testing.assert_close(solved(timed, capture), without, rtol=1e-3, atol=1e-4)

@@ -28,7 +28,7 @@ class Architecture:
             len(state["bank.weight"]),
             len(state["context.pyramid.level.weight"]),
             count("context.pyramid.near.", ".first.weight"),
-            "context.timing.weight" in state,
+            "context.motion.enter.weight" in state,
         )
 
 

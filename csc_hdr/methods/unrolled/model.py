@@ -107,11 +107,11 @@ class UnrolledADMM(TrainedModel):
     ) -> Solution:
         _, channels, height, width = measurements.value.shape
         padded, top, left = _aligned(measurements)
-        samples, steering, offset, clarity, shortness = self.context(padded, precision)
+        samples, steering, offset, clarity, motion = self.context(padded, precision)
         problem = LogProblem(
             samples,
             clarity,
-            shortness,
+            motion,
             samples.reached.take(offset),
             self.bank.synthesis.to(precision),
             self.system(measurements.psf) if system is None else system,
@@ -164,7 +164,7 @@ class Output(nn.Module):
         correction = self.correction.view(-1, 3, 3, PLANES).permute(3, 0, 1, 2) / 2
         detail = convolve(last.target, (problem.synthesis + correction).to(last.target.dtype))
         estimate, reached = offset + detail, problem.samples.reached
-        step = self.data_step(problem, reached.take(estimate), last.steering).step
+        step = self.data_step(problem, reached.take(estimate), last.steering)[0].step
         return (estimate + reached.spread(step)).clamp(*LOG_LIMITS)
 
 

@@ -12,17 +12,22 @@ _NOISE_TOLERANCE = 0.2
 _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
 
 
-def first_offset(measurements: Measurements, sites: Sites) -> Tensor:
-    """A weighted mean of the samples nearby. Where all are clipped, the tightest bounds speak."""
+def first_offset(measurements: Measurements, sites: Sites, counts: Tensor | None = None) -> Tensor:
+    """A weighted mean of the samples nearby. Where all are clipped, the tightest bounds speak.
+
+    `counts` says, from 0 to 1, how much each sample does.
+    """
     light = measurements.value.clamp_min(0) + LOG_FLOOR
     weight = measurements.unclipped / (1 + (measurements.deviation / _NOISE_TOLERANCE / light) ** 2)
     weight = weight + _BOUND_WEIGHT * measurements.dark * measurements.exposure**2
+    saturated = measurements.saturated.to(light.dtype)
+    if counts is not None:
+        weight, saturated = weight * counts, saturated * counts
     by_colour = colour_means(light, 2)
     sums = F.avg_pool2d(
         sites.write([to_planes(weight * light.log()), to_planes(weight)], by_colour), 2
     )
 
-    saturated = measurements.saturated.to(light.dtype)
     bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
     share = F.avg_pool2d(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
     sums = sums + torch.cat([share * bound] * 3 + [share] * 3, 1)

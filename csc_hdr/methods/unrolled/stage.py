@@ -11,6 +11,7 @@ from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import Descent
 from csc_hdr.layers.planes import PLANES
 from csc_hdr.layers.sample_step import Samples, SampleStep
+from csc_hdr.methods.unrolled.motion import Motion
 
 
 @dataclass
@@ -19,7 +20,7 @@ class LogProblem:
 
     samples: Samples
     clarity: Tensor  # the log of each sample's relative precision, about zero
-    shortness: Tensor | None  # the shortest exposure time over each sample's, if times differ
+    motion: Motion | None  # if the exposures' times differ
     offset: Tensor  # o, on the planes that reach the samples
     synthesis: Tensor  # the kernel of D
     z_filter: Tensor  # the kernel of Dᵀ(ρ + PᵀP·DDᵀ)⁻¹
@@ -45,7 +46,7 @@ class Stage(nn.Module):
         self.z_correction = Conv(PLANES, filters, gain=0.2, scale=2.0)
         self.from_residual = Conv(PLANES, filters, 1, gain=0.7, scale=4.0)
         self.from_support = Conv(PLANES, filters, 1, gain=0.5)
-        self.from_shortest = Conv(PLANES, filters, 1, gain=0.0, scale=4.0) if timed else None
+        self.from_longer = Conv(PLANES, filters, 1, gain=0.0, scale=2.0) if timed else None
         self.steer = Conv(filters, filters)
         self.threshold = Conv(filters, filters, 1, gain=0.3)
         self.dual_gain = nn.Parameter(torch.zeros(filters, 1, 1))
@@ -55,7 +56,7 @@ class Stage(nn.Module):
 
         # The data step: where the samples would move the estimate.
         estimate = problem.estimate(last.target)
-        step, residual, support = self.data_step(problem, estimate, last.steering)
+        (step, residual, support), longer = self.data_step(problem, estimate, last.steering)
 
         # The z-step: z + dual = w + Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ step.
         correction, bias = self.z_correction.tensors(dtype)
@@ -65,9 +66,8 @@ class Stage(nn.Module):
         # The thresholds, from the maps and the misfit.
         steering = sites.write([residual], *self.from_residual.tensors(dtype)).add_(last.steering)
         steering += reached.write([support.reciprocal() - 1], *self.from_support.tensors(dtype))
-        if self.from_shortest is not None:
-            short = residual * problem.shortness
-            steering += sites.write([short], *self.from_shortest.tensors(dtype))
+        if self.from_longer is not None and longer is not None:
+            steering += sites.write([longer], *self.from_longer.tensors(dtype))
         steering = self.steer((steering + sums).relu_()).add_(steering)
 
         # Shrinkage, and the dual, which is what it takes away.
@@ -95,16 +95,23 @@ class SteeredStep(nn.Module):
         super().__init__()
         self.trust, self.length = (Conv(filters, PLANES, 1, gain=0.1) for _ in range(2))
         self.clarity_gain = nn.Parameter(torch.tensor(1.0))
-        self.stillness = Conv(filters, PLANES, 1, gain=0.0, scale=2.0) if timed else None
+        self.movement = Conv(filters, PLANES, 1, gain=0.0, scale=4.0) if timed else None
         self.descend = SampleStep()
 
-    def forward(self, problem: LogProblem, estimate: Tensor, steering: Tensor) -> Descent:
-        samples, dtype = problem.samples, steering.dtype
+    def forward(
+        self, problem: LogProblem, estimate: Tensor, steering: Tensor
+    ) -> tuple[Descent, Tensor | None]:
+        """If times differ, also the longer exposures' misfit, trusted or not, within ±1."""
+        samples, motion, dtype = problem.samples, problem.motion, steering.dtype
         trust = samples.sites.read(steering, *self.trust.tensors(dtype))
-        if self.stillness is not None and problem.shortness is not None:
-            stillness = samples.sites.read(steering, *self.stillness.tensors(dtype))
-            trust = trust.addcmul(stillness, 1 - problem.shortness)
         trust = 2 * torch.addcmul(trust, problem.clarity, self.clarity_gain.to(dtype)).sigmoid_()
+        if self.movement is not None and motion is not None:
+            movement = samples.sites.read(steering, *self.movement.tensors(dtype))
+            agreement = motion.agreement(movement)
+            trust = trust * agreement
         length = samples.reached.read(steering, *self.length.tensors(dtype))
         step, residual, support = self.descend(estimate, samples, trust)
-        return Descent((step * length.sigmoid_()).mul_(2), residual, support)
+        step = (step * length.sigmoid_()).mul_(2)
+        if motion is None:
+            return Descent(step, residual, support), None
+        return Descent(step, residual * agreement, support), (3 * residual * motion.duration).tanh()

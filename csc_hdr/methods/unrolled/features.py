@@ -1,0 +1,25 @@
+"""What the networks see of a capture."""
+
+import math
+
+from torch import Tensor
+
+from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED
+from csc_hdr.layers.sample_step import Samples
+
+FEATURES = 4
+_LOG_TYPICAL_ERROR = math.log(0.012)
+
+
+def describe(samples: Samples, deviation: Tensor, offset: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Each sample beside the offset, in terms that do not depend on the scene's units.
+
+    A bound that the offset keeps leaves no misfit, so a clipped area shows nothing of the mask.
+    """
+    light = offset.exp()
+    misfit, unit = samples.misfit(light - LOG_FLOOR)
+    firmness = samples.unclipped * light / (unit + LOG_FLOOR)
+    clipping = (samples.low + samples.high) / UNBOUNDED
+    clarity = (offset - (deviation + 1e-9).log() + _LOG_TYPICAL_ERROR).clamp(-4, 2)
+    clarity = clarity * samples.unclipped
+    return [2 * misfit, firmness, clipping, clarity / 2], clarity

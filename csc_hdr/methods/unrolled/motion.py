@@ -1,0 +1,76 @@
+"""Which samples of the longer exposures saw what the shortest one did.
+
+A sample whose `agreement` is 0 looks to the rest of the model just as a missing one does.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from csc_hdr.camera.measurements import Measurements
+from csc_hdr.layers.convolutions import Conv
+from csc_hdr.layers.planes import PLANES, join, to_planes
+from csc_hdr.layers.sample_step import Samples
+from csc_hdr.methods.unrolled.features import describe
+from csc_hdr.methods.unrolled.offset import first_offset, offset_planes
+from csc_hdr.methods.unrolled.pyramid import Pyramid
+
+_CUES, _WIDEST = 5, 32
+_SHORTEST = 0.17  # the most duration of a sample that counts as one of the shortest
+_PRESUMED = 3.0  # the log odds that nothing has moved
+
+
+class Motion(NamedTuple):
+    """On the sensor's own planes."""
+
+    duration: Tensor  # 0 for the shortest exposure, and 1 for one that is three stops longer
+    movement: Tensor
+
+    def agreement(self, more: Tensor | float = 0.0) -> Tensor:
+        """1 where nothing moves, and for the shortest exposure."""
+        odds = _PRESUMED - (self.movement + more) * self.duration
+        return odds.sigmoid() * (1 + math.exp(-_PRESUMED))
+
+
+class MotionFinder(nn.Module):
+    """Compares every sample with the shortest exposure around it. It starts by finding nothing."""
+
+    def __init__(self, filters: int) -> None:
+        super().__init__()
+        width = min(filters, _WIDEST)
+        self.enter = Conv(_CUES * PLANES, width, gain=1.4)
+        self.pyramid = Pyramid(width, width, blocks=0)
+        self.mix = Conv(width, width, gain=1.4)
+        self.movement = Conv(width, PLANES, 1, gain=0.0, scale=8.0)
+        self.hint = Conv(width, filters, 1, gain=0.0)
+
+    def forward(
+        self, measurements: Measurements, samples: Samples, deviation: Tensor, dtype: torch.dtype
+    ) -> tuple[Motion, Tensor, Tensor]:
+        """Also a hint for the steering, and a change of offset."""
+        sites, duration = samples.sites, _duration(measurements)
+        short = (duration < _SHORTEST).to(duration.dtype)
+        own = first_offset(measurements, sites, short)
+        features, _ = describe(samples, deviation, sites.take(offset_planes(own)))
+        misfit, _, clipping, clarity = (feature.to(dtype) for feature in features)
+        duration, short = to_planes(duration).to(dtype), to_planes(short).to(dtype)
+        misfit = 2 * misfit.tanh()
+        cues = [misfit * short, misfit * (1 - short), clipping, clarity, duration]
+        half = sites.write(cues, *self.enter.tensors(dtype)).relu_()
+        gap = first_offset(measurements, sites) - own
+        level = join([(2 * gap).tanh() * 2, own[:, 1:2] * 0.3 + 0.5]).to(dtype)
+        half, change = self.pyramid(half, level)
+        half = self.mix(half).relu_()
+        movement = sites.read(half, *self.movement.tensors(dtype))
+        return Motion(duration, movement), self.hint(half), change
+
+
+def _duration(measurements: Measurements) -> Tensor:
+    """Beside the shortest exposure nearby, so that vignetting does not count."""
+    speed = measurements.present / measurements.exposure.clamp_min(1e-9)
+    fastest = F.max_pool2d(F.max_pool2d(speed.amax(1, keepdim=True), 4), 3, 1, 1)
+    ratio = F.interpolate(fastest, scale_factor=4.0) * measurements.exposure
+    return ratio.clamp_min(1).log() / math.log(8)
