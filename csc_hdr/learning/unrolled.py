@@ -89,7 +89,7 @@ class UnrolledLearner(Learner):
         super()._load_from_state_dict(state, prefix, *args)
 
     def on_train_start(self) -> None:
-        self.model.serves = getattr(self.trainer.datamodule, "kinds", ())  # type: ignore[attr-defined]
+        self.model.set_kinds(getattr(self.trainer.datamodule, "kinds", ()))  # type: ignore[attr-defined]
         if self.compiles and self._loss is training_loss:
             from csc_hdr.learning.compiling import QuickOnCPU, compile_parts, compiled
 

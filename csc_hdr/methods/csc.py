@@ -199,9 +199,9 @@ class CSCHDRReconstructor(Reconstructor):
         if isinstance(self.solver, ClassicalSolver):
             return super()._unsuited_to(capture)
         model, kind = self.solver.model_for(capture), kind_of(capture)
-        if model.serves and still(kind) not in map(still, model.serves):
+        if model.kinds and still(kind) not in map(still, model.kinds):
             return (
-                f"these weights were trained on {' and '.join(model.serves)} captures, and may do "
+                f"these weights were trained on {' and '.join(model.kinds)} captures, and may do "
                 f"far worse on this {kind} one; use the shipped weights, or train for this camera"
             )
         return None if model.knows_motion else super()._unsuited_to(capture)

@@ -63,6 +63,7 @@ def _model_of(state: dict[str, Any]) -> TrainedModel:
     if model is None:
         raise InputError("damaged: some of the model's weights are missing")
     model.take_kinds(state)
+    state.pop("serves", None)
     weights = dict(model.named_parameters())
     if {n: w.shape for n, w in weights.items()} != {n: t.shape for n, t in state.items()}:
         raise InputError("damaged: its weights are not those of one model")

@@ -1,6 +1,6 @@
 """What the trained solver, the learner and the files need of a model, whatever its release."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from itertools import compress
 from typing import Any
 
@@ -28,7 +28,7 @@ _CPU_HAS_BFLOAT16 = _cpu_has_bfloat16()
 
 class TrainedModel(nn.Module):
     architecture: object  # equal for models whose weights fit each other
-    serves: tuple[str, ...] = ()  # the kinds of capture that it was last trained on, if known
+    kinds: tuple[str, ...] = ()  # of capture that it was last trained on, if known
     finishes = False  # whether `finish` has work to do
 
     @property
@@ -72,20 +72,22 @@ class TrainedModel(nn.Module):
         """What needs the whole image, after its tiles are joined."""
         return radiance
 
-    def take_kinds(self, state: dict[str, Any], prefix: str = "") -> None:
-        """Set `serves` from a `state_dict`, which is left with the weights alone."""
-        flags = state.pop(f"{prefix}serves", None)
-        known = flags is not None and has_values(flags)
-        self.serves = tuple(compress(KINDS, flags.tolist())) if known else ()
+    def set_kinds(self, kinds: Collection[str]) -> None:
+        """A buffer keeps them in the `state_dict`. Reading that would wait for a device."""
+        self.kinds = tuple(kind for kind in KINDS if kind in kinds)
+        flags = self.banks[0].weight.new_tensor([kind in kinds for kind in KINDS])
+        self.register_buffer("serves", flags if kinds else None)
 
-    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(state, prefix, keep_vars)
-        if self.serves:
-            flags = [float(kind in self.serves) for kind in KINDS]
-            state[f"{prefix}serves"] = torch.tensor(flags, device="cpu")
+    def take_kinds(self, state: Mapping[str, Any], prefix: str = "") -> None:
+        flags = state.get(f"{prefix}serves")
+        if flags is not None or f"{prefix}bank.weight" in state:
+            known = flags.tolist() if flags is not None and has_values(flags) else ()
+            self.set_kinds([*compress(KINDS, known)])
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         self.take_kinds(state, prefix)
+        if not self.kinds:
+            state.pop(f"{prefix}serves", None)
         super()._load_from_state_dict(state, prefix, *args)
 
 

@@ -14,6 +14,7 @@ from csc_hdr.camera.mosaic import colour_cell
 
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 FARTHEST = 3
+_LOTS = 262139  # a prime
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,15 @@ class Triplets:
         if len(self) <= count:
             return self
         sizes = np.bincount(classes)[classes]
-        luck = np.random.default_rng(0).random(len(self)) * sizes
+        # Each keeps its luck whichever others are there, so a few bad pixels move no estimate.
+        place = (self.index[0] * 257 + self.index[2] - self.index[0]) % _LOTS
+        luck = _lots()[place] * sizes
         return self[np.sort(np.argpartition(luck, count)[:count])]
+
+
+@lru_cache(maxsize=1)
+def _lots() -> np.ndarray:
+    return np.random.default_rng(0).random(_LOTS)
 
 
 @lru_cache(maxsize=16)

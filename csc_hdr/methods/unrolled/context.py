@@ -41,7 +41,9 @@ class Context(nn.Module):
             agreement = motion.agreement()
             offset = first_offset(measurements, sites, from_planes(agreement)) + change
         features, clarity = describe(samples, deviation, sites.take(offset_planes(offset)))
-        features = [f.to(dtype) if motion is None else f.to(dtype) * agreement for f in features]
+        features = [feature.to(dtype) for feature in features]
+        if motion is not None:
+            features = [feature * agreement for feature in features]
         half = sites.write(features, *self.enter.tensors(dtype)).relu_()
 
         energy = measurements.psf.square().sum((2, 3), keepdim=True)
