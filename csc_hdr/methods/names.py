@@ -8,7 +8,13 @@ METHODS = ("unrolled", "admm", "paper", "interpolation", "nayar", "hajisharif", 
 # Each preset's files in checkpoints/, by the kind of capture.
 PRESETS = {
     "default": {"colour": "unrolled.pt", "mosaic": "unrolled_mosaic.pt"},
-    "fast": {"colour": "unrolled_fast.pt", "mosaic": "unrolled_fast_mosaic.pt"},
+    "fast": {
+        "colour": "unrolled_fast.pt",
+        "mosaic": "unrolled_fast_mosaic.pt",
+        "bayer": "unrolled_fast_bayer.pt",
+        "timed-mosaic": "unrolled_fast_mosaic_timed.pt",
+        "timed-bayer": "unrolled_fast_bayer_timed.pt",
+    },
 }
 _APPLIES_TO = {
     "filters": ("admm", "paper", "patches"),

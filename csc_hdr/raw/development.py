@@ -12,6 +12,9 @@ from torch import Tensor
 from csc_hdr.errors import InputWarning
 from csc_hdr.io.formats.raster import upright
 from csc_hdr.raw.opcodes import Area, Opcodes
+from csc_hdr.tensors import in_any_channel
+
+_FADES_FROM = 0.75  # of the ceiling
 
 
 @dataclass(frozen=True)
@@ -104,25 +107,15 @@ class Development:
                 radiance.new_tensor(values).view(3, 1, 1)
                 for values in (self.white_balance, self.ceiling)
             )
-            nearness = _near_clipping(radiance, ceiling).split(256, dim=1)
-            for strip, near in zip(radiance[0].split(256, dim=1), nearness, strict=True):
-                at = (((strip > 0.9 * ceiling).any(0)) | (near[0] > 0)).nonzero().unbind(1)
-                balanced = strip[(slice(None), *at)][:, None] * balance
-                mended = _neutralise_clipped(balanced, ceiling * balance, near[0][at][None, None])
-                strip[(slice(None), *at)] = (mended / balance)[:, 0]
+            for strip in radiance[0].split(256, dim=1):
+                bright = in_any_channel(strip[None] > _FADES_FROM * ceiling)[0, 0]
+                at = (slice(None), *bright.nonzero().unbind(1))
+                mended = _neutralise_clipped(strip[at][:, None] * balance, ceiling * balance)
+                strip[at] = (mended / balance)[:, 0]
         return radiance
 
 
-def _near_clipping(radiance: Tensor, ceiling: Tensor) -> Tensor:
-    """(1, H, W): 1 within about eight pixels of a clipped colour, fading to 0 over as many."""
-    cells = F.avg_pool2d(radiance, 4, ceil_mode=True) / ceiling
-    clipped = ((cells.amax(1, keepdim=True) - 0.9) / 0.1).clamp(0, 1)
-    near = F.avg_pool2d(F.max_pool2d(clipped, 7, 1, 3), 3, 1, 1, count_include_pad=False)
-    pixels = F.interpolate(near, scale_factor=4.0, mode="bilinear")
-    return pixels[0, :, : radiance.shape[2], : radiance.shape[3]]
-
-
-def _neutralise_clipped(balanced: Tensor, ceiling: Tensor, near_clipping: Tensor) -> Tensor:
+def _neutralise_clipped(balanced: Tensor, ceiling: Tensor) -> Tensor:
     """Past its ceiling a colour is only a guess, which white balance would turn magenta or cyan.
 
     Such a colour takes the level of the brightest one that is known. So a neutral lamp stays
@@ -131,11 +124,10 @@ def _neutralise_clipped(balanced: Tensor, ceiling: Tensor, near_clipping: Tensor
     clipped = ((balanced / ceiling - 0.9) / 0.08).clamp(0, 1)
     known = balanced.minimum(ceiling)
     neutral = torch.lerp(known, known.amax(0, keepdim=True), clipped)
-    # What is nearly white in or beside a clipped area fades to white: errors would show as fringes.
+    # What is nearly white fades to white as it nears clipping: errors there would show as fringes.
     pale = ((neutral.amin(0) / neutral.amax(0).clamp_min(1e-20) - 0.6) / 0.2).clamp(0, 1)
-    bright = (((balanced / ceiling).amax(0) - 0.3) / 0.3).clamp(0, 1)
-    fading = clipped.amax(0).maximum(bright * near_clipping) * pale
-    neutral = torch.lerp(neutral, neutral.mean(0, keepdim=True), fading)
+    fading = (((balanced / ceiling).amax(0) - _FADES_FROM) / (0.98 - _FADES_FROM)).clamp(0, 1)
+    neutral = torch.lerp(neutral, neutral.mean(0, keepdim=True), fading * pale)
     # Where some colour is far darker, the light is coloured, and the guess keeps its hue.
     coloured = ((0.7 - known.amin(0, keepdim=True) / ceiling) / 0.3).clamp(0, 1)
     guess = (balanced - neutral).clamp_min(0) * coloured

@@ -253,12 +253,7 @@ def test_bad_arguments_are_named(photo):
         self_calibrate(photo)
 
 
-_LEAVES_MOVE = pytest.mark.xfail(strict=True, reason="no shipped weights know motion, so it warns")
-
-
-@pytest.mark.parametrize(
-    ("name", "layout"), [pytest.param("01", 0, marks=_LEAVES_MOVE), ("02", 0), ("02", 1)]
-)
+@pytest.mark.parametrize(("name", "layout"), [("01", 0), ("02", 0), ("02", 1)])
 def test_real_brackets_come_out_as_with_their_true_calibration(cli, data, name, layout):
     from PIL import Image
 

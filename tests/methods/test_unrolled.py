@@ -69,21 +69,30 @@ def test_a_lamp_is_even_and_a_black_hole_is_smooth(bayer, preset):
     assert core.mean() > 0.9 * rim.mean() and (core.amax(0) / core.amin(0)).max() < 1.3
 
     hole = reconstruct(camera((1e-4 + 0.2 * (radius > 45)).expand(1, 3, -1, -1)))[0]
-    inside = radius < 35
+    inside = radius < 38
     assert hole[:, inside].max() < 1e-3 and hole.diff()[:, inside[:, 1:]].abs().max() < 1e-4
 
 
 @pytest.mark.parametrize("preset", ["default", "fast"])
+def test_a_window_just_past_the_range_stays_near_its_light(preset):
+    scene = torch.full((1, 3, 160, 160), 0.2)
+    scene[..., 20:140, 20:140] = 77  # the darkest pixels clip at 64
+    capture = CodedCamera(sensor_range=(0.001, 1))(scene)
+    inside = CSCHDRReconstructor.pretrained(preset=preset)(capture)[..., 24:136, 24:136]
+    assert inside.min() >= 64 * (1 - 1e-5) and inside.max() < 2 * 77
+
+
+_OLD = pytest.mark.xfail(strict=True, reason="the default's model for mosaics is release 0.2's")
+
+
+@pytest.mark.parametrize("preset", [pytest.param("default", marks=_OLD), "fast"])
 def test_noisy_shadows_keep_their_level_and_colour(preset):
     colour = torch.tensor([1e-3, 2.5e-3, 0.7e-3])
     sensor = {"response": "linear", "bits": 14, "black_level": 0.1, "read_noise": 1e-3}
     camera = CodedCamera(Mask("interleaved", block=2), bayer="RGGB", sensor_range=(0, 1), **sensor)
     capture = camera(colour.view(1, 3, 1, 1).expand(1, 3, 160, 160))
     result = CSCHDRReconstructor.pretrained(preset=preset, check=False)(capture)
-    bright_rows = capture.image[0, 0].unflatten(0, (-1, 4))[:, :2].unflatten(2, (-1, 2))
-    red, green, _, blue = bright_rows.mean((0, 2)).flatten() - 0.1
-    expected = torch.stack([red, green, blue])
-    torch.testing.assert_close(result.mean((0, 2, 3)), expected, rtol=0.05, atol=0)
+    torch.testing.assert_close(result.mean((0, 2, 3)), colour, rtol=0.04, atol=0)
 
 
 def test_bfloat16_scores_as_float32_does(scene):
@@ -99,5 +108,5 @@ def test_solution_has_sparse_maps_and_residuals(trained, scene):
     solution = trained.solve(CodedCamera()(scene[..., :33, :47]))
     assert solution.maps.shape == (1, 48, 17, 24)
     assert (solution.maps == 0).any()
-    assert solution.residuals.shape == (8, 2)
+    assert solution.residuals.shape == (10, 2)
     assert torch.equal(solution.radiance, trained(CodedCamera()(scene[..., :33, :47])))
