@@ -13,14 +13,16 @@ from csc_hdr.calibration.doubts import FLICKER, MOTION, UNRELATED_MASK, Doubt, o
 from csc_hdr.calibration.evidence.agreement import explains_better
 from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
-from csc_hdr.calibration.exposure.exposures import ExposureFit, Exposures
+from csc_hdr.calibration.exposure.exposures import ExposureFit
 from csc_hdr.calibration.exposure.motion import motion_in, without_motion
+from csc_hdr.calibration.exposure.parameters import Exposures
 from csc_hdr.calibration.exposure.periodic_masks import NoPattern, TooLittleShown, find_cell
 from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, best_anchor, search
 from csc_hdr.calibration.sensor.mosaics import likelier_mosaic
 from csc_hdr.calibration.sensor.noise import contradicting_noise, is_grainy, noise_by_gain
 from csc_hdr.calibration.sensor.response_check import (
     MOST_BEND,
+    bend,
     better_response,
     fits_the_inverse_better,
 )
@@ -313,8 +315,10 @@ class Estimator:
 
     def _remaining_doubt(self) -> Doubt | None:
         name = self._nominal().capture.response.name
-        if (bend := self.fit.bend(self.exposures, all_over=True)) > MOST_BEND:
-            finding = f"the response, {name}, contradicts the data by {bend:.0%}; no named one fits"
+        if (misfit := bend(self.fit, self.exposures, all_over=True)) > MOST_BEND:
+            finding = (
+                f"the response, {name}, contradicts the data by {misfit:.0%}; no named one fits"
+            )
             return Doubt(finding, "inverse_response" if name == "table" else "response")
         if not self.rough and np.abs(self.exposures.mask.log_gains).max() > _LEAST_MISFIT:
             finding = f"under the response {name}, the mask's levels are far from the stated ones"

@@ -6,22 +6,21 @@ the local brightness alone (instrumental variables).
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
-from csc_hdr.calibration.evidence.agreement import explains_better
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.regression import LEAST_TRIPLETS, Differences, Regression
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.exposure.mask_model import BLUR_SHAPES, MaskCorrection, hats, knots_of
+from csc_hdr.calibration.exposure.parameters import Exposures
 from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, blend
-from csc_hdr.camera.response import Response
 
-_CLEAR = 5.0  # standard errors
+CLEAR = 5.0  # standard errors
 _HEADROOM = 0.9
 _BEND_KNOTS = np.linspace(0, 1, 7)
 # For each group of parameters: how large it may plausibly be, and how well it can ever be known.
@@ -33,17 +32,6 @@ _SCALES = {
     "skew": (0.1, 1e-4),
     "bend": (0.3, 1e-3),
 } | dict.fromkeys(FREEDOMS, (10.0, 1e-3))
-
-
-@dataclass(frozen=True)
-class Exposures:
-    """`changed` names the groups that were fitted; the others are as stated."""
-
-    mask: MaskCorrection
-    black: float = 0.0  # to add to the stated level
-    gap: float = 0.0
-    changed: frozenset[str] = frozenset()
-    level_error: float = np.inf  # the largest standard error of a log level, if they were fitted
 
 
 class ExposureFit:
@@ -146,9 +134,9 @@ class ExposureFit:
         found = self._fit(stated, ["black"], 2) if "black" in groups else stated
         found = self._fit(found, groups, 18)
         while groups:
-            system, values = self._system(found, groups), _values(found, groups)
+            system, values = self.system(found, groups), found.values(groups)
             evidence = {name: system.evidence(values, system.columns[name]) for name in groups}
-            doubtful = [n for n in groups if n not in always and evidence[n] < _CLEAR]
+            doubtful = [n for n in groups if n not in always and evidence[n] < CLEAR]
             if not doubtful:
                 break
             # On a periodic mask, blur is the same as other levels, which are the simpler account.
@@ -158,7 +146,7 @@ class ExposureFit:
                 drop = drop or ["levels"]
             drop = drop or [min(doubtful, key=evidence.__getitem__)]
             groups = [name for name in groups if name not in drop]
-            found = self._fit(_without(found, drop), groups, 8)
+            found = self._fit(found.without(drop), groups, 8)
         error = _level_error(system) if "levels" in groups else np.inf
         return replace(found, changed=frozenset(groups), level_error=error)
 
@@ -166,7 +154,7 @@ class ExposureFit:
         """From a fit to fewer triplets."""
         groups = [name for name in _SCALES if name in found.changed]
         better = self._fit(found, groups, 4, local=True)
-        error = _level_error(self._system(better, groups))
+        error = _level_error(self.system(better, groups))
         return replace(better, changed=found.changed, level_error=error)
 
     def _far_off_black(self) -> float:
@@ -188,7 +176,7 @@ class ExposureFit:
         """The black level's standard error, were it fitted beside some groups."""
         if len(self.triplets) < LEAST_TRIPLETS:
             return np.inf
-        system = self._system(found, ["black", *groups])
+        system = self.system(found, ["black", *groups])
         return float(np.sqrt(system.covariance[0, 0])) if system.count >= LEAST_TRIPLETS else np.inf
 
     def follows_the_mask(self, found: Exposures | None = None) -> bool:
@@ -208,53 +196,29 @@ class ExposureFit:
         """From one step only: the evidence against the stated levels, and the misfit's size."""
         if len(self.triplets) < LEAST_TRIPLETS:
             return 0.0, 0.0
-        system = self._system(self.start, ["levels", "black", "blur"], local=False)
+        system = self.system(self.start, ["levels", "black", "blur"], local=False)
         step = system.step()
         return system.evidence(step, slice(None)), system.size(system.design @ step)
 
     def _hints(self, stated: Exposures, groups: list[str], local: bool) -> bool:
         """Whether one step finds enough to be worth a whole fit."""
-        system = self._system(stated, groups, local)
+        system = self.system(stated, groups, local)
         step = system.step()
         parts = (slice(None), *system.columns.values())
-        return any(system.evidence(step, part) > _CLEAR / 2 for part in parts)
+        return any(system.evidence(step, part) > CLEAR / 2 for part in parts)
 
     def _fit(
         self, found: Exposures, groups: list[str], most_steps: int, local: bool = False
     ) -> Exposures:
         for _ in range(most_steps if groups else 0):
-            system = self._system(found, groups, local)
-            step = system.step(_values(found, groups))
-            found = _moved(found, groups, system.columns, step.clip(-1, 1))
+            system = self.system(found, groups, local)
+            step = system.step(found.values(groups))
+            found = found.moved(groups, system.columns, step.clip(-1, 1))
             moved = system.size(system.design @ step)
             if local and moved < 1e-4:
                 break
             local = local or moved < 3e-3
         return found
-
-    def bend(self, found: Exposures, all_over: bool = False) -> float:
-        """The RMS relative misfit that a free response would remove, and levels and black not."""
-        if len(self.triplets) < LEAST_TRIPLETS:
-            return 0.0
-        plain, bent = (self._system(found, ["levels", "black", *more]) for more in ((), ("bend",)))
-        step = bent.step()
-        if bent.evidence(step, bent.columns["bend"]) < _CLEAR:
-            return 0.0
-        if all_over and not explains_better(self._bent(found, bent, step), self.judged(found)):
-            return 0.0
-        return bent.size(bent.design @ step - plain.design @ plain.step())
-
-    def _bent(self, found: Exposures, system: Regression, step: np.ndarray) -> Blocks:
-        """The blocks after a step that bends the response."""
-        blocks = self.judged(_moved(found, ["levels", "black"], system.columns, step))
-        capture, codes, zero = blocks.capture, torch.linspace(0, 1, 257), float(blocks.zero.mean())
-        reading = capture.response.decode(codes).numpy()
-        signal = (reading - zero) * np.exp(-_bend_hats(reading) @ step[system.columns["bend"]])
-        table = np.maximum.accumulate(signal - signal[0]) + 1e-6 * codes.numpy()
-        response = Response.from_table(codes.numpy(), table)
-        black = capture.black - zero - float(signal[0] / table[-1])
-        white = response.decode(capture.response.encode(capture.white))
-        return blocks.with_(replace(capture, response=response, black=black, white=white))
 
     def _mask_parts(self, found: Exposures) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """(3, n, knots): what each level gives to each sample's mask; and its slope by freedom."""
@@ -272,7 +236,7 @@ class ExposureFit:
             zip(FREEDOMS, slopes, strict=True)
         )
 
-    def _system(self, found: Exposures, groups: list[str], local: bool = True) -> Regression:
+    def system(self, found: Exposures, groups: list[str], local: bool = True) -> Regression:
         weight, correction = self.triplets.weight, found.mask
         by_level, by_freedom = self._mask_parts(found)
         mask = sharp = by_level.sum(-1).clip(1e-4 * self.knots[-1])
@@ -329,7 +293,7 @@ class ExposureFit:
             elif name in ("black", "gap"):
                 parts[name] = effect(((top if name == "gap" else 1) / mask)[..., None])
             elif name == "bend":
-                parts[name] = level[:, None] * effect(_bend_hats(expected))
+                parts[name] = level[:, None] * effect(bend_hats(expected))
             else:
                 shapes = self.spill[..., :2] if name == "blur" else self.spill[..., 2:]
                 parts[name] = level[:, None] * effect(shapes / mask[..., None])
@@ -346,7 +310,7 @@ def _level_error(system: Regression) -> float:
     return float(np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0)))
 
 
-def _bend_hats(reading: np.ndarray) -> np.ndarray:
+def bend_hats(reading: np.ndarray) -> np.ndarray:
     return hats(np.exp(reading.clip(1e-9, 1) ** 0.4), np.exp(_BEND_KNOTS))
 
 
@@ -359,38 +323,3 @@ def _lower_quartiles(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     if (small := (counts > 0) & (counts < 16)).any():
         own[small] = np.quantile(values, 0.25)
     return own[group]
-
-
-def _values(found: Exposures, groups: list[str]) -> np.ndarray:
-    values = {
-        "levels": found.mask.log_gains[:-1],
-        "black": [found.black],
-        "gap": [found.gap],
-        "blur": found.mask.blur[:2],
-        "skew": found.mask.blur[2:],
-    }
-    # A shift by whole pixels is as simple an account as none.
-    beyond_whole = found.mask.placement - found.mask.placement.round() * [1, 1, 0, 0]
-    values |= dict(zip(FREEDOMS, beyond_whole[:, None], strict=True))
-    return np.concatenate([values[name] for name in groups])
-
-
-def _moved(
-    found: Exposures, groups: list[str], columns: dict[str, slice], step: np.ndarray
-) -> Exposures:
-    change = {name: step[columns[name]] for name in groups}
-    gains, blur = found.mask.log_gains.copy(), found.mask.blur.copy()
-    gains[:-1] += change.get("levels", 0)
-    blur[:2] += change.get("blur", 0)
-    blur[2:] += change.get("skew", 0)
-    black, gap = (float(change[name][0]) if name in change else 0.0 for name in ("black", "gap"))
-    moves = [float(change[name][0]) if name in change else 0.0 for name in FREEDOMS]
-    placement = (found.mask.placement + moves).round(6)
-    mask = MaskCorrection(found.mask.knots, gains, blur, placement)
-    return Exposures(mask, found.black + black, found.gap + gap)
-
-
-def _without(found: Exposures, groups: list[str]) -> Exposures:
-    sizes = np.cumsum([0, *(len(_values(found, [name])) for name in groups)])
-    columns = {name: slice(sizes[i], sizes[i + 1]) for i, name in enumerate(groups)}
-    return _moved(found, groups, columns, -_values(found, groups))

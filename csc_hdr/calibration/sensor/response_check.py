@@ -7,10 +7,13 @@ gamma 1 and 1/2. So curves of one shape are told apart by how far they need the 
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from csc_hdr.calibration.evidence.agreement import explains_better
 from csc_hdr.calibration.evidence.blocks import Blocks
-from csc_hdr.calibration.exposure.exposures import ExposureFit, Exposures
+from csc_hdr.calibration.evidence.regression import LEAST_TRIPLETS, Regression
+from csc_hdr.calibration.exposure.exposures import CLEAR, ExposureFit, bend_hats
+from csc_hdr.calibration.exposure.parameters import Exposures
 from csc_hdr.camera.response import Response
 
 MOST_BEND = 0.02  # a misfit from this size up shows in the picture
@@ -72,10 +75,36 @@ def fits_the_inverse_better(blocks: Blocks, ceiling: float) -> bool:
     return explains_better(*(fit.judged(fit.clear_changes(["black"])) for fit in fits))
 
 
+def bend(fit: ExposureFit, found: Exposures, all_over: bool = False) -> float:
+    """The RMS relative misfit that a free response would remove, and levels and black not."""
+    if len(fit.triplets) < LEAST_TRIPLETS:
+        return 0.0
+    plain, bent = (fit.system(found, ["levels", "black", *more]) for more in ((), ("bend",)))
+    step = bent.step()
+    if bent.evidence(step, bent.columns["bend"]) < CLEAR:
+        return 0.0
+    if all_over and not explains_better(_bent(fit, found, bent, step), fit.judged(found)):
+        return 0.0
+    return bent.size(bent.design @ step - plain.design @ plain.step())
+
+
+def _bent(fit: ExposureFit, found: Exposures, system: Regression, step: np.ndarray) -> Blocks:
+    """The blocks after a step that bends the response."""
+    blocks = fit.judged(found.moved(["levels", "black"], system.columns, step))
+    capture, codes, zero = blocks.capture, torch.linspace(0, 1, 257), float(blocks.zero.mean())
+    reading = capture.response.decode(codes).numpy()
+    signal = (reading - zero) * np.exp(-bend_hats(reading) @ step[system.columns["bend"]])
+    table = np.maximum.accumulate(signal - signal[0]) + 1e-6 * codes.numpy()
+    response = Response.from_table(codes.numpy(), table)
+    black = capture.black - zero - float(signal[0] / table[-1])
+    white = response.decode(capture.response.encode(capture.white))
+    return blocks.with_(replace(capture, response=response, black=black, white=white))
+
+
 def _doubt(fit: ExposureFit, found: Exposures, anchored: bool, all_over: bool = False) -> float:
     gains = found.mask.log_gains[:-1]
     level_error = float(np.sqrt(np.mean(gains**2))) if anchored and len(gains) else 0.0
-    return (fit.bend(found, all_over) / _LIKELY_BEND) ** 2 + (
+    return (bend(fit, found, all_over) / _LIKELY_BEND) ** 2 + (
         level_error / _LIKELY_LEVEL_ERROR
     ) ** 2
 
