@@ -19,6 +19,13 @@ LAYOUTS = {
     "quad colours": (Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "quad-RGGB"),
 }
 each_layout = pytest.mark.parametrize("layout", LAYOUTS)
+MISSED = {
+    "fast-row pairs",
+    "fast-quad colours",
+    "fast-centre-row pairs",
+    "fast-centre-quad colours",
+    "fast-end-quad colours",
+}
 
 
 @pytest.fixture(scope="module", params=["fast"])
@@ -32,6 +39,12 @@ def room():
     return scene / scene.quantile(0.99)
 
 
+def expect_known_miss(request):
+    """Of what is asserted after this."""
+    if request.node.callspec.id in MISSED:
+        request.applymarker(pytest.mark.xfail(strict=True, reason="these weights fall short"))
+
+
 def camera_of(layout, align="start"):
     mask, bayer = LAYOUTS[layout]
     return CodedCamera(mask, bayer=bayer, align=align, sensor_range=(0, 0.25), **SENSOR)
@@ -42,15 +55,18 @@ def as_instant(capture):
 
 
 @each_layout
-def test_a_still_drawing_loses_under_a_decibel_to_the_flag(solve, room, layout):
+def test_a_still_drawing_loses_under_half_a_decibel_to_the_flag(solve, room, layout, request):
     """It has lines of one pixel, which the shortest exposure may miss as if they had moved."""
     capture = camera_of(layout)(room)
-    assert pu21_psnr(solve(capture), room) > pu21_psnr(solve(as_instant(capture)), room) - 1
+    loss = pu21_psnr(solve(as_instant(capture)), room) - pu21_psnr(solve(capture), room)
+    assert loss < 1
+    expect_known_miss(request)
+    assert loss < 0.5
 
 
 @each_layout
 @pytest.mark.parametrize("align", ["start", "centre", "end"])
-def test_a_pan_beats_ignoring_it_and_the_shortest_exposure_alone(solve, room, layout, align):
+def test_a_pan_beats_ignoring_it_and_the_shortest_exposure(solve, room, layout, align, request):
     shifts = [(0, 0, 6 * moment, 10 * moment) for moment in np.linspace(0, 1, 32)]
     frames = [ndimage.shift(room.numpy(), shift, order=1, mode="reflect") for shift in shifts]
     camera, stack = camera_of(layout, align), torch.from_numpy(np.stack(frames, 1))
@@ -60,6 +76,8 @@ def test_a_pan_beats_ignoring_it_and_the_shortest_exposure_alone(solve, room, la
         pu21_psnr(solve(one), truth) for one in (capture, *map(as_instant, (capture, shortest)))
     )
     assert ours > ignoring + 2 and ours > alone
+    expect_known_miss(request)
+    assert ours > ignoring + 3
 
 
 @each_layout
