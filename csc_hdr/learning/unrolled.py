@@ -88,8 +88,10 @@ class UnrolledLearner(Learner):
         self.model = model_to_load(state, f"{prefix}model.", self.model, self.model) or self.model
         super()._load_from_state_dict(state, prefix, *args)
 
-    def on_train_start(self) -> None:
+    def on_fit_start(self) -> None:
         self.model.set_kinds(getattr(self.trainer.datamodule, "kinds", ()))  # type: ignore[attr-defined]
+
+    def on_train_start(self) -> None:
         if self.compiles and self._loss is training_loss:
             from csc_hdr.learning.compiling import QuickOnCPU, compile_parts, compiled
 

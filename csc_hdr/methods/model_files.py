@@ -63,8 +63,7 @@ def _model_of(state: dict[str, Any]) -> TrainedModel:
     if model is None:
         raise InputError("damaged: some of the model's weights are missing")
     model.take_kinds(state)
-    state.pop("serves", None)
-    weights = dict(model.named_parameters())
+    weights = dict(model.named_parameters()) | dict(model.named_buffers())
     if {n: w.shape for n, w in weights.items()} != {n: t.shape for n, t in state.items()}:
         raise InputError("damaged: its weights are not those of one model")
     for name, weight in weights.items():  # far quicker than `load_state_dict`

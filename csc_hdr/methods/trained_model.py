@@ -79,15 +79,16 @@ class TrainedModel(nn.Module):
         self.register_buffer("serves", flags if kinds else None)
 
     def take_kinds(self, state: Mapping[str, Any], prefix: str = "") -> None:
+        """So that the buffers are those of a `state_dict` that is about to be loaded."""
         flags = state.get(f"{prefix}serves")
         if flags is not None or f"{prefix}bank.weight" in state:
             known = flags.tolist() if flags is not None and has_values(flags) else ()
-            self.set_kinds([*compress(KINDS, known)])
+            self.kinds = tuple(compress(KINDS, known))
+            blank = None if flags is None else self.banks[0].weight.new_zeros(len(KINDS))
+            self.register_buffer("serves", blank)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         self.take_kinds(state, prefix)
-        if not self.kinds:
-            state.pop(f"{prefix}serves", None)
         super()._load_from_state_dict(state, prefix, *args)
 
 

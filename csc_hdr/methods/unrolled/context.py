@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.convolutions import Conv
-from csc_hdr.layers.planes import PLANES, from_planes, join, to_planes
+from csc_hdr.layers.planes import PLANES, join, to_planes
 from csc_hdr.layers.sample_step import Samples
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.features import FEATURES, describe
 from csc_hdr.methods.unrolled.motion import Motion, MotionFinder
-from csc_hdr.methods.unrolled.offset import first_offset, offset_planes
+from csc_hdr.methods.unrolled.offset import FirstOffset, offset_planes
 from csc_hdr.methods.unrolled.pyramid import Pyramid
 
 
@@ -35,14 +35,13 @@ class Context(nn.Module):
         samples, deviation = Samples.of(measurements, dtype), to_planes(measurements.deviation)
         sites, motion = samples.sites, None
         if self.motion is None:
-            offset = first_offset(measurements, sites)
+            offset = FirstOffset(measurements, sites)()
         else:
-            motion, hint, change = self.motion(measurements, samples, deviation, dtype)
-            agreement = motion.agreement()
-            offset = first_offset(measurements, sites, from_planes(agreement)) + change
+            motion, hint, offset = self.motion(measurements, samples, deviation, dtype)
         features, clarity = describe(samples, deviation, sites.take(offset_planes(offset)))
         features = [feature.to(dtype) for feature in features]
         if motion is not None:
+            agreement = motion.agreement()
             features = [feature * agreement for feature in features]
         half = sites.write(features, *self.enter.tensors(dtype)).relu_()
 

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.convolutions import Conv
-from csc_hdr.layers.planes import PLANES, join, to_planes
+from csc_hdr.layers.planes import PLANES, from_planes, join, to_planes
 from csc_hdr.layers.sample_step import Samples
 from csc_hdr.methods.unrolled.features import describe
-from csc_hdr.methods.unrolled.offset import first_offset, offset_planes
+from csc_hdr.methods.unrolled.offset import FirstOffset, offset_planes
 from csc_hdr.methods.unrolled.pyramid import Pyramid
 
 _CUES, _WIDEST = 5, 32
@@ -50,22 +50,23 @@ class MotionFinder(nn.Module):
     def forward(
         self, measurements: Measurements, samples: Samples, deviation: Tensor, dtype: torch.dtype
     ) -> tuple[Motion, Tensor, Tensor]:
-        """Also a hint for the steering, and a change of offset."""
+        """Also a hint for the steering, and the offset of the samples that agree."""
         sites, duration = samples.sites, _duration(measurements)
         short = (duration < _SHORTEST).to(duration.dtype)
-        own = first_offset(measurements, sites, short)
+        first_offset = FirstOffset(measurements, sites)
+        own = first_offset(short)
         features, _ = describe(samples, deviation, sites.take(offset_planes(own)))
         misfit, _, clipping, clarity = (feature.to(dtype) for feature in features)
         duration, short = to_planes(duration).to(dtype), to_planes(short).to(dtype)
         misfit = 2 * misfit.tanh()
         cues = [misfit * short, misfit * (1 - short), clipping, clarity, duration]
         half = sites.write(cues, *self.enter.tensors(dtype)).relu_()
-        gap = first_offset(measurements, sites) - own
+        gap = first_offset() - own
         level = join([(2 * gap).tanh() * 2, own[:, 1:2] * 0.3 + 0.5]).to(dtype)
         half, change = self.pyramid(half, level)
         half = self.mix(half).relu_()
-        movement = sites.read(half, *self.movement.tensors(dtype))
-        return Motion(duration, movement), self.hint(half), change
+        motion = Motion(duration, sites.read(half, *self.movement.tensors(dtype)))
+        return motion, self.hint(half), first_offset(from_planes(motion.agreement())) + change
 
 
 def _duration(measurements: Measurements) -> Tensor:

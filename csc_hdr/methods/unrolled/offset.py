@@ -12,28 +12,30 @@ _NOISE_TOLERANCE = 0.2
 _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
 
 
-def first_offset(measurements: Measurements, sites: Sites, counts: Tensor | None = None) -> Tensor:
-    """A weighted mean of the samples nearby. Where all are clipped, the tightest bounds speak.
+class FirstOffset:
+    """A weighted mean of the samples nearby. Where all are clipped, the tightest bounds speak."""
 
-    `counts` says, from 0 to 1, how much each sample does.
-    """
-    light = measurements.value.clamp_min(0) + LOG_FLOOR
-    weight = measurements.unclipped / (1 + (measurements.deviation / _NOISE_TOLERANCE / light) ** 2)
-    weight = weight + _BOUND_WEIGHT * measurements.dark * measurements.exposure**2
-    saturated = measurements.saturated.to(light.dtype)
-    if counts is not None:
-        weight, saturated = weight * counts, saturated * counts
-    by_colour = colour_means(light, 2)
-    sums = F.avg_pool2d(
-        sites.write([to_planes(weight * light.log()), to_planes(weight)], by_colour), 2
-    )
+    def __init__(self, measurements: Measurements, sites: Sites) -> None:
+        self.sites, self.light = sites, measurements.value.clamp_min(0) + LOG_FLOOR
+        noise = measurements.deviation / _NOISE_TOLERANCE / self.light
+        weight = measurements.unclipped / (1 + noise**2)
+        self.weight = weight + _BOUND_WEIGHT * measurements.dark * measurements.exposure**2
+        self.level, self.saturated = self.light.log(), measurements.saturated.to(self.light.dtype)
 
-    bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
-    share = F.avg_pool2d(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
-    sums = sums + torch.cat([share * bound] * 3 + [share] * 3, 1)
+    def __call__(self, counts: Tensor | None = None) -> Tensor:
+        """`counts` says, from 0 to 1, how much each sample does."""
+        light, weight, saturated = self.light, self.weight, self.saturated
+        if counts is not None:
+            weight, saturated = weight * counts, saturated * counts
+        parts = [to_planes(weight * self.level), to_planes(weight)]
+        sums = F.avg_pool2d(self.sites.write(parts, colour_means(light, 2)), 2)
 
-    total, count = _with_coarser(sums, _COARSER_LEVELS).chunk(2, 1)
-    return total / (count + 1e-12)
+        bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
+        share = F.avg_pool2d(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
+        sums = sums + torch.cat([share * bound] * 3 + [share] * 3, 1)
+
+        total, count = _with_coarser(sums, _COARSER_LEVELS).chunk(2, 1)
+        return total / (count + 1e-12)
 
 
 def colour_means(like: Tensor, parts: int) -> Tensor:

@@ -46,7 +46,8 @@ class Stage(nn.Module):
         self.z_correction = Conv(PLANES, filters, gain=0.2, scale=2.0)
         self.from_residual = Conv(PLANES, filters, 1, gain=0.7, scale=4.0)
         self.from_support = Conv(PLANES, filters, 1, gain=0.5)
-        self.from_longer = Conv(PLANES, filters, 1, gain=0.0, scale=2.0) if timed else None
+        if timed:
+            self.from_longer = Conv(PLANES, filters, 1, gain=0.0, scale=2.0)
         self.steer = Conv(filters, filters)
         self.threshold = Conv(filters, filters, 1, gain=0.3)
         self.dual_gain = nn.Parameter(torch.zeros(filters, 1, 1))
@@ -56,7 +57,7 @@ class Stage(nn.Module):
 
         # The data step: where the samples would move the estimate.
         estimate = problem.estimate(last.target)
-        (step, residual, support), longer = self.data_step(problem, estimate, last.steering)
+        (step, residual, support), agreement = self.data_step(problem, estimate, last.steering)
 
         # The z-step: z + dual = w + Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ step.
         correction, bias = self.z_correction.tensors(dtype)
@@ -64,10 +65,13 @@ class Stage(nn.Module):
         sums = reached.write([step], z_filter.to(dtype), bias).add_(last.maps)
 
         # The thresholds, from the maps and the misfit.
-        steering = sites.write([residual], *self.from_residual.tensors(dtype)).add_(last.steering)
+        steering = last.steering
+        if problem.motion is not None:  # the longer exposures' misfit is a cue, trusted or not
+            longer = (3 * residual * problem.motion.duration).tanh()
+            steering = sites.write([longer], *self.from_longer.tensors(dtype)).add_(steering)
+            residual = residual * agreement
+        steering = sites.write([residual], *self.from_residual.tensors(dtype)).add_(steering)
         steering += reached.write([support.reciprocal() - 1], *self.from_support.tensors(dtype))
-        if self.from_longer is not None and longer is not None:
-            steering += sites.write([longer], *self.from_longer.tensors(dtype))
         steering = self.steer((steering + sums).relu_()).add_(steering)
 
         # Shrinkage, and the dual, which is what it takes away.
@@ -95,23 +99,22 @@ class SteeredStep(nn.Module):
         super().__init__()
         self.trust, self.length = (Conv(filters, PLANES, 1, gain=0.1) for _ in range(2))
         self.clarity_gain = nn.Parameter(torch.tensor(1.0))
-        self.movement = Conv(filters, PLANES, 1, gain=0.0, scale=4.0) if timed else None
+        if timed:
+            self.movement = Conv(filters, PLANES, 1, gain=0.0, scale=4.0)
         self.descend = SampleStep()
 
     def forward(
         self, problem: LogProblem, estimate: Tensor, steering: Tensor
-    ) -> tuple[Descent, Tensor | None]:
-        """If times differ, also the longer exposures' misfit, trusted or not, within ±1."""
+    ) -> tuple[Descent, Tensor | float]:
+        """Also each sample's agreement with the shortest exposure."""
         samples, motion, dtype = problem.samples, problem.motion, steering.dtype
         trust = samples.sites.read(steering, *self.trust.tensors(dtype))
         trust = 2 * torch.addcmul(trust, problem.clarity, self.clarity_gain.to(dtype)).sigmoid_()
-        if self.movement is not None and motion is not None:
+        agreement: Tensor | float = 1.0
+        if motion is not None:
             movement = samples.sites.read(steering, *self.movement.tensors(dtype))
             agreement = motion.agreement(movement)
             trust = trust * agreement
         length = samples.reached.read(steering, *self.length.tensors(dtype))
         step, residual, support = self.descend(estimate, samples, trust)
-        step = (step * length.sigmoid_()).mul_(2)
-        if motion is None:
-            return Descent(step, residual, support), None
-        return Descent(step, residual * agreement, support), (3 * residual * motion.duration).tanh()
+        return Descent((step * length.sigmoid_()).mul_(2), residual, support), agreement
