@@ -2,6 +2,7 @@
 
 import ast
 import configparser
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -36,6 +37,7 @@ MODULES = {
 } | {f"csc_hdr.{path.stem}": path for path in ROOT.glob("csc_hdr/*.py") if path.stem != "__init__"}
 
 
+@cache
 def imports_of(module):
     """Also those inside functions, and those only for types."""
     names = set()

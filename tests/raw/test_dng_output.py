@@ -96,7 +96,7 @@ def test_sixteen_stops_survive_to_the_code(shoot, room):
     with rawpy.imread("out.dng") as raw:
         codes = torch.from_numpy(raw.raw_image[..., :3].astype(np.float32)).permute(2, 0, 1)[None]
     assert 55000 < codes.max() <= 65535
-    codes, radiance = codes[..., 8:, :], radiance[..., 8:, :]
+    codes, radiance = codes[radiance < 9], radiance[radiance < 9]
     assert (codes - radiance * codes.sum() / radiance.sum()).abs().max() < 0.6
 
 
