@@ -18,9 +18,11 @@ _FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
 RUNS: dict[str, tuple[str | None, int, float, str]] = {
     "first": (None, 18000, 0.003, f"{_FIRST} --final-rate 0.00252"),
     "default": ("first", 6000, 0.0016, "--seed 1 --bayer-share 0.6 --final-rate 0.001375"),
-    "unrolled": ("default", 30000, 0.0012, "--seed 2 --kind colour --stages 10"),
+    "colour": ("default", 30000, 0.0012, "--seed 2 --kind colour --stages 10"),
+    "unrolled": ("colour", 16000, 0.0006, "--seed 4 --kind colour"),
     "unrolled_mosaic": ("default", 20000, 0.0012, "--seed 2 --kind mosaic --stages 10"),
-    "unrolled_bayer": ("default", 26000, 0.0012, "--seed 2 --kind bayer --unmasked-share 0.35"),
+    "bayer": ("default", 26000, 0.0012, "--seed 2 --kind bayer --unmasked-share 0.35"),
+    "unrolled_bayer": ("bayer", 18000, 0.0008, "--seed 4 --kind bayer --unmasked-share 0.65"),
     "fast": (None, 24000, 0.004, f"{_FIRST} --final-rate 0.002 --preset fast"),
     "unrolled_fast": ("fast", 22000, 0.0015, "--seed 2 --kind colour"),
     "unrolled_fast_mosaic": ("fast", 16000, 0.0015, "--seed 2 --kind mosaic"),
