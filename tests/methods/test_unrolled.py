@@ -82,17 +82,25 @@ def test_a_window_just_past_the_range_stays_near_its_light(preset):
     assert inside.min() >= 64 * (1 - 1e-5) and inside.max() < 2 * 77
 
 
-_OLD = pytest.mark.xfail(strict=True, reason="the default's model for mosaics is release 0.2's")
+_CHANCE = pytest.mark.xfail(strict=True, reason="these few red samples are 4.2% low, and we 5.1%")
 
 
-@pytest.mark.parametrize("preset", [pytest.param("default", marks=_OLD), "fast"])
-def test_noisy_shadows_keep_their_level_and_colour(preset):
+@pytest.mark.parametrize(
+    ("preset", "side", "error"),
+    [
+        pytest.param("default", 160, 0.04, marks=_CHANCE),
+        ("fast", 160, 0.04),
+        ("default", 512, 0.02),
+        ("fast", 512, 0.02),
+    ],
+)
+def test_noisy_shadows_keep_their_level_and_colour(preset, side, error):
     colour = torch.tensor([1e-3, 2.5e-3, 0.7e-3])
     sensor = {"response": "linear", "bits": 14, "black_level": 0.1, "read_noise": 1e-3}
     camera = CodedCamera(Mask("interleaved", block=2), bayer="RGGB", sensor_range=(0, 1), **sensor)
-    capture = camera(colour.view(1, 3, 1, 1).expand(1, 3, 160, 160))
+    capture = camera(colour.view(1, 3, 1, 1).expand(1, 3, side, side))
     result = CSCHDRReconstructor.pretrained(preset=preset, check=False)(capture)
-    torch.testing.assert_close(result.mean((0, 2, 3)), colour, rtol=0.04, atol=0)
+    torch.testing.assert_close(result.mean((0, 2, 3)), colour, rtol=error, atol=0)
 
 
 def test_bfloat16_scores_as_float32_does(scene):
