@@ -7,7 +7,11 @@ from csc_hdr.errors import InputError
 METHODS = ("unrolled", "admm", "paper", "interpolation", "nayar", "hajisharif", "patches")
 # Each preset's files in checkpoints/, by the kind of capture.
 PRESETS = {
-    "default": {"colour": "unrolled.pt", "mosaic": "unrolled_mosaic.pt"},
+    "default": {
+        "colour": "unrolled.pt",
+        "mosaic": "unrolled_mosaic.pt",
+        "timed-mosaic": "unrolled_mosaic_timed.pt",
+    },
     "fast": {
         "colour": "unrolled_fast.pt",
         "mosaic": "unrolled_fast_mosaic.pt",

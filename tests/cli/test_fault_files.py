@@ -86,6 +86,19 @@ def test_a_flickering_lamp_is_named(run):
     assert "led.png" in warning and "flicker" in warning
 
 
+@pytest.mark.parametrize(("name", "least"), [("pan", 30.7), ("card", 30.4)])
+def test_motion_is_noticed_and_does_as_well_as_perfect_rejection(run, name, least):
+    _, score, said, errors = run(f"motion/{name}.png", QUAD)
+    assert "--coded-by time" in said and not errors and score > least
+    assert run(f"motion/{name}.png", f"{QUAD} --coded-by time")[1] > least
+
+
+def test_a_still_scene_is_not_taken_for_motion_and_loses_little_to_the_flag(run):
+    _, score, said, _ = run("motion/still.png", QUAD)
+    assert "--coded-by" not in said
+    assert run("motion/still.png", f"{QUAD} --coded-by time")[1] > score - 0.3
+
+
 def test_a_still_at_another_ratio_is_as_good_as_alone(run, cli, data):
     folder, flags = data / "faults/self_calibration/stills", f"{AUTO} --preset fast"
     code, output, errors = cli("reconstruct", folder, "-o", "all", *flags.split())
