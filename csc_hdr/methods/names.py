@@ -10,6 +10,7 @@ PRESETS = {
     "default": {
         "colour": "unrolled.pt",
         "mosaic": "unrolled_mosaic.pt",
+        "bayer": "unrolled_bayer.pt",
         "timed-mosaic": "unrolled_mosaic_timed.pt",
     },
     "fast": {
