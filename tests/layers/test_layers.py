@@ -19,6 +19,7 @@ from csc_hdr.layers import (
     SpectralSolve,
     StridedBank,
 )
+from csc_hdr.layers.sample_step import SampleStep
 from csc_hdr.metrics import PU21PSNR, PU21SSIM, PU21Loss, score
 
 
@@ -87,11 +88,11 @@ def test_the_default_iteration_is_the_admm_method(scene):
 
 
 def test_both_solvers_are_built_from_the_layers():
-    kinds = {getattr(layers, name) for name in layers.__all__}
+    kinds = {getattr(layers, name) for name in layers.__all__} | {SampleStep}
     for reconstructor in (CSCHDRReconstructor(), CSCHDRReconstructor.pretrained()):
         used = {type(module) for module in reconstructor.modules()} & kinds
         assert {ADMMStack, SpectralSolve, layers.Shrinkage} < used
-        assert used & {DataStep, LogDataStep} and used & {FilterBank, StridedBank}
+        assert used & {DataStep, SampleStep} and used & {FilterBank, StridedBank}
 
 
 @pytest.mark.parametrize(
