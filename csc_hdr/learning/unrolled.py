@@ -89,7 +89,8 @@ class UnrolledLearner(Learner):
         super()._load_from_state_dict(state, prefix, *args)
 
     def on_fit_start(self) -> None:
-        self.model.set_kinds(getattr(self.trainer.datamodule, "kinds", ()))  # type: ignore[attr-defined]
+        kinds = getattr(self.trainer.datamodule, "kinds", None)  # type: ignore[attr-defined]
+        self.model.set_kinds(kinds or None)
 
     def on_train_start(self) -> None:
         if self.compiles and self._loss is training_loss:

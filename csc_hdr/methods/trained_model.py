@@ -72,20 +72,19 @@ class TrainedModel(nn.Module):
         """What needs the whole image, after its tiles are joined."""
         return radiance
 
-    def set_kinds(self, kinds: Collection[str]) -> None:
+    def set_kinds(self, kinds: Collection[str] | None) -> None:
         """A buffer keeps them in the `state_dict`. Reading that would wait for a device."""
-        self.kinds = tuple(kind for kind in KINDS if kind in kinds)
-        flags = self.banks[0].weight.new_tensor([kind in kinds for kind in KINDS])
-        self.register_buffer("serves", flags if kinds else None)
+        self.kinds = tuple(kind for kind in KINDS if kind in (kinds or ()))
+        flags = self.banks[0].weight.new_tensor([kind in self.kinds for kind in KINDS])
+        self.register_buffer("serves", None if kinds is None else flags)
 
     def take_kinds(self, state: Mapping[str, Any], prefix: str = "") -> None:
         """So that the buffers are those of a `state_dict` that is about to be loaded."""
         flags = state.get(f"{prefix}serves")
-        if flags is not None or f"{prefix}bank.weight" in state:
-            known = flags.tolist() if flags is not None and has_values(flags) else ()
-            self.kinds = tuple(compress(KINDS, known))
-            blank = None if flags is None else self.banks[0].weight.new_zeros(len(KINDS))
-            self.register_buffer("serves", blank)
+        if flags is not None:
+            self.set_kinds([*compress(KINDS, flags.tolist() if has_values(flags) else ())])
+        elif f"{prefix}bank.weight" in state:
+            self.set_kinds(None)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         self.take_kinds(state, prefix)

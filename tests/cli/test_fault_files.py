@@ -124,11 +124,13 @@ def test_a_quad_sensor_s_frame_reads_alike_from_every_file(run):
     assert run("sensor_files/quad.dng", f"{CAMERA_COLOURS} --preset fast")[1] > best - 0.1
 
 
-def test_cells_are_found_in_a_raw_file_as_in_a_picture(run, request):
+def test_cells_are_found_in_a_raw_file_as_in_a_picture(run, expect_a_miss):
     scores = [run("sensor_files/cells.png", AUTO)[1]]
     scores += [run("sensor_files/cells.dng", f"{CAMERA_COLOURS} --mask auto")[1]]
     assert min(scores) > 35
-    request.applymarker(pytest.mark.xfail(strict=True, reason="the raw file is 0.12 dB behind"))
+    tagged_black = f"{AUTO} --sensor-range 0 1 --black-level {64 / 1023}"
+    assert run("sensor_files/cells.png", tagged_black)[1] == pytest.approx(scores[1], abs=0.02)
+    expect_a_miss("the picture's black is estimated a little high, and by luck gains 0.12 dB")
     assert max(scores) - min(scores) < 0.1
 
 

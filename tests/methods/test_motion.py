@@ -39,10 +39,10 @@ def room():
     return scene / scene.quantile(0.99)
 
 
-def expect_known_miss(request):
-    """Of what is asserted after this."""
-    if request.node.callspec.id in MISSED:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="these weights fall short"))
+@pytest.fixture
+def allow_missed(request, expect_a_miss):
+    missed = request.node.callspec.id in MISSED
+    return lambda: missed and expect_a_miss("these weights fall short")
 
 
 def camera_of(layout, align="start"):
@@ -55,18 +55,20 @@ def as_instant(capture):
 
 
 @each_layout
-def test_a_still_drawing_loses_under_half_a_decibel_to_the_flag(solve, room, layout, request):
+def test_a_still_drawing_loses_under_half_a_decibel_to_the_flag(solve, room, layout, allow_missed):
     """It has lines of one pixel, which the shortest exposure may miss as if they had moved."""
     capture = camera_of(layout)(room)
     loss = pu21_psnr(solve(as_instant(capture)), room) - pu21_psnr(solve(capture), room)
     assert loss < 1
-    expect_known_miss(request)
+    allow_missed()
     assert loss < 0.5
 
 
 @each_layout
 @pytest.mark.parametrize("align", ["start", "centre", "end"])
-def test_a_pan_beats_ignoring_it_and_the_shortest_exposure(solve, room, layout, align, request):
+def test_a_pan_beats_ignoring_it_and_the_shortest_exposure(
+    solve, room, layout, align, allow_missed
+):
     shifts = [(0, 0, 6 * moment, 10 * moment) for moment in np.linspace(0, 1, 32)]
     frames = [ndimage.shift(room.numpy(), shift, order=1, mode="reflect") for shift in shifts]
     camera, stack = camera_of(layout, align), torch.from_numpy(np.stack(frames, 1))
@@ -76,7 +78,7 @@ def test_a_pan_beats_ignoring_it_and_the_shortest_exposure(solve, room, layout, 
         pu21_psnr(solve(one), truth) for one in (capture, *map(as_instant, (capture, shortest)))
     )
     assert ours > ignoring + 2 and ours > alone
-    expect_known_miss(request)
+    allow_missed()
     assert ours > ignoring + 3
 
 

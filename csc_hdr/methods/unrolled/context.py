@@ -37,11 +37,10 @@ class Context(nn.Module):
         if self.motion is None:
             offset = FirstOffset(measurements, sites)()
         else:
-            motion, hint, offset = self.motion(measurements, samples, deviation, dtype)
+            motion, agreement, hint, offset = self.motion(measurements, samples, deviation, dtype)
         features, clarity = describe(samples, deviation, sites.take(offset_planes(offset)))
         features = [feature.to(dtype) for feature in features]
         if motion is not None:
-            agreement = motion.agreement()
             features = [feature * agreement for feature in features]
         half = sites.write(features, *self.enter.tensors(dtype)).relu_()
 

@@ -35,6 +35,13 @@ class Motion(NamedTuple):
         return odds.sigmoid() * (1 + math.exp(-_PRESUMED))
 
 
+class Finding(NamedTuple):
+    motion: Motion
+    agreement: Tensor
+    hint: Tensor  # for the steering
+    offset: Tensor  # of the samples that agree
+
+
 class MotionFinder(nn.Module):
     """Compares every sample with the shortest exposure around it. It starts by finding nothing."""
 
@@ -49,8 +56,7 @@ class MotionFinder(nn.Module):
 
     def forward(
         self, measurements: Measurements, samples: Samples, deviation: Tensor, dtype: torch.dtype
-    ) -> tuple[Motion, Tensor, Tensor]:
-        """Also a hint for the steering, and the offset of the samples that agree."""
+    ) -> Finding:
         sites, duration = samples.sites, _duration(measurements)
         short = (duration < _SHORTEST).to(duration.dtype)
         first_offset = FirstOffset(measurements, sites)
@@ -66,7 +72,9 @@ class MotionFinder(nn.Module):
         half, change = self.pyramid(half, level)
         half = self.mix(half).relu_()
         motion = Motion(duration, sites.read(half, *self.movement.tensors(dtype)))
-        return motion, self.hint(half), first_offset(from_planes(motion.agreement())) + change
+        agreement = motion.agreement()
+        offset = first_offset(from_planes(agreement)) + change
+        return Finding(motion, agreement, self.hint(half), offset)
 
 
 def _duration(measurements: Measurements) -> Tensor:
