@@ -18,6 +18,7 @@ def run(study: Study) -> tuple[Rows, Tensor]:
     trained, plain = (
         make_reconstructor(name, check=False) for name in ("unrolled", "interpolation")
     )
+    fast = make_reconstructor("unrolled", preset="fast", check=False)
     rows = []
     for name, scene in study.scenes():
         truth = as_seen(scene)
@@ -32,6 +33,7 @@ def run(study: Study) -> tuple[Rows, Tensor]:
                 "interpolation": pu21_psnr(plain(told), truth),
                 "true_sensor": pu21_psnr(trained(told), truth),
                 "estimated": pu21_psnr(trained(blind), truth),
+                "estimated,_fast": pu21_psnr(fast(blind), truth),
                 "ratio_error_(%)": 100 * (found.ratio / SENSOR.ratio - 1),
                 "shot_noise_over_true": found.shot_noise[0] / SENSOR.shot_noise[0],
             }
