@@ -12,6 +12,7 @@ PRESETS = {
         "mosaic": "unrolled_mosaic.pt",
         "bayer": "unrolled_bayer.pt",
         "timed-mosaic": "unrolled_mosaic_timed.pt",
+        "timed-bayer": "unrolled_bayer_timed.pt",
     },
     "fast": {
         "colour": "unrolled_fast.pt",
