@@ -28,14 +28,13 @@ RUNS: dict[str, tuple[str | None, int, float, str]] = {
     "unrolled_fast_mosaic": ("fast", 16000, 0.0015, "--seed 2 --kind mosaic"),
     "unrolled_fast_bayer": ("fast", 28000, 0.002, "--seed 0 --kind bayer --echo"),
 }
-RUNS |= {
-    f"{stem}{ending}_timed": (f"{stem}{ending}", steps, rate, f"--seed 3 --kind timed-{kind} {own}")
-    for stem, steps, rate, own in (
-        ("unrolled", 10000, 0.0012, "--stages 10"),
-        ("unrolled_fast", 10000, 0.002, "--stages 4"),
-    )
-    for kind, ending in (("colour", ""), ("mosaic", "_mosaic"), ("bayer", "_bayer"))
-}
+for _start, _rate, _stages in (("unrolled", 0.0012, 10), ("unrolled_fast", 0.002, 4)):
+    _own = f"--seed 3 --stages {_stages} --kind timed"
+    RUNS[f"{_start}_timed"] = (_start, 10000, _rate, f"{_own}-colour")
+    for _kind in ("mosaic", "bayer"):
+        _still, _blurred = f"{_start}_{_kind}", f"{_start}_{_kind}_blurred"
+        RUNS[_blurred] = (_still, 10000, _rate, f"{_own}-{_kind} --apart-share 0")
+        RUNS[f"{_still}_timed"] = (_blurred, 8000, 0.7 * _rate, f"--seed 5 --kind timed-{_kind}")
 
 
 def parse() -> Namespace:

@@ -56,6 +56,13 @@ def new_parser(description: str | None = None) -> ArgumentParser:
         metavar="X",
         help="of the random cameras, more that take ordinary photographs, with no mask",
     )
+    parser.add_argument(
+        "--apart-share",
+        type=float,
+        default=0.3,
+        metavar="X",
+        help="of the crops that move, those whose exposures have pauses between them",
+    )
     parser.add_argument("--echo", action="store_true", help="learn from each batch twice")
     parser.add_argument(
         "--decay-share",
@@ -115,7 +122,8 @@ def train(args: Namespace) -> None:
         compile=args.compile,
     )
     cameras = {"camera": camera, "bayer_share": args.bayer_share, "kind": args.kind}
-    crops = {name: getattr(args, name) for name in ("plain_share", "unmasked_share", "echo")}
+    drawn = ("plain_share", "unmasked_share", "apart_share", "echo")
+    crops = {name: getattr(args, name) for name in drawn}
     data = UnrolledData(paths, **cameras, **crops, **data_options(args))
     run.fit(learner, data)
     print(f"wrote {run.output}")

@@ -158,6 +158,7 @@ class UnrolledData(_Data):
         plain_share: of the crops, those that get a wide, even area at an end of the sensor's
             range, from which a model learns smooth highlights and shadows.
         unmasked_share: of the random cameras, more that take ordinary photographs, with no mask.
+        apart_share: of the crops that move, those whose exposures have pauses between them.
         echo: give each batch a second time, long after the first. That saves simulating, but
             teaches less once the noise of the gradients is what holds a model back.
         crop_size: a multiple of 16.
@@ -175,6 +176,7 @@ class UnrolledData(_Data):
         kind: str | None = None,
         plain_share: float = 0.06,
         unmasked_share: float = 0.0,
+        apart_share: float = 0.3,
         echo: bool = False,
         batch_size: int = 6,
         crop_size: int = 64,
@@ -183,7 +185,7 @@ class UnrolledData(_Data):
         workers: int = 0,
     ) -> None:
         parts = {"mosaics": bayer_share, "plain areas": plain_share, "unmasked": unmasked_share}
-        for name, share in parts.items():
+        for name, share in (parts | {"exposures taken apart": apart_share}).items():
             if not 0 <= share <= 1:
                 raise InputError(f"the share of {name} must be from 0 to 1, not {share}")
         if kind is not None:
@@ -193,7 +195,7 @@ class UnrolledData(_Data):
         settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
         cameras = {"cameras": "one" if camera else kind or "random", "bayer_share": bayer_share}
         drawn = {"plain_share": plain_share, "unmasked_share": unmasked_share}
-        drawn |= {"echo": echo, "data_seed": seed}
+        drawn |= {"apart_share": apart_share, "echo": echo, "data_seed": seed}
         super().__init__(steps_per_epoch, workers, settings | cameras | drawn)
         self.batches = SimulatedCrops(
             (Scene(s[0]) if isinstance(s, Tensor) else read_scene(s) for s in sources),
@@ -203,6 +205,7 @@ class UnrolledData(_Data):
             camera=camera,
             plain_share=plain_share,
             unmasked_share=unmasked_share,
+            apart_share=apart_share,
             echo=echo,
             seed=seed,
         )

@@ -29,10 +29,18 @@ def exposure_times(mask: Tensor) -> tuple[Tensor, Tensor]:
     return levels.exp(), (stops[..., None] - levels).abs().argmin(-1)
 
 
-def views(crop: Tensor, other: Callable[[], Tensor], shares: Tensor, rng: random.Random) -> Tensor:
+def views(
+    crop: Tensor,
+    other: Callable[[], Tensor],
+    shares: Tensor,
+    rng: random.Random,
+    apart_share: float,
+) -> Tensor:
     """(shares, C, size, size), of a (1, C, size, size) crop. Objects are cut from `other` ones."""
     if rng.random() < _STILL_SHARE:
         return crop.expand(len(shares), -1, -1, -1)
+    if apart_share and rng.random() < apart_share:
+        return _taken_apart(crop, len(shares), rng)
     size, align = crop.shape[-1], rng.choice(list(ALIGNMENTS))
     flickers = rng.random() < 0.15
     objects = rng.choices([0, 1, 2], [8, 1, 0] if flickers else [5, 4, 1])[0]
@@ -48,11 +56,30 @@ def views(crop: Tensor, other: Callable[[], Tensor], shares: Tensor, rng: random
     return seen * _flicker(seen[:1], shares, align, rng) if flickers else seen
 
 
+def _taken_apart(crop: Tensor, count: int, rng: random.Random) -> Tensor:
+    """With pauses between them, all exposures are sharp, and no blur gives the motion away."""
+    size = crop.shape[-1]
+    path = _gusts(rng, size) if rng.random() < 0.6 else _random_path(rng, size)
+    path = path * (log_uniform(rng, 0.7, 8) / path.square().mean().sqrt())
+    if rng.random() < 0.7:  # a branch sways, and the rest stands still
+        path = path * blob(rng, size, (5, size / 2))[0][..., None]
+    moments = torch.linspace(0, 1, count)[:, None, None, None]
+    return _moved(crop.clamp_min(1e-12) ** 0.25, moments * path, "bicubic").clamp_min(0) ** 4
+
+
+def _moved(layer: Tensor, shifts: Tensor, mode: str = "bilinear") -> Tensor:
+    """A copy for each (size, size, 2) field of shifts, in pixels."""
+    size = layer.shape[-1]
+    centres = (torch.arange(size) + 0.5) * 2 / size - 1
+    grid = torch.stack(torch.meshgrid(centres, centres, indexing="xy"), -1)
+    copies = layer.expand(len(shifts), -1, -1, -1)
+    return F.grid_sample(copies, grid - shifts * (2 / size), mode, "reflection", False)
+
+
 def _integrated(
     layers: list[tuple[Tensor, Tensor | None]], shares: Tensor, align: str, rng: random.Random
 ) -> Tensor:
     """Later layers hide earlier ones. The shortest exposure sees each in its own place."""
-    size = layers[0][0].shape[-1]
     travel = max((float(path.abs().max()) for _, path in layers if path is not None), default=0)
     steps = min(_MOST_STEPS, math.ceil(travel / _PIXELS_A_STEP) + 1)
     opens = ALIGNMENTS[align] * (1 - shares)
@@ -61,16 +88,13 @@ def _integrated(
     edges = torch.cat([torch.linspace(0, 1, steps + 1), opens, opens + shares]).unique()
     moments = (edges[1:] + edges[:-1]) / 2 - (opens[0] + shares[0] / 2)
     overlap = edges[1:].minimum((opens + shares)[:, None]) - edges[:-1].maximum(opens[:, None])
-    centres = (torch.arange(size) + 0.5) * 2 / size - 1
-    grid = torch.stack(torch.meshgrid(centres, centres, indexing="xy"), -1)
     frames = None
     for layer, path in layers:
         moved = layer.expand(len(moments), -1, -1, -1)
         if path is not None:
             bend = torch.tensor([rng.gauss(0, 0.25) for _ in range(2)]) * (rng.random() < 0.4)
             when = moments[:, None, None, None]
-            curve = when * path.addcmul(when, bend * path.flip(-1))
-            moved = F.grid_sample(moved, grid - curve * (2 / size), "bilinear", "reflection", False)
+            moved = _moved(layer, when * path.addcmul(when, bend * path.flip(-1)))
         frames = moved if frames is None else moved[:, :-1].addcmul(frames, 1 - moved[:, -1:])
     assert frames is not None
     return torch.tensordot(overlap.clamp_min(0) / shares[:, None], frames, 1).clamp_min(1e-4)
@@ -87,12 +111,14 @@ def _random_path(rng: random.Random, size: int) -> Tensor:
         x, y = torch.meshgrid(across, down, indexing="xy")
         axes = (-y, x) if rng.random() < 0.75 else (x, y)
         return torch.stack(axes, -1) * min(length, 30) * rng.choice([-1, 1])
-    if choice < 0.35:  # leaves, water or cloth
-        cells = rng.randint(3, 9)
-        gusts = torch.tensor([rng.gauss(0, 1) for _ in range(2 * cells**2)]).view(1, 2, cells, -1)
-        gusts = F.interpolate(gusts, size, mode="bicubic")[0].permute(1, 2, 0)
-        return gusts * log_uniform(rng, 0.5, 8)
-    return path
+    return _gusts(rng, size) * log_uniform(rng, 0.5, 8) if choice < 0.35 else path
+
+
+def _gusts(rng: random.Random, size: int) -> Tensor:
+    """A path for leaves, water or cloth, of about a pixel."""
+    cells = rng.randint(3, 9)
+    gusts = torch.tensor([rng.gauss(0, 1) for _ in range(2 * cells**2)]).view(1, 2, cells, -1)
+    return F.interpolate(gusts, size, mode="bicubic")[0].permute(1, 2, 0)
 
 
 def _outline(rng: random.Random, size: int) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import random
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -74,6 +75,7 @@ class SimulatedCrops(Dataset[Batch]):
         camera: CodedCamera | None = None,
         plain_share: float = 0.0,
         unmasked_share: float = 0.0,
+        apart_share: float = 0.0,
         echo: bool = False,
         seed: int = 0,
     ) -> None:
@@ -84,7 +86,7 @@ class SimulatedCrops(Dataset[Batch]):
         self.panoramas = [scene for scene in self.scenes if not scene.is_photograph] or self.scenes
         self.batch_size, self.size = batch_size, size
         self.shares, self.camera, self.plain_share, self.seed = shares, camera, plain_share, seed
-        self.unmasked_share, self.echo = unmasked_share, echo
+        self.unmasked_share, self.apart_share, self.echo = unmasked_share, apart_share, echo
         self.recent: dict[int, tuple[int, Batch]] = {}
         has_own_size = camera is not None and isinstance(camera.mask, Tensor)
         self.widest = min(camera.mask.shape[-2:]) if has_own_size else math.inf  # type: ignore[union-attr]
@@ -150,7 +152,8 @@ class SimulatedCrops(Dataset[Batch]):
         seen, weight, which = staged.light, torch.ones(1, 1, size, size) * staged.weight, None
         if optics.timed:
             shares, which = exposure_times(camera.mask)  # type: ignore[arg-type]
-            seen = views(seen, lambda: self._subject(camera, rng, generator, size)[0], shares, rng)
+            other = partial(self._subject, camera, rng, generator, size)
+            seen = views(seen, lambda: other()[0], shares, rng, self.apart_share)
         for turn in [(), (2, 3)] if twice else [()]:
             view = seen.flip(turn)
             light, mask = camera.expose(view)

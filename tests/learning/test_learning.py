@@ -12,11 +12,13 @@ from csc_hdr.io import load_filters, write_image
 from csc_hdr.learning import FilterLearner
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.motion import views
 from csc_hdr.learning.objective import blind_areas, perceptual_loss, training_loss
 from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
 from csc_hdr.learning.subjects import add_subject
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
+from csc_hdr.tensors import gaussian_blur
 
 SMALL = ("--filters", 8, "--size", 5, "--crop-size", 20)
 
@@ -147,6 +149,16 @@ def test_unmasked_cameras_expose_all_pixels_alike():
     assert samples.bayer == "RGGB" and (samples.exposure[samples.present] == 1).all()
 
 
+def test_exposures_taken_apart_are_shifted_but_as_sharp_as_the_shortest():
+    crop = gaussian_blur(torch.rand(1, 3, 64, 64), 1.5) + 1
+    shares, draws = torch.tensor([1 / 8, 1]), [random.Random(seed) for seed in range(30)]
+    seen = [views(crop, crop.clone, shares, rng, apart_share=1) for rng in draws]
+    moved = torch.stack([pair for pair in seen if (pair[1] - pair[0]).abs().max() > 0.02])
+    assert len(moved) > 10
+    torch.testing.assert_close(moved[:, 0], crop.expand_as(moved[:, 0]))
+    assert moved[:, 1].std((2, 3)).min() > 0.8 * crop.std()
+
+
 def test_each_shipped_recipe_parses_and_starts_from_its_forerunner(script, monkeypatch):
     runs = []
     monkeypatch.setattr("csc_hdr.cli.train_unrolled.train", runs.append)
@@ -155,7 +167,8 @@ def test_each_shipped_recipe_parses_and_starts_from_its_forerunner(script, monke
             runs.clear()
             script("train/train_shipped.py", f"{stem}{kind}_timed", "--data", "a", "--val", "b")
             assert [run.fine_tune for run in runs] == [None, *(str(r.output) for r in runs[:-1])]
-            assert runs[-1].kind == f"timed-{kind[1:] or 'colour'}" == f"timed-{runs[-2].kind}"
+            own = kind[1:] or "colour"
+            assert [*dict.fromkeys(run.kind for run in runs)] == [None, own, f"timed-{own}"]
             assert runs[0].preset == ("fast" if "fast" in stem else "default")
 
 
