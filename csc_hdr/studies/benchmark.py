@@ -5,6 +5,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -81,15 +82,18 @@ class Benchmark:
         capture = CodedCamera()(self._scene(side, side)).to(self.device)
         models = [CSCHDRReconstructor.pretrained(preset=preset) for preset in PRESETS]
         works = [partial(model.to(self.device), capture) for model in models]
-        times = time_calls(works, 1 if self.quick else 11, self.device)
+        unpaired = [partial(_one_tile_at_a_time(model), capture) for model in models]
+        times = time_calls(works + unpaired, 1 if self.quick else 11, self.device)
         peak = peak_rate(self.device, fastest_precision(self.device), 64 if self.quick else 2048)
         figures = {"peak (G multiply-adds/s)": peak / 1e9}
-        for name, work, seconds in zip(PRESETS, works, times, strict=True):
-            arithmetic = multiply_adds(work)
+        for index, name in enumerate(PRESETS):
+            seconds, slower = times[index :: len(works)]
+            arithmetic = multiply_adds(unpaired[index])
             figures |= {
                 f"{name} (s)": seconds,
                 f"{name}, multiply-adds a pixel": arithmetic / side**2,
                 f"{name}, over its arithmetic at the peak": seconds * peak / arithmetic,
+                f"{name}, times faster for pairing tiles": slower / seconds,
             }
         return figures
 
@@ -231,6 +235,12 @@ class Benchmark:
     def help(self) -> dict[str, float]:
         times = [time_python("-m", "csc_hdr", "--help")[0] for _ in range(5)]
         return {"csc-hdr --help (s)": statistics.median(times)}
+
+
+def _one_tile_at_a_time(model: CSCHDRReconstructor) -> CSCHDRReconstructor:
+    twin = copy(model)
+    twin._pairs_tiles = lambda capture: False  # type: ignore[method-assign]
+    return twin
 
 
 def _require_sporco() -> None:

@@ -67,4 +67,4 @@ def test_the_benchmark_runs(script, root):
     parts = ("solvers", "presets", "start", "learning", "help")
     script("eval/benchmark.py", "--quick", "--parts", *parts, "--release", root, "-o", "out")
     figures = json.loads(Path("out/benchmark.json").read_text())["figures"]
-    assert len(figures) == 34 and all(map(math.isfinite, figures.values()))
+    assert len(figures) == 36 and all(map(math.isfinite, figures.values()))
