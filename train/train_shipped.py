@@ -20,7 +20,8 @@ RUNS: dict[str, tuple[str | None, int, float, str]] = {
     "default": ("first", 6000, 0.0016, "--seed 1 --bayer-share 0.6 --final-rate 0.001375"),
     "colour": ("default", 30000, 0.0012, "--seed 2 --kind colour --stages 10"),
     "unrolled": ("colour", 16000, 0.0006, "--seed 4 --kind colour"),
-    "unrolled_mosaic": ("default", 20000, 0.0012, "--seed 2 --kind mosaic --stages 10"),
+    "mosaic": ("default", 20000, 0.0012, "--seed 2 --kind mosaic --stages 10"),
+    "unrolled_mosaic": ("mosaic", 22000, 0.0009, "--seed 4 --kind mosaic --stages 12"),
     "bayer": ("default", 26000, 0.0012, "--seed 2 --kind bayer --unmasked-share 0.35"),
     "unrolled_bayer": ("bayer", 18000, 0.0008, "--seed 4 --kind bayer --unmasked-share 0.65"),
     "fast": (None, 24000, 0.004, f"{_FIRST} --final-rate 0.002 --preset fast"),
@@ -33,7 +34,8 @@ for _start, _rate, _stages in (("unrolled", 0.0012, 10), ("unrolled_fast", 0.002
     RUNS[f"{_start}_timed"] = (_start, 10000, _rate, f"{_own}-colour")
     for _kind in ("mosaic", "bayer"):
         _still, _blurred = f"{_start}_{_kind}", f"{_start}_{_kind}_blurred"
-        RUNS[_blurred] = (_still, 10000, _rate, f"{_own}-{_kind} --apart-share 0")
+        _from = "mosaic" if _still == "unrolled_mosaic" else _still
+        RUNS[_blurred] = (_from, 10000, _rate, f"{_own}-{_kind} --apart-share 0")
         RUNS[f"{_still}_timed"] = (_blurred, 8000, 0.7 * _rate, f"--seed 5 --kind timed-{_kind}")
 
 
