@@ -26,11 +26,15 @@ def make_reconstructor(
     iterations: int | None = None,
     weights: Path | None = None,
     preset: str | None = None,
+    runtime: str | None = None,
     **options: Any,
 ) -> Reconstructor:
     """Each method takes the arguments that apply to it."""
     if method == "unrolled":
-        return CSCHDRReconstructor.pretrained(weights, preset=preset or "default", **options)
+        solver = CSCHDRReconstructor
+        if runtime == "openvino":
+            from csc_hdr.methods.openvino_runtime import OpenVINOReconstructor as solver
+        return solver.pretrained(weights, preset=preset or "default", **options)
     if method in ("admm", "paper"):
         return CSCHDRReconstructor(
             load_filters(filters), method=method, iterations=iterations, **options

@@ -91,6 +91,11 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
     parser.add_argument(
+        "--runtime",
+        choices=("torch", "openvino"),
+        help="of unrolled: openvino is quicker on long clips, once it has traced the model",
+    )
+    parser.add_argument(
         "--save-calibration",
         type=Path,
         metavar="FILE.npz",

@@ -35,9 +35,9 @@ _CLIPPING = {"too bright": 0.001, "too dark": 0.01}
 
 def run(args: Namespace) -> int:
     method = choose_method(args.method, args.filters, args.iterations)
-    solver_options = solver_arguments(args)
+    solver_options = solver_arguments(args) | {"runtime": args.runtime}
     check_options([method], **solver_options)
-    device = device_named(args.device)
+    device = device_named(_cpu_only(args.device) if args.runtime == "openvino" else args.device)
     source = CaptureSource(args)
     frames = _plan(args, source)
     show_progress = not (args.quiet or sequences.is_sequence(args)) and sys.stderr.isatty()
@@ -90,6 +90,12 @@ def run(args: Namespace) -> int:
         for line in filter(None, [*source.findings.values(), *_clipping(shares)]):
             print(line)
     return sequences.summarise(frames, len(todo), len(failed), args)
+
+
+def _cpu_only(device: str) -> str:
+    if device not in ("auto", "cpu"):
+        raise InputError(f"--runtime openvino runs on the CPU, not on {device}")
+    return "cpu"
 
 
 def _scale_of_clip(frames: list[Frame], source: CaptureSource, args: Namespace) -> Scale | None:

@@ -23,6 +23,7 @@ _NO_EFFECT = {
     "overwrite",
     "preview",
     "quiet",
+    "runtime",
     "save_calibration",
 }
 

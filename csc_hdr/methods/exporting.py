@@ -63,21 +63,27 @@ def export_model(
         raise InputError(f"{path}: a model is exported as .onnx or .pt2")
     if suffix == ".onnx" and not find_spec("onnxscript"):
         raise InputError('writing ONNX needs the extra of that name: pip install ".[onnx]"')
-    if not isinstance(model, UnrolledADMM):
-        raise InputError(
-            "weights of releases 0.1 and 0.2 solve on a grid of the image's own size, so they "
-            "cannot be exported; use the shipped weights, or train again"
-        )
+    model = exportable(model)
     check_output(path)
-    with plainly_on_cpu(), _quietly(), writing(path) as temporary:
+    with plainly_on_cpu(), quietly(), writing(path) as temporary:
         parts: Any = (copy.deepcopy(m).to("cpu", torch.float32) for m in (model, camera))
         module = _CodesToRadiance(*parts).requires_grad_(False).eval()
         program, free = _trace(module, channels)
         if suffix == ".onnx":
-            temporary.write_bytes(_as_onnx(program, free))
+            sizes = {axis: _AXES[axis] for axis in free}
+            temporary.write_bytes(as_onnx(program, input_names=["codes"], dynamic_shapes=(sizes,)))
         else:
             with temporary.open("wb") as file:
                 torch.export.save(program, file)
+
+
+def exportable(model: TrainedModel) -> UnrolledADMM:
+    if not isinstance(model, UnrolledADMM):
+        raise InputError(
+            "weights of releases 0.1 and 0.2 solve on a grid of the image's own size, so they "
+            "cannot be traced or exported; use the shipped weights, or train again"
+        )
+    return model
 
 
 def _trace(module: _CodesToRadiance, channels: int | None) -> tuple[ExportedProgram, list[int]]:
@@ -98,17 +104,16 @@ def _trace(module: _CodesToRadiance, channels: int | None) -> tuple[ExportedProg
     return program, free
 
 
-def _as_onnx(program: ExportedProgram, free: list[int]) -> bytes:
+def as_onnx(program: ExportedProgram, opset: int = _OPSET, **options: Any) -> bytes:
     from onnxscript import optimizer
 
     exported = torch.onnx.export(
         program,
-        input_names=["codes"],
         output_names=["radiance"],
-        dynamic_shapes=({axis: _AXES[axis] for axis in free},),
-        opset_version=_OPSET,
+        opset_version=opset,
         optimize=False,
         verbose=False,
+        **options,
     )
     assert exported is not None
     # Not the whole optimiser: it takes a guard such as `+ 1e-9` for `+ 0`, which leaves NaNs.
@@ -120,7 +125,7 @@ def _as_onnx(program: ExportedProgram, free: list[int]) -> bytes:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """The exporters remark on their own insides, which no user can act on."""
     logging.disable(logging.WARNING)
     try:

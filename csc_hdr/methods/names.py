@@ -27,6 +27,7 @@ _APPLIES_TO = {
     "iterations": ("admm", "paper"),
     "weights": ("unrolled",),
     "preset": ("unrolled",),
+    "runtime": ("unrolled",),
 }
 
 

@@ -1,14 +1,13 @@
 """An exported model in ONNX Runtime and OpenVINO, beside eager PyTorch. Their telemetry is off."""
 
 import os
-import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,11 +15,10 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.errors import InputError
 from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.openvino_runtime import OpenVINOReconstructor, compile_graph, read_graph
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.studies.timing import time_calls
-
-Runner = Callable[[np.ndarray], np.ndarray]
 
 
 def beside_eager(scene: Tensor, presets: list[str], repeats: int) -> dict[str, float]:
@@ -32,17 +30,22 @@ def beside_eager(scene: Tensor, presets: list[str], repeats: int) -> dict[str, f
     camera.sensor_range = tuple(camera(scene).sensor_range[0].tolist())
     codes, figures = camera(scene).image, {}
     for preset in presets:
-        model = CSCHDRReconstructor.pretrained(preset=preset, camera=camera, check=False)
+        options: dict[str, Any] = {"preset": preset, "camera": camera, "check": False}
+        model = CSCHDRReconstructor.pretrained(**options)
         with tempfile.TemporaryDirectory() as folder:
             model.export(path := Path(folder, "model.onnx"))
             runners = {"ONNX Runtime": _onnx_runtime(path)}
-            if find_spec("openvino"):
-                runners["OpenVINO, float32"] = _openvino(path, codes.shape, "f32")
-                if fastest_precision(codes.device) == torch.bfloat16:
-                    runners["OpenVINO, bfloat16"] = _openvino(path, codes.shape, "bf16")
-        works = [partial(model, codes), *(partial(run, codes.numpy()) for run in runners.values())]
+            onnx = path.read_bytes()
+        if find_spec("openvino"):
+            graph = read_graph(onnx)
+            graph.reshape(list(codes.shape))  # with free sizes it is half as fast
+            runners["OpenVINO, float32"] = compile_graph(graph, "f32")
+            if fastest_precision(codes.device) == torch.bfloat16:
+                runners["OpenVINO, bfloat16"] = compile_graph(graph, "bf16")
+            runners["--runtime openvino"] = OpenVINOReconstructor.pretrained(**options)
+        works = [partial(run, codes) for run in (model, *runners.values())]
         eager, *others = time_calls(works, repeats, codes.device)
-        best, *scores = (pu21_psnr(torch.as_tensor(work()), scene) for work in works)
+        best, *scores = (pu21_psnr(work(), scene) for work in works)
         figures[f"{preset}, eager (s)"] = eager
         for name, seconds, score in zip(runners, others, scores, strict=True):
             figures[f"{preset}, {name}, times faster"] = eager / seconds
@@ -50,7 +53,7 @@ def beside_eager(scene: Tensor, presets: list[str], repeats: int) -> dict[str, f
     return figures
 
 
-def _onnx_runtime(path: Path) -> Runner:
+def _onnx_runtime(path: Path) -> Callable[[Tensor], Tensor]:
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
 
@@ -59,16 +62,4 @@ def _onnx_runtime(path: Path) -> Runner:
     # Its idle threads would slow whatever is timed next.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     session = onnxruntime.InferenceSession(path, options)
-    return lambda codes: session.run(None, {"codes": codes})[0]
-
-
-def _openvino(path: Path, shape: torch.Size, precision: str) -> Runner:
-    sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
-    import openvino
-
-    core = openvino.Core()
-    model = core.read_model(path)
-    model.reshape(list(shape))  # with free sizes it is half as fast
-    threads = {"INFERENCE_NUM_THREADS": torch.get_num_threads()}
-    compiled = core.compile_model(model, "CPU", {"INFERENCE_PRECISION_HINT": precision} | threads)
-    return lambda codes: compiled(codes)[0]
+    return lambda codes: torch.from_numpy(session.run(None, {"codes": codes.numpy()})[0])

@@ -1,9 +1,13 @@
 """Exported files, run by ONNX Runtime and by an interpreter that never imports this package."""
 
+from importlib.util import find_spec
+from pathlib import Path
+
 import pytest
 import torch
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask, Response
+from csc_hdr.io import read_image, write_capture
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.metrics.scores import pu21_psnr
@@ -71,6 +75,46 @@ def test_the_command_writes_a_program_that_loads_without_us(cli, python, scene):
         "for codes, expected in torch.load('cases.pt'):\n"
         "    torch.testing.assert_close(program(codes), expected, rtol=1e-3, atol=1e-5)",
     )
+
+
+@pytest.mark.skipif(not find_spec("openvino"), reason="needs OpenVINO")
+def test_reconstruct_gives_the_same_in_openvino_and_traces_once(cli, scene, root, monkeypatch):
+    from csc_hdr.methods import openvino_runtime
+
+    camera = CodedCamera(**CAMERAS["quad colours coded by time"]())
+    small_model(camera).save("small.pt")
+    write_capture("a.png", camera(torch.cat([scene] * 2, 3)[..., :90, :]))
+    write_capture("b.png", camera(torch.cat([scene] * 2, 3)[..., 5:90, :] * 3))
+
+    def run(*flags):
+        flags = ("--weights", "small.pt", "--memory", 0.006, "--overwrite", *flags)
+        return cli("reconstruct", "a.png", "b.png", *flags)[::2]
+
+    assert run("-o", "torch") == run("-o", "openvino", "--runtime", "openvino") == (0, [])
+    for name in ("a.exr", "b.exr"):
+        assert pu21_psnr(read_image(f"openvino/{name}"), read_image(f"torch/{name}")) > 55
+
+    (kept,) = Path("cache").rglob("*.onnx")
+    graph, traces = kept.read_bytes(), []
+    monkeypatch.setattr(openvino_runtime, "_trace", lambda *_: traces.append(1) or graph)
+    assert run("-o", "again", "--runtime", "openvino") == (0, []) and not traces
+    kept.write_bytes(graph[:1000])
+    assert run("-o", "again", "--runtime", "openvino") == (0, []) and kept.read_bytes() == graph
+    small_model(camera).save("small.pt")
+    assert run("-o", "again", "--runtime", "openvino") == (0, []) and len(traces) == 2
+    monkeypatch.setenv("XDG_CACHE_HOME", "small.pt")
+    code, (warning, *_) = run("-o", "again", "--runtime", "openvino")
+    assert code == 0 and "trace the model anew" in warning
+
+    for cause, *flags in [
+        ("runs on the CPU", "--device", "cuda"),
+        ("releases 0.1 and 0.2", "--weights", root / "tests/fixtures/model_v2.pt"),
+        ("applies to unrolled", "--method", "admm"),
+    ]:
+        code, _, errors = cli(
+            "reconstruct", "a.png", "-o", "x.exr", "--runtime", "openvino", *flags
+        )
+        assert code == 1 and cause in errors[-1]
 
 
 def test_what_cannot_be_exported_is_named(cli, root, tmp_path):

@@ -168,8 +168,8 @@ class Output(nn.Module):
         return (estimate + reached.spread(step)).clamp(*LOG_LIMITS)
 
 
-def _aligned(measurements: Measurements) -> tuple[Measurements, int, int]:
-    """Padded with missing samples to start on red and to end on a multiple; and by how much."""
+def margins(measurements: Measurements) -> tuple[int, int, int, int]:
+    """Top, bottom, left and right: what it takes to start on red and to end on a multiple."""
     bayer, (height, width) = measurements.bayer, measurements.value.shape[2:]
     top, left = distance_to_red(bayer) if bayer else (0, 0)
     # Not by `%`, so that an exporter can tell that any size becomes a multiple.
@@ -177,6 +177,12 @@ def _aligned(measurements: Measurements) -> tuple[Measurements, int, int]:
         ceil_div(side, SIZE_MULTIPLE) * SIZE_MULTIPLE - side
         for side in (top + height, left + width)
     )
+    return top, bottom, left, right
+
+
+def _aligned(measurements: Measurements) -> tuple[Measurements, int, int]:
+    """Padded with missing samples; and by how much at the top and the left."""
+    top, bottom, left, right = margins(measurements)
     if torch.compiler.is_exporting() or top or left or bottom or right:
         measurements = measurements.padded(top, bottom, left, right)
-    return measurements if bayer else measurements.as_rgb(), top, left
+    return measurements if measurements.bayer else measurements.as_rgb(), top, left

@@ -1,0 +1,144 @@
+"""The trained solver with its stages run by OpenVINO, for `reconstruct --runtime openvino`."""
+
+import copy
+import hashlib
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
+from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.io.files import make_folder, write_bytes
+from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.exporting import as_onnx, exportable, quietly
+from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.trained import TrainedSolver
+from csc_hdr.methods.trained_model import fastest_precision
+from csc_hdr.methods.unrolled.model import UnrolledADMM, margins
+
+_OPSET = 22  # the first whose convolutions take bfloat16
+_MOST_COMPILED = 4  # an image's last row and column of tiles may be smaller
+
+
+class OpenVINOReconstructor(CSCHDRReconstructor):
+    """On a CPU, without gradients. Measuring and tiling stay in PyTorch, so any camera will do."""
+
+    solver: TrainedSolver
+
+    def __init__(self, solver: TrainedSolver, **options: Any) -> None:
+        super().__init__(solver, **options)
+        if not (find_spec("openvino") and find_spec("onnxscript")):
+            raise InputError('OpenVINO needs the extra of that name: pip install ".[openvino]"')
+        for model in solver.models.values():
+            exportable(model)
+        self._compiled: dict[str, Callable[..., Tensor]] = {}
+
+    def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
+        model = exportable(self.solver.model_for(capture))
+        precision = self.solver.precision or fastest_precision(capture.device)
+
+        def solve(tile: Measurements, _: Progress) -> Tensor:
+            (height, width), (top, bottom, left, right) = tile.value.shape[2:], margins(tile)
+            # As the model would, so that tiles of nearly one size share a graph.
+            tile = tile.padded(top, bottom, left, right)
+            radiance = self._compiled_for(model, tile, precision)(*_planes(tile))
+            return radiance[..., top : top + height, left : left + width]
+
+        return solve
+
+    def _compiled_for(
+        self, model: UnrolledADMM, tile: Measurements, precision: torch.dtype
+    ) -> Callable[..., Tensor]:
+        layout = repr((tile.value.shape, tile.bayer, tile.coded_by, tile.psf.tolist(), precision))
+        if layout not in self._compiled:
+            path = _cache() / f"{_digest(model, layout)}.onnx"
+            graph = _kept(path, lambda: _trace(model, tile, precision))
+            recent = [*self._compiled.items(), (layout, compile_graph(graph))]
+            self._compiled = dict(recent[-_MOST_COMPILED:])
+        return self._compiled[layout]
+
+    def _pairs_tiles(self, capture: Capture) -> bool:
+        return False
+
+
+class _PlanesToRadiance(nn.Module):
+    system: Tensor
+
+    def __init__(self, model: UnrolledADMM, like: Measurements, precision: torch.dtype) -> None:
+        super().__init__()
+        self.model, self.like, self.precision = copy.deepcopy(model), like, precision
+        self.register_buffer("system", model.system(like.psf))
+
+    def forward(self, *planes: Tensor) -> Tensor:
+        tile = replace(self.like, **dict(zip(SAMPLE_PLANES, planes, strict=True)))  # type: ignore[arg-type]
+        return self.model(tile, self.precision, self.system).radiance.clamp_min(0)
+
+
+def _planes(tile: Measurements) -> tuple[Tensor, ...]:
+    return tuple(getattr(tile, name).contiguous() for name in SAMPLE_PLANES)
+
+
+def _trace(model: UnrolledADMM, like: Measurements, precision: torch.dtype) -> bytes:
+    """For one size: with free ones, it takes several times as long."""
+    module = _PlanesToRadiance(model, like, precision).requires_grad_(False).eval()
+    with quietly():
+        return as_onnx(torch.export.export(module, _planes(like), strict=False), _OPSET)
+
+
+def read_graph(onnx: bytes) -> Any:
+    return _openvino().Core().read_model(onnx)
+
+
+def compile_graph(graph: Any, precision: str = "dynamic") -> Callable[..., Tensor]:
+    """By default, each operation keeps its own precision: in bfloat16, log radiance shows steps."""
+    settings = {
+        "INFERENCE_PRECISION_HINT": precision,
+        "INFERENCE_NUM_THREADS": torch.get_num_threads(),
+    }
+    compiled = _openvino().Core().compile_model(graph, "CPU", settings)
+    return lambda *inputs: torch.from_numpy(compiled([x.numpy() for x in inputs], True)[0])
+
+
+def _openvino() -> Any:
+    """Without its telemetry."""
+    sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
+    import openvino
+
+    return openvino
+
+
+def _kept(path: Path, trace: Callable[[], bytes]) -> Any:
+    """Tracing is slow, so its result is kept."""
+    with suppress(OSError, RuntimeError):
+        return read_graph(path.read_bytes())
+    onnx = trace()
+    try:
+        make_folder(path.parent)
+        write_bytes(path, onnx)
+    except InputError as error:
+        warnings.warn(f"{error}; each run will trace the model anew", InputWarning, stacklevel=2)
+    return read_graph(onnx)
+
+
+def _cache() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "csc-hdr", "graphs")
+
+
+def _digest(model: UnrolledADMM, layout: str) -> str:
+    """Of all that a traced graph depends on, this package's code included."""
+    digest = hashlib.sha256(layout.encode())
+    for weight in model.parameters():
+        digest.update(weight.detach().numpy().tobytes())
+    for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:24]
