@@ -44,7 +44,7 @@ class Run:
                 return
             # Whatever a broken run logged after its last checkpoint is dropped from the curves.
             options: dict[str, Any] = {"purge_step": done + 1} if stored else {}
-            logger = TensorBoardLogger(self.folder, "", "", default_hp_metric=False, **options)
+            logger = _OneFileLogger(self.folder, "", "", default_hp_metric=False, **options)
             saver = _Saver(store.path, self.output, done)
             trainer = self.hardware.trainer(
                 folder=self.folder,
@@ -68,6 +68,7 @@ class Run:
                 raise Terminated from None
             finally:
                 signal.signal(signal.SIGTERM, handler)
+                logger.experiment.close()
 
     def _keep_earlier_results(self, store: ResumeFile, stored: dict[str, Any] | None) -> None:
         moved, copied = [], [self.output]
@@ -85,6 +86,15 @@ def _check_fit(learner: Learner, stored: dict[str, Any], path: Path) -> None:
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:200]
         raise InputError(f"{path}: does not fit this run: {cause}") from error
+
+
+class _OneFileLogger(TensorBoardLogger):
+    """It stays open from the first validation to the fit. TensorBoard reads files by their names,
+    and may take two that were begun in one second in the wrong order."""
+
+    def finalize(self, status: str) -> None:
+        self.experiment.flush()
+        self.save()
 
 
 class _Saver(Callback):
