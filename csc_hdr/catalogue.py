@@ -31,10 +31,12 @@ def make_reconstructor(
 ) -> Reconstructor:
     """Each method takes the arguments that apply to it."""
     if method == "unrolled":
-        solver = CSCHDRReconstructor
+        options["preset"] = preset or "default"
         if runtime == "openvino":
-            from csc_hdr.methods.openvino_runtime import OpenVINOReconstructor as solver
-        return solver.pretrained(weights, preset=preset or "default", **options)
+            from csc_hdr.methods.openvino_runtime import OpenVINOReconstructor
+
+            return OpenVINOReconstructor.pretrained(weights, **options)
+        return CSCHDRReconstructor.pretrained(weights, **options)
     if method in ("admm", "paper"):
         return CSCHDRReconstructor(
             load_filters(filters), method=method, iterations=iterations, **options

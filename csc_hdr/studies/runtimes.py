@@ -43,7 +43,7 @@ def beside_eager(scene: Tensor, presets: list[str], repeats: int) -> dict[str, f
             if fastest_precision(codes.device) == torch.bfloat16:
                 runners["OpenVINO, bfloat16"] = compile_graph(graph, "bf16")
             runners["--runtime openvino"] = OpenVINOReconstructor.pretrained(**options)
-        works = [partial(run, codes) for run in (model, *runners.values())]
+        works = [partial(model, codes), *(partial(run, codes) for run in runners.values())]
         eager, *others = time_calls(works, repeats, codes.device)
         best, *scores = (pu21_psnr(work(), scene) for work in works)
         figures[f"{preset}, eager (s)"] = eager
