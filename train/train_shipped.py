@@ -21,7 +21,7 @@ RUNS: dict[str, tuple[str | None, int, float, str]] = {
     "colour": ("default", 30000, 0.0012, "--seed 2 --kind colour --stages 10"),
     "unrolled": ("colour", 16000, 0.0006, "--seed 4 --kind colour"),
     "mosaic": ("default", 20000, 0.0012, "--seed 2 --kind mosaic --stages 10"),
-    "unrolled_mosaic": ("mosaic", 22000, 0.0009, "--seed 4 --kind mosaic --stages 12"),
+    "unrolled_mosaic": ("mosaic", 14000, 0.0009, "--seed 4 --kind mosaic --stages 12"),
     "bayer": ("default", 26000, 0.0012, "--seed 2 --kind bayer --unmasked-share 0.35"),
     "unrolled_bayer": ("bayer", 18000, 0.0008, "--seed 4 --kind bayer --unmasked-share 0.65"),
     "fast": (None, 24000, 0.004, f"{_FIRST} --final-rate 0.002 --preset fast"),
