@@ -29,8 +29,10 @@ from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.tensors import as_real_tensor, has_values, is_plain_inference, no_autocast
 from csc_hdr.threads import can_pair
 
-# On a CPU, more at once is no quicker.
-_CPU_TILE_PIXELS = 900_000
+# On a CPU, larger tiles are no quicker, and smaller ones much slower. Between the two, a picture
+# (at 16 bytes a pixel) and its tiles share this many bytes.
+_CPU_TILE_PIXELS = (400_000, 900_000)
+_CPU_BYTES = 780_000_000
 
 
 class CSCHDRReconstructor(Reconstructor):
@@ -192,8 +194,12 @@ class CSCHDRReconstructor(Reconstructor):
     def _tile_pixels(self, capture: Capture) -> int:
         if isinstance(self.solver, ClassicalSolver):
             return int(self.memory_budget / self.solver.bytes_per_pixel(capture.device))
-        pixels = int(self.memory_budget / self.solver.model_for(capture).bytes_per_pixel)
-        return min(pixels, _CPU_TILE_PIXELS) if capture.device.type == "cpu" else pixels
+        each = self.solver.model_for(capture).bytes_per_pixel
+        pixels = int(self.memory_budget / each)
+        if capture.device.type != "cpu":
+            return pixels
+        (height, width), (least, most) = capture.shape[2:], _CPU_TILE_PIXELS
+        return min(pixels, most, max(least, (_CPU_BYTES - 16 * height * width) // each))
 
     def _unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
         if isinstance(self.solver, ClassicalSolver):

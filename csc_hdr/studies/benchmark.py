@@ -82,18 +82,20 @@ class Benchmark:
         capture = CodedCamera()(self._scene(side, side)).to(self.device)
         models = [CSCHDRReconstructor.pretrained(preset=preset) for preset in PRESETS]
         works = [partial(model.to(self.device), capture) for model in models]
-        unpaired = [partial(_one_tile_at_a_time(model), capture) for model in models]
-        times = time_calls(works + unpaired, 1 if self.quick else 11, self.device)
+        times = time_calls(works, 1 if self.quick else 11, self.device)
+        frame = CodedCamera(bayer="RGGB", psf=None)(self._scene(2 * side, 3 * side)).to(self.device)
         peak = peak_rate(self.device, fastest_precision(self.device), 64 if self.quick else 2048)
         figures = {"peak (G multiply-adds/s)": peak / 1e9}
-        for index, name in enumerate(PRESETS):
-            seconds, slower = times[index :: len(works)]
-            arithmetic = multiply_adds(unpaired[index])
+        for name, model, seconds in zip(PRESETS, models, times, strict=True):
+            unpaired = _one_tile_at_a_time(model)
+            arithmetic = multiply_adds(partial(unpaired, capture))
+            both = [partial(model, frame), partial(unpaired, frame)]
+            in_pairs, singly = time_calls(both, 1 if self.quick else 5, self.device)
             figures |= {
                 f"{name} (s)": seconds,
                 f"{name}, multiply-adds a pixel": arithmetic / side**2,
                 f"{name}, over its arithmetic at the peak": seconds * peak / arithmetic,
-                f"{name}, times faster for pairing tiles": slower / seconds,
+                f"{name}, 4 MP mosaic, times faster for pairing tiles": singly / in_pairs,
             }
         return figures
 
@@ -155,7 +157,7 @@ class Benchmark:
         small, large = (CodedCamera()(self._scene(*size)) for size in sizes)
         small_seconds, _ = self._reconstruct(small)
         seconds, gigabytes = self._reconstruct(large, bare=True)
-        fast_seconds, _ = self._reconstruct(large, "--preset", "fast")
+        fast_seconds, fast_gigabytes = self._reconstruct(large, "--preset", "fast")
         # Timed alone: two whole commands differ by more than it takes.
         calibration = self._seconds(partial(self_calibrate, large), 3)
         return {
@@ -164,6 +166,7 @@ class Benchmark:
             "25 MP over 2.5 MP": seconds / small_seconds,
             "25 MP (GB)": gigabytes,
             "25 MP, fast, whole command (s)": fast_seconds,
+            "25 MP, fast (GB)": fast_gigabytes,
             "25 MP, self-calibration adds (%)": 100 * calibration / (seconds - calibration),
         }
 

@@ -159,9 +159,14 @@ def _combs(blocks: Blocks) -> tuple[Tensor, Tensor]:
     triplets = Triplets.around(blocks, np.arange(area).repeat(4), np.tile(np.arange(4), area))
     index = torch.from_numpy(triplets.index)
     fields = (blocks.light, blocks.light_variance, blocks.clipping, blocks.mask, blocks.rounding)
-    light, variance, clipping, mask, rounding = (
-        _middle_channel(values).flatten(1)[:, index].transpose(0, 1) for values in fields
-    )
+    planes = torch.stack([_middle_channel(values).flatten(1).float() for values in fields])
+    # A few blocks at a time, since their triplets take twelve times their memory.
+    depths, shares = zip(*(_combs_of(few, index) for few in planes.split(32, 1)), strict=True)
+    return torch.cat(depths), torch.cat(shares)
+
+
+def _combs_of(planes: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    light, variance, clipping, mask, rounding = planes[:, :, index].transpose(1, 2)
     above = light[:1] - light[1:]
     may_rise = (clipping[0] >= 0) & (clipping[1:] <= 0).all(0)
     may_fall = (clipping[0] <= 0) & (clipping[1:] >= 0).all(0)
@@ -171,7 +176,7 @@ def _combs(blocks: Blocks) -> tuple[Tensor, Tensor]:
     cell = index[0] // SIDE // _CELL * (SIDE // _CELL) + index[0] % SIDE // _CELL
 
     def sums(values: Tensor) -> Tensor:
-        return torch.zeros(len(level), area // _CELL**2).index_add_(1, cell, values.float())
+        return torch.zeros(len(level), (SIDE // _CELL) ** 2).index_add_(1, cell, values.float())
 
     kinds = ((mask[1:] > 1.35 * mask[0]).all(0), (1.35 * mask[1:] < mask[0]).all(0))
     depths, shares, counts = [], [], []
