@@ -17,6 +17,7 @@ from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_files
 from csc_hdr.cli.devices import device_named
 from csc_hdr.cli.options import solver_arguments
+from csc_hdr.cli.process import give_back_memory
 from csc_hdr.cli.records import record_of
 from csc_hdr.cli.sequences import Frame
 from csc_hdr.cli.sources import CaptureSource, Finishing, suffixes_for
@@ -27,6 +28,7 @@ from csc_hdr.io.images import DISPLAY_FORMATS, HDR_FORMATS, format_of, write_ima
 from csc_hdr.methods.names import check_options, choose_method
 from csc_hdr.raw.linear_dng import Scale, write_linear_dng
 
+_LARGE = 30_000_000  # values in a picture
 _SURVEYED_FRAMES = 5
 _OUTPUTS = HDR_FORMATS | {".dng": "dng", ".jpg": "jpeg", ".jpeg": "jpeg"}
 # The shares from which it matters: a lamp is small, and shadows hide their faults.
@@ -125,6 +127,8 @@ def _write(
             return
     else:
         development.warn_of_carried_opcodes(frame.source)
+    if radiance.numel() > _LARGE:
+        give_back_memory()
     radiance = development.picture(radiance, colour)
     if kind == "jpeg":
         from csc_hdr.display.gain_map import write_ultra_hdr

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from csc_hdr.camera.metering import sample_evenly
 from csc_hdr.camera.response import Response
-from csc_hdr.display.tone_mapping import Display, tone_map
+from csc_hdr.display.tone_mapping import STRIP, Display, mapped_strips
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.files import PathLike, write_bytes
 from csc_hdr.io.images import format_of, to_codes, to_pixels
@@ -67,10 +67,9 @@ def write_ultra_hdr(
             InputWarning,
             stacklevel=2,
         )
-    base = tone_map(radiance, display)
-    exposure = _exposure(radiance, base)
+    base, exposure = _base(radiance, display)
     comment = f"csc-hdr radiance gain {exposure:.7g} {record}".strip()
-    primary = _jpeg(to_codes(to_pixels(base)), comment=comment, icc_profile=_srgb_profile())
+    primary = _jpeg(base, comment=comment, icc_profile=_srgb_profile())
     del base
     codes, least, most = _gains(radiance, exposure, primary)
     capacity = max(
@@ -81,11 +80,18 @@ def write_ultra_hdr(
     return exposure
 
 
-def _exposure(radiance: Tensor, base: Tensor) -> float:
-    """As bright as the base picture's middle tones, as far as the highlights leave room."""
-    light, shown = (sample_evenly(luminance(x).flatten(1), 2**18) for x in (radiance, base))
+def _base(radiance: Tensor, display: Display | None) -> tuple[np.ndarray, float]:
+    """The tone-mapped picture's codes, and the exposure that makes the radiance as bright as their
+    middle tones, as far as the highlights leave room."""
+    codes = np.empty((*radiance.shape[2:], 3), np.uint8)
+    gains = torch.empty(radiance.shape[2:])
+    for index, shown in enumerate(mapped_strips(radiance, display)):
+        rows = slice(index * STRIP, (index + 1) * STRIP)
+        codes[rows] = to_codes(to_pixels(shown))
+        gains[rows] = (luminance(shown) / luminance(radiance[:, :, rows]).clamp_min(1e-30))[0, 0]
+    usual = float(sample_evenly(gains.view(1, -1), 2**18).median())
     white = max(float(percentile(sample_evenly(radiance.flatten(1), 2**20), 99.9)), 1e-30)
-    return min(float((shown / light.clamp_min(1e-30)).median()) or 1 / white, _MOST_WHITE / white)
+    return codes, min(usual or 1 / white, _MOST_WHITE / white)
 
 
 def _gains(radiance: Tensor, exposure: float, primary: bytes) -> tuple[np.ndarray, float, float]:
@@ -95,16 +101,17 @@ def _gains(radiance: Tensor, exposure: float, primary: bytes) -> tuple[np.ndarra
     decoded = torch.from_numpy(imagecodecs.jpeg8_decode(primary))
     stops = torch.empty(decoded.shape, dtype=torch.float16)
     for result, shown, light in zip(
-        stops.split(256), decoded.split(256), radiance[0].permute(1, 2, 0).split(256), strict=True
+        stops.split(STRIP),
+        decoded.split(STRIP),
+        radiance[0].permute(1, 2, 0).split(STRIP),
+        strict=True,
     ):
         wanted = (light * exposure).clamp(0, _MOST_LIGHT) + _OFFSET
         result.copy_((wanted / (_SRGB.decode(shown / 255) + _OFFSET)).log2())
     least, most = min(float(stops.min()), 0.0), max(float(stops.max()), 0.1)
-    codes = [
-        ((strip.float() - least) * (255 / (most - least))).round().byte()
-        for strip in stops.split(256)
-    ]
-    return torch.cat(codes).numpy(), least, most
+    for codes, strip in zip(decoded.split(STRIP), stops.split(STRIP), strict=True):
+        codes.copy_(((strip.float() - least) * (255 / (most - least))).round())
+    return decoded.numpy(), least, most
 
 
 def _jpeg(codes: np.ndarray, **extras: Any) -> bytes:

@@ -5,6 +5,7 @@ display, evoke responses closest to those of the original.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from csc_hdr.display.vision import contrast_sensitivity, transducer
 from csc_hdr.errors import InputError
 from csc_hdr.tensors import check_image, gaussian_blur, luminance
 
+STRIP = 64  # rows
 _STEP = 0.1  # log₁₀ units between the curve's nodes
 _MOST_CONTRAST = 7  # in steps
 _DECADES = 12
@@ -134,14 +136,25 @@ def tone_map(
 ) -> Tensor:
     """Fit radiance to a display. With `like`, use that image's curve, so that the two compare."""
     check_image(radiance, "radiance")
+    picture = torch.empty_like(radiance, device="cpu", dtype=torch.float32)
+    strips = mapped_strips(radiance, display, enhancement, like)
+    for place, strip in zip(picture.split(STRIP, dim=2), strips, strict=True):
+        place.copy_(strip)
+    return picture.expand(-1, 3, -1, -1)
+
+
+def mapped_strips(
+    radiance: Tensor, display: Display | None, enhancement: float = 1.0, like: Tensor | None = None
+) -> Iterator[Tensor]:
+    """`STRIP` rows at a time, since temporaries of a whole large image would be huge."""
     display = display or Display()
     x, y = tone_curve(radiance if like is None else like, display, enhancement)
     # Flattened contrast looks oversaturated; this is the correction of Mantiuk et al. 2009.
     slope = np.convolve(np.pad(np.gradient(y, x).clip(0), 2, "edge"), np.ones(5) / 5, "valid")
     saturation = np.maximum(2.48 * slope**0.8 / (1 + 1.48 * slope**0.8), 0.3)
 
-    picture = radiance.detach().to("cpu", torch.float32, copy=True).clamp_min_(0)
-    for strip in picture.split(256, dim=2):  # temporaries of a whole large image would be huge
+    for rows in radiance.detach().split(STRIP, dim=2):
+        strip = rows.to("cpu", torch.float32).clamp_min(0)
         level = luminance(strip).clamp_min(1e-30)
         shown, power = (
             torch.from_numpy(np.interp(level.log10().numpy(), x, curve)).float()
@@ -150,5 +163,4 @@ def tone_map(
         drive = (10**shown * (strip / level) ** power - display.darkest) / (
             display.peak - display.black
         )
-        strip.copy_(Response("srgb").decode(drive.clamp(0, 1) ** (1 / display.gamma)))
-    return picture.expand(-1, 3, -1, -1)
+        yield Response("srgb").decode(drive.clamp(0, 1) ** (1 / display.gamma))
