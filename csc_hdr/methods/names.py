@@ -18,6 +18,7 @@ PRESETS = {
         "colour": "unrolled_fast.pt",
         "mosaic": "unrolled_fast_mosaic.pt",
         "bayer": "unrolled_fast_bayer.pt",
+        "timed-colour": "unrolled_fast_timed.pt",
         "timed-mosaic": "unrolled_fast_mosaic_timed.pt",
         "timed-bayer": "unrolled_fast_bayer_timed.pt",
     },
