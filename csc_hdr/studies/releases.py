@@ -33,8 +33,10 @@ def beside_release(
     checkouts = (release, Path(csc_hdr.__file__).parent.parent)
     figures: dict[str, float] = {}
 
-    def compare(work: str, seconds: Callable[[Path], float]) -> None:
-        turns = [[seconds(checkout) for checkout in checkouts] for _ in range(1 if quick else 3)]
+    def compare(work: str, seconds: Callable[[Path], float], count: int = 3) -> None:
+        turns = [
+            [seconds(checkout) for checkout in checkouts] for _ in range(1 if quick else count)
+        ]
         earlier, ours = map(statistics.median, zip(*turns, strict=True))
         figures[f"{work}, the earlier release (s)"] = earlier
         figures[f"{work} (s)"], figures[f"{work}, times faster"] = ours, earlier / ours
@@ -60,6 +62,6 @@ def beside_release(
 
         for preset in ("fast",) if quick else ("default", "fast"):
             compare(f"18 MP dual ISO, DNG to DNG, {preset}", command(still, "out.dng", preset))
-            compare(f"800×800 RGB with a PSF, the call, {preset}", call(preset))
+            compare(f"800×800 RGB with a PSF, the call, {preset}", call(preset), 9)
         compare("twelve 1080p frames, DNG to DNG, fast", command(clip, "frames", "fast"))
     return figures
