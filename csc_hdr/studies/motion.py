@@ -25,6 +25,7 @@ _SENSOR |= {"black_level": 1 / 16, "shot_noise": 1.5e-4, "read_noise": 1e-3}
 _LAYOUTS = {
     "quad colours": (Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "quad-RGGB"),
     "row pairs": (Mask("interleaved", block=2), "RGGB"),
+    "rows with no mosaic": (Mask("interleaved"), None),
 }
 _CURVES = ("ignoring_motion", "shortest_alone", "fast", "default")
 
@@ -67,11 +68,11 @@ def _as_instant(capture: Capture) -> Capture:
 
 
 def _shortest_alone(solve: Reconstructor, capture: Capture) -> list[Tensor]:
-    """With the other samples missing; and as a small Bayer mosaic of its own, enlarged."""
+    """With the other samples missing; and as a small capture of its own, enlarged."""
     shortest = capture.mask == capture.mask.min()
     rows, columns = (shortest[0, 0].any(axis).nonzero()[:, 0] for axis in (1, 0))
     image, mask = (plane[:, :, rows][..., columns] for plane in (capture.image, capture.mask))
-    small = solve(replace(capture, image=image, mask=mask, bayer="RGGB"))
+    small = solve(replace(capture, image=image, mask=mask, bayer=capture.bayer and "RGGB"))
     across, down = (
         torch.tensor(np.interp(np.arange(side), kept, np.linspace(-1, 1, len(kept)))).float()
         for side, kept in ((capture.shape[3], columns), (capture.shape[2], rows))
@@ -82,10 +83,10 @@ def _shortest_alone(solve: Reconstructor, capture: Capture) -> list[Tensor]:
 
 
 def _plot(rows: Rows) -> Tensor:
-    figure = new_figure(900, 360)
+    figure = new_figure(1200, 360)
     for index, name in enumerate(_LAYOUTS, 1):
         own = [row for row in rows if row["sensor"] == name]
-        axes = figure.add_subplot(1, 2, index, title=name, xlabel="pan (pixels)")
+        axes = figure.add_subplot(1, len(_LAYOUTS), index, title=name, xlabel="pan (pixels)")
         for curve in _CURVES:
             axes.plot([row[curve] for row in own], "o-", label=curve.replace("_", " "))
         axes.set_xticks(range(len(own)), [str(row["pan"]) for row in own])

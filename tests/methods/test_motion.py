@@ -9,26 +9,35 @@ import torch.nn.functional as F
 from scipy import ndimage
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
+from csc_hdr.camera.mosaic import mosaic
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.studies.real_sensors import Bracket
 
 SENSOR = {"response": "linear", "bits": 12, "black_level": 1 / 16, "psf": None, "coded_by": "time"}
 SENSOR |= {"shot_noise": 1e-4, "read_noise": 3e-4}
 LAYOUTS = {
     "row pairs": (Mask("interleaved", (1, 1 / 8), 2), "RGGB"),
     "quad colours": (Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "quad-RGGB"),
+    "no mosaic": (Mask("interleaved", (1, 1 / 8)), None),
 }
 each_layout = pytest.mark.parametrize("layout", LAYOUTS)
+# Cases that pass a test's floor and miss its aim; and cases that miss both.
 MISSED = {
+    "default-centre-row pairs",
+    "default-centre-quad colours",
+    "default-end-quad colours",
     "fast-row pairs",
     "fast-quad colours",
     "fast-centre-row pairs",
     "fast-centre-quad colours",
     "fast-end-quad colours",
 }
+FAR_MISSED = {"default-row pairs", "fast-no mosaic", "fast-start-no mosaic"}
+FAR_MISSED |= {f"default-{case}-no mosaic" for case in ("start", "centre", "end", 0.1, 3)}
 
 
-@pytest.fixture(scope="module", params=["fast"])
+@pytest.fixture(scope="module", params=["default", "fast"])
 def solve(request):
     return CSCHDRReconstructor.pretrained(preset=request.param, check=False)
 
@@ -39,8 +48,10 @@ def room():
     return scene / scene.quantile(0.99)
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def allow_missed(request, expect_a_miss):
+    if request.node.callspec.id in FAR_MISSED:
+        expect_a_miss("these weights fall well short")
     missed = request.node.callspec.id in MISSED
     return lambda: missed and expect_a_miss("these weights fall short")
 
@@ -91,3 +102,21 @@ def test_a_flickering_lamp_is_as_the_shortest_exposure_saw_it(solve, layout, lat
     lamp = solve(camera_of(layout)(stack))[..., 32:64, 32:64]
     each_place_in_the_mask = F.pixel_unshuffle(lamp, 4).mean((2, 3))
     assert (each_place_in_the_mask / 0.05 - 1).abs().max() < 0.1
+
+
+def test_real_leaves_that_moved_lose_most_of_their_comb(solve, data):
+    """The short frame, whole, tells how much power at four rows the leaves have themselves."""
+    bracket = Bracket.read(data / "real/brackets/01")
+    window = (slice(480, 608), slice(720, 848))
+    capture = bracket.capture(next(bracket.layouts())[1], true=True).crop(*window)
+
+    def comb(light):
+        pairs_of_rows = F.avg_pool2d(light, 2).clamp_min(0).sqrt()
+        alternation = pairs_of_rows.diff(n=4, dim=2)
+        return F.avg_pool2d(alternation, (1, 3)).square().mean() / pairs_of_rows.mean() ** 2
+
+    own = comb(bracket.frames[0][window][None, None] - bracket.black)
+    ignoring, ours = (
+        comb(mosaic(solve(one), "RGGB")) for one in (capture, replace(capture, coded_by="time"))
+    )
+    assert ignoring > 2 * own and ours - own < 0.4 * (ignoring - own)

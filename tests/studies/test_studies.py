@@ -23,7 +23,7 @@ STUDIES = {
     "dual_iso": 1,
     "sensor_design": 11,
     "flicker": 3,
-    "motion": 4,
+    "motion": 6,
     "subjects": 2,
     "compression": 26,
     "demosaicking": 2,
