@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from csc_hdr.layers.filter_bank import FilterBank
     from csc_hdr.methods.csc import CSCHDRReconstructor
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CSCHDRReconstructor",
     "Capture",
