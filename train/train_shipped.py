@@ -13,6 +13,7 @@ from csc_hdr.cli.reporting import run_command
 
 _EVERY_RUN = "--compile --batch-size 8 --decay-share 1 --validate-every 2000"
 _FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
+_BLURRED = "--apart-share 0"
 # Each run's name: the run whose weights it starts from, its steps, its first learning rate, and
 # its other flags for train_unrolled.py. A new seed gives new crops.
 RUNS: dict[str, tuple[str | None, int, float, str]] = {
@@ -20,8 +21,7 @@ RUNS: dict[str, tuple[str | None, int, float, str]] = {
     "default": ("first", 6000, 0.0016, "--seed 1 --bayer-share 0.6 --final-rate 0.001375"),
     "colour": ("default", 30000, 0.0012, "--seed 2 --kind colour --stages 10"),
     "unrolled": ("colour", 16000, 0.0006, "--seed 4 --kind colour"),
-    "mosaic": ("default", 20000, 0.0012, "--seed 2 --kind mosaic --stages 10"),
-    "unrolled_mosaic": ("mosaic", 14000, 0.0009, "--seed 4 --kind mosaic --stages 12"),
+    "unrolled_mosaic": ("default", 20000, 0.0012, "--seed 2 --kind mosaic --stages 10"),
     "bayer": ("default", 26000, 0.0012, "--seed 2 --kind bayer --unmasked-share 0.35"),
     "unrolled_bayer": ("bayer", 18000, 0.0008, "--seed 4 --kind bayer --unmasked-share 0.65"),
     "fast": (None, 24000, 0.004, f"{_FIRST} --final-rate 0.002 --preset fast"),
@@ -29,14 +29,18 @@ RUNS: dict[str, tuple[str | None, int, float, str]] = {
     "unrolled_fast_mosaic": ("fast", 16000, 0.0015, "--seed 2 --kind mosaic"),
     "unrolled_fast_bayer": ("fast", 28000, 0.002, "--seed 0 --kind bayer --echo"),
 }
-for _start, _rate, _stages in (("unrolled", 0.0012, 10), ("unrolled_fast", 0.002, 4)):
-    _own = f"--seed 3 --stages {_stages} --kind timed"
-    RUNS[f"{_start}_timed"] = (_start, 10000, _rate, f"{_own}-colour")
-    for _kind in ("mosaic", "bayer"):
-        _still, _blurred = f"{_start}_{_kind}", f"{_start}_{_kind}_blurred"
-        _from = "mosaic" if _still == "unrolled_mosaic" else _still
-        RUNS[_blurred] = (_from, 10000, _rate, f"{_own}-{_kind} --apart-share 0")
-        RUNS[f"{_still}_timed"] = (_blurred, 8000, 0.7 * _rate, f"--seed 5 --kind timed-{_kind}")
+# Motion. Only the Bayer and colour models see exposures with pauses between them.
+for _start, _rate, _stages, _colour_steps in (
+    ("unrolled", 0.0012, 10, 6000),
+    ("unrolled_fast", 0.002, 4, 10000),
+):
+    _own, _bayer = f"--seed 3 --stages {_stages} --kind timed", f"{_start}_bayer"
+    RUNS |= {
+        f"{_start}_timed": (_start, _colour_steps, _rate, f"{_own}-colour"),
+        f"{_start}_mosaic_timed": (f"{_start}_mosaic", 10000, _rate, f"{_own}-mosaic {_BLURRED}"),
+        f"{_bayer}_blurred": (_bayer, 10000, _rate, f"{_own}-bayer {_BLURRED}"),
+        f"{_bayer}_timed": (f"{_bayer}_blurred", 8000, 0.7 * _rate, "--seed 5 --kind timed-bayer"),
+    }
 
 
 def parse() -> Namespace:
