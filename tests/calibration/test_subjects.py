@@ -65,6 +65,25 @@ def test_a_right_calibration_stays_on(subject, camera):
         Interpolation()(capture)
 
 
+@pytest.mark.parametrize(
+    ("subject", "seed", "camera"),
+    [
+        ("pale text on a screen", 4, "row pairs, clean"),
+        ("a Siemens star", 7, "row pairs, noisy"),
+        ("blinds at the mask's period", 11, "row pairs, blurred, noisy"),
+    ],
+)
+def test_texture_that_some_curve_would_fit_leaves_the_response_alone(
+    subject, seed, camera, expect_a_miss
+):
+    capture = dict(captures_of(draw(subject, 192, 256, seed)))[camera]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert is_unchanged(self_calibrate(capture), capture)
+    if "noisy" in camera:
+        expect_a_miss("a free curve fits the texture, which gives a needless warning")
+    assert not caught
+
+
 @pytest.mark.parametrize("find_mask", [False, True])
 def test_black_is_found_in_a_dim_room(photo, find_mask):
     image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(photo / 10).image

@@ -55,10 +55,12 @@ def better_response(
                 fit.placed and (fit.placed[0], found.mask.placement),
             )
             needed = rival.clear_changes(["levels", "black"])
-            scores[response] = _doubt(rival, needed, anchored) + ("black" in needed.changed)
-    best = min(scores, key=scores.__getitem__)
-    needs_no_change = scores[best] == 0
-    return best if needs_no_change or (doubtful and scores[best] < _PLAUSIBLE) else None
+            score = _doubt(rival, needed, anchored) + ("black" in needed.changed)
+            fits = score == 0 or (doubtful and score < _PLAUSIBLE)
+            # In fine texture nothing may speak against a curve, and still nothing for it.
+            if fits and explains_better(rival.judged(needed), fit.judged(fit.start)):
+                scores[response] = score
+    return min(scores, key=scores.__getitem__, default=None)
 
 
 def fits_the_inverse_better(blocks: Blocks, ceiling: float) -> bool:
