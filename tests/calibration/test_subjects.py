@@ -92,6 +92,20 @@ def test_black_is_found_in_a_dim_room(photo, find_mask):
     assert found.mask.min() == pytest.approx(1 / 8, rel=0.05)
 
 
+@pytest.mark.parametrize("dimmed", [100, 400])
+def test_a_mask_is_found_where_the_black_level_dwarfs_the_light(photo, dimmed):
+    scene = photo / dimmed
+    scene[..., 20:50, 30:70] *= dimmed
+    camera, levels = RAW | {"bits": 12}, LEVELS | {"read_noise": 5e-4}
+    image = CodedCamera(ROW_PAIRS, **camera, **levels)(scene).image
+    found = quietly(CodedCamera(**camera).interpret(image), find_mask=True)
+    assert 4095 * found.black.item() == pytest.approx(4095 / 16, abs=0.3)
+    torch.testing.assert_close(found.mask[0, 0], ROW_PAIRS.render(192, 256), rtol=0.1, atol=0)
+    unmasked = CodedCamera(torch.ones(192, 256), **camera, **levels)(scene).image
+    with pytest.raises(InputError, match="give --mask"):
+        self_calibrate(CodedCamera(**camera).interpret(unmasked), find_mask=True)
+
+
 def test_fog_that_clips_says_what_it_cannot_give():
     image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(3 * draw("fog", 96, 128, 0)).image
     nominal = CodedCamera(ROW_PAIRS, **RAW).interpret(image)

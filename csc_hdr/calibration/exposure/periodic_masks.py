@@ -51,13 +51,14 @@ def _layouts() -> Iterator[np.ndarray]:
 class Pairs:
     """Neighbours of one colour, and the log of their ratio, which for clipped ones is a bound."""
 
-    def __init__(self, blocks: Blocks, count: int = _TRIPLETS) -> None:
+    def __init__(self, blocks: Blocks, count: int = _TRIPLETS, is_dim: bool = False) -> None:
+        """`is_dim`: nearly all of the darkest readings is a black level that nobody stated."""
         triplets = Triplets.random(blocks, count)
         pairs = np.concatenate([triplets.index[:2], triplets.index[::2]], 1)
         zero = blocks.zero
         if not blocks.capture.black.any():  # the darkest readings stand in for a black level
             darkest, usual = np.quantile(blocks.reading.reshape(-1)[::7], [0.001, 0.3])
-            zero = np.maximum(zero, min(0.9 * darkest, 0.7 * usual))
+            zero = np.maximum(zero, darkest if is_dim else min(0.9 * darkest, 0.7 * usual))
         signal, clipping = (v.ravel()[pairs] for v in (blocks.reading - zero, blocks.clipping))
         code = np.sqrt(12 * blocks.rounding.ravel()[pairs].max(0))
         usable = (blocks.mask.ravel()[pairs] > 0).all(0) & (signal.max(0) > 3 * code)
@@ -83,7 +84,12 @@ def find_cell(blocks: Blocks, all_over: bool = True) -> Tensor:
     """One period of the mask, with 1 as its highest level. The blocks' own levels are ignored."""
     with suppress(NoPattern, TooLittleShown):  # a sensor may clip well under its stated white
         return _best_cell(Pairs(blocks.up_to(safe_ceiling(blocks))), all_over)
-    return _best_cell(Pairs(blocks), all_over)
+    try:
+        return _best_cell(Pairs(blocks), all_over)
+    except NoPattern:
+        if blocks.capture.black.any() or blocks.capture.response.kind != "linear":
+            raise
+    return _best_cell(Pairs(blocks, is_dim=True), all_over)
 
 
 def _best_cell(pairs: Pairs, all_over: bool) -> Tensor:
