@@ -13,6 +13,7 @@ from csc_hdr import CodedCamera, InputError, InputWarning, Mask, Response, self_
 from csc_hdr.baselines import Interpolation
 from csc_hdr.calibration.evidence.agreement import holds_all_over
 from csc_hdr.camera.timing import pan
+from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.studies.drawn_subjects import draw
 from csc_hdr.studies.subjects import captures_of, is_unchanged
 
@@ -104,6 +105,13 @@ def test_a_mask_is_found_where_the_black_level_dwarfs_the_light(photo, dimmed):
     unmasked = CodedCamera(torch.ones(192, 256), **camera, **levels)(scene).image
     with pytest.raises(InputError, match="give --mask"):
         self_calibrate(CodedCamera(**camera).interpret(unmasked), find_mask=True)
+
+
+@pytest.mark.parametrize("radius", [1.5, 2.3], ids=["box", "disc"])
+def test_lines_that_show_the_rim_of_a_right_psf_do_not_narrow_it(radius):
+    psf = torch.from_numpy(np.hypot(*np.mgrid[-2:3, -2:3]) <= radius).float()
+    capture = CodedCamera(psf=psf)(demo_scene(96, 144))
+    assert is_unchanged(quietly(capture), capture)
 
 
 def test_fog_that_clips_says_what_it_cannot_give():

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.calibration.evidence.blocks import Blocks
@@ -34,6 +35,8 @@ def narrower_psf(blocks: Blocks) -> float | None:
     stated = sigma = psf_width(blocks.capture.psf)
     if stated < _SHARPEST or min(blocks.shape[2:]) < _SIDE + 2 * _RIM:
         return None
+    if _has_a_hard_rim(blocks.capture.psf):
+        return None
     edges, doubtful = _Edges(blocks), _DOUBTFUL_IN_A_MOSAIC if blocks.capture.bayer else _DOUBTFUL
     while sigma >= _SHARPEST and (excess := edges.excess_over(sigma)) > doubtful:
         sigma *= 0.55 if excess > _FAR_OFF else 0.62
@@ -41,6 +44,15 @@ def narrower_psf(blocks: Blocks) -> float | None:
         return None
     sigma = round(sigma, 2) if sigma >= _SHARPEST else 0.0
     return None if blocks.capture.bayer and _spectrum_objects(blocks, sigma) else sigma
+
+
+def _has_a_hard_rim(psf: Tensor) -> bool:
+    """A box or a disc turns lines and points into even areas with sharp edges."""
+    profiles = [F.pad(psf[0].mean(0).sum(axis), (1, 1)) for axis in (0, 1)]
+    return any(
+        (line >= 0.7 * line.max()).sum() >= 3 and line.diff().abs().max() > 0.5 * line.max()
+        for line in profiles
+    )
 
 
 def _spectrum_objects(blocks: Blocks, sigma: float) -> bool:
