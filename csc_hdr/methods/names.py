@@ -11,6 +11,7 @@ PRESETS = {
         "colour": "unrolled.pt",
         "mosaic": "unrolled_mosaic.pt",
         "bayer": "unrolled_bayer.pt",
+        "timed-colour": "unrolled_timed.pt",
         "timed-mosaic": "unrolled_mosaic_timed.pt",
         "timed-bayer": "unrolled_bayer_timed.pt",
     },

@@ -34,7 +34,6 @@ MISSED = {
     "fast-end-quad colours",
 }
 FAR_MISSED = {"default-row pairs", "fast-no mosaic", "fast-start-no mosaic"}
-FAR_MISSED |= {f"default-{case}-no mosaic" for case in ("start", "centre", "end", 0.1, 3)}
 
 
 @pytest.fixture(scope="module", params=["default", "fast"])
