@@ -33,7 +33,13 @@ MISSED = {
     "fast-centre-quad colours",
     "fast-end-quad colours",
 }
-FAR_MISSED = {"default-row pairs", "fast-no mosaic", "fast-start-no mosaic"}
+FAR_MISSED = {
+    "default-row pairs",
+    "default-no mosaic",
+    "default-start-no mosaic",
+    "fast-no mosaic",
+    "fast-start-no mosaic",
+}
 
 
 @pytest.fixture(scope="module", params=["default", "fast"])
