@@ -83,7 +83,7 @@ class Estimator:
             return Correction(is_overruled=True, doubts=[Doubt(finding, "inverse_response")])
         self._fit_exposures(ceiling, first=True)
         if self._is_unrelated():
-            remedy = "mask_or_black" if self.fit.lacks_black else "mask"
+            remedy = "mask_or_black" if self.fit.blocks.lacks_black else "mask"
             doubts = found.doubts or [UNRELATED_MASK._replace(remedy=remedy)]
             return Correction(found.bayer, found.cell, is_explained=False, doubts=doubts)
         responded = self._check_response(ceiling)
@@ -290,7 +290,11 @@ class Estimator:
                 "nearly all of one exposure is clipped or dark, so this picture "
                 "cannot give the mask's levels; give --mask with them, such as dual-iso:1,1/8"
             )
-        if self.fit.lacks_black and self.found.black_shift is None and len(self.fit.knots) > 1:
+        if (
+            self.fit.blocks.lacks_black
+            and self.found.black_shift is None
+            and len(self.fit.knots) > 1
+        ):
             error = self.fit.black_error(self.exposures, ["levels"] * self.rough)
             self.found.lacks_black = (
                 error > _MOST_BLACK_ERROR

@@ -71,6 +71,11 @@ class Blocks:
         origins = np.concatenate([blocks.origins for blocks in several])
         return cls(collate([blocks.capture for blocks in several]), origins, several[0].frame)
 
+    @property
+    def lacks_black(self) -> bool:
+        """A linear sensor nearly always has a black level."""
+        return self.capture.response.kind == "linear" and not self.capture.black.any()
+
     def with_(self, capture: Capture) -> "Blocks":
         return Blocks(capture, self.origins, self.frame)
 

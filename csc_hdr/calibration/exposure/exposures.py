@@ -142,7 +142,7 @@ class ExposureFit:
             # On a periodic mask, blur is the same as other levels, which are the simpler account.
             drop = [name for name in doubtful if name in ("skew", "blur")]
             # On an even scene, so is a black level, which is the likelier if nobody stated one.
-            if {"levels", "black"} <= {*doubtful} and self.lacks_black:
+            if {"levels", "black"} <= {*doubtful} and self.blocks.lacks_black:
                 drop = drop or ["levels"]
             drop = drop or [min(doubtful, key=evidence.__getitem__)]
             groups = [name for name in groups if name not in drop]
@@ -166,11 +166,6 @@ class ExposureFit:
         )
         black = float(np.median(each))
         return black if black > 0.4 * np.median(signal) else 0.0
-
-    @property
-    def lacks_black(self) -> bool:
-        """A linear sensor nearly always has a black level."""
-        return self.blocks.capture.response.kind == "linear" and not self.blocks.capture.black.any()
 
     def black_error(self, found: Exposures, groups: Collection[str]) -> float:
         """The black level's standard error, were it fitted beside some groups."""

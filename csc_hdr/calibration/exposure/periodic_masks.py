@@ -87,7 +87,7 @@ def find_cell(blocks: Blocks, all_over: bool = True) -> Tensor:
     try:
         return _best_cell(Pairs(blocks), all_over)
     except NoPattern:
-        if blocks.capture.black.any() or blocks.capture.response.kind != "linear":
+        if not blocks.lacks_black:
             raise
     return _best_cell(Pairs(blocks, is_dim=True), all_over)
 
