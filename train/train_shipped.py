@@ -10,10 +10,12 @@ from pathlib import Path
 
 from csc_hdr.cli import options, train_unrolled
 from csc_hdr.cli.reporting import run_command
+from csc_hdr.methods.names import PRESETS
 
 _EVERY_RUN = "--compile --batch-size 8 --decay-share 1 --validate-every 2000"
 _FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
 _BLURRED = "--apart-share 0"
+_RELEASED = "_0.3"
 # Each run's name: the run whose weights it starts from, its steps, its first learning rate, and
 # its other flags for train_unrolled.py. A new seed gives new crops.
 RUNS: dict[str, tuple[str | None, int, float, str]] = {
@@ -42,6 +44,20 @@ for _start, _rate, _stages, _colour_steps in (
         f"{_bayer}_timed": (f"{_bayer}_blurred", 8000, 0.7 * _rate, "--seed 5 --kind timed-bayer"),
     }
 
+# The last run of a file, which goes on from release 0.3's: its steps and its first learning rate.
+LAST_RUNS = {
+    "unrolled_fast_mosaic_timed": (7000, 0.0012),
+    "unrolled_mosaic_timed": (6000, 0.0007),
+    "unrolled_fast_bayer_timed": (7000, 0.0012),
+    "unrolled_bayer_timed": (6000, 0.0007),
+    "unrolled_fast_timed": (7000, 0.0012),
+    "unrolled_timed": (6000, 0.0007),
+}
+for _name, (_steps, _rate) in LAST_RUNS.items():
+    _kind = next(k for files in PRESETS.values() for k in files if files[k] == f"{_name}.pt")
+    RUNS[f"{_name}{_RELEASED}"] = RUNS[_name]
+    RUNS[_name] = (f"{_name}{_RELEASED}", _steps, _rate, f"--seed 6 --kind {_kind}")
+
 
 def parse() -> Namespace:
     parser = options.new_parser(__doc__)
@@ -49,11 +65,19 @@ def parse() -> Namespace:
     parser.add_argument("--data", type=Path, required=True, nargs="+", metavar="DIR")
     parser.add_argument("--val", type=Path, required=True, metavar="DIR")
     parser.add_argument("--run-dir", type=Path, default=Path("runs/shipped"), metavar="DIR")
+    parser.add_argument(
+        "--release",
+        type=Path,
+        metavar="DIR",
+        help="release 0.3's checkpoints, to go on from in place of the runs that made them",
+    )
     return parser.parse_args()
 
 
 def train(name: str, args: Namespace) -> Path:
     """The weights of a run, after those that it starts from."""
+    if args.release and name.endswith(_RELEASED):
+        return args.release / f"{name.removesuffix(_RELEASED)}.pt"
     start, steps, rate, own = RUNS[name]
     folder = args.run_dir / name
     flags = [*shlex.split(f"{_EVERY_RUN} {own}"), "--data", *args.data, "--val", args.val]

@@ -17,6 +17,12 @@ DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
     "uniform": (),
     "fixed": (1.0, 1 / 8, 1 / 64, 1 / 2),
     "interleaved": (1.0, 1 / 8),
+    "zigzag": (1.0, 1 / 16),
+}
+# Which level each site of a periodic mask has. `interleaved` has a row for each of its levels.
+_LEVEL_AT_SITE = {
+    "fixed": ((0, 1), (2, 3)),
+    "zigzag": ((1, 0, 1, 1), (0, 0, 1, 0), (1, 1, 1, 0), (1, 0, 0, 0)),
 }
 _WORD = 2**32 - 1
 _STRIP_PIXELS = 2**16  # hashed at once on a CPU, so that they stay in its cache
@@ -28,8 +34,9 @@ class Mask:
 
     `four-exposure` and `binary` draw each pixel from `levels`; `gaussian` is N(0.6, 0.1) and
     `uniform` is U(0, 1). `fixed` repeats four levels in a 2×2 cell, in reading order, and
-    `interleaved` cycles its levels down the rows. `block` enlarges each cell to block × block
-    pixels: `fixed` in blocks of 2 is a quad-Bayer layout, `interleaved` in blocks of 2 is dual ISO.
+    `interleaved` cycles its levels down the rows. `zigzag` is Sony's 4×4 tile of a long and a short
+    exposure, as it lies on a GRBG mosaic. `block` enlarges each cell to block × block pixels:
+    `fixed` in blocks of 2 is a quad-Bayer layout, `interleaved` in blocks of 2 is dual ISO.
 
     >>> Mask("interleaved", levels=(1, 0.25)).render(3, 2).tolist()
     [[1.0, 1.0], [0.25, 0.25], [1.0, 1.0]]
@@ -49,6 +56,8 @@ class Mask:
         object.__setattr__(self, "levels", levels)
         if self.kind == "fixed" and len(levels) != 4:
             raise InputError(f"a fixed 2×2 mask takes four exposure levels, not {len(levels)}")
+        if self.kind == "zigzag" and len(levels) != 2:
+            raise InputError(f"a zigzag mask takes two exposure levels, not {len(levels)}")
         if levels:
             check_transmissivity(torch.tensor(levels, device="cpu"))
         if not isinstance(self.block, int) or not 1 <= self.block <= 4096:
@@ -63,10 +72,16 @@ class Mask:
             cells = cells.repeat_interleave(self.block, 0).repeat_interleave(self.block, 1)
         return cells[:height, :width].contiguous()
 
+    def _cell(self) -> list[list[float]] | None:
+        """The levels that repeat, before `block` enlarges them; None for a random mask."""
+        if self.kind == "interleaved":
+            return [[level] for level in self.levels]
+        sites = _LEVEL_AT_SITE.get(self.kind, ())
+        return [[self.levels[index] for index in row] for row in sites] or None
+
     def _cells(self, rows: int, columns: int, device: torch.device | str) -> Tensor:
-        if self.kind in ("fixed", "interleaved"):
-            cell = torch.tensor(self.levels, device=device)
-            return repeat_to(cell.view(-1, 2 if self.kind == "fixed" else 1), rows, columns)
+        if cell := self._cell():
+            return repeat_to(torch.tensor(cell, device=device), rows, columns)
         values = self.equally_likely_values().to(device, torch.float32)
         down, across = _position_keys(self.seed, rows, columns, device)
         if torch.compiler.is_compiling() or values.device.type != "cpu":

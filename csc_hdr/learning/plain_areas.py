@@ -21,6 +21,7 @@ from csc_hdr.metrics.pu21 import WHITE
 _ABOVE_CEILING, _BELOW_FLOOR = 1.4, 0.3
 _DARKEST_EXPOSURE = 1 / 300  # a mask with darker pixels than this is never blind
 _WEIGHT = 3.0  # a faint pattern shows far more on an even ground than the score says
+_FLAT_WEIGHT = 10.0
 
 
 class Staged(NamedTuple):
@@ -54,3 +55,17 @@ def with_plain_area(crop: Tensor, hi: float, camera: CodedCamera, rng: random.Ra
     level = noise * log_uniform(rng, 0.7, 8) if noise else floor * log_uniform(rng, 0.02, 0.3)
     limits = (0 if noise else _BELOW_FLOOR * floor, math.inf)
     return Staged(crop * (1 - inside) + level * tint * inside, hi, limits, weight)
+
+
+def flat_colour(size: int, camera: CodedCamera, rng: random.Random) -> Staged:
+    """One colour, often a strong one, that fills a (1, 3, size, size) crop and may shade off."""
+    assert isinstance(camera.mask, Tensor)
+    exposures, purity = camera.mask[camera.mask > 0], rng.uniform(0.2, 1)
+    tint = torch.tensor([log_uniform(rng, 0.01, 1) ** purity for _ in range(3)]).view(1, 3, 1, 1)
+    ramp = torch.linspace(-1, 1, size)
+    shading = (rng.gauss(0, 0.15) * ramp[:, None] + rng.gauss(0, 0.15) * ramp).exp()
+    light = WHITE * log_uniform(rng, 0.03, 1) * tint / tint.max() * shading ** rng.randrange(2)
+    hi = float(light.max()) * log_uniform(
+        rng, 1.2 * float(exposures.min()), 4 * float(exposures.max())
+    )
+    return Staged(light, hi, weight=_FLAT_WEIGHT)

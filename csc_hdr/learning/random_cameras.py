@@ -2,17 +2,17 @@
 
 import math
 import random
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import is_timed, still
 from csc_hdr.camera.masks import FOUR_EXPOSURES, Mask
 from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, gaussian_psf
+from csc_hdr.tensors import repeat_to
 
 _MASK_SHARES = {
     "four-exposure": 5,
@@ -22,6 +22,8 @@ _MASK_SHARES = {
     "fixed": 2,
     "interleaved": 2,
 }
+_TILE_SHARE, _TIMED_TILE_SHARE = 0.08, 0.2  # of Bayer cameras
+_NO_PEDESTAL_SHARE, _TIMED_NO_PEDESTAL_SHARE = 0.12, 0.35  # of cameras that give raw values
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:
@@ -42,7 +44,10 @@ class Optics(NamedTuple):
 
 
 def random_optics(rng: random.Random, kind: str) -> Optics:
-    """No blur, or the default, or an elliptical Gaussian up to σ = 1.6 that varies with colour."""
+    """No blur, or the default, or an ellipse up to σ = 1.6 that varies with colour.
+
+    The ellipse is mostly Gaussian. It may be flat-topped as a defocused lens's is, and off-centre.
+    """
     if is_timed(kind):
         return _timed_optics(rng, still(kind))._replace(timed=True)
     quad = kind == "mosaic" and rng.random() < 0.42
@@ -58,10 +63,13 @@ def random_optics(rng: random.Random, kind: str) -> Optics:
     sigma = log_uniform(rng, 0.35, 1.6)
     radius = 2 if sigma <= 0.8 else 4
     sigmas = sigma * torch.tensor([rng.uniform(0.92, 1.08) for _ in range(6)]).view(2, 3, 1)
+    power = rng.uniform(1, 4) if rng.random() < 0.2 else 1
+    centre = torch.tensor([rng.uniform(-0.5, 0.5) for _ in "yx"]) * (rng.random() < 0.2)
 
     def kernel(widths: Tensor) -> Tensor:
-        down, across = torch.exp(-0.5 * (torch.arange(-radius, radius + 1) / widths) ** 2)
-        return down[:, :, None] * across[:, None, :]
+        down, across = ((torch.arange(-radius, radius + 1) - centre[:, None, None]) / widths) ** 2
+        spread = (down[:, :, None] + across[:, None, :]) / 2
+        return torch.exp(-(spread**power)) + 1e-30
 
     return Optics(bayer, kernel(sigmas * error), kernel(sigmas))
 
@@ -127,6 +135,20 @@ def _random_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
     return (Mask(seed=rng.getrandbits(31)), 0.0) if choice == 3 else (_any_mask(rng), 0.3)
 
 
+def _bayer_tile(rng: random.Random) -> Tensor:
+    """A 4×4 tile for RGGB in which every colour has every level: zigzag, or any other."""
+    stops = rng.choice([4, 3, rng.uniform(2, 5)])
+    if rng.random() < 0.65:
+        levels = tuple(rng.sample([1, 2**-stops], 2))
+        tile = Mask("zigzag", levels).render(4, 4).roll(rng.choice([1, 3]), 1)
+        if rng.random() < 0.3:  # blue's chequerboard may lie either way to red's
+            tile[1::2, 1::2] = tile[1::2, 1::2].flip(0)
+        return tile.T if rng.random() < 0.5 else tile
+    middle = rng.choice([(1, 2**-stops), (2 ** (-stops / 2),) * 2])
+    planes = torch.tensor([rng.sample([1, 2**-stops, *middle], 4) for _ in range(4)])
+    return F.pixel_shuffle(planes.view(4, 2, 2), 2)[0]
+
+
 def ordinary_camera(ones: Tensor, optics: Optics) -> CodedCamera:
     """It takes 8-bit photographs."""
     return CodedCamera(ones, psf=optics.psf, response="srgb", dynamic_range=1e6, bayer=optics.bayer)
@@ -137,6 +159,8 @@ def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
     recipe, raw_share = (_timed_mask if optics.timed else _random_mask)(rng, optics)
     top, left = rng.randrange(8), rng.randrange(8)
     mask = recipe.render(top + size, left + size)[top:, left:]
+    if optics.bayer == "RGGB" and rng.random() < (_TILE_SHARE, _TIMED_TILE_SHARE)[optics.timed]:
+        mask, raw_share = repeat_to(_bayer_tile(rng), size, size), 1.0
     if rng.random() < raw_share:
         response = "linear"
     elif recipe.levels == (1,):
@@ -148,6 +172,8 @@ def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
     noisy = rng.random() < (0.9 if response == "linear" else 0.6)
     heavy = log_uniform(rng, 1, 5) if rng.random() < 0.15 else 1
     raw = response == "linear" and noisy
+    if raw and rng.random() < (_NO_PEDESTAL_SHARE, _TIMED_NO_PEDESTAL_SHARE)[optics.timed]:
+        return _without_pedestal(rng, mask, optics)
     return CodedCamera(
         mask,
         psf=optics.psf,
@@ -161,35 +187,15 @@ def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
     )
 
 
-def photograph(
-    camera: CodedCamera,
-    light: tuple[Tensor, Tensor],
-    hi: float,
-    rng: random.Random,
-    generator: torch.Generator,
-    may_code_by_gain: bool,
-) -> Capture:
-    """A capture of what `expose` gave. Its calibration is now and then off, as a real one's is."""
-    exposure, mask = light
-    if rng.random() < (0.08 if camera.bayer else 0.14):  # each pixel's own gain
-        shape = mask.shape if rng.random() < 0.7 else exposure.shape
-        exposure = exposure * (
-            1 + rng.uniform(0.01, 0.035) * torch.randn(shape, generator=generator)
-        )
-    if rng.random() < 0.06:  # the ratios between the levels
-        exposure = exposure * mask.clamp_min(1e-3) ** rng.gauss(0, 0.004)
-    sensor = camera.sensor
-    if sensor.read_noise and rng.random() < 0.25:  # an offset that each row shares
-        rows = torch.randn(exposure.shape[-2], 1, generator=generator)
-        exposure = exposure + hi * sensor.read_noise * rng.uniform(0.05, 0.3) * rows
-    noise = None
-    if may_code_by_gain and sensor.black_level and rng.random() < 0.6:
-        noise = sensor.shot_noise * mask, sensor.read_noise * mask ** rng.uniform(0.05, 0.6)
-    if rng.random() < 0.06:  # stuck pixels, once found
-        mask = mask * (torch.rand(mask.shape, generator=generator) > log_uniform(rng, 3e-4, 3e-3))
-    sensor_range = torch.tensor([[hi / camera.dynamic_range, hi]])
-    capture = camera.digitise(exposure, mask, sensor_range, generator, noise=noise)
-    error = rng.uniform(0.8, 1.2) if rng.random() < 0.5 else 1
-    return replace(
-        capture, shot_noise=capture.shot_noise * error**2, read_noise=capture.read_noise * error
+def _without_pedestal(rng: random.Random, mask: Tensor, optics: Optics) -> CodedCamera:
+    """Its black is code 0, so the lower half of the noise in its shadows is clipped."""
+    return CodedCamera(
+        mask,
+        psf=optics.psf,
+        response="linear",
+        bits=rng.choice([8, 8, 8, 10, 10, 12, 16]),
+        dynamic_range=1e6,
+        shot_noise=log_uniform(rng, 1e-6, 1e-3),
+        read_noise=log_uniform(rng, 1e-4, 3e-3),
+        bayer=optics.bayer,
     )

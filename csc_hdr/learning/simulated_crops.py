@@ -28,20 +28,16 @@ from csc_hdr.camera.optics import as_psf
 from csc_hdr.errors import InputError
 from csc_hdr.learning.augmentation import Look, add_flaws, add_lights
 from csc_hdr.learning.motion import exposure_times, views
-from csc_hdr.learning.plain_areas import Staged, with_plain_area
-from csc_hdr.learning.random_cameras import (
-    Optics,
-    ordinary_camera,
-    photograph,
-    random_camera,
-    random_optics,
-)
+from csc_hdr.learning.plain_areas import Staged, flat_colour, with_plain_area
+from csc_hdr.learning.random_cameras import Optics, ordinary_camera, random_camera, random_optics
 from csc_hdr.learning.scenes import Scene
+from csc_hdr.learning.sensor_errors import photograph
 from csc_hdr.learning.subjects import add_subject
 from csc_hdr.metrics import pu21
 from csc_hdr.tensors import percentile
 
-_BLOWN_OUT_SHARE, _DRAWN_SHARE, _BORDER_SHARE = 0.06, 0.1, 0.06
+_BLOWN_OUT_SHARE, _BORDER_SHARE = 0.06, 0.06
+_DRAWN_SHARE, _TIMED_DRAWN_SHARE = 0.1, 0.22  # thin lines are easily taken for motion
 _WIDE_EVERY, _TWINS_EVERY = 7, 3
 _EDGE, _EDGE_WEIGHT = 2, 0.2  # a crop has far more of its pixels at an edge than a picture has
 _ECHO = 126  # batches
@@ -144,16 +140,18 @@ class SimulatedCrops(Dataset[Batch]):
             camera = ordinary_camera(torch.ones(size, size), optics)
         else:
             camera = random_camera(rng, size, optics)
-        truth, scene = self._subject(camera, rng, generator, size)
-        staged = Staged(truth, _random_exposure(camera, scene, truth, rng, generator))
+        subject = partial(self._subject, camera, rng, generator, size, optics.timed)
+        truth, scene = subject()
+        staged = Staged(truth, _random_exposure(camera, scene, truth, rng, generator, optics.timed))
         # Only a wide crop shows the middle of a wide area.
         if self.plain_share and rng.random() < self.plain_share * (size / self.size) ** 2:
             staged = with_plain_area(truth, staged.hi, camera, rng)
+        elif camera.bayer and self.plain_share and rng.random() < self.plain_share / 2:
+            staged = flat_colour(size, camera, rng)
         seen, weight, which = staged.light, torch.ones(1, 1, size, size) * staged.weight, None
         if optics.timed:
             shares, which = exposure_times(camera.mask)  # type: ignore[arg-type]
-            other = partial(self._subject, camera, rng, generator, size)
-            seen = views(seen, lambda: other()[0], shares, rng, self.apart_share)
+            seen = views(seen, lambda: subject()[0], shares, rng, self.apart_share)
         for turn in [(), (2, 3)] if twice else [()]:
             view = seen.flip(turn)
             light, mask = camera.expose(view)
@@ -166,7 +164,12 @@ class SimulatedCrops(Dataset[Batch]):
             yield capture, view[:1].clamp(*staged.limits), counted * weight.flip(turn)
 
     def _subject(
-        self, camera: CodedCamera, rng: random.Random, generator: torch.Generator, size: int
+        self,
+        camera: CodedCamera,
+        rng: random.Random,
+        generator: torch.Generator,
+        size: int,
+        timed: bool,
     ) -> tuple[Tensor, Tensor]:
         """A crop that suits the camera, and samples of the scene around it to meter on."""
         assert isinstance(camera.mask, Tensor)
@@ -175,7 +178,7 @@ class SimulatedCrops(Dataset[Batch]):
         photographed = rng.random() < (0.85 if ordinary else 0.33)
         scene = rng.choice(self.photographs if photographed else self.panoramas)
         crop = scene.crop(rng, size)
-        if rng.random() < _DRAWN_SHARE:
+        if rng.random() < (_TIMED_DRAWN_SHARE if timed else _DRAWN_SHARE):
             crop = add_subject(crop, rng, generator)
         coloured = camera.bayer or (3,) in (camera.psf.shape[-3:-2], camera.mask.shape[-3:-2])
         if ordinary and coloured and rng.random() < 0.8:
@@ -201,7 +204,12 @@ def _with_borders(capture: Capture, rng: random.Random) -> tuple[Capture, Tensor
 
 
 def _random_exposure(
-    camera: CodedCamera, scene: Tensor, crop: Tensor, rng: random.Random, generator: torch.Generator
+    camera: CodedCamera,
+    scene: Tensor,
+    crop: Tensor,
+    rng: random.Random,
+    generator: torch.Generator,
+    timed: bool,
 ) -> float:
     """The sensor's `hi`: about where either metering would put it, or far from there."""
     assert isinstance(camera.mask, Tensor)
@@ -211,8 +219,10 @@ def _random_exposure(
     if choice < _BLOWN_OUT_SHARE:
         # Metered scenes clip only at lamps, so the model would take a clipped sky for one.
         return float(percentile(crop, rng.uniform(40, 97)) * darkest)
-    if camera.sensor.black_level and choice > 0.5:  # as a photographer would, or in a dim room
-        stops = rng.uniform(-1.5, 1.5) if rng.random() < 0.8 else rng.uniform(1.5, 6)
+    raw = camera.response.kind == "linear" and camera.sensor.read_noise
+    if raw and choice > 0.5:  # as a photographer would, or in a dim room
+        dim = rng.random() < (0.35 if timed else 0.2)
+        stops = rng.uniform(1.5, 6) if dim else rng.uniform(-1.5, 1.5)
         return float(pu21.WHITE * darkest) * 2**stops
     if choice > 0.72:
         return float(pu21.WHITE * darkest) * 2 ** rng.uniform(-0.5, 3.5)
