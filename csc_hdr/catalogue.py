@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from csc_hdr.io.weights import load_filters, shipped
+from csc_hdr.io.weights import BANK_PRESETS, GENERAL_SCHEDULE, load_filters, shipped
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.names import PRESETS
+from csc_hdr.methods.names import BANK_METHODS, PRESETS
 
 
 def shipped_files(
@@ -15,8 +15,10 @@ def shipped_files(
     """The weights that a method takes from the package."""
     if method == "unrolled":
         return [] if weights else [shipped(name) for name in PRESETS[preset or "default"].values()]
-    own = {"admm": "filters.pt", "paper": "filters.pt", "patches": "patch_dictionary.pt"}
-    return [shipped(own[method])] if method in own and not filters else []
+    banks = {name: BANK_PRESETS[bank] for name, bank in BANK_METHODS.items()}
+    own = (banks | {"patches": "patch_dictionary.pt"}).get(method)
+    names = [own] if own and not filters else [GENERAL_SCHEDULE] * (method == "log-admm")
+    return [shipped(name) for name in names]
 
 
 def make_reconstructor(
@@ -37,10 +39,8 @@ def make_reconstructor(
 
             return OpenVINOReconstructor.pretrained(weights, **options)
         return CSCHDRReconstructor.pretrained(weights, **options)
-    if method in ("admm", "paper"):
-        return CSCHDRReconstructor(
-            load_filters(filters), method=method, iterations=iterations, **options
-        )
+    if method in BANK_METHODS:
+        return CSCHDRReconstructor(filters, method=method, iterations=iterations, **options)
     from csc_hdr import baselines
 
     if method == "patches":

@@ -1,43 +1,97 @@
-"""Learn a bank of convolutional filters from contrast-normalised images (Eq. 4)."""
+"""Learn a bank of convolutional filters, through the solver or as the paper does (Eq. 4)."""
 
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
+from csc_hdr.errors import InputError
+
+_NAMES = ("filters", "size", "batch_size", "crop_size", "steps", "validate_every")
+_DEFAULTS = {"hdr": (16, 5, 4, 32, 2500, 250), "paper": (100, 11, 4, 54, 1500, 100)}
 
 
 def parse() -> Namespace:
     parser = options.new_parser(__doc__)
     parser.add_argument(
+        "--objective",
+        choices=_DEFAULTS,
+        help="hdr (default) minimises the error of the log-admm solver; paper is Eq. 4",
+    )
+    parser.add_argument(
         "--data",
         type=Path,
+        nargs="+",
         metavar="DIR",
-        help="LDR or HDR images (default: ten photographs from scikit-image)",
-    )
-    parser.add_argument("--filters", type=options.positive_int, default=100, metavar="K")
-    parser.add_argument(
-        "--size", type=options.positive_int, default=11, metavar="N", help="of a filter"
+        help="LDR or HDR images (default: photographs from scikit-image)",
     )
     parser.add_argument(
-        "--beta", type=options.positive_float, default=1.0, help="weight of the sparsity term"
+        "--fine-tune",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="start from this bank, or the shipped one; that is the default for a stated camera",
     )
-    parser.add_argument("--batch-size", type=options.positive_int, default=4, metavar="N")
-    parser.add_argument("--crop-size", type=options.positive_int, default=54, metavar="N")
-    options.add_run_options(parser, "filters", steps=1500, validate_every=100)
+    for name, hdr, paper in zip(_NAMES[:4], *_DEFAULTS.values(), strict=False):
+        parser.add_argument(
+            f"--{name.replace('_', '-')}",
+            type=options.positive_int,
+            metavar="N",
+            help=f"default {hdr}, or {paper} for paper",
+        )
+    parser.add_argument(
+        "--beta", type=options.positive_float, help="weight of paper's sparsity term (default 1)"
+    )
+    options.add_run_options(parser, "filters", steps=None, validate_every=None)
+    options.add_camera_options(parser)
     return parser.parse_args()
 
 
-def learn(args: Namespace) -> None:
-    from csc_hdr.cli.training import data_options, run_from
-    from csc_hdr.io.discovery import find_files
-    from csc_hdr.learning import FilterData, FilterLearner
+def objective_of(args: Namespace) -> str:
+    """β belongs to Eq. 4, and a run that is resumed keeps the objective that it has."""
+    from csc_hdr.learning.checkpoints import ResumeFile
 
-    paths = find_files([args.data]) if args.data else None
-    run = run_from(args, paths or [])
-    learner = FilterLearner(args.filters, args.size, beta=args.beta, seed=args.seed)
-    run.fit(learner, FilterData(paths, **data_options(args)))
+    stored = ResumeFile(args.run_dir / "resume.ckpt", args.run_dir)
+    if args.objective is None and stored.path.exists() and (args.resume or stored.was_requeued()):
+        return "paper" if "energy" in stored.load_checkpoint()["state_dict"] else "hdr"
+    return args.objective or ("paper" if args.beta else "hdr")
+
+
+def learn(args: Namespace) -> None:
+    import torch
+
+    from csc_hdr import CodedCamera
+    from csc_hdr.cli.cameras import camera_arguments, camera_files
+    from csc_hdr.cli.training import data_options, run_from
+    from csc_hdr.io import load_filters
+    from csc_hdr.io.discovery import find_files
+    from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData
+
+    objective, camera = objective_of(args), camera_arguments(args)
+    if camera if objective == "paper" else args.beta:
+        raise InputError("--beta is for --objective paper, and a camera for --objective hdr")
+    has_own_shape = bool(args.filters or args.size)
+    if has_own_shape and args.fine_tune is not None:
+        raise InputError("a bank to fine-tune has its own --filters and --size")
+    for name, default in zip(_NAMES, _DEFAULTS[objective], strict=True):
+        setattr(args, name, getattr(args, name) or default)
+    paths = find_files(args.data) if args.data else None
+    run = run_from(args, [*(paths or []), args.fine_tune, *camera_files(args)])
+    start: Any = args.filters
+    if args.fine_tune is not None or (camera and not has_own_shape):
+        start = load_filters(args.fine_tune) if args.fine_tune else load_filters(preset=objective)
+        print(f"starting from {args.fine_tune or 'the shipped bank'}")
+    if objective == "paper":
+        learner = FilterLearner(start, args.size, beta=args.beta or 1.0, seed=args.seed)
+        run.fit(learner, FilterData(paths, **data_options(args)))
+    else:
+        torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
+        args.crop_size += -args.crop_size % 16
+        own = CodedCamera(**camera) if camera else None
+        data = UnrolledData.for_a_bank(paths, camera=own, **data_options(args))
+        run.fit(BankLearner(start, args.size, seed=args.seed), data)
     print(f"wrote {run.output}")
 
 

@@ -19,6 +19,7 @@ from csc_hdr.tensors import (
 
 DEFAULT_PSF_SIGMA = 0.6
 _WIDEST_SIGMA = 20
+_MOST_DIRECT_TAPS = 21**2  # a wider PSF is applied through the FFT
 
 
 def gaussian_psf(sigma: float) -> Tensor:
@@ -77,8 +78,13 @@ def blur(image: Tensor, psf: Tensor) -> Tensor:
     rows, columns = psf.shape[-2] // 2, psf.shape[-1] // 2
     if rows == columns == 0:
         return image
-    kernels = psf.to(image).expand(-1, channels, -1, -1).flip(-2, -1).flatten(0, 1)[:, None]
     planes = mirror_pad(image, rows, rows, columns, columns)
+    if psf.shape[-2] * psf.shape[-1] > _MOST_DIRECT_TAPS and image.device.type != "mps":
+        # In float32, which is all that MPS has, the rounding of a lamp would drown the shadows.
+        size = planes.shape[2:]
+        spectrum = torch.fft.rfft2(planes.double()) * torch.fft.rfft2(psf.to(planes).double(), size)
+        return torch.fft.irfft2(spectrum, size)[..., 2 * rows :, 2 * columns :].to(image.dtype)
+    kernels = psf.to(image).expand(-1, channels, -1, -1).flip(-2, -1).flatten(0, 1)[:, None]
     if psf.shape[0] > 1:
         planes = planes.flatten(0, 1)[None]
     with no_autocast(image.device):

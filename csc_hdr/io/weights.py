@@ -18,6 +18,7 @@ class TensorFormat(NamedTuple):
     version: int
 
     def save(self, path: PathLike, **content: Any) -> None:
+        """`content` may give an older `version` that holds it."""
         with writing(path) as temporary, temporary.open("wb") as file:
             torch.save({"format": self.name, "version": self.version, **content}, file)
 
@@ -28,7 +29,10 @@ class TensorFormat(NamedTuple):
         return content
 
 
-_BANK = TensorFormat("csc-hdr filter bank", 1)
+_BANK = TensorFormat("csc-hdr filter bank", 2)
+_SCHEDULE = TensorFormat("csc-hdr schedule", 1)
+BANK_PRESETS = {"paper": "filters.pt", "hdr": "filters_hdr.pt"}
+GENERAL_SCHEDULE = "schedule.pt"
 
 
 def shipped(name: str) -> Path:
@@ -54,19 +58,46 @@ def load_tensors(path: PathLike) -> Any:
 
 def save_filters(path: PathLike, bank: FilterBank) -> None:
     """Write a bank atomically, as a `.pt` file for `load_filters`."""
-    _BANK.save(path, filters=bank.weight.detach().cpu().clone())
+    own = {"version": 1} if bank.schedule is None else {"schedule": bank.schedule}
+    _BANK.save(path, filters=bank.weight.detach().cpu().clone(), **own)
 
 
-def load_filters(path: PathLike | None = None) -> FilterBank:
-    """A bank from a `.pt`, `.npy` or `.mat` file; by default the shipped 100 filters of 11×11."""
-    path = path or shipped("filters.pt")
+def save_schedule(path: PathLike, schedule: torch.Tensor) -> None:
+    _SCHEDULE.save(path, schedule=schedule.detach().cpu().clone())
+
+
+def general_schedule() -> torch.Tensor:
+    """That of `log-admm` for a bank that has none of its own."""
+    return _SCHEDULE.unwrap(load_tensors(shipped(GENERAL_SCHEDULE)))["schedule"]
+
+
+def load_filters(path: PathLike | None = None, *, preset: str | None = None) -> FilterBank:
+    """Read a bank of filters.
+
+    Args:
+        path: a `.pt` file from `save_filters` or `train/learn_filters.py`, or a `.npy` or `.mat`
+            array of (K, h, w) or (h, w, K) values.
+        preset: in place of a file, a shipped bank. `hdr` is 16 filters of 5×5 that were learned
+            through the `log-admm` solver, and is the one to reconstruct with. `paper`, the default,
+            is 100 filters of 11×11 that were learned as the paper does; compression needs those.
+
+    Returns:
+        A `FilterBank`, with the schedule that was learned with it if there is one.
+    """
+    if preset is not None and (path or preset not in BANK_PRESETS):
+        raise InputError(f"give either a file or a preset, which is {' or '.join(BANK_PRESETS)}")
+    path = path or shipped(BANK_PRESETS[preset or "paper"])
     suffix = Path(path).suffix.lower()
     with reading(path, "a filter bank"):
         if suffix in (".npy", ".mat"):
             array = _filters_first(read_array(path, ("d", "filters", "kernels")), suffix == ".mat")
             return FilterBank(torch.from_numpy(np.ascontiguousarray(array, np.float32)))
         content = load_tensors(path)
-        return FilterBank(content if torch.is_tensor(content) else _BANK.unwrap(content)["filters"])
+        content = {"filters": content} if torch.is_tensor(content) else _BANK.unwrap(content)
+        schedule = content.get("schedule")
+        if schedule is not None and not schedule.isfinite().all():
+            raise InputError("its schedule holds NaN or infinite values")
+        return FilterBank(content["filters"], schedule)
 
 
 def _filters_first(array: np.ndarray, matlab: bool) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The camera's part of an iteration: pull the estimate towards what was measured."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -9,9 +9,16 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, measure
 from csc_hdr.errors import InputError
 from csc_hdr.layers.planes import convolve, polyphase_kernel, to_planes
-from csc_hdr.layers.problem import Problem
 
 LOG_LIMITS = (-9.0, 14.0)
+
+
+class Intervals(Protocol):
+    """What `DataStep` needs of a problem."""
+
+    low: Tensor
+    high: Tensor
+    weight: Any
 
 
 class DataStep(nn.Module):
@@ -21,7 +28,7 @@ class DataStep(nn.Module):
     half-line, so it pushes one way only.
     """
 
-    def forward(self, prediction: Tensor, problem: Problem, rho: Tensor | float) -> Tensor:
+    def forward(self, prediction: Tensor, problem: Intervals, rho: Tensor | float) -> Tensor:
         allowed = _nearest(prediction, problem.low, problem.high)
         return torch.lerp(prediction, allowed, problem.weight / (problem.weight + rho))
 

@@ -29,17 +29,20 @@ class FilterBank(nn.Module):
     """K filters of h × w as one parameter, `weight`, which `project` holds to ‖d_k‖ ≤ 1.
 
     Each colour channel is coded on its own. Borders are periodic, and a filter is centred on its
-    tap (h // 2, w // 2).
+    tap (h // 2, w // 2). A bank that was learned through the `log-admm` solver carries the
+    `schedule` that was learned with it; for any other, that is None.
 
     >>> FilterBank.random(4, 5).weight.shape
     torch.Size([4, 5, 5])
     """
 
-    def __init__(self, filters: Tensor) -> None:
+    def __init__(self, filters: Tensor, schedule: Tensor | None = None) -> None:
         super().__init__()
         filters = as_real_tensor(filters, "filters")
         check_filters(filters)
         self.weight = nn.Parameter(filters.detach().clone())
+        # No buffer: a solver takes its own copy, and a bank's `state_dict` is its filters alone.
+        self.schedule = None if schedule is None else schedule.detach().cpu().clone()
 
     @classmethod
     def random(cls, count: int = 100, size: int = 11, *, seed: int = 0) -> "FilterBank":

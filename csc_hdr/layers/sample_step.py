@@ -39,8 +39,8 @@ class Samples:
             to_planes(flag | absent).to(value.dtype)
             for flag in (measurements.dark, measurements.saturated)
         )
-        knee_squared = (_LINEAR_UP_TO * deviation) ** 2 + LOG_FLOOR**2
-        level = _on_scale(value, knee_squared)[0]
+        knee_squared = knee_of(deviation)
+        level = on_scale(value, knee_squared)[0]
         sites, blur = sites_of(measurements.bayer, value), blur_kernels(measurements.psf)
         spill = value.new_ones(())
         if blur:
@@ -58,12 +58,18 @@ class Samples:
 
     def misfit(self, light: Tensor) -> tuple[Tensor, Tensor]:
         """How far each sample is from a prediction; and the light that makes one unit of that."""
-        level, unit = _on_scale(light, self.knee_squared)
+        level, unit = on_scale(light, self.knee_squared)
         gap = level.maximum(self.low).minimum(self.high).sub_(level)
         return gap.clamp_(-_LARGEST_MISFIT, _LARGEST_MISFIT), unit
 
 
-def _on_scale(light: Tensor, knee_squared: Tensor) -> tuple[Tensor, Tensor]:
+def knee_of(deviation: Tensor) -> Tensor:
+    """The square of the light up to which a sample's scale is linear."""
+    return (_LINEAR_UP_TO * deviation) ** 2 + LOG_FLOOR**2
+
+
+def on_scale(light: Tensor, knee_squared: Tensor) -> tuple[Tensor, Tensor]:
+    """asinh(light / knee) but for a constant, and the light that makes one unit of it."""
     root = torch.addcmul(knee_squared, light, light).sqrt_()
     return (light + root).clamp_min_(1e-9).log_(), root
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 
@@ -16,6 +17,8 @@ class Shrinkage(nn.Module):
     """
 
     def forward(self, values: Tensor, threshold: Tensor | float) -> Tensor:
+        if isinstance(threshold, float) and threshold >= 0:  # in one pass
+            return F.softshrink(values, threshold)
         return self.split(values, -threshold, threshold)[0]
 
     def split(self, values: Tensor, below: Any, above: Any) -> tuple[Tensor, Tensor]:

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING
 from csc_hdr.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from csc_hdr.learning.banks import BankLearner
     from csc_hdr.learning.data import FilterData, UnrolledData
     from csc_hdr.learning.filters import FilterLearner
     from csc_hdr.learning.unrolled import UnrolledLearner
 
-__all__ = ["FilterData", "FilterLearner", "UnrolledData", "UnrolledLearner"]
+__all__ = ["BankLearner", "FilterData", "FilterLearner", "UnrolledData", "UnrolledLearner"]
 _HOMES = {
+    "BankLearner": "banks",
     "FilterData": "data",
     "FilterLearner": "filters",
     "UnrolledData": "data",

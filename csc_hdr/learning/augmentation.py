@@ -58,6 +58,17 @@ def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
     return nits
 
 
+def add_sharp_lamps(nits: Tensor, rng: random.Random) -> Tensor:
+    """Small lights with no glare, in a dimmed crop: where deblurring rings most."""
+    position = torch.arange(float(nits.shape[-1]))
+    nits = nits * min(1, log_uniform(rng, 1, 60) / float(nits.mean()))
+    for _ in range(rng.randint(1, 3)):
+        down, across = (position - rng.randrange(len(position)) for _ in "yx")
+        inside = (log_uniform(rng, 0.5, 6) + 0.5 - down[:, None].hypot(across)).clamp(0, 1)
+        nits = nits + WHITE * log_uniform(rng, 0.3, 100) * inside**4
+    return nits
+
+
 def blob(
     rng: random.Random, size: int, radii: tuple[float, float] | None = None, softest: float = 0
 ) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import STILL_KINDS, check_kind, is_timed, kind_of, still
-from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.masks import Mask, has_a_size
 from csc_hdr.camera.timing import pan
 from csc_hdr.errors import InputError
 from csc_hdr.evaluation.demo_scene import demo_scene
@@ -21,7 +21,7 @@ from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.images import read_image, read_raster
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
-from csc_hdr.learning.scenes import Scene, read_scene
+from csc_hdr.learning.scenes import Scene, bundled_scenes, read_scene
 from csc_hdr.learning.simulated_crops import SimulatedCrops, with_mask
 from csc_hdr.tensors import centre_crop, check_image
 
@@ -92,7 +92,7 @@ class _Data(LightningDataModule):
             scene = centre_crop(source if isinstance(source, Tensor) else read_image(source), *size)
             for tag, camera in cameras.items():
                 truth = scene.expand(1, 3, -1, -1) if camera.bayer else scene
-                if isinstance(camera.mask, Tensor):  # a calibrated mask has a size of its own
+                if isinstance(camera.mask, Tensor) and has_a_size(camera.mask):
                     truth = centre_crop(truth, *camera.mask.shape[-2:])
                     camera = with_mask(camera, camera.mask[..., : truth.shape[2], : truth.shape[3]])
                 generator = torch.Generator().manual_seed(index)
@@ -145,10 +145,11 @@ class FilterData(_Data):
 
 
 class UnrolledData(_Data):
-    """Crops of scenes, photographed on the fly, for `UnrolledLearner`.
+    """Crops of scenes, photographed on the fly, for `UnrolledLearner` and `BankLearner`.
 
     Args:
         scenes: HDR files or 8-bit photographs, folders of them, or (C, H, W) radiance.
+            By default, photographs that scikit-image ships, as they are and with more contrast.
         validation: HDR scenes, likewise; by default the demo scene.
         camera: the one camera to train for. By default each crop gets a random one.
         bayer_share: of the random cameras, those with a mosaic.
@@ -159,6 +160,8 @@ class UnrolledData(_Data):
             range, from which a model learns smooth highlights and shadows.
         unmasked_share: of the random cameras, more that take ordinary photographs, with no mask.
         apart_share: of the crops that move, those whose exposures have pauses between them.
+        hard_share: of the random cameras, those with a wide Gaussian, a disc or a line as PSF; and
+            of the crops, those with small, sharp lamps.
         echo: give each batch a second time, long after the first. That saves simulating, but
             teaches less once the noise of the gradients is what holds a model back.
         crop_size: a multiple of 16.
@@ -168,7 +171,7 @@ class UnrolledData(_Data):
 
     def __init__(
         self,
-        scenes: Images,
+        scenes: Images | None = None,
         validation: Images | None = None,
         *,
         camera: CodedCamera | None = None,
@@ -177,6 +180,7 @@ class UnrolledData(_Data):
         plain_share: float = 0.06,
         unmasked_share: float = 0.0,
         apart_share: float = 0.3,
+        hard_share: float = 0.0,
         echo: bool = False,
         batch_size: int = 6,
         crop_size: int = 64,
@@ -185,20 +189,21 @@ class UnrolledData(_Data):
         workers: int = 0,
     ) -> None:
         parts = {"mosaics": bayer_share, "plain areas": plain_share, "unmasked": unmasked_share}
-        for name, share in (parts | {"exposures taken apart": apart_share}).items():
+        parts |= {"exposures taken apart": apart_share, "hard cases": hard_share}
+        for name, share in parts.items():
             if not 0 <= share <= 1:
                 raise InputError(f"the share of {name} must be from 0 to 1, not {share}")
         if kind is not None:
             check_kind(kind)
         shares = {"colour": 1 - bayer_share, "mosaic": bayer_share / 2, "bayer": bayer_share / 2}
-        sources = _sources(scenes)
+        sources = bundled_scenes() if scenes is None else [*map(_scene_of, _sources(scenes))]
         settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
         cameras = {"cameras": "one" if camera else kind or "random", "bayer_share": bayer_share}
         drawn = {"plain_share": plain_share, "unmasked_share": unmasked_share}
         drawn |= {"apart_share": apart_share, "echo": echo, "data_seed": seed}
         super().__init__(steps_per_epoch, workers, settings | cameras | drawn)
         self.batches = SimulatedCrops(
-            (Scene(s[0]) if isinstance(s, Tensor) else read_scene(s) for s in sources),
+            sources,
             batch_size=batch_size,
             size=crop_size,
             shares={kind: 1} if kind else shares,
@@ -206,6 +211,7 @@ class UnrolledData(_Data):
             plain_share=plain_share,
             unmasked_share=unmasked_share,
             apart_share=apart_share,
+            hard_share=hard_share,
             echo=echo,
             seed=seed,
         )
@@ -218,6 +224,16 @@ class UnrolledData(_Data):
         for _, usual_camera in usual if is_timed(used[0]) else ():
             usual_camera.coded_by = "time"
         self._validate_on(validation, (256, 512), {"val": camera} if camera else dict(usual))
+
+    @classmethod
+    def for_a_bank(cls, scenes: Images | None = None, **options: Any) -> "UnrolledData":
+        """With the small crops and the range of cameras that suit `BankLearner`."""
+        usual = {"batch_size": 4, "crop_size": 32, "bayer_share": 0.5, "plain_share": 0.0}
+        return cls(scenes, **usual | {"hard_share": 0.1, "steps_per_epoch": 250} | options)  # type: ignore[arg-type]
+
+
+def _scene_of(source: Path | Tensor) -> Scene:
+    return Scene(source[0]) if isinstance(source, Tensor) else read_scene(source)
 
 
 def _usual_cameras() -> dict[str, CodedCamera]:

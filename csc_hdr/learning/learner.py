@@ -1,14 +1,20 @@
-"""What both learners share: validation, pictures, and the care of checkpoints."""
+"""What the learners share: validation, pictures, and the care of checkpoints."""
 
 import math
 import warnings
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from statistics import mean
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
 
+from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.response import Response
 from csc_hdr.display import error_map, tone_map
@@ -17,6 +23,8 @@ from csc_hdr.io.files import PathLike
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
 from csc_hdr.tensors import no_autocast
+
+RIVAL = "interpolation"  # the folder of its curves, inside a run's
 
 
 class Learner(LightningModule):
@@ -41,8 +49,27 @@ class Learner(LightningModule):
         self.log_dict(named, prog_bar=True, batch_size=1)
         self.log("step", float(self.global_step + 1), batch_size=1)  # curves count steps taken
 
+    def clip_gradient_norm(self, most: float) -> Tensor:
+        """The norm before clipping. A gradient that is not finite becomes zero, with no wait."""
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), most)
+        for weight in self.parameters():
+            if weight.grad is not None:
+                weight.grad.nan_to_num_(0, 0, 0)
+        return norm
+
     def on_validation_start(self) -> None:
         self._shown: set[str] = set()
+        self._rival_scores: dict[str, list[float]] = defaultdict(list)
+
+    def on_validation_end(self) -> None:
+        """Interpolation is a run of its own, so that TensorBoard draws it in the same charts."""
+        if self.trainer.sanity_checking or not self.trainer.is_global_zero:
+            return
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                with SummaryWriter(Path(logger.log_dir, RIVAL)) as writer:
+                    for name, scores in self._rival_scores.items():
+                        writer.add_scalar(name, mean(scores), self.global_step)
 
     def validation_step(self, batch: tuple[str, Capture, Tensor] | tuple[Capture, Tensor]) -> None:
         """A batch is a capture and its truth, and may begin with a name to log under."""
@@ -55,12 +82,14 @@ class Learner(LightningModule):
             pairs = list(zip(estimates.split(1), truths.split(1), strict=True))
             if tag not in self._shown:
                 self._shown.add(tag)
-                self.show(f"{tag}/reconstruction", tone_map(pairs[0][0], like=pairs[0][1]))
+                both = [tone_map(picture, like=pairs[0][1]) for picture in pairs[0]]
+                self.show(f"{tag}/reconstruction", torch.cat(both, 3))  # beside its truth
                 self.show(f"{tag}/error", error_map(*pairs[0]))
-            scores = {
-                f"{tag}/{score.__name__}": sum(score(*pair) for pair in pairs) / len(pairs)
-                for score in (pu21_psnr, pu21_ssim)
-            }
+            scores = _scores(tag, estimates, truths)
+            still = replace(capture, coded_by="attenuation")
+            rival = Interpolation(check=False).to(self.device)(still).cpu().float()
+            for name, value in _scores(tag, rival, truths).items():
+                self._rival_scores[name] += [value] * len(pairs)
         figures = {name: torch.tensor(value, dtype=torch.float32) for name, value in scores.items()}
         self.log_dict(
             {n: v.to(self.device) for n, v in figures.items()},
@@ -99,3 +128,10 @@ class Learner(LightningModule):
         trainer = self.trainer
         data = getattr(trainer.datamodule, "hparams", {})  # type: ignore[attr-defined]
         return {**self.hparams, **data, "steps": trainer.max_steps, "processes": trainer.world_size}
+
+
+def _scores(tag: str, estimates: Tensor, truths: Tensor) -> dict[str, float]:
+    return {
+        f"{tag}/{score.__name__}": mean(map(score, estimates.split(1), truths.split(1)))
+        for score in (pu21_psnr, pu21_ssim)
+    }

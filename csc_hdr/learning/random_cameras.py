@@ -74,6 +74,22 @@ def random_optics(rng: random.Random, kind: str) -> Optics:
     return Optics(bayer, kernel(sigmas * error), kernel(sigmas))
 
 
+def wide_optics(rng: random.Random, bayer: str | None) -> Optics:
+    """A wide Gaussian, a disc or a line, which may lie off centre."""
+    radius, angle, choice = 7, rng.uniform(0, math.pi), rng.random()
+    shifted = rng.random() < 0.3
+    down, across = (torch.arange(-radius, radius + 1) - shifted * rng.uniform(-3, 3) for _ in "yx")
+    along = down[:, None] * math.sin(angle) + across * math.cos(angle)
+    aside = down[:, None] * math.cos(angle) - across * math.sin(angle)
+    if choice < 0.4:
+        psf = torch.exp(-(along**2 + aside**2) / (2 * rng.uniform(0.5 if shifted else 1.5, 3) ** 2))
+    elif choice < 0.7:
+        psf = (rng.uniform(1.5, 4.5) - along.hypot(aside)).clamp(0, 1)
+    else:
+        psf = (rng.uniform(2, 6) - along.abs()).clamp(0, 1) * (1 - aside.abs()).clamp_min(0)
+    return Optics(bayer, psf, psf)
+
+
 def _timed_optics(rng: random.Random, kind: str) -> Optics:
     """Such sensors are mostly taken as sharp, and most mosaics among them have quad colours."""
     if kind == "bayer" or rng.random() < 0.55:

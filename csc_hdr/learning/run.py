@@ -15,7 +15,7 @@ from csc_hdr.errors import InputError, Terminated
 from csc_hdr.io.earlier_runs import occupying, set_aside
 from csc_hdr.io.files import check_output, make_folder
 from csc_hdr.learning.checkpoints import ResumeFile
-from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.learner import RIVAL, Learner
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,8 @@ class Run:
     def _keep_earlier_results(self, store: ResumeFile, stored: dict[str, Any] | None) -> None:
         moved, copied = [], [self.output]
         if stored is None:
-            moved = [store.path, self.folder / "hparams.yaml", *self.folder.glob("events.out.*")]
+            moved = [store.path, self.folder / "hparams.yaml", self.folder / RIVAL]
+            moved += self.folder.glob("events.out.*")
         elif stored.get("output") in (None, str(self.output.resolve())):
             copied = []
         if place := set_aside(self.folder, moved, copied):

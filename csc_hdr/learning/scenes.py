@@ -10,7 +10,7 @@ from torch import Tensor
 from csc_hdr.camera.response import Response
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.images import read_image, read_raster, stored_bits
-from csc_hdr.learning.images import trim_poles
+from csc_hdr.learning.images import bundled_photographs, trim_poles
 from csc_hdr.metrics import pu21
 from csc_hdr.tensors import gaussian_blur
 
@@ -24,6 +24,14 @@ def read_scene(path: PathLike) -> "Scene":
     bits, image = stored_bits(read_raster(path)), read_image(path)
     radiance = expand_photograph(image, bits) if bits else trim_poles(image)
     return Scene(radiance[0], is_photograph=bool(bits))
+
+
+def bundled_scenes() -> list["Scene"]:
+    """The photographs, and the coloured ones again with the contrast of an HDR scene."""
+    photographs = [read_scene(path) for path in bundled_photographs()]
+    coloured = [scene.nits for scene in photographs if (scene.nits != scene.nits[:1]).any()]
+    harsher = [nits * nits.mean(0) ** power for nits in coloured for power in (0.25, 0.6)]
+    return [*photographs, *map(Scene, harsher)]
 
 
 def expand_photograph(image: Tensor, bits: int) -> Tensor:

@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.masks import Mask, has_a_size
 from csc_hdr.camera.measurements import (
     SAMPLE_PLANES,
     Measurements,
@@ -26,15 +26,21 @@ from csc_hdr.camera.metering import meter
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.errors import InputError
-from csc_hdr.learning.augmentation import Look, add_flaws, add_lights
+from csc_hdr.learning.augmentation import Look, add_flaws, add_lights, add_sharp_lamps
 from csc_hdr.learning.motion import exposure_times, views
 from csc_hdr.learning.plain_areas import Staged, flat_colour, with_plain_area
-from csc_hdr.learning.random_cameras import Optics, ordinary_camera, random_camera, random_optics
+from csc_hdr.learning.random_cameras import (
+    Optics,
+    ordinary_camera,
+    random_camera,
+    random_optics,
+    wide_optics,
+)
 from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.sensor_errors import photograph
 from csc_hdr.learning.subjects import add_subject
 from csc_hdr.metrics import pu21
-from csc_hdr.tensors import percentile
+from csc_hdr.tensors import percentile, repeat_to
 
 _BLOWN_OUT_SHARE, _BORDER_SHARE = 0.06, 0.06
 _DRAWN_SHARE, _TIMED_DRAWN_SHARE = 0.1, 0.22  # thin lines are easily taken for motion
@@ -72,6 +78,7 @@ class SimulatedCrops(Dataset[Batch]):
         plain_share: float = 0.0,
         unmasked_share: float = 0.0,
         apart_share: float = 0.0,
+        hard_share: float = 0.0,
         echo: bool = False,
         seed: int = 0,
     ) -> None:
@@ -83,8 +90,9 @@ class SimulatedCrops(Dataset[Batch]):
         self.batch_size, self.size = batch_size, size
         self.shares, self.camera, self.plain_share, self.seed = shares, camera, plain_share, seed
         self.unmasked_share, self.apart_share, self.echo = unmasked_share, apart_share, echo
+        self.hard_share = hard_share
         self.recent: dict[int, tuple[int, Batch]] = {}
-        has_own_size = camera is not None and isinstance(camera.mask, Tensor)
+        has_own_size = camera is not None and has_a_size(camera.mask)
         self.widest = min(camera.mask.shape[-2:]) if has_own_size else math.inf  # type: ignore[union-attr]
 
     def __getitem__(self, index: int) -> Batch:
@@ -101,6 +109,8 @@ class SimulatedCrops(Dataset[Batch]):
         rng = random.Random(f"{self.seed}/{index}")
         generator = torch.Generator().manual_seed(rng.getrandbits(62))
         optics = random_optics(rng, rng.choices(list(self.shares), list(self.shares.values()))[0])
+        if self.hard_share and rng.random() < self.hard_share:
+            optics = wide_optics(rng, optics.bayer)
         if self.camera:
             optics = optics._replace(timed=self.camera.coded_by == "time")
         size, count = self.size, self.batch_size
@@ -187,7 +197,10 @@ class SimulatedCrops(Dataset[Batch]):
         look = Look.random(rng, grey=not coloured and rng.random() < 0.05, raw=raw)
         # A raw file has many pixels, so its lamps are large and smooth.
         lit = add_lights(crop, rng, lamp_share=0.1 if raw else 0.04)
-        return add_flaws(look(lit), rng, generator)[None], look(scene.samples)
+        lit = look(lit)
+        if self.hard_share and rng.random() < self.hard_share:
+            lit = add_sharp_lamps(lit, rng)
+        return add_flaws(lit, rng, generator)[None], look(scene.samples)
 
 
 def _with_borders(capture: Capture, rng: random.Random) -> tuple[Capture, Tensor]:
@@ -233,6 +246,7 @@ def _random_exposure(
 def _window_of(camera: CodedCamera, rng: random.Random, size: int) -> CodedCamera:
     """The camera as seen by a random crop that starts on a mosaic cell."""
     mask = camera.mask.render(4 * size, 4 * size) if isinstance(camera.mask, Mask) else camera.mask
+    mask = mask if has_a_size(mask) else repeat_to(mask, 4 * size, 4 * size)
     height, width = mask.shape[-2:]
     if min(height, width) < size:
         raise InputError(f"the mask is {width}×{height}, smaller than a {size}×{size} crop")

@@ -16,16 +16,20 @@ from csc_hdr.learning.objective import blind_areas, training_loss
 from csc_hdr.learning.optimiser import MuonAdam
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.model_files import load_models, load_shipped_models
+from csc_hdr.methods.model_files import (
+    choose_model,
+    load_models,
+    load_shipped_models,
+    model_to_load,
+)
 from csc_hdr.methods.names import preset_files
-from csc_hdr.methods.trained import choose_model, model_to_load
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.tensors import no_autocast
 
 _WARM_UP_STEPS = 100
-_LONGEST_GRADIENT = 5.0
+_MAX_GRAD_NORM = 5.0
 
 
 class UnrolledLearner(Learner):
@@ -132,10 +136,7 @@ class UnrolledLearner(Learner):
             )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), _LONGEST_GRADIENT)
-        self.log_training(gradient_norm=norm)
-        if not norm.isfinite():
-            optimizer.zero_grad()
+        self.log_training(gradient_norm=self.clip_gradient_norm(_MAX_GRAD_NORM))
         left = min(1, (1 - self.progress) / self.decay_share) if self.decay_share else 1
         rate = self.final_rate + left * (self.learning_rate - self.final_rate)
         for group in optimizer.param_groups:

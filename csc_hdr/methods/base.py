@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.calibration.plausibility import Watchdog
+from csc_hdr.calibration.plausibility import CalibrationCheck
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.camera.optics import normalise_psf, one_if_all_equal
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.solver import NO_MOTION
 from csc_hdr.methods.tiling import Span, blend, plan_tiles
 from csc_hdr.tensors import check_image, has_values, is_transformed, no_autocast
 from csc_hdr.threads import in_pairs
@@ -25,16 +26,12 @@ from csc_hdr.threads import in_pairs
 _WORTH_PAIRING = 400_000  # pixels
 DEFAULT_MEMORY_BUDGET = 1_000_000_000
 _NO_GRAPH = (
-    "train() was called, but the reconstructor records no graph, so its parameters get no "
-    "gradient; pass differentiable=True to train them, or differentiable=False to keep them fixed"
+    "the reconstructor is being trained, but records no graph, so its parameters get no gradient; "
+    "pass differentiable=True to train them, or differentiable=False to keep them fixed"
 )
 _NOT_SCATTERED = (
     "this replica was given a whole Capture, not its share; use nn.DataParallel, and make it after "
     "Capture has been imported"
-)
-_NO_MOTION = (
-    "the capture is coded by time, but this method takes all exposures for one instant, so "
-    "whatever moved will show the mask; the shipped trained solver handles motion"
 )
 
 
@@ -67,12 +64,18 @@ class Reconstructor(nn.Module):
         self.camera = camera or CodedCamera()
         self.memory_budget, self.progress = memory_budget, progress
         self.differentiable = differentiable
-        self.check, self._watchdog = check, Watchdog()
+        self.check, self._check_calibration = check, CalibrationCheck()
         self._told_to_train = self._warned_of_no_graph = False
 
     def train(self, mode: bool = True) -> Self:
         self._told_to_train = mode
         return super().train(mode)
+
+    def named_modules(self, memo: Any = None, prefix: str = "", *args: Any, **kwargs: Any) -> Any:
+        # Lightning never calls `train`. A prefix shows that a larger model lists these parameters.
+        if prefix and not is_transformed():
+            self._told_to_train |= self.training
+        return super().named_modules(memo, prefix, *args, **kwargs)
 
     def forward(self, coded: Capture | Tensor) -> Tensor:
         """(B, C, H, W) radiance in the scene's units, on this module's device."""
@@ -156,7 +159,7 @@ class Reconstructor(nn.Module):
 
     def _unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
         """Why this method will not do justice to such a capture."""
-        return _NO_MOTION if capture.coded_by == "time" else None
+        return NO_MOTION if capture.coded_by == "time" else None
 
     def _asks_for_gradients(self) -> bool:
         """A parameter requires gradients by default; a plain tensor only if its owner asked."""
@@ -182,12 +185,8 @@ class Reconstructor(nn.Module):
         capture = replace(capture, psf=one_if_all_equal(capture.psf))
         if not is_transformed() and (doubt := self._unsuited_to(capture)):
             warnings.warn(doubt, InputWarning, stacklevel=2)
-        if (
-            self.check
-            and has_values(capture.image)
-            and (complaint := self._watchdog.complaint(capture))
-        ):
-            warnings.warn(str(complaint), InputWarning, stacklevel=2)
+        if self.check and has_values(capture.image) and (fault := self._check_calibration(capture)):
+            warnings.warn(str(fault), InputWarning, stacklevel=2)
         return capture
 
     def _gradient_mode(self, capture: Capture) -> AbstractContextManager[Any]:

@@ -1,4 +1,4 @@
-"""The trained solver and one camera as a file that runs without this package."""
+"""A solver and one camera as a file that runs without this package."""
 
 import copy
 import logging
@@ -14,10 +14,11 @@ from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
-from csc_hdr.camera.masks import Mask
-from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
+from csc_hdr.camera.masks import LARGEST_TILE, Mask
+from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike, check_output, writing
+from csc_hdr.methods.solver import Solver
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM
 from csc_hdr.tensors import plainly_on_cpu
@@ -38,36 +39,45 @@ class _TabledMask(Mask):
         return vars(self)["table"]
 
 
-class _CodesToRadiance(nn.Module):
+class FixedOptics(nn.Module):
+    """A copy of a trained model on the CPU, from measurements under one PSF to radiance."""
+
     system: Tensor
 
-    def __init__(self, model: UnrolledADMM, camera: CodedCamera) -> None:
+    def __init__(self, model: TrainedModel, psf: Tensor, precision: torch.dtype) -> None:
         super().__init__()
-        self.model, self.camera = model, camera
-        if isinstance(camera.mask, Mask):
-            camera.set_mask(_TabledMask(camera.mask))
+        self.model = copy.deepcopy(exportable(model)).to("cpu", torch.float32)
+        self.precision = precision
         # Derived here, so that the graph holds a short filter and no complex numbers.
-        self.register_buffer("system", model.system(camera.psf_for(model.bank.weight)))
+        self.register_buffer("system", self.model.system(psf.to("cpu", torch.float32)).detach())
+
+    def forward(self, measurements: Measurements) -> Tensor:
+        return self.model(measurements, self.precision, self.system).radiance.clamp_min(0)
+
+
+class _CodesToRadiance(nn.Module):
+    def __init__(self, solver: nn.Module, camera: CodedCamera) -> None:
+        super().__init__()
+        self.solver, self.camera = solver, copy.deepcopy(camera).to("cpu", torch.float32)
+        if isinstance(camera.mask, Mask):
+            self.camera.set_mask(_TabledMask(camera.mask))
 
     def forward(self, codes: Tensor) -> Tensor:
         capture = self.camera.interpret(codes)
-        radiance = self.model(measure(capture), torch.float32, self.system).radiance
-        return radiance.clamp_min(0) * radiance_unit(capture, peak_exposure(capture))
+        return self.solver(measure(capture)) * radiance_unit(capture, peak_exposure(capture))
 
 
 def export_model(
-    path: PathLike, model: TrainedModel, camera: CodedCamera, channels: int | None = None
+    path: PathLike, solver: Solver, camera: CodedCamera, channels: int | None = None
 ) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".onnx", ".pt2"):
         raise InputError(f"{path}: a model is exported as .onnx or .pt2")
     if suffix == ".onnx" and not find_spec("onnxscript"):
         raise InputError('writing ONNX needs the extra of that name: pip install ".[onnx]"')
-    model = exportable(model)
     check_output(path)
     with plainly_on_cpu(), quietly(), writing(path) as temporary:
-        parts: Any = (copy.deepcopy(m).to("cpu", torch.float32) for m in (model, camera))
-        module = _CodesToRadiance(*parts).requires_grad_(False).eval()
+        module = _CodesToRadiance(solver.exportable(camera), camera).requires_grad_(False).eval()
         program, free = _trace(module, channels)
         if suffix == ".onnx":
             sizes = {axis: _AXES[axis] for axis in free}
@@ -93,6 +103,7 @@ def _trace(module: _CodesToRadiance, channels: int | None) -> tuple[ExportedProg
         raise InputError(f"a mosaic has 1 channel and other captures 1 or 3, not {channels}")
     planes = [getattr(camera, name) for name in ("mask", *LEVELS)]
     shapes = [(1,) * (4 - p.ndim) + p.shape for p in planes if isinstance(p, Tensor)]
+    shapes = [(*s[:2], 1, 1) if max(s[2:]) <= LARGEST_TILE else s for s in shapes]  # tiles repeat
     fixed = {axis: shape[axis] for shape in shapes for axis in _AXES if shape[axis] > 1}
     batch, height, width = (_EXAMPLE | fixed).values()
     example = torch.zeros(batch, channels or (1 if camera.bayer else 3), height, width)

@@ -1,4 +1,4 @@
-"""Trained models as files."""
+"""Trained models as files and `state_dict`s, and which of them serves a capture."""
 
 import json
 import math
@@ -8,12 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.kinds import KINDS
+from csc_hdr.camera.kinds import KINDS, stand_ins
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike, reading
 from csc_hdr.io.weights import TensorFormat, load_tensors, shipped
-from csc_hdr.methods.trained import blank_model
+from csc_hdr.methods.released.architecture import ReleasedArchitecture
+from csc_hdr.methods.released.model import ReleasedModel
 from csc_hdr.methods.trained_model import TrainedModel
+from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.tensors import has_values
 
 _FORMAT = TensorFormat("csc-hdr unrolled model", 3)
@@ -72,3 +75,32 @@ def _model_of(state: dict[str, Any]) -> TrainedModel:
     if has_values(total) and not total.isfinite().all():
         raise InputError("the weights hold NaN or infinite values")
     return model
+
+
+def choose_model(models: Mapping[str, TrainedModel], kind: str) -> TrainedModel:
+    return next(models[other] for other in stand_ins(kind) if other in models)
+
+
+def blank_model(state: Mapping[str, Tensor]) -> TrainedModel | None:
+    """A model that these weights fit; None if they are no model's."""
+    # Not on the meta device, whose first use imports a compiler.
+    with torch.random.fork_rng([]):
+        if sizes := Architecture.of_state(state):
+            return UnrolledADMM(sizes)
+        released = ReleasedArchitecture.of_state(state)
+        return ReleasedModel(released) if released else None
+
+
+def model_to_load(
+    state: Mapping[str, Any], prefix: str, held: TrainedModel | None, like: TrainedModel
+) -> TrainedModel | None:
+    """`held` if the weights under `prefix` fit it, or else a model that they do fit."""
+    own = {name.removeprefix(prefix): t for name, t in state.items() if name.startswith(prefix)}
+    model = blank_model(own)
+    if model is None:
+        return held if own else None
+    if held is not None and held.architecture == model.architecture:
+        return held
+    weight = like.banks[0].weight
+    model.to(weight.device, weight.dtype).requires_grad_(weight.requires_grad)
+    return model.train(like.training)

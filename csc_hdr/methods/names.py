@@ -4,7 +4,9 @@ from pathlib import Path
 
 from csc_hdr.errors import InputError
 
-METHODS = ("unrolled", "admm", "paper", "interpolation", "nayar", "hajisharif", "patches")
+# The methods that take any bank of filters, and the shipped bank of each.
+BANK_METHODS = {"log-admm": "hdr", "admm": "paper", "paper": "paper"}
+METHODS = ("unrolled", *BANK_METHODS, "interpolation", "nayar", "hajisharif", "patches")
 # Each preset's files in checkpoints/, by the kind of capture.
 PRESETS = {
     "default": {
@@ -25,8 +27,8 @@ PRESETS = {
     },
 }
 _APPLIES_TO = {
-    "filters": ("admm", "paper", "patches"),
-    "iterations": ("admm", "paper"),
+    "filters": (*BANK_METHODS, "patches"),
+    "iterations": (*BANK_METHODS,),
     "weights": ("unrolled",),
     "preset": ("unrolled",),
     "runtime": ("unrolled",),
@@ -40,8 +42,8 @@ def preset_files(preset: str) -> dict[str, str]:
 
 
 def choose_method(method: str | None, filters: Path | None, iterations: int | None) -> str:
-    """The trained model, unless an option makes sense only for the classical solver."""
-    return method or ("admm" if filters or iterations else "unrolled")
+    """The trained model, unless an option makes sense only for a bank of filters."""
+    return method or ("log-admm" if filters or iterations else "unrolled")
 
 
 def check_options(methods: list[str], **given: object) -> None:

@@ -1,6 +1,5 @@
 """The trained solver with its stages run by OpenVINO, for `reconstruct --runtime openvino`."""
 
-import copy
 import hashlib
 import os
 import sys
@@ -20,7 +19,7 @@ from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.files import make_folder, write_bytes
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.exporting import as_onnx, exportable, quietly
+from csc_hdr.methods.exporting import FixedOptics, as_onnx, exportable, quietly
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.trained_model import fastest_precision
@@ -72,16 +71,12 @@ class OpenVINOReconstructor(CSCHDRReconstructor):
 
 
 class _PlanesToRadiance(nn.Module):
-    system: Tensor
-
     def __init__(self, model: UnrolledADMM, like: Measurements, precision: torch.dtype) -> None:
         super().__init__()
-        self.model, self.like, self.precision = copy.deepcopy(model), like, precision
-        self.register_buffer("system", model.system(like.psf))
+        self.solver, self.like = FixedOptics(model, like.psf, precision), like
 
     def forward(self, *planes: Tensor) -> Tensor:
-        tile = replace(self.like, **dict(zip(SAMPLE_PLANES, planes, strict=True)))  # type: ignore[arg-type]
-        return self.model(tile, self.precision, self.system).radiance.clamp_min(0)
+        return self.solver(replace(self.like, **dict(zip(SAMPLE_PLANES, planes, strict=True))))  # type: ignore[arg-type]
 
 
 def _planes(tile: Measurements) -> tuple[Tensor, ...]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -12,11 +13,13 @@ class Solution:
     Attributes:
         radiance: (B, C, H, W), in the scene's units.
         offset: (B, C, H, W), the smooth part o, in the scene's units.
-        maps: the sparse maps. Classical: (B, C, K, H, W), in the scene's units. Trained:
-            (B, K, ⌈H/2⌉, ⌈W/2⌉), coding the log of radiance over the offset.
-        residuals: (iterations, 2). Classical: the relative primal and dual residuals of the image
-            split, of the worst channel. Trained: each stage's RMS data step and RMS change of the
-            estimate, in log radiance.
+        maps: the sparse maps. Those of `admm` and `paper` are (B, C, K, H, W), in the scene's
+            units. The others code the log of radiance over the offset: `log-admm`'s are
+            (B, C, K, H, W), for brightness and two differences of colours, and the trained stages'
+            are (B, K, ⌈H/2⌉, ⌈W/2⌉).
+        residuals: (iterations, 2). For `admm` and `paper`, the relative primal and dual residuals
+            of the image split, in the worst channel. For the others, each iteration's RMS data step
+            and RMS change of the estimate, in log radiance.
     """
 
     radiance: Tensor
@@ -29,3 +32,9 @@ class Solution:
         """With the rest left empty."""
         nothing = radiance.new_empty(0)
         return cls(radiance, nothing, nothing, radiance.new_empty(0, 2))
+
+
+def residuals_of(step: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """An iteration's RMS data step, and its RMS change of the estimate."""
+    changes = (step.to(after.dtype), after - before)
+    return torch.stack([change.detach().square().mean().sqrt() for change in changes])

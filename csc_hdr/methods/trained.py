@@ -9,16 +9,19 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.kinds import KINDS, kind_of, stand_ins
+from csc_hdr.camera.kinds import KINDS, kind_of, still
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.errors import InputWarning
-from csc_hdr.methods.released.architecture import ReleasedArchitecture
-from csc_hdr.methods.released.model import ReleasedModel
+from csc_hdr.io.files import PathLike
+from csc_hdr.methods.model_files import choose_model, model_to_load, save_models
 from csc_hdr.methods.solution import Solution
+from csc_hdr.methods.solver import Solver, TileMethod
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
-from csc_hdr.methods.unrolled.architecture import Architecture
-from csc_hdr.methods.unrolled.model import UnrolledADMM
 
+# On a CPU, larger tiles are no quicker, and smaller ones much slower. Between the two, a picture
+# (at 16 bytes a pixel) and its tiles share this many bytes.
+_CPU_TILE_PIXELS = (400_000, 900_000)
+_CPU_BYTES = 780_000_000
 # Each kind's place in a `state_dict`.
 _NAMES = {kind: f"{kind.replace('-', '_')}_model".replace("colour_", "") for kind in KINDS}
 _REPLACED = (
@@ -27,8 +30,10 @@ _REPLACED = (
 )
 
 
-class TrainedSolver(nn.Module):
+class TrainedSolver(Solver):
     """It takes on the models of any whole `state_dict` that is loaded into it."""
+
+    pairs_tiles = True
 
     def __init__(
         self, models: Mapping[str, TrainedModel], precision: torch.dtype | None = None
@@ -64,6 +69,43 @@ class TrainedSolver(nn.Module):
             radiance = radiance + 0 * sum(weight.sum() for weight in self.parameters())
         return Solution(radiance, found.offset, found.maps, found.residuals)
 
+    def tile_method(self, capture: Capture) -> TileMethod:
+        system = self.model_for(capture).system(capture.psf)
+        return lambda tile, _: self(tile, system=system).radiance
+
+    def halo(self, capture: Capture) -> int:
+        return self.model_for(capture).halo
+
+    def tile_pixels(self, capture: Capture, budget: float) -> int:
+        each = self.model_for(capture).bytes_per_pixel
+        pixels = int(budget / each)
+        if capture.device.type != "cpu":
+            return pixels
+        (height, width), (least, most) = capture.shape[2:], _CPU_TILE_PIXELS
+        return min(pixels, most, max(least, (_CPU_BYTES - 16 * height * width) // each))
+
+    def finisher(self, capture: Capture) -> Callable[[Tensor, Capture], Tensor] | None:
+        model = self.model_for(capture)
+        return model.finish if model.finishes else None
+
+    def unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
+        model, kind = self.model_for(capture), kind_of(capture)
+        if model.kinds and still(kind) not in map(still, model.kinds):
+            return (
+                f"these weights were trained on {' and '.join(model.kinds)} captures, and may do "
+                f"far worse on this {kind} one; use the shipped weights, or train for this camera"
+            )
+        return None if model.knows_motion else super().unsuited_to(capture)
+
+    def save(self, path: PathLike) -> None:
+        save_models(path, self.models)
+
+    def exportable(self, camera: CodedCamera) -> nn.Module:
+        from csc_hdr.methods.exporting import FixedOptics
+
+        model = self.model_for(camera)
+        return FixedOptics(model, camera.psf_for(model.banks[0].weight), torch.float32)
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if f"{prefix}model.bank.weight" in state:
             before = self.models
@@ -73,35 +115,6 @@ class TrainedSolver(nn.Module):
             if any(model is not before.get(kind) for kind, model in self.models.items()):
                 warnings.warn(_REPLACED, InputWarning, stacklevel=2)
         super()._load_from_state_dict(state, prefix, *args)
-
-
-def choose_model(models: Mapping[str, TrainedModel], kind: str) -> TrainedModel:
-    return next(models[other] for other in stand_ins(kind) if other in models)
-
-
-def blank_model(state: Mapping[str, Tensor]) -> TrainedModel | None:
-    """A model that these weights fit; None if they are no model's."""
-    # Not on the meta device, whose first use imports a compiler.
-    with torch.random.fork_rng([]):
-        if sizes := Architecture.of_state(state):
-            return UnrolledADMM(sizes)
-        released = ReleasedArchitecture.of_state(state)
-        return ReleasedModel(released) if released else None
-
-
-def model_to_load(
-    state: Mapping[str, Any], prefix: str, held: TrainedModel | None, like: TrainedModel
-) -> TrainedModel | None:
-    """`held` if the weights under `prefix` fit it, or else a model that they do fit."""
-    own = {name.removeprefix(prefix): t for name, t in state.items() if name.startswith(prefix)}
-    model = blank_model(own)
-    if model is None:
-        return held if own else None
-    if held is not None and held.architecture == model.architecture:
-        return held
-    weight = like.banks[0].weight
-    model.to(weight.device, weight.dtype).requires_grad_(weight.requires_grad)
-    return model.train(like.training)
 
 
 def _is_distributed() -> bool:

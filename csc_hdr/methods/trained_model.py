@@ -91,12 +91,6 @@ class TrainedModel(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-def residuals_of(step: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """A stage's RMS data step, and its RMS change of the estimate."""
-    changes = (step.to(after.dtype), after - before)
-    return torch.stack([change.detach().square().mean().sqrt() for change in changes])
-
-
 def fastest_precision(device: torch.device) -> torch.dtype:
     """bfloat16 where the hardware computes in it; emulated, it is slower than float32."""
     if device.type == "cuda" and torch.cuda.is_available():

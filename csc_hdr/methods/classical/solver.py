@@ -4,12 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.io.files import PathLike
+from csc_hdr.io.weights import save_filters
 from csc_hdr.layers.admm import ADMMState
 from csc_hdr.layers.fill import START_NOISE_TOLERANCE, interpolate
-from csc_hdr.layers.filter_bank import FilterBank, check_filters
+from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.layers.problem import Problem, on_periodic_grid
 from csc_hdr.layers.stack import ADMMStack
 from csc_hdr.methods.classical.in_place import (
@@ -18,6 +21,7 @@ from csc_hdr.methods.classical.in_place import (
     scratch_bytes_per_pixel,
 )
 from csc_hdr.methods.solution import Solution
+from csc_hdr.methods.solver import BankSolver
 from csc_hdr.tensors import gaussian_blur
 
 
@@ -44,21 +48,15 @@ CONTRAST_WINDOW = (4.77, 6)
 _TRUSTED = (0.01, 0.95)  # the part of the sensor's range that `paper` fits
 
 
-class ClassicalSolver(nn.Module):
+class ClassicalSolver(BankSolver):
     """ADMM with a fixed bank of grey filters. Colour channels are solved one after another."""
 
-    halo = 48
+    maps_are_linear = True
 
     def __init__(
         self, filters: FilterBank | Tensor, settings: Settings, tolerance: float = 0.0
     ) -> None:
-        super().__init__()
-        self.bank: FilterBank | Tensor
-        if isinstance(filters, (FilterBank, nn.Parameter)):
-            self.bank = filters
-        else:
-            self.register_buffer("bank", filters)
-        check_filters(self.filters)
+        super().__init__(filters)
         self.settings, self.tolerance = settings, tolerance
         iteration = InPlaceIteration(
             settings.beta,
@@ -69,19 +67,24 @@ class ClassicalSolver(nn.Module):
         self.iterations = ADMMStack.of(iteration, settings.iterations)
 
     @property
-    def filters(self) -> Tensor:
-        return self.bank.weight if isinstance(self.bank, FilterBank) else self.bank
-
-    @property
-    def learns_its_weights(self) -> bool:
-        """Whether β or λ wants a gradient. In a replica, `parameters` would not find them."""
+    def asks_for_gradients(self) -> bool:  # type: ignore[override]
+        """Nobody makes β or λ a parameter but to learn it. A replica has no `parameters`."""
         held = (getattr(module, "value", None) for module in self.iterations.modules())
         return any(isinstance(value, Tensor) and value.requires_grad for value in held)
 
-    def bytes_per_pixel(self, device: torch.device) -> int:
-        """One channel's maps, the filters' spectra, the image's planes, and a chunk's scratch."""
+    def callbacks(self, measurements: Measurements) -> int:
+        return self.settings.iterations * (3 if measurements.bayer else measurements.value.shape[1])
+
+    def halo(self, capture: Capture) -> int:
+        return 48
+
+    def tile_pixels(self, capture: Capture, budget: float) -> int:
+        """For one channel's maps, the filters' spectra, the image's planes, and some scratch."""
         count = len(self.filters)
-        return 8 * count + 400 + scratch_bytes_per_pixel(count, device)
+        return int(budget / (8 * count + 400 + scratch_bytes_per_pixel(count, capture.device)))
+
+    def save(self, path: PathLike) -> None:
+        save_filters(path, FilterBank(self.filters))
 
     def forward(
         self,

@@ -17,8 +17,7 @@ from csc_hdr.methods.released.clipped_areas import (
 from csc_hdr.methods.released.hollow_highlights import fill_hollow_highlights
 from csc_hdr.methods.released.network import ReleasedNetwork
 from csc_hdr.methods.released.noisy_shadows import restore_means
-from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.trained_model import residuals_of
+from csc_hdr.methods.solution import Solution, residuals_of
 from csc_hdr.tensors import has_values
 
 _SIZE_MULTIPLE = 16

@@ -26,8 +26,8 @@ from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.planes import PLANES, convolve, from_planes
 from csc_hdr.layers.sample_step import blur_kernels
 from csc_hdr.layers.spectral import gram_spectra
-from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.trained_model import TrainedModel, residuals_of
+from csc_hdr.methods.solution import Solution, residuals_of
+from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.context import Context
 from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage, SteeredStep

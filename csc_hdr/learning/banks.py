@@ -1,0 +1,96 @@
+"""Learning a bank and its schedule through the `log-admm` solver."""
+
+import math
+import random
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from csc_hdr.errors import InputError
+from csc_hdr.layers.filter_bank import FilterBank
+from csc_hdr.learning.filters import filter_grid
+from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.objective import perceptual_loss
+from csc_hdr.learning.simulated_crops import Batch
+from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.methods.log_admm.schedule import initial_schedule, trained_iterations
+from csc_hdr.methods.log_admm.solver import LogSolver
+from csc_hdr.tensors import no_autocast
+
+_WARM_UP_STEPS, _DECAY_SHARE, _MAX_GRAD_NORM = 20, 0.7, 1.0
+_SHORT_RUN_EVERY = 16  # steps; such a one runs fewer iterations, so that any count works
+
+
+class BankLearner(Learner):
+    """Learns `bank` by projected gradient under ‖d‖ ≤ 1, from the batches of `UnrolledData`.
+
+    The loss is the PU21 error of the `log-admm` solver's result. The solver's schedule learns too.
+
+    Args:
+        filters: how many to learn from a random start, or a bank to go on from.
+        size: the side of a random filter.
+        learning_rate: by default 0.02, or 0.005 for a bank that has a schedule already.
+        seed: of the random start.
+    """
+
+    def __init__(
+        self,
+        filters: int | FilterBank = 16,
+        size: int = 5,
+        *,
+        learning_rate: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if learning_rate is not None and not 0 < learning_rate < math.inf:
+            raise InputError(f"the learning rate must be a positive number, not {learning_rate}")
+        bank = FilterBank.random(filters, size, seed=seed) if isinstance(filters, int) else filters
+        is_new = bank.schedule is None
+        self.solver = LogSolver(bank, schedule=initial_schedule() if is_new else None)
+        self.learning_rate = learning_rate or (0.02 if is_new else 0.005)
+        count, _, side = bank.weight.shape
+        self.save_hyperparameters(
+            {"filters": count, "size": side, "learning_rate": self.learning_rate, "seed": seed}
+        )
+
+    @property
+    def bank(self) -> FilterBank:
+        """The filters as they are now, with their schedule."""
+        bank = self.solver.bank
+        assert isinstance(bank, FilterBank)
+        bank.schedule = self.solver.schedule.detach().cpu().clone()
+        return bank
+
+    def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
+        return CSCHDRReconstructor(self.solver, **options)
+
+    def configure_optimizers(self) -> torch.optim.Adam:
+        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.98))
+
+    def training_step(self, batch: Batch) -> Tensor:
+        rng, count = random.Random(self.global_step), trained_iterations(self.solver.schedule)
+        if (self.global_step + 1) % _SHORT_RUN_EVERY == 0:
+            count = rng.randint(1, count)
+        samples = batch.measurements.at_least_float32()
+        truth, unit, counted = (tensor.to(samples.value.dtype) for tensor in batch[1:4])
+        with no_autocast(self.device):
+            found = self.solver.run(samples, self._filters_to_train_on(rng), count, training=True)
+            loss = perceptual_loss(found.radiance * unit, truth, unit, False, counted)
+        self.log_training(loss=loss.detach())
+        return loss
+
+    def _filters_to_train_on(self, rng: random.Random) -> Tensor:
+        return self.solver.filters
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self.clip_gradient_norm(_MAX_GRAD_NORM)
+        warm_up, decay = (self.global_step + 1) / _WARM_UP_STEPS, (1 - self.progress) / _DECAY_SHARE
+        optimizer.param_groups[0]["lr"] = self.learning_rate * min(1, warm_up, decay)
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        self.solver.bank.project()  # type: ignore[operator]
+
+    def on_validation_epoch_end(self) -> None:
+        self.show("filters", filter_grid(self.solver.filters.float(), zoom=8))

@@ -1,0 +1,1 @@
+"""Convolutional sparse coding of log radiance, on any bank of grey filters."""

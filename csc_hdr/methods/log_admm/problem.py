@@ -1,0 +1,122 @@
+"""All that stays fixed while the solver iterates on one capture."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+
+from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
+from csc_hdr.layers.fill import quick_log_fill
+from csc_hdr.layers.sample_step import knee_of, on_scale
+from csc_hdr.layers.spectral import fft_friendly, kernel_spectra, power
+from csc_hdr.methods.log_admm.dictionary import Dictionary, reach_of
+from csc_hdr.tensors import mirror_pad
+
+_OPPONENT = ((1.0, 1, 1), (1, 0, -1), (1, -2, 1))  # brightness, and two differences of colours
+_TYPICAL_ERROR = 0.012  # relative; a sample of this precision has a log SNR of zero
+_LOG_SNR_LIMITS = (-4.0, 2.0)
+_LEAST_MARGIN = 4
+_FLOOR_REACH, _DEEPEST_DIP, _G = 1, 1.5, 1.0
+
+
+class LogProblem:
+    """The samples of a capture in three colours, and the periodic grid around it.
+
+    Attributes:
+        low, high, weight: the interval that each sample allows, as `DataStep` takes it.
+        start: the first guess of x = log(radiance + LOG_FLOOR).
+        log_density: of the usable samples around each pixel.
+        log_noise: of their combined error.
+    """
+
+    weight = 1.0  # a missing sample allows everything
+
+    def __init__(self, measurements: Measurements, filters: Tensor) -> None:
+        samples = measurements.in_colour().as_rgb()
+        self.shape, self.psf = samples.value.shape[2:], samples.psf
+        self.is_blurred = self.psf.shape[-2:] != (1, 1)
+        self.margin = max(_LEAST_MARGIN, reach_of(filters))
+        height, width = (_grid_side(side + 2 * self.margin) for side in self.shape)
+        self.size = (height, width)
+        self.dictionary = Dictionary(filters, self.size)
+        self.opponent = F.normalize(samples.value.new_tensor(_OPPONENT))
+
+        self.knee_squared = knee_of(samples.deviation)
+        level, absent = on_scale(samples.value, self.knee_squared)[0], ~samples.present
+        self.low = level.masked_fill(samples.dark | absent, -UNBOUNDED)
+        self.high = level.masked_fill(samples.saturated | absent, UNBOUNDED)
+        self.unclipped = samples.unclipped.to(level.dtype)
+        self._log_error = (samples.deviation / _TYPICAL_ERROR + 1e-7).log()
+
+        self.start = quick_log_fill(samples)
+        log_snr = self.log_snr(self.start)
+        self.log_density = (smoothed(self.unclipped * (log_snr + 2).sigmoid(), 5) + 0.05).log()
+        precision = (self.unclipped * log_snr.exp()).mean(1, keepdim=True)
+        self.log_noise = -(smoothed(precision, 5) + 0.01).log()
+        if self.is_blurred:
+            spectrum = kernel_spectra(self.psf, self.size)
+            self.psf_power = power(spectrum)
+            # The PSF's phase alone: that moves the guess back from where the PSF shifted it.
+            phase = spectrum.conj() * (1.02 / ((self.psf_power + 1e-12).sqrt() + 0.02))
+            self.start = self.cropped(self.filtered(self.padded(self.start), phase))
+
+    def log_snr(self, log_light: Tensor) -> Tensor:
+        return (log_light - self._log_error).clamp(*_LOG_SNR_LIMITS)
+
+    def on_scale(self, light: Tensor) -> tuple[Tensor, Tensor]:
+        """Light on each sample's own scale; and the slope of that scale, by log light."""
+        level, unit = on_scale(light - LOG_FLOOR, self.knee_squared)
+        return level, light / (unit + LOG_FLOOR)
+
+    def without_rings(self, estimate: Tensor) -> Tensor:
+        """A lamp's glare hides how dark the pixels beside it are, so they can ring to black. The
+        brighter the lamp, the less they may dip under the darkest first guess around them."""
+        reach = max(self.psf.shape[-2:]) // 2 + 2
+        ground = _least_near(self.start.mean(1, keepdim=True), reach + _FLOOR_REACH)
+        lamp = -_least_near(-estimate.amax(1, keepdim=True), reach)
+        floor = ground - _DEEPEST_DIP * (_G * (ground - lamp)).exp() - 0.1
+        return estimate + (floor - estimate.mean(1, keepdim=True)).relu()
+
+    def padded(self, image: Tensor) -> Tensor:
+        """Mirrored out to the grid."""
+        bottom, right = (a - b - self.margin for a, b in zip(self.size, self.shape, strict=True))
+        return mirror_pad(image, self.margin, bottom, self.margin, right)
+
+    def cropped(self, image: Tensor) -> Tensor:
+        return image.narrow(2, self.margin, self.shape[0]).narrow(3, self.margin, self.shape[1])
+
+    def filtered(self, image: Tensor, gain: Tensor) -> Tensor:
+        return irfft2(rfft2(image) * gain, self.size)
+
+    def to_opponent(self, rgb: Tensor) -> Tensor:
+        return (self.opponent @ rgb.flatten(2)).view(rgb.shape)
+
+    def to_rgb(self, opponent: Tensor) -> Tensor:
+        return (self.opponent.T @ opponent.flatten(2)).view(opponent.shape)
+
+
+def _least_near(image: Tensor, reach: int) -> Tensor:
+    image = mirror_pad(image, reach, reach, reach, reach)
+    for axis in (2, 3):
+        covered = 1
+        while shift := min(covered, 2 * reach + 1 - covered):
+            length, covered = image.shape[axis] - shift, covered + shift
+            image = image.narrow(axis, 0, length).minimum(image.narrow(axis, shift, length))
+    return image
+
+
+def _grid_side(least: int) -> int:
+    """An export takes any size, so it cannot look for small prime factors."""
+    return least if torch.compiler.is_exporting() else fft_friendly(least)
+
+
+def smoothed(image: Tensor, side: int) -> Tensor:
+    """Means over a window of 3 or 5 pixels, whose rim counts half. Beyond the border is zero."""
+    for axis in (2, 3):
+        length = image.shape[axis]
+        wide = F.pad(image, (0, 0) * (3 - axis) + (side // 2,) * 2)
+        pairs = wide.narrow(axis, 0, length + side - 2) + wide.narrow(axis, 1, length + side - 2)
+        image = pairs.narrow(axis, 0, length)
+        for shift in range(1, side - 1):
+            image = image + pairs.narrow(axis, shift, length)
+    return image / (2 * side - 2) ** 2

@@ -1,0 +1,126 @@
+"""The `log-admm` method: a bank, a schedule, and the iterations that run on them."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.errors import InputError
+from csc_hdr.io.files import PathLike
+from csc_hdr.io.weights import general_schedule, save_filters
+from csc_hdr.layers.data_step import LOG_LIMITS
+from csc_hdr.layers.filter_bank import FilterBank
+from csc_hdr.methods.log_admm.dictionary import reach_of
+from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
+from csc_hdr.methods.log_admm.problem import LogProblem
+from csc_hdr.methods.log_admm.schedule import check_schedule, steps_of, trained_iterations
+from csc_hdr.methods.solution import Solution, residuals_of
+from csc_hdr.methods.solver import BankSolver
+
+_CPU_TILE_PIXELS = 400_000  # larger tiles are slower
+
+
+class LogSolver(BankSolver):
+    """It runs the bank's own schedule if that has one, and otherwise the general one."""
+
+    pairs_tiles = True
+    has_shipped_bank = False  # the caller gave none
+
+    def __init__(
+        self,
+        filters: FilterBank | Tensor,
+        iterations: int | None = None,
+        schedule: Tensor | None = None,
+    ) -> None:
+        super().__init__(filters)
+        if schedule is None:
+            schedule = getattr(filters, "schedule", None)
+        schedule = general_schedule() if schedule is None else schedule
+        check_schedule(schedule)
+        if iterations is not None and iterations < 1:
+            raise InputError(f"a solver needs at least one iteration, not {iterations}")
+        self.schedule = nn.Parameter(schedule.detach().to(self.filters, copy=True))
+        self.iterations, self.iteration = iterations, LogIteration()
+
+    def callbacks(self, measurements: Measurements) -> int:
+        return self.count
+
+    @property
+    def count(self) -> int:
+        return self.iterations or trained_iterations(self.schedule)
+
+    def forward(
+        self,
+        measurements: Measurements,
+        keep_maps: bool = False,
+        callback: Callable[[int, Tensor], None] | None = None,
+    ) -> Solution:
+        found = self.run(measurements, self.filters, self.count, keep_maps, callback)
+        return Solution(found.radiance.clamp_min(0), found.offset, found.maps, found.residuals)
+
+    def run(
+        self,
+        measurements: Measurements,
+        filters: Tensor,
+        count: int,
+        keep_maps: bool = False,
+        callback: Callable[[int, Tensor], None] | None = None,
+        training: bool = False,
+    ) -> Solution:
+        """`count` iterations. Radiance may be a little negative, where a loss needs a gradient.
+
+        In `training`, rings are left for the loss to see.
+        """
+        dtype, history = measurements.value.dtype, []
+        problem = LogProblem(measurements, filters.to(dtype))
+        mosaic, trained = measurements.bayer is not None, trained_iterations(self.schedule)
+        steps = steps_of(self.schedule.to(dtype), count, mosaic, problem.psf)
+        zero = problem.start.new_zeros(())
+        state = Iterate(problem.start, problem.start, zero, zero)
+        for index, step in enumerate(steps):
+            last, state = state, self.iteration(problem, state, step, keep_maps)
+            if index >= trained:  # ever shorter steps, since the last one was not made to repeat
+                estimate = last.estimate.lerp(state.estimate, 0.5 / (index - trained + 2) ** 2)
+                state = state._replace(estimate=estimate, previous=estimate)
+            if keep_maps or callback is not None:
+                history.append(residuals_of(state.move, last.estimate, state.estimate))
+            if callback is not None:
+                callback(index + 1, history[-1])
+
+        estimate = state.estimate if training else problem.without_rings(state.estimate)
+        grey = measurements.value.shape[1] == 1 and not mosaic
+        picture = partial(torch.mean, dim=1, keepdim=True) if grey else torch.as_tensor
+        radiance = picture(estimate.clamp(*LOG_LIMITS).exp() - LOG_FLOOR)
+        if not keep_maps:
+            return Solution.of_radiance(radiance)
+        offset = picture(problem.to_rgb(problem.cropped(state.offset)).exp())
+        maps = problem.cropped(state.maps)[:, : 1 if grey else 3] * problem.dictionary.map_units
+        return Solution(radiance, offset, maps.permute(0, 1, 4, 2, 3), torch.stack(history))
+
+    def halo(self, capture: Capture) -> int:
+        return 28 + reach_of(self.filters)
+
+    def tile_pixels(self, capture: Capture, budget: float) -> int:
+        if capture.device.type == "cpu" and not torch.is_grad_enabled():
+            return int(min(_CPU_TILE_PIXELS, budget / (600 + 12 * len(self.filters))))
+        return int(budget / (600 + 80 * len(self.filters)))
+
+    def save(self, path: PathLike) -> None:
+        save_filters(path, FilterBank(self.filters, self.schedule))
+
+    def exportable(self, camera: CodedCamera) -> nn.Module:
+        return _Radiance(deepcopy(self).to("cpu", torch.float32))
+
+
+class _Radiance(nn.Module):
+    def __init__(self, solver: LogSolver) -> None:
+        super().__init__()
+        self.solver = solver
+
+    def forward(self, measurements: Measurements) -> Tensor:
+        return self.solver(measurements).radiance

@@ -1,0 +1,93 @@
+"""What `CSCHDRReconstructor` needs of a solver."""
+
+from collections.abc import Callable
+
+from torch import Tensor, nn
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.measurements import Measurements
+from csc_hdr.errors import InputError
+from csc_hdr.io.files import PathLike
+from csc_hdr.layers.filter_bank import FilterBank, check_filters
+from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.solution import Solution
+
+TileMethod = Callable[[Measurements, Progress], Tensor]
+NO_MOTION = (
+    "the capture is coded by time, but this method takes all exposures for one instant, so "
+    "whatever moved will show the mask; the shipped trained solver handles motion"
+)
+
+
+class Solver(nn.Module):
+    """From measurements to a `Solution` in their units."""
+
+    maps_are_linear = False  # whether they scale with the scene
+    pairs_tiles = False  # whether a CPU should solve two at once
+    asks_for_gradients = False
+
+    def forward(
+        self,
+        measurements: Measurements,
+        keep_maps: bool = False,
+        callback: Callable[[int, Tensor], None] | None = None,
+    ) -> Solution:
+        raise NotImplementedError
+
+    def tile_method(self, capture: Capture) -> TileMethod:
+        """The radiance of a tile, with whatever all tiles of this capture share."""
+        raise NotImplementedError
+
+    def halo(self, capture: Capture) -> int:
+        """How far from a tile's edge its result can be trusted, for a small PSF."""
+        raise NotImplementedError
+
+    def tile_pixels(self, capture: Capture, budget: float) -> int:
+        """The most that a tile should have, for so many bytes of working memory."""
+        raise NotImplementedError
+
+    def finisher(self, capture: Capture) -> Callable[[Tensor, Capture], Tensor] | None:
+        """A last step that needs the whole image and its capture, if there is one."""
+        return None
+
+    def unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
+        """Why it will not do justice to such a capture."""
+        return NO_MOTION if capture.coded_by == "time" else None
+
+    def save(self, path: PathLike) -> None:
+        raise NotImplementedError
+
+    def exportable(self, camera: CodedCamera) -> nn.Module:
+        """A copy on the CPU that takes this camera's measurements, and gives radiance."""
+        raise InputError("admm and paper cannot be exported; use log-admm or pretrained()")
+
+
+class BankSolver(Solver):
+    """A solver on the caller's own filters, which it shares and does not copy."""
+
+    def __init__(self, filters: FilterBank | Tensor) -> None:
+        super().__init__()
+        self.bank: FilterBank | Tensor
+        if isinstance(filters, (FilterBank, nn.Parameter)):
+            self.bank = filters
+        else:
+            self.register_buffer("bank", filters)
+        check_filters(self.filters)
+
+    @property
+    def filters(self) -> Tensor:
+        return self.bank.weight if isinstance(self.bank, FilterBank) else self.bank
+
+    def callbacks(self, measurements: Measurements) -> int:
+        """How often a solve calls back."""
+        raise NotImplementedError
+
+    def tile_method(self, capture: Capture) -> TileMethod:
+        def solve(tile: Measurements, progress: Progress) -> Tensor:
+            if progress.bar is None:
+                return self(tile).radiance
+            share = 0.999 / self.callbacks(tile)
+            return self(tile, callback=lambda *_: progress.advance(share)).radiance
+
+        return solve
