@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from csc_hdr.camera.masks import Mask
     from csc_hdr.camera.response import Response
     from csc_hdr.errors import InputError, InputWarning
+    from csc_hdr.evaluation.result_check import check_result
     from csc_hdr.layers.filter_bank import FilterBank
     from csc_hdr.methods.csc import CSCHDRReconstructor
 
@@ -24,6 +25,7 @@ __all__ = [
     "InputWarning",
     "Mask",
     "Response",
+    "check_result",
     "self_calibrate",
 ]
 
@@ -37,6 +39,7 @@ _HOMES = {
     "InputWarning": "errors",
     "Mask": "camera.masks",
     "Response": "camera.response",
+    "check_result": "evaluation.result_check",
     "self_calibrate": "calibration.self_calibration",
 }
 __getattr__, __dir__ = lazy_names(__name__, _HOMES)

@@ -70,7 +70,7 @@ def test_no_import_closes_a_cycle():
 def test_only_the_loader_knows_the_released_architectures():
     frozen = {module for module in MODULES if module.startswith("csc_hdr.methods.released")}
     assert [m for m in MODULES.keys() - frozen if imports_of(m) & frozen] == [
-        "csc_hdr.methods.trained"
+        "csc_hdr.methods.model_files"
     ]
 
 

@@ -1,13 +1,13 @@
 """What a capture's own data say in place of its calibration."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from csc_hdr.calibration.defects.banding import without_banding
-from csc_hdr.calibration.doubts import Doubt
+from csc_hdr.calibration.diagnostics import Diagnostic
 from csc_hdr.calibration.exposure.mask_model import MaskCorrection
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.optics import as_psf
@@ -15,13 +15,14 @@ from csc_hdr.camera.response import Response
 from csc_hdr.tensors import repeat_to, unexpanded
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Correction:
     """None leaves a part as it is. A sensor with two gains has arrays, with the low gain first."""
 
     bayer: str | None = None
-    cell: Tensor | None = None  # one period of a mask that was found
+    tile: Tensor | None = None  # one period of a mask that was found
     mask: MaskCorrection | None = None
+    site_gains: Tensor | None = None  # a tile by which to multiply the mask
     stuck: Tensor | None = None  # (N, 3): channel, row and column
     focus: Tensor | None = None  # likewise
     banded: tuple[int, ...] = ()  # the axes whose lines have offsets
@@ -29,37 +30,30 @@ class Correction:
     black_shift: float | None = None
     black_gap: float = 0.0  # more at the high gain
     white_level: float | np.ndarray | None = None  # or (2, 3), by gain and colour
-    noise: tuple[float, float] | np.ndarray | None = None  # shot and read; or (2, 2), by gain too
+    noise: tuple[float, float] | np.ndarray | None = None  # shot and read, or (2, 2); NaN keeps one
     psf: float | None = None
     coded_by: str | None = None
     by_gain: bool = False
-    lacks_black: bool = False  # none was stated, and the picture cannot give one
+    quietest: float = 1.0  # the `quietest_over_noise` of the frames that gave it
     is_explained: bool = True  # False if the mask is not this capture's at all
     is_overruled: bool = False  # in some part that the user keeps
-    doubts: list[Doubt] = field(default_factory=list)
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     def apply(self, capture: Capture) -> Capture:
         """To whole frames."""
-        capture = self.apply_levels(self.with_cell(capture))
+        capture = replace(capture, bayer=self.bayer or capture.bayer)
+        if self.tile is not None:  # a pixel that was missing stays so
+            capture = _times(capture, self.tile, unexpanded(capture.mask) > 0)
+        capture = self.apply_levels(capture)
         if self.mask is not None:
             capture = replace(capture, mask=self.mask.apply(capture.mask))
+        if self.site_gains is not None:
+            capture = _times(capture, self.site_gains, unexpanded(capture.mask))
         for places in (self.focus, self.stuck):
             capture = capture if places is None else without_pixels(capture, places)
         for axis in self.banded:
             capture = without_banding(capture, axis)
         return capture
-
-    def with_cell(self, capture: Capture) -> Capture:
-        """A pixel that was missing stays so."""
-        capture = replace(capture, bayer=self.bayer or capture.bayer)
-        if self.cell is None:
-            return capture
-        sides = [
-            size if period > 1 else 1
-            for size, period in zip(capture.shape[2:], self.cell.shape, strict=True)
-        ]
-        mask = repeat_to(self.cell.to(capture.mask), *sides) * (unexpanded(capture.mask) > 0)
-        return replace(capture, mask=mask.expand(-1, -1, *capture.shape[2:]))
 
     def apply_levels(self, capture: Capture) -> Capture:
         """All that is not the mask's, to a capture with its nominal mask."""
@@ -83,12 +77,18 @@ class Correction:
         if self.black_gap:
             capture = replace(capture, black=capture.black + level(np.array([0, self.black_gap])))
         if self.noise is not None:
-            capture = replace(
-                capture, shot_noise=level(self.noise[0]), read_noise=level(self.noise[1])
-            )
+            read = capture.read_noise if np.isnan(self.noise[1]).any() else level(self.noise[1])
+            capture = replace(capture, shot_noise=level(self.noise[0]), read_noise=read)
         if self.psf is not None:
             capture = replace(capture, psf=as_psf(self.psf).to(capture.psf))
         return replace(capture, coded_by=self.coded_by or capture.coded_by)
+
+
+def _times(capture: Capture, tile: Tensor, mask: Tensor) -> Capture:
+    """With the product as its mask. An axis along which neither varies takes no memory."""
+    sides = (size if p > 1 else 1 for size, p in zip(capture.shape[2:], tile.shape, strict=True))
+    product = repeat_to(tile.to(capture.mask), *sides) * mask
+    return replace(capture, mask=product.expand(-1, -1, *capture.shape[2:]))
 
 
 def is_high_gain(capture: Capture) -> Tensor:
@@ -98,8 +98,8 @@ def is_high_gain(capture: Capture) -> Tensor:
 
 
 def _with_black(capture: Capture, black: Tensor) -> Capture:
-    """A black level under zero is a sensor whose lowest code lies above no light."""
-    if black.min() != black.max() or black.min() >= 0:
+    """Half a code under zero, the converter truncates. Lower still, the sensor has a floor."""
+    if black.min() != black.max() or black.min() >= -1.01 * capture.half_code:
         return replace(capture, black=black)
     lo, hi = capture.sensor_range.T
     floor = lo / (hi - lo) - black.min()

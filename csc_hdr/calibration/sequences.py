@@ -1,4 +1,4 @@
-"""Many frames. Those of one camera share one correction, so that none flickers."""
+"""Calibrating frames. Those of one camera share one correction, so that none flickers."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -7,132 +7,174 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from csc_hdr.calibration.correction import Correction, without_pixels
+from csc_hdr.calibration.defects.banding import is_banded
+from csc_hdr.calibration.defects.focus_pixels import find_focus_pixels
 from csc_hdr.calibration.defects.stuck_pixels import find_stuck
-from csc_hdr.calibration.doubts import FLICKER, Doubt
-from csc_hdr.calibration.estimator import Brief
-from csc_hdr.calibration.evidence.agreement import explains_better
+from csc_hdr.calibration.diagnostics import FLICKER, Diagnostic
 from csc_hdr.calibration.evidence.blocks import Blocks
-from csc_hdr.calibration.exposure.exposures import ExposureFit
-from csc_hdr.calibration.exposure.motion import motion_in
-from csc_hdr.calibration.exposure.periodic_masks import Pairs
-from csc_hdr.calibration.plausibility import misfit_of
-from csc_hdr.calibration.self_calibration import find_correction
+from csc_hdr.calibration.exposure.motion import has_flicker, has_motion
+from csc_hdr.calibration.exposure.tiles import Pairs
+from csc_hdr.calibration.plausibility import check_exactly, misfit_of
+from csc_hdr.calibration.sensor.noise import quietest_over_noise
 from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
+from csc_hdr.calibration.statement import Statement
+from csc_hdr.calibration.steps import estimate_correction
 from csc_hdr.camera.capture import Capture
 from csc_hdr.errors import InputError
+from csc_hdr.lazy import OnDemand
 from csc_hdr.tensors import plainly_on_cpu
 
-_BLOCKS, _TRIPLETS = 120, 4000
-_SAME_LEVEL, _OTHER_LEVEL, _SAME_WHITE = 0.006, 0.015, 0.015
+_BLOCKS, _BLOCKS_OF_A_RAW_FILE, _BLOCKS_TO_CHECK = 640, 320, 120
+_SAME_WHITE, _SAME_NOISE = 0.015, 1.6
 
 
-class Corrected(NamedTuple):
+class Calibrated(NamedTuple):
     capture: Capture
     correction: Correction
-    doubts: list[Doubt]  # those that no earlier frame has had
+    diagnostics: tuple[Diagnostic, ...]  # those that no earlier frame has had
 
 
-class SharedCorrections:
-    """Each frame is checked under the corrections so far, and gets its own if none fits."""
+class Calibrator:
+    """Each capture is checked under the corrections so far, and gets its own if none fits."""
 
     def __init__(self) -> None:
-        self.known: dict[Hashable, list[Correction]] = defaultdict(list)
+        self._known: dict[Hashable, list[Correction]] = defaultdict(list)
+        self._said: set[Diagnostic] = set()
 
-    def survey(self, frames: Sequence[Capture], brief: Brief) -> None:
+    def survey(self, frames: Sequence[Capture], statement: Statement) -> None:
         """Settle on the corrections of a sequence, from a few of its frames of one kind."""
-        known = self.known[kind_of_frame(frames[0], brief)]
+        known = self._known[kind_of_frame(frames[0], statement)]
         with suppress(InputError), plainly_on_cpu():  # it is raised when that frame's turn comes
-            known.append(find_correction(frames, brief, stuck=not brief.raw))
-            if all(self._shared(known, frame, brief) for frame in frames):
+            known.append(find_correction(frames, statement, stuck=not statement.raw))
+            if all(_shared(known, frame, statement) for frame in frames):
                 return
         known.clear()
         for frame in frames:
             with suppress(InputError), plainly_on_cpu():
-                if not self._shared(known, frame, brief):
-                    known.insert(0, find_correction([frame], brief, stuck=False))
+                if not _shared(known, frame, statement):
+                    known.insert(0, find_correction([frame], statement, stuck=False))
         known.reverse()
 
-    def correct(self, capture: Capture, brief: Brief) -> Corrected:
-        known = self.known[kind_of_frame(capture, brief)]
+    def calibrate(self, capture: Capture, statement: Statement) -> Calibrated:
+        """A capture on the CPU. A batch is frames of one camera."""
+        known = self._known[kind_of_frame(capture, statement)]
+        frames = OnDemand(lambda index: capture[index].detach(), range(len(capture)))
         with plainly_on_cpu():
-            found, misfit = self._shared(known, capture, brief), None
-            if found is None:
-                found = find_correction([capture], brief, stuck=False)
-                known.insert(0, found)
-                if not found.doubts and (misfit := misfit_of(_blocks(found, capture))):
-                    known.remove(found)
-            capture, doubts = found.apply(capture), known[0].doubts if misfit is None else [misfit]
-            if found.is_explained and "stuck_pixels" not in {*brief.keep, *brief.known}:
-                stuck = find_stuck(capture, brief.raw)
-                capture = without_pixels(capture, stuck)
-                found = replace(found, stuck=stuck) if len(stuck) and found.stuck is None else found
-        if misfit is None:
-            known[0] = replace(known[0], doubts=[])
-            if not found.is_explained:
-                del known[0]
-        return Corrected(capture, found, doubts)
-
-    def _shared(self, known: list[Correction], capture: Capture, brief: Brief) -> Correction | None:
-        """One that fits, which moves to the front. A blown or black frame fits any, so the last."""
-        for index, found in enumerate(known):
-            found = _in_step(found, capture) if brief.raw else found
-            blocks = _blocks(found, capture)
-            # What the user insists on would fit no better for being estimated again.
-            if found.is_overruled or not (misfit_of(blocks) or _has_other_levels(blocks, brief)):
-                del known[index]
-                known.insert(0, _amended(found, blocks, brief))
-                return known[0]
-        return None
+            found = _shared(known, frames[0], statement)
+            if is_new := found is None:
+                found = find_correction(frames, statement, stuck=False)
+                known[:0] = [found] * found.is_explained
+            assert found is not None
+        corrected = found.apply(capture)
+        if found.is_explained and statement.may_change("stuck_pixels"):
+            with plainly_on_cpu():
+                stuck = [find_stuck(frame.detach(), statement.raw) for frame in _each(corrected)]
+            places = torch.cat(stuck).unique(dim=0)
+            corrected = without_pixels(corrected, places)
+            found = replace(found, stuck=places) if len(places) and found.stuck is None else found
+        news = tuple(one for one in found.diagnostics if is_new or one not in self._said)
+        self._said.update(news)
+        return Calibrated(corrected, found, news)
 
 
-def kind_of_frame(capture: Capture, brief: Brief) -> Hashable:
+def _each(capture: Capture) -> list[Capture]:
+    return [capture[index] for index in range(len(capture))]
+
+
+def find_correction(frames: Sequence[Capture], statement: Statement, stuck: bool) -> Correction:
+    """One correction for some frames. Each is read a few times, and none is kept in memory."""
+    if statement.is_exact:
+        return check_exactly(frames[0], statement)
+    found = _estimate(frames, statement)
+    if not found.is_explained:
+        return found
+    first, focus = found.apply(frames[0]), None
+    banded = tuple(a for a in (2, 3) if statement.may_change("banding") and is_banded(first, a))
+    if statement.may_change("stuck_pixels"):
+        # A lattice whose period is the tile's would have gone into its sites' gains.
+        focus = find_focus_pixels(OnDemand(replace(found, site_gains=None).apply, frames))
+    if banded or focus is not None:  # they passed for noise
+        mended = replace(found, banded=banded, focus=focus)
+        found = _estimate(OnDemand(lambda frame: _cleaned(frame, mended), frames), statement)
+        found = replace(found, banded=banded, focus=focus)
+    if stuck and statement.may_change("stuck_pixels"):
+        places = torch.cat([find_stuck(found.apply(frame), statement.raw) for frame in frames])
+        found = replace(found, stuck=places.unique(dim=0) if len(places) else None)
+    return replace(found, quietest=min(quietest_over_noise(_blocks(found, f)) for f in frames))
+
+
+def _estimate(frames: Sequence[Capture], statement: Statement) -> Correction:
+    count = max(8, (_BLOCKS_OF_A_RAW_FILE if statement.raw else _BLOCKS) // len(frames))
+    blocks = Blocks.joined(Blocks.of(frame, count) for frame in frames)
+    return estimate_correction(blocks, frames[0].mask, statement)
+
+
+def _cleaned(frame: Capture, found: Correction) -> Capture:
+    """With its own calibration, but no banding, and with its focus pixels missing."""
+    mended = found.apply(frame)
+    mask = frame.mask if found.focus is None else frame.mask * (mended.mask > 0)
+    return replace(frame, image=mended.image, mask=mask)
+
+
+def kind_of_frame(capture: Capture, statement: Statement) -> Hashable:
     """What frames must have in common to share a correction. Another ISO has other noise."""
-    noise = float(capture.read_noise.max())
-    return capture.shape, capture.bits, brief, round(np.log2(noise)) if noise else None
+    noise = float(capture.read_noise.detach().max())
+    return capture.shape, capture.bits, statement, round(np.log2(noise)) if noise else None
+
+
+def _shared(known: list[Correction], capture: Capture, statement: Statement) -> Correction | None:
+    """One that fits, which moves to the front. A blown or black frame fits any, so the last."""
+    for index, found in enumerate(known):
+        found = _in_step(found, capture) if statement.raw else found
+        blocks = _blocks(found, capture)
+        # What the user insists on would fit no better for being estimated again.
+        if found.is_overruled or not (
+            misfit_of(blocks, statement.finds_levels) or _has_other_noise(found, blocks, statement)
+        ):
+            del known[index]
+            known.insert(0, _amended(found, blocks, statement))
+            return known[0]
+    return None
 
 
 def _blocks(found: Correction, capture: Capture) -> Blocks:
-    return Blocks.of(replace(found, stuck=None, banded=()).apply(capture), _BLOCKS)
+    return Blocks.of(replace(found, stuck=None, banded=()).apply(capture), _BLOCKS_TO_CHECK)
 
 
-def _has_other_levels(blocks: Blocks, brief: Brief) -> bool:
-    """Even by as little as two ISOs that are nominally the same."""
-    fit = ExposureFit(blocks, _TRIPLETS)
-    if fit.first_look()[1] < _SAME_LEVEL:
+def _has_other_noise(found: Correction, blocks: Blocks, statement: Statement) -> bool:
+    """Whether its evenest parts are far quieter than the noise allows, or far noisier than those
+    of the frames that gave it. Texture can feign the latter; then the frame only gets its own."""
+    if not statement.may_change("noise") or not np.isfinite(own := quietest_over_noise(blocks)):
         return False
-    own = fit.clear_changes([], always=["levels"])
-    gap = np.abs(own.mask.log_gains).max() - 3 * own.level_error
-    # Levels that only another frame gave have less claim than those that the user states.
-    if gap > _OTHER_LEVEL and (brief.find_mask or brief.rough_levels):
-        return True
-    return bool(gap > _SAME_LEVEL) and explains_better(fit.judged(own), blocks)
+    return bool(own * _SAME_NOISE < min(1, found.quietest) or own > _SAME_NOISE**2 * found.quietest)
 
 
 def _in_step(found: Correction, capture: Capture) -> Correction:
     """A sensor's pattern may start on another row in each frame."""
-    if found.cell is None:
+    if found.tile is None:
         return found
     pairs = Pairs(Blocks.of(replace(capture, bayer=found.bayer or capture.bayer), 40), 3000)
-    cells = [found.cell.roll(rows, 0) for rows in range(len(found.cell))]
-    misfits = [pairs.misfit(cell.numpy()).sum() for cell in cells]
+    tiles = [found.tile.roll(rows, 0) for rows in range(len(found.tile))]
+    misfits = [pairs.misfit(tile.numpy()) for tile in tiles]
     best = int(np.argmin(misfits))
-    return replace(found, cell=cells[best]) if misfits[best] < 0.8 * misfits[0] else found
+    return replace(found, tile=tiles[best]) if misfits[best] < 0.8 * misfits[0] else found
 
 
-def _amended(found: Correction, blocks: Blocks, brief: Brief) -> Correction:
+def _amended(found: Correction, blocks: Blocks, statement: Statement) -> Correction:
     """Only some frames clip, and so show their white; and only in some does anything move."""
-    free = {"white_level", "coded_by"} - {*brief.keep, *brief.known}
-    if "white_level" in free and isinstance(found.white_level, np.ndarray):
+    if statement.may_change("white_level") and isinstance(found.white_level, np.ndarray):
         own = white_by_field(blocks)
         lower = own < found.white_level * (1 - _SAME_WHITE)
         found = replace(found, white_level=np.where(lower, own, found.white_level))
-    elif "white_level" in free and (white := lower_white(blocks)):
+    elif statement.may_change("white_level") and (white := lower_white(blocks)):
         found = replace(found, white_level=white)
-    may_move = "coded_by" in free and blocks.capture.coded_by != "time" and not found.by_gain
-    if may_move and found.is_explained and (motion := motion_in(blocks)):
-        return replace(
-            found, coded_by="time", doubts=found.doubts + [FLICKER] * (motion == "flicker")
-        )
+    is_timed = blocks.capture.coded_by == "time"
+    if not is_timed and statement.may_change("coded_by") and not found.by_gain:
+        is_timed = has_motion(blocks)
+        found = replace(found, coded_by="time") if is_timed else found
+    if is_timed and FLICKER not in found.diagnostics and has_flicker(blocks):
+        return replace(found, diagnostics=(*found.diagnostics, FLICKER))
     return found

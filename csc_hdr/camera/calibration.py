@@ -1,13 +1,19 @@
 """What is known of one camera."""
 
+import math
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
+from csc_hdr.camera.masks import LARGEST_TILE, is_tile, tile_of
 from csc_hdr.camera.response import Response
+from csc_hdr.tensors import repeat_to
+
+_MOST_DEAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -15,11 +21,12 @@ class Calibration:
     """A measured camera. Levels are fractions of full scale, after undoing the response.
 
     Flat fields say nothing of the `psf` and the `sensor_range`, which are then None. A level
-    is a tensor where it differs between rows or colours, as in dual ISO.
+    is a tensor where it differs between rows or colours, as in dual ISO. A mask or a level that
+    repeats is held as its tile, so that it serves frames of any size.
     """
 
-    transmissivity: Tensor  # (C, H, W), vignetting included; zero at dead pixels
-    dead: Tensor  # (C, H, W), boolean
+    transmissivity: Tensor  # (C, H, W) with vignetting, and zero at dead pixels; or a tile
+    dead: Tensor  # (C, H, W), boolean, in the size of the frame that was measured
     black_level: Tensor | float
     shot_noise: Tensor | float
     read_noise: Tensor | float
@@ -37,22 +44,57 @@ class Calibration:
         capture = capture[0].detach().cpu()
         levels = (getattr(capture, field) for field in LEVELS.values())
         black, shot, read, white = (
-            level.max().item() if level.min() == level.max() else level[0].float()
+            level.max().item() if level.min() == level.max() else _tile_or_whole(level[0].float())
             for level in levels
         )
         mask, (lo, hi) = capture.mask[0].float(), capture.sensor_range[0].tolist()
         settings = (capture.response, capture.bits, capture.bayer, white, capture.psf[0].float())
-        return cls(mask, mask == 0, black, shot, read, *settings, (lo, hi), capture.coded_by)
+        return cls(
+            _tile_if_any(mask), mask == 0, black, shot, read, *settings, (lo, hi), capture.coded_by
+        )
 
     def camera(self, **overrides: Any) -> CodedCamera:
         """The camera itself. Its `interpret` turns a frame into a capture."""
-        return CodedCamera(**self.arguments() | overrides)
+        return CodedCamera(**self.arguments(tiled=True) | overrides)
 
-    def arguments(self) -> dict[str, Any]:
-        """As `CodedCamera` and `read_capture` take them."""
+    def arguments(self, *, tiled: bool = False) -> dict[str, Any]:
+        """As `CodedCamera` and `read_capture` take them.
+
+        They have the size of the frame that was measured, unless `tiled` lets a tile stay one.
+        """
         known = {name: value for name, value in vars(self).items() if name != "dead"}
         known = {
             name: value for name, value in known.items() if value is not None or name == "bayer"
         }
-        known["mask"] = known.pop("transmissivity")
+        mask, size = known.pop("transmissivity"), self.dead.shape[-2:]
+        whole = repeat_to(mask, *size)
+        known["mask"] = (
+            mask if tiled and not (self.dead & (whole > 0)).any() else whole * ~self.dead
+        )
+        for name in () if tiled else LEVELS:
+            if isinstance(level := known[name], Tensor) and level.ndim > 1:
+                sides = zip(size, level.shape[-2:], strict=True)
+                known[name] = repeat_to(level, *(a if period > 1 else 1 for a, period in sides))
         return known if self.sensor_range else known | {"dynamic_range": 1e9}  # black is no light
+
+
+def _tile_or_whole(level: Tensor) -> Tensor:
+    return tile.clone() if is_tile(tile := tile_of(level)) else level
+
+
+def _tile_if_any(mask: Tensor) -> Tensor:
+    """The tile of a (C, H, W) mask that repeats but for its dead pixels; or else the mask."""
+    corner = mask[:, : 4 * LARGEST_TILE, : 4 * LARGEST_TILE]
+    periods = (range(1, min(LARGEST_TILE, side // 2) + 1) for side in corner.shape[1:])
+    for rows, columns in sorted(product(*periods), key=math.prod):
+        cells = corner.unfold(1, rows, rows).unfold(2, columns, columns)
+        tile = cells.amax((1, 2))
+        if all(_repeats(tile, part) for part in (corner, mask)):
+            return tile
+    return mask
+
+
+def _repeats(tile: Tensor, mask: Tensor) -> bool:
+    """Zeros in the mask are dead pixels only while they are few; in a binary mask, they are it."""
+    other = repeat_to(tile, *mask.shape[1:]) != mask
+    return bool(other.count_nonzero() <= _MOST_DEAD * mask.numel() and not mask[other].any())

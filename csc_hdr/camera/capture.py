@@ -10,7 +10,7 @@ from torch import Tensor
 from csc_hdr.camera.data_parallel import teach_data_parallel
 from csc_hdr.camera.interop import TENSORS, register
 from csc_hdr.camera.masks import fit_mask
-from csc_hdr.camera.mosaic import at_sites, check_bayer, shift_pattern
+from csc_hdr.camera.mosaic import at_sites, check_bayer, mosaic, shift_pattern
 from csc_hdr.camera.optics import check_psf_channels, one_if_all_equal
 from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing
@@ -90,6 +90,11 @@ class Capture:
         return batch, 3 if self.bayer else channels, height, width
 
     @property
+    def half_code(self) -> float:
+        """Half a step of the converter, with full scale as 1."""
+        return 0.5 / (2**self.bits - 1)
+
+    @property
     def requires_grad(self) -> bool:
         return any(getattr(self, name).requires_grad for name in TENSORS)
 
@@ -139,6 +144,13 @@ class Capture:
     def at_samples(self, level: Tensor) -> Tensor:
         """A level that broadcasts against the scene, as one value for each sample of `image`."""
         return at_sites(level, self.bayer, *self.shape[2:]).expand(self.shape)
+
+    def expected_image(self, light: Tensor) -> Tensor:
+        """The `image` that blurred radiance of `scene_shape` would give, but for noise."""
+        lo, hi = self.sensor_range.T[..., None, None, None]
+        exposure = self.mask * (mosaic(light, self.bayer) if self.bayer else light)
+        reading = (exposure - lo) / (hi - lo) + self.at_samples(self.black)
+        return self.response.encode(reading.minimum(self.at_samples(self.white)).clamp_min(0))
 
     def _move(self, function: Callable[[Tensor], Tensor]) -> "Capture":
         """A PSF that a batch repeats stays one in memory, where a GPU's solver can see that."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.masks import Mask, check_transmissivity, fit_mask
+from csc_hdr.camera.masks import Mask, check_transmissivity, fit_mask, is_tile
 from csc_hdr.camera.metering import METERINGS, Sensor, Survey, meter, meter_highlights
 from csc_hdr.camera.mosaic import at_sites, check_bayer, mosaic
 from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, as_psf, blur, normalise_psf
@@ -18,7 +18,7 @@ from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing, mean_over, shares_of, shortest_share
 from csc_hdr.errors import InputError, check_version
 from csc_hdr.lazy import OnDemand
-from csc_hdr.tensors import as_real_tensor, check_image, finite_range, has_values
+from csc_hdr.tensors import as_real_tensor, check_image, finite_range, has_values, repeat_to
 
 _STATE_VERSION = 2
 _PLAIN_SETTINGS = ("bits", "bayer", "dynamic_range", "metering")
@@ -41,7 +41,8 @@ class CodedCamera(nn.Module):
     holds every argument. The noise and the levels may be tensors that broadcast against the scene.
 
     Args:
-        mask: a `Mask`, the name of one, or a (H, W) or (C, H, W) tensor or parameter.
+        mask: a `Mask`, the name of one, or a (H, W) or (C, H, W) tensor or parameter. One of up
+            to 16×16 is a tile, and repeats.
         psf: a Gaussian's σ in pixels, a (h, w) or (3, h, w) tensor or parameter, or None.
         response: `linear`, `srgb`, `gamma:G` or a `Response`.
         bits: 8 to 16; or None, not to quantise.
@@ -50,7 +51,8 @@ class CodedCamera(nn.Module):
         metering: `paper` clips the fewest values; `highlights` expects the least visible error.
         shot_noise: variance of a full pixel, with full scale as 1: 1 / (full-well electrons).
         read_noise: standard deviation, with full scale as 1.
-        black_level: what an unlit pixel reads, with full scale as 1.
+        black_level: what an unlit pixel reads, with full scale as 1. Half a code under zero is a
+            converter that truncates, with no pedestal.
         white_level: where the sensor clips, with full scale as 1.
         bayer: `RGGB`, `BGGR`, `GRBG` or `GBRG` for a mosaic; with `quad-` before it, each colour
             covers 2×2 pixels.
@@ -254,6 +256,9 @@ class CodedCamera(nn.Module):
         if not isinstance(level, Tensor):
             return image.new_full((1, 1, 1, 1), level)
         level = level[(None,) * (4 - level.ndim)].to(image)
+        if is_tile(level):
+            sides = zip(image.shape[2:], level.shape[2:], strict=False)
+            level = repeat_to(level, *(side if period > 1 else 1 for side, period in sides))
         shape = (image.shape[0], 3 if self.bayer else image.shape[1], *image.shape[2:])
         if level.ndim > 4 or any(a not in (1, b) for a, b in zip(level.shape, shape, strict=True)):
             raise InputError(f"a {name} of shape {tuple(level.shape)} does not fit {shape}")
@@ -346,7 +351,11 @@ def _check_levels(*levels: Tensor | float) -> None:
     black, white, shot, read = (torch.as_tensor(level, device="cpu").detach() for level in levels)
     if not all(map(has_values, (black, white, shot, read))):
         return
-    if not all(level.min() >= 0 and level.max() < 1 for level in (shot, read, black)):
+    levels = (shot, read, black + 1 / 255)
+    if (
+        not all(level.min() >= 0 for level in levels)
+        or max(shot.max(), read.max(), black.max()) >= 1
+    ):
         raise InputError("noise and black levels are fractions of full scale, from 0 to 1")
     if not black.max() < white.min() <= white.max() <= 1:
         raise InputError(

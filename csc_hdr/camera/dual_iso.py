@@ -14,6 +14,7 @@ from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError
 from csc_hdr.tensors import repeat_to
 
+_SITES_DIFFER_BY = 1.2  # at most
 Pair = tuple[float, float]
 Levels = float | tuple[float, ...]
 
@@ -131,11 +132,15 @@ def is_high_iso(rows: np.ndarray, phase: int) -> np.ndarray:
 
 
 def row_pair_phase(mask: Tensor) -> int | None:
-    """That of a (H, W) mask or period that has two levels in pairs of rows. Zeros do not count."""
+    """That of a (H, W) mask or tile that has two exposures in pairs of rows.
+
+    Zeros do not count, nor do small differences between the sites of one exposure.
+    """
     rows = mask[:8].amax(1)
-    even = ((mask[:8] == rows[:, None]) | (mask[:8] == 0)).all()
-    for phase in range(4) if even and len(rows) >= 4 and rows.max() > rows.min() else ():
-        high = torch.from_numpy(is_high_iso(np.arange(len(rows)), phase))
-        if torch.equal(rows, torch.where(high, rows.max(), rows.min())):
+    high = rows > (rows.max() * rows.min()).sqrt()
+    typical = torch.where(high, rows.max(), rows[~high].max())
+    even = ((mask[:8] * _SITES_DIFFER_BY > typical[:, None]) | (mask[:8] == 0)).all()
+    for phase in range(4) if even and len(rows) >= 4 else ():
+        if high.equal(torch.from_numpy(is_high_iso(np.arange(len(rows)), phase))):
             return phase
     return None

@@ -1,5 +1,6 @@
 """Exposure masks Ω (§4.1): seeded families, periodic patterns and the user's own."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ _LEVEL_AT_SITE = {
     "fixed": ((0, 1), (2, 3)),
     "zigzag": ((1, 0, 1, 1), (0, 0, 1, 0), (1, 1, 1, 0), (1, 0, 0, 0)),
 }
+LARGEST_TILE = 16  # pixels each way; a mask tensor up to this size repeats
 _WORD = 2**32 - 1
 _STRIP_PIXELS = 2**16  # hashed at once on a CPU, so that they stay in its cache
 
@@ -130,15 +132,41 @@ def check_transmissivity(mask: Tensor) -> None:
             raise InputError("a mask must be finite, non-negative and not all zero")
 
 
+def is_tile(planes: Tensor) -> bool:
+    return planes.ndim >= 2 and max(planes.shape[-2:]) <= LARGEST_TILE
+
+
+def has_a_size(mask: Mask | Tensor) -> bool:
+    """Whether it fits images of only one size."""
+    return isinstance(mask, Tensor) and not is_tile(mask)
+
+
+def tile_of(planes: Tensor) -> Tensor:
+    """Each of the last two axes cut to its period, if that is at most `LARGEST_TILE`."""
+    for axis in (-2, -1):
+        lines = planes.movedim(axis, 0)
+        for period in range(1, min(LARGEST_TILE, len(lines) // 2) + 1):
+            if lines[period].equal(lines[0]) and lines[period:].equal(lines[:-period]):
+                planes = lines[:period].movedim(0, axis)
+                break
+    return planes
+
+
 def fit_mask(mask: Tensor, image_shape: Sequence[int]) -> Tensor:
-    """A (H, W), (C, H, W) or (B, C, H, W) mask as four axes that broadcast against the image."""
+    """A (H, W), (C, H, W) or (B, C, H, W) mask as four axes that broadcast against the image.
+
+    A tile repeats from the first pixel on.
+    """
     batch, channels, height, width = image_shape
     if not 2 <= mask.ndim <= 4:
         raise InputError(f"a mask has 2 to 4 axes, not shape {tuple(mask.shape)}")
     mask = mask[(None,) * (4 - mask.ndim)]
+    if is_tile(mask) and mask.numel():
+        mask = repeat_to(mask, height, width)
     if mask.shape[-2:] != (height, width):
         raise InputError(
-            f"the mask is {mask.shape[-1]}×{mask.shape[-2]} but the image is {width}×{height}"
+            f"the mask is {mask.shape[-1]}×{mask.shape[-2]} but the image is {width}×{height}; "
+            f"only a tile of up to {LARGEST_TILE}×{LARGEST_TILE} repeats"
         )
     if (mask.shape[0] != 1 and mask.shape[0] != batch) or mask.shape[1] not in (1, channels):
         raise InputError(
@@ -146,3 +174,20 @@ def fit_mask(mask: Tensor, image_shape: Sequence[int]) -> Tensor:
             f"{batch} image(s) with {channels}"
         )
     return mask
+
+
+def recipe_of(tile: Tensor) -> Mask | None:
+    """The `Mask` that repeats this (h, w) tile, if there is one."""
+    side = math.lcm(*tile.shape, 4)
+    for block in (2, 1):
+        cells = repeat_to(tile, side, side)[::block, ::block]
+        kinds = {
+            "interleaved": cells[: ceil_div(len(tile), block), 0],
+            "fixed": cells[:2, :2].flatten(),
+            "zigzag": cells[0, :2].flip(0),
+        }
+        for kind, levels in kinds.items():
+            mask = Mask(kind, tuple(levels.tolist()), block)
+            if mask.render(2 * side, 2 * side).equal(repeat_to(tile, 2 * side, 2 * side)):
+                return mask
+    return None

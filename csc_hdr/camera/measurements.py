@@ -109,7 +109,7 @@ def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:
 
 def is_saturated(capture: Capture) -> Tensor:
     """In the shape of `image`, also for a mosaic whose colours clip at different levels."""
-    ceiling = capture.response.encode(capture.white.detach()) - 0.5 / (2**capture.bits - 1)
+    ceiling = capture.response.encode(capture.white.detach()) - capture.half_code
     return capture.image.detach() > at_sites(ceiling, capture.bayer, *capture.shape[2:])
 
 
@@ -137,7 +137,7 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
         exposure=exposure.expand(capture.shape),
         present=present.expand(capture.shape),
         saturated=is_saturated(capture) & present,
-        dark=(codes < 0.5 / (2**capture.bits - 1)) & present,
+        dark=(codes < capture.half_code) & present,
         psf=capture.psf,
         bayer=capture.bayer,
         coded_by=capture.coded_by,

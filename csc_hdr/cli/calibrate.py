@@ -9,47 +9,43 @@ from torch import Tensor
 from csc_hdr.calibration.flat_field import calibrate
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.masks import Mask
-from csc_hdr.cli.sources import Place, dump_of, is_raw, suffixes_for
+from csc_hdr.cli.sources import dump_of
 from csc_hdr.errors import InputError, blame
 from csc_hdr.io.calibrations import write_calibration
 from csc_hdr.io.camera_texts import parse_response
-from csc_hdr.io.captures import CaptureFiles
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import check_output
 from csc_hdr.io.windows import Selection
-from csc_hdr.raw.frames import read_raw_frame
-from csc_hdr.raw.sensors import RawSensor
-from csc_hdr.raw.shots import NominalShot
+from csc_hdr.raw.reader import CaptureReader, Place
 
 
 def run(args: Namespace) -> None:
-    files = CaptureFiles(dump_of(args), Selection(args.crop and tuple(args.crop)))
-    flats, darks = (
-        find_files(given, suffixes_for(files.dump)) for given in (args.flats, args.darks)
-    )
-    check_output(args.output, [*flats, *darks, args.response])
     stated = {
         "mask": Mask("interleaved", (1,)),
         "bits": args.bits,
         "bayer": args.bayer,
         "response": args.response and parse_response(args.response),
     }
-    stated = {name: value for name, value in stated.items() if value}
+    reader = CaptureReader(
+        {name: value for name, value in stated.items() if value},
+        dump=dump_of(args),
+        selection=Selection(args.crop and tuple(args.crop)),
+    )
+    flats, darks = (find_files(given, reader.suffixes) for given in (args.flats, args.darks))
+    check_output(args.output, [*flats, *darks, args.response])
 
     def places(paths: list[Path]) -> Iterator[Place]:
         for path in paths:
-            count = 1 if is_raw(path, files.dump) else files.count_frames(path)
+            count = reader.count_frames(path)
             yield from ((path, index if count > 1 else None) for index in range(count))
 
     def read(path: Path, index: int | None) -> Capture:
-        if not is_raw(path, files.dump):
-            return files.open(path, index, stated).capture
         with blame(path):
-            return NominalShot.of(read_raw_frame(path), RawSensor(stated), files.selection).capture
+            return reader.as_stated((path, index)).capture
 
     # The last flat is the brightest, and so shows the bit depth and the padding best.
     sample = read(*list(places(flats))[-1])
-    stated["bits"], white = sample.bits, float(sample.white.min())
+    reader.camera["bits"], white = sample.bits, float(sample.white.min())
 
     def frames(paths: list[Path]) -> Iterator[Tensor]:
         for path, index in places(paths):

@@ -8,10 +8,13 @@ from csc_hdr.io.camera_texts import parse_mask, parse_psf, parse_response
 
 
 def camera_arguments(args: Namespace) -> dict[str, Any]:
-    """Only what the user stated, so that it can override a calibration."""
+    """Those of `--calibration`, and over them what the other flags state."""
+    measured = read_calibration(args.calibration).arguments(tiled=True) if args.calibration else {}
+    return measured | stated_arguments(args)
+
+
+def stated_arguments(args: Namespace) -> dict[str, Any]:
     stated: dict[str, Any] = {}
-    if args.calibration:
-        stated = read_calibration(args.calibration).arguments()
     if args.mask or args.mask_block or args.mask_seed is not None:
         stated["mask"] = parse_mask(args.mask or "four-exposure", args.mask_block, args.mask_seed)
     if args.psf:

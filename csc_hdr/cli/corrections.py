@@ -1,33 +1,48 @@
 """Saying what self-calibration changed, as flags where there are any."""
 
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 
 from csc_hdr.calibration.correction import Correction
-from csc_hdr.calibration.doubts import MOTION, Doubt
-from csc_hdr.calibration.exposure.periodic_masks import recipe_of
+from csc_hdr.calibration.diagnostics import MOTION, Diagnostic
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.masks import Mask, recipe_of
+from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.evaluation.result_check import ResultCheck
 from csc_hdr.io.camera_texts import mask_flags
-
-_REMEDIES = {
-    "calibration": "check --mask, --black-level and --response, or give a --calibration",
-    "mask": "check --mask, or try --mask auto",
-    "mask_or_black": "check --mask, or try --mask auto, and give --black-level",
-    "mask_or_response": "check --mask and --response",
-    "black_level": "give --black-level",
-    "response": "give the camera's own table with --response",
-    "inverse_response": "a table of the exposure at each value is given as --response inverse:FILE",
-    "bayer": "give one of those with --bayer",
-    "coded_by": "give --coded-by time",
-}
+from csc_hdr.raw.reader import CaptureReader, Shot
 
 
-def advice(doubt: Doubt) -> str:
-    return f"{doubt.finding}; {_REMEDIES[doubt.remedy]}" if doubt.remedy else doubt.finding
+def findings_of(shot: Shot, reader: CaptureReader) -> dict[str, str]:
+    """Lines to print, each under a key that frames with the same finding share."""
+    found, lines = shot.correction, {}
+    if change := describe(found, shot.capture, reader.camera.get("mask", Mask())):
+        lines[change.split(";")[0]] = f"self-calibration: {change}"
+    if shot.sensor and (found.by_gain or reader.sensor.dual_iso):
+        lines[str(shot.sensor.ratio)] = f"dual ISO: {dual_iso_flags(shot.sensor)}"
+    return lines
+
+
+def warn_of(name: str, diagnostics: Iterable[Diagnostic], strict: bool = False) -> None:
+    for diagnostic in diagnostics:
+        message = f"{name}: {diagnostic.worded(for_the_command=True)}"
+        if strict:
+            raise InputError(message)
+        warnings.warn(message, InputWarning, stacklevel=1)
+
+
+def faults_of(shot: Shot, check: ResultCheck) -> list[Diagnostic]:
+    """A result that fails names its calibration's first fault as the cause, if there is one."""
+    if check.diagnostic is None or not shot.causes:
+        return [*filter(None, [check.diagnostic]), *shot.diagnostics]
+    symptom, cause = check.diagnostic.finding.split(";")[0], shot.causes[0]
+    others = (one for one in shot.diagnostics if one != cause)
+    return [cause._replace(finding=f"{cause.finding} ({symptom})"), *others]
 
 
 def describe(found: Correction, corrected: Capture, stated_mask: object) -> str:
@@ -37,6 +52,9 @@ def describe(found: Correction, corrected: Capture, stated_mask: object) -> str:
     if found.coded_by:
         flags.append(f"--coded-by {found.coded_by}")
         remarks.append(MOTION.finding)
+    if found.site_gains is not None:
+        spread = float(found.site_gains.max() / found.site_gains.min()) - 1
+        remarks.append(f"sites of one exposure differ by up to {spread:.1%}")
     remarks += [f"banding of {('rows', 'columns')[axis - 2]}" for axis in found.banded]
     for name, places in (("focus", found.focus), ("stuck", found.stuck)):
         if places is not None:
@@ -57,7 +75,8 @@ def _levels(found: Correction, corrected: Capture) -> list[str]:
     if found.white_level:
         flags.append(f"--white-level {found.white_level:.5g}")
     if found.noise is not None:
-        flags.append("--noise {:.3g} {:.3g}".format(*found.noise))
+        noise = (float(level.mean()) for level in (corrected.shot_noise, corrected.read_noise))
+        flags.append("--noise {:.3g} {:.3g}".format(*noise))
     if found.psf is not None:
         flags.append(f"--psf gaussian:{found.psf:g}" if found.psf else "--psf none")
     return flags
@@ -68,13 +87,13 @@ def _mask(found: Correction, stated: object) -> tuple[list[str], list[str]]:
         return found.mask.true_levels(levels) if found.mask else levels
 
     flags, remarks = [], []
-    if found.cell is not None:
-        cell = refined(found.cell)
-        if recipe := recipe_of(cell):
+    if found.tile is not None:
+        tile = refined(found.tile)
+        if recipe := recipe_of(tile):
             flags.append(mask_flags(recipe))
         else:
-            rows = (",".join(f"{level:.5g}" for level in row) for row in cell.tolist())
-            remarks.append(f"the mask repeats {' / '.join(rows)}")
+            rows = (",".join(f"{level:.5g}" for level in row) for row in tile.tolist())
+            remarks.append(f"the mask repeats {' / '.join(rows)}{_shifted_name(tile)}")
     elif found.mask and found.mask.log_gains.any():
         if isinstance(stated, Mask) and stated.levels:
             levels = tuple(refined(torch.tensor(stated.levels)).tolist())
@@ -93,6 +112,14 @@ def _mask(found: Correction, stated: object) -> tuple[list[str], list[str]]:
                 f", and its turn and scale move the corners by {np.hypot(turn, scale):.2f}"
             )
     return flags, remarks
+
+
+def _shifted_name(tile: torch.Tensor) -> str:
+    for rows, columns in np.ndindex(*tile.shape):
+        if recipe := recipe_of(tile.roll((-rows, -columns), (0, 1))):
+            name = mask_flags(recipe).removeprefix("--mask ")
+            return f", which is {name} from row {rows} and column {columns} on"
+    return ""
 
 
 def dual_iso_flags(sensor: DualISO) -> str:

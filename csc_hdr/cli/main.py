@@ -70,6 +70,11 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         choices=("exr", "hdr", "pfm", "tif", "npy", "dng", "jpg"),
         help="of the files in an output folder",
     )
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="fail a frame, and write nothing for it, if its result or its calibration is in doubt",
+    )
     parser.add_argument("--half", action="store_true", help="write 16-bit floats to an EXR")
     parser.add_argument(
         "--preview",
@@ -79,7 +84,9 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         help="also write a tone-mapped picture, by default beside the output",
     )
     parser.add_argument(
-        "--method", choices=METHODS, help="default unrolled, or admm with --filters or --iterations"
+        "--method",
+        choices=METHODS,
+        help="default unrolled, or log-admm with --filters or --iterations",
     )
     options.add_solver_options(parser)
     parser.add_argument(

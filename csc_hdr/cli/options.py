@@ -51,8 +51,9 @@ def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") 
     group = parser.add_argument_group("camera")
     group.add_argument(
         "--mask",
-        help="a file, or KIND[:LEVELS]: four-exposure (default), binary, gaussian, uniform, "
-        "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8, dual-iso:… or none"
+        help="a file, which repeats if it is at most 16×16, or KIND[:LEVELS]: "
+        "four-exposure (default), binary, gaussian, uniform, "
+        "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8, dual-iso:…, zigzag:1,1/16 or none"
         + "; auto finds a periodic one"
         * read,
     )
@@ -147,7 +148,7 @@ def add_hardware_options(parser: argparse.ArgumentParser, accelerator: bool = Tr
 
 
 def add_run_options(
-    parser: argparse.ArgumentParser, name: str, steps: int, validate_every: int
+    parser: argparse.ArgumentParser, name: str, steps: int | None, validate_every: int | None
 ) -> None:
     parser.add_argument(
         "--val",
@@ -166,14 +167,18 @@ def add_run_options(
         "-o", "--output", type=Path, metavar="FILE", help=f"the weights (default RUN_DIR/{name}.pt)"
     )
     parser.add_argument(
-        "--steps", type=positive_int, default=steps, metavar="N", help="default %(default)s"
+        "--steps",
+        type=positive_int,
+        default=steps,
+        metavar="N",
+        help=f"default {steps or 'by the objective'}",
     )
     parser.add_argument(
         "--validate-every",
         type=positive_int,
         default=validate_every,
         metavar="N",
-        help="also saves (default %(default)s)",
+        help=f"also saves (default {validate_every or 'by the objective'})",
     )
     parser.add_argument("--resume", action="store_true", help="go on from RUN_DIR/resume.ckpt")
     parser.add_argument("--seed", type=int, default=0)
@@ -186,9 +191,11 @@ def add_run_options(
 
 def add_solver_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--filters", type=Path, metavar="FILE", help="a filter bank for admm and paper"
+        "--filters", type=Path, metavar="FILE", help="a filter bank for log-admm, admm and paper"
     )
-    parser.add_argument("--iterations", type=positive_int, metavar="N", help="for admm and paper")
+    parser.add_argument(
+        "--iterations", type=positive_int, metavar="N", help="for log-admm, admm and paper"
+    )
     add_model_options(parser)
 
 

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from csc_hdr import display
 from csc_hdr.cli.cameras import camera_files
-from csc_hdr.cli.sources import CaptureSource
+from csc_hdr.cli.corrections import warn_of
+from csc_hdr.cli.sources import reader_of
 from csc_hdr.display.maps import stop_limits
 from csc_hdr.errors import InputError, blame
 from csc_hdr.io.files import check_output
@@ -17,10 +18,10 @@ def run(args: Namespace) -> None:
     format_of(args.output, DISPLAY_FORMATS)
     check_output(args.output, [args.input, args.reference, *camera_files(args)])
     if args.view == "clipping":
-        source = CaptureSource(args)
-        place = (args.input, 0 if source.count_frames(args.input) > 1 else None)
-        capture, finishing = source.open(place)
-        picture = finishing.development.picture(display.clipping_map(capture), colour=False)
+        reader = reader_of(args)
+        shot = reader.open((args.input, 0 if reader.count_frames(args.input) > 1 else None))
+        warn_of(shot.name, shot.diagnostics)
+        picture = shot.development.picture(display.clipping_map(shot.capture), colour=False)
     elif args.view == "ultra-hdr":
         with blame(args.input):
             image = read_image(args.input, layer=args.layer)

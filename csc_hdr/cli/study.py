@@ -28,6 +28,7 @@ STUDIES = {
     "subjects": "Try self-calibration on a right calibration, with unusual subjects.",
     "training_sets": "Learn filters from two training sets, and compare their results (§5).",
     "usable_range": "Measure the stops and the resolution of sensors with and without coding.",
+    "wrong_statements": "Try wrong flags and wrong files, and count the harm that goes unsaid.",
 }
 # The defaults of those that let the user choose.
 _METHODS = {

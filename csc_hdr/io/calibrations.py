@@ -11,7 +11,7 @@ from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, check_version
 from csc_hdr.io.files import PathLike, reading, writing
 
-_VERSION = 3
+_VERSION = 4
 _SINCE_VERSION_2 = {"white_level": 1.0, "psf": None, "sensor_range": None}
 _SINCE_VERSION_3 = {"coded_by": "attenuation"}  # and levels that vary over the image
 
@@ -28,6 +28,16 @@ def write_calibration(path: PathLike, calibration: Calibration) -> None:
     }
     version = 2 if _SINCE_VERSION_2.keys() & {*planes, *fields} else 1
     if _SINCE_VERSION_3.keys() & fields.keys() or LEVELS.keys() & planes.keys():
+        version = 3
+    # Version 4 adds tiles, and a black level under zero.
+    size = calibration.dead.shape[-2:]
+    tiles = [planes[name] for name in ("transmissivity", *LEVELS) if name in planes]
+    if any(a not in (1, b) for t in tiles for a, b in zip(t.shape[::-1], size[::-1], strict=False)):
+        version = _VERSION
+    if (
+        calibration.transmissivity.shape[-2:] != size
+        or torch.as_tensor(calibration.black_level).min() < 0
+    ):
         version = _VERSION
     header = json.dumps({"version": version, **fields, "response": vars(calibration.response)})
     with writing(path) as temporary, temporary.open("wb") as file:

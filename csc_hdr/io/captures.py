@@ -33,7 +33,7 @@ from csc_hdr.io.images import (
     to_pixels,
     to_tensor,
 )
-from csc_hdr.io.windows import Selection
+from csc_hdr.io.windows import Selection, Window
 
 _VERSION = 3
 _LEVELS_OF_VERSION_1 = ("black", "shot_noise", "read_noise")
@@ -44,6 +44,7 @@ class CaptureFile:
     capture: Capture
     orientation: int  # to apply to the reconstruction; the capture keeps the sensor's layout
     has_calibration: bool
+    window: Window
 
 
 def write_capture(
@@ -162,7 +163,7 @@ class CaptureFiles:
                 image = image[:, :1]
             camera = CodedCamera(**options | window.placed(options))
             capture = self.selection.without_bad_pixels(camera.interpret(window.padded(image)))
-        return CaptureFile(window.of(capture), raster.orientation, bool(raster.calibration))
+        return CaptureFile(window.of(capture), raster.orientation, bool(raster.calibration), window)
 
     def _dump_in(self, path: PathLike) -> tuple[Dump, int] | None:
         if self.dump is None or Path(path).suffix.lower() in READ_FORMATS:

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS
+from csc_hdr.camera.masks import is_tile
 from csc_hdr.camera.mosaic import shift_pattern
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.arrays import read_bad_pixels
 from csc_hdr.io.files import PathLike
+from csc_hdr.tensors import repeat_to
 
 _SIDES = ("top", "bottom", "left", "right")
 _PICTURE_LINES = 16  # longer than any mask's period
@@ -30,6 +32,7 @@ class Window(NamedTuple):
     height: int
     width: int
     whole: tuple[int, ...]  # the file's height and width
+    is_calibrated: bool = False  # whether a calibration was measured on this window alone
 
     @property
     def slices(self) -> tuple[slice, slice]:
@@ -37,17 +40,23 @@ class Window(NamedTuple):
 
     def placed(self, camera: Mapping[str, Any]) -> dict[str, Any]:
         """The arguments to replace, if the camera was calibrated on this window alone."""
-        mask = camera.get("mask")
-        if self[2:4] == self.whole or not isinstance(mask, Tensor) or mask.shape[-2:] != self[2:4]:
+        mask, size = camera.get("mask"), self[2:4]
+        if size == self.whole or not isinstance(mask, Tensor):
             return {}
-        placed: dict[str, Any] = {"mask": self.padded(mask)}
+        if mask.shape[-2:] != size and not (self.is_calibrated and is_tile(mask)):
+            return {}
+        placed: dict[str, Any] = {"mask": self._moved(mask, "constant")}
         for name in LEVELS.keys() & camera.keys():
-            if isinstance(level := camera[name], Tensor):
-                planes = level.expand(*level.shape[:-2], *self[2:4]).reshape(-1, *self[2:4])
-                placed[name] = self.padded(planes, "replicate")
+            if isinstance(level := camera[name], Tensor) and level.ndim > 1:
+                placed[name] = self._moved(level, "replicate")
         if bayer := camera.get("bayer"):
             placed["bayer"] = shift_pattern(bayer, -self.top, -self.left)
         return placed
+
+    def _moved(self, planes: Tensor, mode: str) -> Tensor:
+        if is_tile(planes):
+            return planes.roll((self.top, self.left), (-2, -1))
+        return self.padded(repeat_to(planes, *self[2:4]).reshape(-1, *self[2:4]), mode)
 
     def padded(self, planes: Tensor, mode: str = "constant") -> Tensor:
         """From this window's size to the file's."""
@@ -68,6 +77,7 @@ class Selection:
 
     crop: tuple[int, int, int, int] | None = None  # left, top, width and height
     bad_pixels: Tensor | np.ndarray | PathLike | None = None
+    calibrated_size: tuple[int, ...] | None = None  # of the frame that a calibration measured
 
     def window(self, pixels: np.ndarray, path: PathLike, may_be_padded: bool = True) -> Window:
         """Of (H, W, …) pixels."""
@@ -80,7 +90,7 @@ class Selection:
                     f"a crop of {width}×{height} at {left}, {top} does not lie inside "
                     f"{whole[1]}×{whole[0]} pixels"
                 )
-            return Window(top, left, height, width, whole)
+            return Window(top, left, height, width, whole, (height, width) == self.calibrated_size)
         top, bottom, left, right = margins = _padding(pixels) if may_be_padded else (0, 0, 0, 0)
         if any(margins):
             lines = [
@@ -90,9 +100,13 @@ class Selection:
             ]
             message = f"{path}: constant padding is left out: {', '.join(lines)}; see --crop"
             warnings.warn(message, InputWarning, stacklevel=4)
-        return Window(top, left, whole[0] - top - bottom, whole[1] - left - right, whole)
+        size = (whole[0] - top - bottom, whole[1] - left - right)
+        return Window(top, left, *size, whole, size == self.calibrated_size)
 
-    def without_bad_pixels(self, capture: Capture) -> Capture:
+    def without_bad_pixels(self, capture: Capture, marked: np.ndarray | None = None) -> Capture:
+        """`marked` flags more, which the file itself lists."""
+        if marked is not None:
+            capture = replace(capture, mask=capture.mask * torch.from_numpy(~marked))
         if self.bad_pixels is None:
             return capture
         listed, (height, width) = self._listed, capture.shape[2:]

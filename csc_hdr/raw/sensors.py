@@ -1,6 +1,6 @@
 """A raw frame as a capture: first as its file and the user describe it, and then as it is."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.estimator import Brief
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.exposure.mask_model import knots_of
-from csc_hdr.calibration.exposure.periodic_masks import NoPattern, TooLittleShown, find_cell
+from csc_hdr.calibration.exposure.tiles import NoPattern, TooLittleShown, likely_tiles
+from csc_hdr.calibration.sensor.white_level import safe_ceiling
+from csc_hdr.calibration.statement import Statement
+from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.dual_iso import DualISO, row_pair_phase
@@ -36,21 +38,19 @@ class RawSensor:
 
     camera: Mapping[str, Any] = field(default_factory=dict)
     dual_iso: Mapping[str, Any] = field(default_factory=dict)
-    keep: Collection[str] = ()
     last_phase: int | None = None
 
     def __post_init__(self) -> None:
         if self.dual_iso and "mask" in self.camera:
             raise InputError("give either a mask or the levels of dual ISO, not both")
 
-    def nominal(self, mosaic: Mosaic) -> tuple[Capture, Brief]:
+    def nominal(self, mosaic: Mosaic) -> tuple[Capture, Statement]:
         """The capture before self-calibration, and what that is to find."""
         capture, known = _as_the_file_says(mosaic, dict(self.camera)), {"psf", "response"}
-        brief = Brief(frozenset(self.keep), raw=True, has_border=mosaic.border is not None)
+        statement = Statement(raw=True, has_border=mosaic.border is not None)
         if not self.dual_iso:
-            return capture, replace(
-                brief, known=frozenset(known), find_mask="mask" not in self.camera
-            )
+            unknown = frozenset({"mask"} - {*self.camera})
+            return capture, replace(statement, known=frozenset(known), unknown=unknown)
         sensor = replace(DualISO.of(capture, *self._rough_rows(capture)), **self.dual_iso)
         known |= {part for part, names in _PARTS_OF_DUAL_ISO.items() if names <= {*self.dual_iso}}
         stated = sensor.capture(mosaic.counts, mosaic.white, mosaic.bayer)
@@ -58,18 +58,19 @@ class RawSensor:
         top = stated.mask[..., :1].max()
         capture = replace(stated, image=image, psf=capture.psf, coded_by=capture.coded_by)
         capture.mask = (unexpanded(stated.mask) / top).expand(capture.shape)
-        return capture, replace(brief, known=frozenset(known), rough_levels="mask" not in known)
+        unknown = frozenset(() if "mask" in known else {"levels"})
+        return capture, replace(statement, known=frozenset(known), unknown=unknown)
 
     def finished(self, capture: Capture) -> tuple[Capture, DualISO | None]:
         """With 1 at the file's white in the least exposed pixels; and its dual ISO, if any."""
         mask = unexpanded(capture.mask)
         if "sensor_range" not in self.camera:
-            mask = mask / _lowest_level(mask)
+            mask = mask / _level_near(mask, 0)
             capture = replace(capture, mask=mask.expand(capture.shape))
         phase = self.dual_iso.get("phase", row_pair_phase(capture.mask[0, 0]))
         if phase is None or colour_period(capture.bayer) != 2 or capture.coded_by == "time":
             return capture, None
-        ratio = float(mask[..., :8, :].max()) / _lowest_level(mask)
+        ratio = _level_near(mask, -1) / _level_near(mask, 0)
         sensor = replace(DualISO.of(capture, phase, ratio), **self.dual_iso)
         for name in {"shot_noise", "read_noise"} & {*self.dual_iso}:
             setattr(capture, name, sensor.by_row(name, capture.shape[2]) / (2**capture.bits - 1))
@@ -80,15 +81,17 @@ class RawSensor:
             return self.dual_iso["phase"], 8.0
         try:
             with advice_for_raw_files():
-                cell = find_cell(Blocks.of(capture, 160))
-                if (phase := row_pair_phase(cell)) is None:
+                tiles = likely_tiles(blocks := Blocks.of(capture, 160), safe_ceiling(blocks))
+                rows = [(p, t) for t in tiles if (p := row_pair_phase(t)) is not None]
+                if not rows:
                     raise NoPattern
+                phase, tile = rows[0]
         except TooLittleShown:
             if self.last_phase is None:
                 raise
             return self.last_phase, 8.0
         self.last_phase = phase
-        return phase, float(1 / cell.min())
+        return phase, float(1 / tile.min())
 
 
 @contextmanager
@@ -111,12 +114,14 @@ def ceiling_of(capture: Capture) -> tuple[float, ...]:
     white = capture.white[0, :, min(row, capture.white.shape[2] - 1)].amax(1).expand(3)
     lo, hi = capture.sensor_range[0].tolist()
     signal = white - capture.black[0, :, min(row, capture.black.shape[2] - 1)].mean()
-    return tuple(((lo + (hi - lo) * signal) / _lowest_level(mask)).tolist())
+    return tuple(((lo + (hi - lo) * signal) / _level_near(mask, 0)).tolist())
 
 
-def _lowest_level(mask: Tensor) -> float:
+def _level_near(mask: Tensor, end: int) -> float:
+    """The lowest exposure (0) or the highest (−1), as the mean of its sites in the middle rows."""
     middle = mask.shape[2] // 2
-    return float(knots_of(mask[..., max(0, middle - 32) : middle + 32, :].numpy())[0])
+    levels = knots_of(mask[..., max(0, middle - 32) : middle + 32, :].numpy())
+    return float(levels[np.abs(np.log(levels / levels[end])) < np.log(DISTINCT_EXPOSURES)].mean())
 
 
 def _as_the_file_says(mosaic: Mosaic, stated: dict[str, Any]) -> Capture:

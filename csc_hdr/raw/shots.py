@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.doubts import NO_BLACK
-from csc_hdr.calibration.estimator import Brief
-from csc_hdr.calibration.self_calibration import stated_parts
-from csc_hdr.calibration.sequences import SharedCorrections
 from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.errors import InputError, InputWarning, blame
+from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.calibrations import read_calibration
 from csc_hdr.io.camera_texts import parse_mask
 from csc_hdr.io.files import PathLike, check_output
 from csc_hdr.io.raw_tags import RawTags
 from csc_hdr.io.windows import Selection
 from csc_hdr.raw.development import Development
-from csc_hdr.raw.frames import RawFrame, read_raw_frame
 from csc_hdr.raw.linear_dng import write_linear_dng
-from csc_hdr.raw.sensors import RawSensor, advice_for_raw_files, ceiling_of
-from csc_hdr.tensors import check_image, plainly_on_cpu
+from csc_hdr.raw.reader import CaptureReader
+from csc_hdr.tensors import check_image
 
 _CAMERA = {"mask", "psf", "bayer", "response", "bits", "sensor_range", "coded_by"}
 _CAMERA |= {"black_level", "white_level"}
@@ -68,36 +63,6 @@ class RawShot:
         return radiance.detach().to(torch.float32, copy=True)
 
 
-@dataclass(frozen=True)
-class NominalShot:
-    """A raw frame before self-calibration."""
-
-    capture: Capture
-    brief: Brief
-    sensor: RawSensor
-    development: Development
-    tags: RawTags
-    source: Path
-
-    @classmethod
-    def of(cls, frame: RawFrame, sensor: RawSensor, selection: Selection) -> "NominalShot":
-        mosaic, development = frame.mosaic, frame.development
-        window = selection.window(mosaic.counts, frame.source)
-        own = replace(sensor, camera={**sensor.camera, **window.placed(sensor.camera)})
-        capture, brief = own.nominal(mosaic)
-        sensor.last_phase = own.last_phase
-        if (bad := development.opcodes.bad_pixels) is not None:
-            capture = replace(capture, mask=capture.mask * torch.from_numpy(~bad))
-        capture = window.of(selection.without_bad_pixels(capture))
-        development = development.from_window(window.top, window.left, capture.shape[2:])
-        return cls(capture, brief, sensor, development, frame.tags, frame.source)
-
-    def finished(self, corrected: Capture) -> RawShot:
-        capture, sensor = self.sensor.finished(corrected)
-        development = replace(self.development, ceiling=ceiling_of(capture))
-        return RawShot(capture, sensor, development, self.tags, self.source)
-
-
 def read_raw(
     path: PathLike,
     *,
@@ -122,20 +87,12 @@ def read_raw(
     if unknown := sorted(sensor.keys() - DualISO.__dataclass_fields__.keys()):
         raise InputError(f"a raw file's sensor has no {unknown[0]!r}")
     if isinstance(mask := camera.get("mask"), (str, os.PathLike)):
-        del camera["mask"]
-        camera |= {} if str(mask).lower() == "auto" else {"mask": parse_mask(str(mask))}
-    keep = stated_parts(camera)
-    if calibration is not None:
-        known = (
-            calibration if isinstance(calibration, Calibration) else read_calibration(calibration)
-        )
-        camera = known.arguments() | camera
-    frame = read_raw_frame(path)
-    with blame(path), advice_for_raw_files(), plainly_on_cpu():
-        shot = NominalShot.of(frame, RawSensor(camera, sensor, keep), Selection(crop, bad_pixels))
-        if calibration is not None:
-            return shot.finished(shot.capture)
-        capture, found, doubts = SharedCorrections().correct(shot.capture, shot.brief)
-        for doubt in doubts + [NO_BLACK] * found.lacks_black:
-            warnings.warn(f"{path}: {doubt}", InputWarning, stacklevel=2)
-        return shot.finished(capture)
+        camera["mask"] = "auto" if str(mask).lower() == "auto" else parse_mask(str(mask))
+    if calibration is not None and not isinstance(calibration, Calibration):
+        calibration = read_calibration(calibration)
+    selection = Selection(crop, bad_pixels)
+    reader = CaptureReader(camera, calibration=calibration, dual_iso=sensor, selection=selection)
+    shot = reader.open((Path(path), None), raw=True)
+    for diagnostic in shot.diagnostics:
+        warnings.warn(f"{path}: {diagnostic}", InputWarning, stacklevel=2)
+    return RawShot(shot.capture, shot.sensor, shot.development, shot.tags, Path(path))

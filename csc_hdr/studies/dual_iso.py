@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from csc_hdr.calibration.sequences import SharedCorrections
+from csc_hdr.calibration.sequences import Calibrator
 from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import bar_chart
 from csc_hdr.metrics.scores import pu21_psnr
@@ -25,7 +25,7 @@ def run(study: Study) -> tuple[Rows, Tensor]:
         counts = shoot(truth)
         unknown, told = RawSensor(), SENSOR.capture(counts, WHITE, "RGGB")
         nominal = unknown.nominal(Mosaic(counts, np.full((2, 2), BLACK), WHITE, "RGGB"))
-        blind, found = unknown.finished(SharedCorrections().correct(*nominal).capture)
+        blind, found = unknown.finished(Calibrator().calibrate(*nominal).capture)
         assert found is not None
         rows.append(
             {

@@ -11,7 +11,7 @@ from skimage import data as photographs
 
 from csc_hdr import CodedCamera, InputError, InputWarning, Mask, Response, self_calibrate
 from csc_hdr.baselines import Interpolation
-from csc_hdr.calibration.evidence.agreement import holds_all_over
+from csc_hdr.calibration.evidence.held_out import clearly_lower
 from csc_hdr.camera.timing import pan
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.studies.drawn_subjects import draw
@@ -34,11 +34,10 @@ def quietly(capture, **options):
 
 
 def test_a_region_cannot_outvote_the_rest():
-    region, rng = np.arange(16).repeat(100), np.random.default_rng(0)
-    chance = rng.uniform(-1, 1, 1600)
-    assert holds_all_over(chance + 0.15, region)
-    assert not holds_all_over(np.where(region < 5, 1, chance), region)
-    assert not holds_all_over(np.where(region < 12, 1, -1.0), region)
+    block, stated = np.arange(32), np.random.default_rng(0).uniform(0.5, 2, 32)
+    assert clearly_lower(0.85 * stated, stated)
+    assert not clearly_lower(np.where(block < 8, 0.1, 1) * stated, stated)
+    assert not clearly_lower(np.where(block < 24, 0.1, 10) * stated, stated)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.triplets import FARTHEST, Triplets
+from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import is_saturated
 
@@ -34,10 +35,12 @@ def is_banded(capture: Capture, axis: int) -> bool:
     echo = max(abs(np.mean(unit[lag:] * unit[:-lag])) for lag in range(1, len(unit) // 3))
     blocks, dim = lines.blocks, lines.dim_steps
     mask, present = blocks.mask, blocks.mask[blocks.mask > 0]
-    if blocks.unclipped[(mask > 0) & (mask < 1.4 * present.min())].mean() < 0.5:
+    if blocks.unclipped[(mask > 0) & (mask < DISTINCT_EXPOSURES * present.min())].mean() < 0.5:
         return False  # the few that rise above the lowest code are no fair sample
     if present.max() > 2 * present.min():
-        no_light = dim > 4 * _shared_steps(blocks, mask > present.max() / 1.4, axis)[0]
+        no_light = (
+            dim > 4 * _shared_steps(blocks, mask > present.max() / DISTINCT_EXPOSURES, axis)[0]
+        )
     else:
         no_light = size > 0.1 * np.median(blocks.reading - blocks.zero)
     return bool(no_light and echo < 0.6 and np.mean(unit**4) < 7)
@@ -109,7 +112,9 @@ class _Lines:
         self.precision = 1 / (variance + self.difference**2 / 16)
         self.dark_noise = float(np.sqrt(np.quantile(noise * mask**2, 0.1))) if len(level) else 1.0
         least = blocks.mask[blocks.mask > 0].min(initial=np.inf)
-        self.dim_steps, self.likeness = _shared_steps(blocks, blocks.mask < 1.4 * least, axis)
+        self.dim_steps, self.likeness = _shared_steps(
+            blocks, blocks.mask < DISTINCT_EXPOSURES * least, axis
+        )
         usual = least * np.sqrt(self.dim_steps / 2) if self.dim_steps > 0 else 0
         self.usual = np.clip(usual, 0.05 * self.dark_noise, _MOST_SHARE * self.dark_noise)
 

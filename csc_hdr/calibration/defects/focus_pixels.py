@@ -13,7 +13,7 @@ from csc_hdr.camera.mosaic import colour_period
 _WINDOW, _LONGEST_PERIOD, _LEAST_REPEATS = 384, 64, 12
 _LEAST_EXCESS, _MOST_SHARE = 0.06, 0.1
 _NARROWEST_BAND = 0.12  # of the width
-_STRIP_ROWS = 256
+_STRIP_ROWS, _LEAST_SNR, _MOST_SPREAD = 256, 4, 0.15
 
 
 def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
@@ -25,7 +25,7 @@ def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
     window = (slice(top, top + _WINDOW), slice(left, left + _WINDOW))
     excess = torch.stack([_excess(frame.crop(*window)) for frame in frames])
     # Up to twice the reach of its neighbours, any texture echoes in the excess.
-    period = _period(excess.nan_to_num(0), 2 * colour_period(first.bayer) + 1)
+    period = _period(excess.nan_to_num(0).mul(4).tanh() ** 3, 2 * colour_period(first.bayer) + 1)
     usual = _lattice(excess, period)
     if usual is None:
         return None
@@ -34,15 +34,23 @@ def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
 
 
 def _excess(capture: Capture) -> Tensor:
-    """(H, W): the log of each sample over its neighbours' median; NaN where noise would hide it."""
+    """(H, W): the log of each sample over its neighbours' median; NaN where that cannot be told."""
     samples, reach = measure(capture.detach().cpu()), colour_period(capture.bayer)
-    light = samples.value.masked_fill(~samples.unclipped, torch.nan)[0, 0]
-    padded, (height, width) = F.pad(light, (reach,) * 4, value=torch.nan), light.shape
-    corners = ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach))
-    around = torch.stack([padded[y : y + height, x : x + width] for y, x in corners], -1)
+    light, precision = samples.value[0, 0], (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0]
+    (height, width), corners = light.shape, ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach))
+    around, weight = (
+        torch.stack([padded[y : y + height, x : x + width] for y, x in corners], -1)
+        for padded in (F.pad(plane, (reach,) * 4) for plane in (light, precision))
+    )
+    # Judged by the most precise neighbours: a noisy one would count only when it reads high.
+    least = (_LEAST_SNR / ((around * weight).sum(-1) / weight.sum(-1)).clamp_min(1e-9)) ** 2
+    around = around.masked_fill(~(weight > least[..., None]), torch.nan)
     ground = (around.nanmedian(-1).values - (-around).nanmedian(-1).values) / 2
+    # In texture, the neighbours say too little of what a sample should read.
+    spread = (around - ground[..., None]).abs().nan_to_num(0).amax(-1)
+    is_even = (spread < _MOST_SPREAD * ground) & (around.isfinite().sum(-1) > 1)
     excess = (light / ground).clamp(0.4, 2.5).log()
-    return excess.masked_fill(samples.deviation[0, 0] > 0.25 * ground, torch.nan)
+    return excess.masked_fill(~(is_even & (precision > least)), torch.nan)
 
 
 def _period(excess: Tensor, shortest: int) -> tuple[int, int]:

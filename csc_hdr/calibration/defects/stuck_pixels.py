@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import is_saturated
 from csc_hdr.camera.mosaic import at_sites, colour_cell, colour_period
@@ -83,7 +84,7 @@ def _are_stars(capture: Capture, place: Tensor, real_lens: bool) -> bool:
         capture.at_samples(v)[at] for v in (capture.black, capture.white, capture.mask)
     )
     signal = (capture.response.decode(capture.image[at]) - black) / (white - black)
-    clear = mask > mask.max() / 1.5
+    clear = mask > mask.max() / DISTINCT_EXPOSURES
     covered, open_ = signal[~clear], signal[clear]
     if min(len(covered), len(open_)) >= _LEAST_CERTAIN:
         error = (covered.var() / len(covered) + open_.var() / len(open_)).sqrt()
@@ -113,7 +114,7 @@ def _read(capture: Capture, reach: int) -> _Strip:
         signal.mul_(gain),
         variance.sqrt_().mul_(gain),
         saturated[0],
-        image < 0.5 / (2**capture.bits - 1),
+        image < capture.half_code,
     )
     absent = (mask == 0).expand(image.shape)
     return _Strip(

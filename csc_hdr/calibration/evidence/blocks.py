@@ -89,7 +89,7 @@ class Blocks:
         image = capture.image.minimum(capture.response.encode(torch.tensor(min(ceiling, 1.0))))
         return self.with_(replace(capture, image=image, white=capture.white.clamp_max(ceiling)))
 
-    def __getitem__(self, which: slice) -> "Blocks":
+    def __getitem__(self, which: slice | np.ndarray) -> "Blocks":
         return Blocks(self.capture[which], self.origins[which], self.frame)
 
     @cached_property
@@ -97,6 +97,11 @@ class Blocks:
         """Each sample's row and column in the frame, to broadcast against the samples."""
         rows, columns = (self.origins[:, [a]] + np.arange(self.shape[2 + a]) for a in (0, 1))
         return rows[:, None, :, None], columns[:, None, None]
+
+    def tiled(self, tile: Tensor) -> Tensor:
+        """(N, 1, h, w): the values that a tile, repeated over the frame, has in the blocks."""
+        rows, columns = map(torch.from_numpy, self.places)
+        return tile[rows % tile.shape[0], columns % tile.shape[1]]
 
     def place_of(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row and column in the frame, of indices into the flattened samples."""
@@ -132,7 +137,7 @@ class Blocks:
     @cached_property
     def clipping(self) -> np.ndarray:
         """+1 where the light is at least what was read, −1 where it is at most that, or 0."""
-        dark = self.code <= 0.5 / (2**self.capture.bits - 1)
+        dark = self.code <= self.capture.half_code
         return is_saturated(self.capture).numpy().astype(np.int8) - dark
 
     @cached_property

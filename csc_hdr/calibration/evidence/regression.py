@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-LEAST_TRIPLETS = 300
+from csc_hdr.calibration.thresholds import LEAST_SAMPLES
 
 
 class Differences(NamedTuple):
@@ -80,7 +80,7 @@ class Regression:
     def evidence(self, values: np.ndarray, which: slice) -> float:
         """How many standard errors some parameters are from zero, beyond what chance gives."""
         values = values[which]
-        if self.count < LEAST_TRIPLETS or len(values) == 0:
+        if self.count < LEAST_SAMPLES or len(values) == 0:
             return 0.0
         covariance = self.covariance[which, which]
         distance = values @ np.linalg.lstsq(covariance, values, 1e-15)[0]

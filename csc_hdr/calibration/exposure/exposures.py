@@ -14,13 +14,13 @@ import numpy as np
 import torch
 
 from csc_hdr.calibration.evidence.blocks import Blocks
-from csc_hdr.calibration.evidence.regression import LEAST_TRIPLETS, Differences, Regression
+from csc_hdr.calibration.evidence.regression import Differences, Regression
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.exposure.mask_model import BLUR_SHAPES, MaskCorrection, hats, knots_of
 from csc_hdr.calibration.exposure.parameters import Exposures
 from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, blend
+from csc_hdr.calibration.thresholds import CLEAR, LEAST_SAMPLES
 
-CLEAR = 5.0  # standard errors
 _HEADROOM = 0.9
 _BEND_KNOTS = np.linspace(0, 1, 7)
 # For each group of parameters: how large it may plausibly be, and how well it can ever be known.
@@ -48,12 +48,12 @@ class ExposureFit:
 
         With a design and its rough placement, that is fitted too, and the blocks' mask is ignored.
         """
-        self.stated, self.ceiling, self.placed = blocks, ceiling, placed
+        self.placed = placed
         self.knots = knots_of(placed[0].pattern if placed else blocks.mask)
         self.start = Exposures(MaskCorrection(self.knots))
         if placed:
             self.start = Exposures(MaskCorrection(self.knots, placement=placed[1]))
-            blocks = self.blocks_under(self.start)
+            blocks = blocks_under(blocks, self.start, placed[0])
         self.blocks = blocks
         triplets = Triplets.random(blocks, min(8 * count, 2**19))
         usable = triplets.take(blocks.unclipped & (blocks.reading < ceiling))
@@ -86,21 +86,6 @@ class ExposureFit:
             (triplets.take(blocks.code) * min(2**capture.bits - 1, 1023)).round().astype(int)
         )
 
-    def blocks_under(self, found: Exposures) -> Blocks:
-        blocks, black = self.stated, self.stated.capture.black + found.black
-        if found.gap:
-            black = black + found.gap * (blocks.capture.mask >= self.knots[-1])
-        mask = found.mask.in_place(blocks.capture.mask)
-        if self.placed:
-            design = found.mask.true_design(self.placed[0])
-            channel = np.arange(len(design.pattern))[:, None, None]
-            mask = torch.from_numpy(design.placed(found.mask.placement, channel, *blocks.places))
-        return blocks.with_(replace(blocks.capture, mask=mask, black=black))
-
-    def judged(self, found: Exposures) -> Blocks:
-        """For `explains_better`."""
-        return self.blocks_under(found).up_to(self.ceiling)
-
     @cached_property
     def spill(self) -> np.ndarray:
         """(3, n, shapes): what each shape of blur would add to each sample's mask."""
@@ -123,7 +108,7 @@ class ExposureFit:
         """Fit the `free` groups, and keep those that the data clearly ask for."""
         stated = self.start
         groups = [name for name in _SCALES if name in {*free, *always}]
-        if len(self.triplets) < LEAST_TRIPLETS or not groups:
+        if len(self.triplets) < LEAST_SAMPLES or not groups:
             return stated
         if "black" in groups and (black := self._far_off_black()):
             stated = replace(stated, black=black)
@@ -154,7 +139,7 @@ class ExposureFit:
         """From a fit to fewer triplets."""
         groups = [name for name in _SCALES if name in found.changed]
         better = self._fit(found, groups, 4, local=True)
-        error = _level_error(self.system(better, groups))
+        error = _level_error(self.system(better, groups)) if "levels" in groups else np.inf
         return replace(better, changed=found.changed, level_error=error)
 
     def _far_off_black(self) -> float:
@@ -169,10 +154,10 @@ class ExposureFit:
 
     def black_error(self, found: Exposures, groups: Collection[str]) -> float:
         """The black level's standard error, were it fitted beside some groups."""
-        if len(self.triplets) < LEAST_TRIPLETS:
+        if len(self.triplets) < LEAST_SAMPLES:
             return np.inf
         system = self.system(found, ["black", *groups])
-        return float(np.sqrt(system.covariance[0, 0])) if system.count >= LEAST_TRIPLETS else np.inf
+        return float(np.sqrt(system.covariance[0, 0])) if system.count >= LEAST_SAMPLES else np.inf
 
     def follows_the_mask(self, found: Exposures | None = None) -> bool:
         """False if the mask's steps plainly do not appear in the readings.
@@ -185,11 +170,11 @@ class ExposureFit:
             (self.triplets.weight * np.log(values.clip(1e-9))).sum(0)[lit]
             for values in (signal, self.nominal)
         )
-        return len(seen) < LEAST_TRIPLETS or bool(seen @ expected > 0.3 * expected @ expected)
+        return len(seen) < LEAST_SAMPLES or bool(seen @ expected > 0.3 * expected @ expected)
 
     def first_look(self) -> tuple[float, float]:
         """From one step only: the evidence against the stated levels, and the misfit's size."""
-        if len(self.triplets) < LEAST_TRIPLETS:
+        if len(self.triplets) < LEAST_SAMPLES:
             return 0.0, 0.0
         system = self.system(self.start, ["levels", "black", "blur"], local=False)
         step = system.step()
@@ -299,8 +284,21 @@ class ExposureFit:
         return Regression(rows, parts, _SCALES)
 
 
+def blocks_under(blocks: Blocks, found: Exposures, design: Design | None = None) -> Blocks:
+    """Blocks with a nominal mask, under fitted exposures. A `design` replaces their mask."""
+    black = blocks.capture.black + found.black
+    if found.gap:
+        black = black + found.gap * (blocks.capture.mask >= found.mask.knots[-1])
+    mask = found.mask.in_place(blocks.capture.mask)
+    if design is not None:
+        design = found.mask.true_design(design)
+        channel = np.arange(len(design.pattern))[:, None, None]
+        mask = torch.from_numpy(design.placed(found.mask.placement, channel, *blocks.places))
+    return blocks.with_(replace(blocks.capture, mask=mask, black=black))
+
+
 def _level_error(system: Regression) -> float:
-    if system.count < LEAST_TRIPLETS:
+    if system.count < LEAST_SAMPLES:
         return np.inf
     return float(np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0)))
 

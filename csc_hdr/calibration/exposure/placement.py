@@ -11,9 +11,10 @@ from torch import Tensor
 
 from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
 from csc_hdr.calibration.evidence.triplets import Triplets
+from csc_hdr.camera.masks import tile_of
 
 FREEDOMS = ("down", "across", "turn", "scale")
-_LONGEST_PERIOD, _FARTHEST_SHIFT, _STEEPEST_TURN = 16, 4, 0.004
+_FARTHEST_SHIFT, _STEEPEST_TURN = 4, 0.004
 _PAIRS, _LEAST_PAIRS = 2500, 200
 
 
@@ -26,14 +27,7 @@ class Design:
 
     @classmethod
     def of(cls, mask: Tensor) -> "Design":
-        pattern = mask[0].detach().cpu().float().numpy()
-        for axis in (1, 2):
-            lines = pattern.swapaxes(0, axis)
-            for period in range(1, min(_LONGEST_PERIOD, len(lines) // 2) + 1):
-                if (lines[period] == lines[0]).all() and (lines[period:] == lines[:-period]).all():
-                    pattern = lines[:period].swapaxes(0, axis)
-                    break
-        return cls(pattern, tuple(mask.shape[2:]))
+        return cls(tile_of(mask[0].detach().cpu().float()).numpy(), tuple(mask.shape[2:]))
 
     def at(self, channel: np.ndarray | int, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         channels, height, width = self.pattern.shape

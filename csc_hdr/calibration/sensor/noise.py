@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.calibration.evidence.agreement import holds_all_over
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.calibration.evidence.triplets import Triplets
+from csc_hdr.calibration.thresholds import CLEAR
 
-_CLEAR = 6.0  # standard errors
 _TOLERANCE = 1.4  # a deviation that is off by less does no harm, and may be the estimate's fault
 
 
@@ -32,11 +31,19 @@ def fit_noise(
     return spectra.fit(scenes, certain, parts, start=plain, steps=80).noise.tolist()
 
 
-def contradicting_noise(spectra: PatchSpectra) -> tuple[float, float] | None:
-    """Shot noise and read noise, if they are clearly not the capture's own."""
+def contradicting_noise(spectra: PatchSpectra, has_border: bool) -> tuple[float, float] | None:
+    """Shot noise and read noise, if they are clearly not the capture's own.
+
+    A read noise that a border gave stays, and is NaN here: texture makes the picture a far worse
+    witness.
+    """
     if not spectra.usable:
         return None
-    shot, floor = fit_noise(spectra, [spectra.signal, torch.ones_like(spectra.signal)])
+    if has_border:
+        floor = spectra.take(spectra.blocks.at_samples(spectra.blocks.capture.read_noise)) ** 2
+        (shot,) = fit_noise(spectra, [spectra.signal], floor)
+    else:
+        shot, floor = fit_noise(spectra, [spectra.signal, torch.ones_like(spectra.signal)])  # type: ignore[assignment]
     stated, found = (
         spectra.rounding + noise
         for noise in (spectra.stated_noise(spectra.blocks), shot * spectra.signal + floor)
@@ -51,17 +58,16 @@ def contradicting_noise(spectra: PatchSpectra) -> tuple[float, float] | None:
     scenes = spectra.of_scenes(spectra.blocks.capture.psf)
     grain = [spectra.of_grain()]
     before, after = (spectra.fit(scenes, spectra.of_noise(v), grain, 20) for v in (stated, found))
-    if after.evidence_against(before) < _CLEAR:
+    if after.evidence_against(before) < CLEAR:
         return None
-    votes = (before.cost - after.cost).clamp(-2, 2).numpy()
-    region = spectra.blocks.region_of(spectra.index[:, 0].numpy())
-    everywhere = holds_all_over(votes, region, np.abs(votes))
-    return (shot, floor**0.5) if everywhere and _is_a_floor(spectra.blocks, shot, floor) else None
+    if not _is_a_floor(spectra.blocks, shot, read := float(torch.as_tensor(floor).mean()) ** 0.5):
+        return None
+    return shot, np.nan if has_border else read
 
 
-def _is_a_floor(blocks: Blocks, shot: float, floor: float) -> bool:
+def _is_a_floor(blocks: Blocks, shot: float, read: float) -> bool:
     """Noise leaves no direction quiet, as wood and cloth do. And somewhere it is all there is."""
-    shot_noise, read_noise = (torch.full((1, 1, 1, 1), level) for level in (shot, floor**0.5))
+    shot_noise, read_noise = (torch.full((1, 1, 1, 1), level) for level in (shot, read))
     noisy = blocks.with_(replace(blocks.capture, shot_noise=shot_noise, read_noise=read_noise))
     triplets = Triplets.random(noisy, 20000)
     triplets = triplets[triplets.take(noisy.unclipped).all(0)]
@@ -90,13 +96,23 @@ def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
     gain = blocks.mask / blocks.mask[blocks.mask > 0].min()
     read, is_high = blocks.at_samples(blocks.capture.read_noise), gain > 1.01
     high, stated = spectra.take(is_high), spectra.take(read) ** 2
-    terms = [spectra.signal * spectra.take(gain), high * 0 + 1, high]
-    shot, floor, extra = fit_noise(spectra, terms, stated)
+    terms = [spectra.signal * spectra.take(gain), *([] if has_border else [high * 0 + 1, high])]
+    shot, *more = fit_noise(spectra, terms, stated)
     measured = np.array([read[~is_high & (gain > 0)].max(), read[is_high].max(initial=0)]) ** 2
-    more = np.array([floor, floor + extra])
-    if has_border:  # texture makes the picture a far worse witness
-        more *= more > 3 * measured
-    return np.array([[shot, shot * gain.max()], np.sqrt(measured + more)])
+    read = np.full(2, np.nan) if has_border else np.sqrt(measured + np.cumsum(more))
+    return np.array([[shot, shot * gain.max()], read])
+
+
+def quietest_over_noise(blocks: Blocks) -> float:
+    """How much neighbours differ in the evenest blocks, over what the noise alone would give."""
+    triplets = Triplets.random(blocks, 20000)
+    triplets = triplets[triplets.take(blocks.unclipped).all(0)]
+    difference = (triplets.weight * triplets.take(blocks.light)).sum(0)
+    deviation = np.sqrt((triplets.weight**2 * triplets.take(blocks.light_variance)).sum(0))
+    block = triplets.index[0] // blocks.code[0].size
+    total, count = (np.bincount(block, part) for part in (np.abs(difference) / deviation, None))
+    sizes = (total / count.clip(1))[count > 30] / np.sqrt(2 / np.pi)
+    return float(np.quantile(sizes, 0.1)) if len(sizes) else np.inf
 
 
 def is_grainy(blocks: Blocks) -> bool:

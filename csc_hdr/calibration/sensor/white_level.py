@@ -8,10 +8,10 @@ import numpy as np
 
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.triplets import Triplets
+from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 
 _SAFE_SHARE = 0.75
 _MOST_SAMPLES, _LEAST_SAMPLES = 8000, 8
-_OVERDRIVEN = 1.2
 _LEAST_CODES = 64  # above black; a dark scene piles up on a few codes too
 _WIDEST_BELL, _MOST_STUCK = 0.04, 0.005
 _TAIL = 4.0  # deviations of the bell that lie between its middle and the white level
@@ -54,7 +54,7 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
             samples = np.append(order[: _MOST_SAMPLES // 2], rest)
     triplets = Triplets.around(blocks, samples.repeat(2), np.tile([0, 1], len(samples)))
     mask, reading, zero = (triplets.take(v) for v in (blocks.mask, blocks.reading, blocks.zero))
-    dimmer = (mask[1:] > 0) & (mask[1:] * _OVERDRIVEN < mask[0])
+    dimmer = (mask[1:] > 0) & (mask[1:] * DISTINCT_EXPOSURES < mask[0])
     dimmer &= (reading - zero)[1:] ** 2 > 100 * (triplets.take(blocks.light_variance) * mask**2)[1:]
     dimmer &= triplets.take(blocks.code)[1:] > 0
     keep = dimmer.any(0) & (reading[0] > zero[0])
@@ -66,15 +66,15 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
         return None
     top = np.sort(lit)[-max(_LEAST_SAMPLES // 2, len(lit) // 500)]
     near_top = reading > (1 - 5 * _WIDEST_BELL) * top
-    far_over = near_top & (drive > _OVERDRIVEN**2)
+    far_over = near_top & (drive > DISTINCT_EXPOSURES**2)
     pile = reading[
-        far_over if far_over.sum() > 4 * _LEAST_SAMPLES else near_top & (drive > _OVERDRIVEN)
+        far_over if far_over.sum() > 4 * _LEAST_SAMPLES else near_top & (drive > DISTINCT_EXPOSURES)
     ]
     if len(pile) < _LEAST_SAMPLES:
         return None
     middle, width = _bell(pile)
     inside = drive[(np.abs(reading - middle) <= 2 * width) & (drive > 0.3)]
-    over, under = np.mean(inside > _OVERDRIVEN), np.mean(inside < 1 / _OVERDRIVEN)
+    over, under = np.mean(inside > DISTINCT_EXPOSURES), np.mean(inside < 1 / DISTINCT_EXPOSURES)
     spread = np.diff(np.log(np.quantile(inside, [0.1, 0.9])))[0]
     above = 1.01 * middle + 6 * width
     if middle + 3 * width < 0.99:  # then no reading of the bell is at full scale
@@ -97,7 +97,7 @@ def lower_white(blocks: Blocks) -> float | None:
     if not found:
         return None
     # A pile at the stated white is no news.
-    if min(found) > float(blocks.capture.white.min()) - 0.5 / (2**blocks.capture.bits - 1):
+    if min(found) > float(blocks.capture.white.min()) - blocks.capture.half_code:
         return None
     samples = blocks.reading >= min(found)
     return min(found) if (samples & blocks.unclipped).sum() >= _LEAST_SAMPLES else None
@@ -113,16 +113,17 @@ def white_by_field(blocks: Blocks) -> np.ndarray:
         [field & (blocks.colour == colour) for colour in range(3)]
         for field in (~high & (blocks.mask > 0), high)
     ]
-    whites = np.ones((2, 3))
+    whites, bell = np.ones((2, 3)), 0.0
     for colour, among in enumerate(groups[1]):
         pile = clipped_readings(blocks, among) if high.any() else None
         whites[1, colour] = 1 if pile is None else under_the_pile(pile)
+        bell = bell if pile is None else max(bell, _bell(pile)[1])
     # No dimmer neighbour can speak for the low gain; but it clips only where the high one does.
     for row in (1, 0):
         for colour, among in enumerate(groups[row]):
             if whites[row, colour] == 1:
                 known = whites[1, colour] if whites[1, colour] < 1 else whites[1].min()
-                whites[row, colour] = _flat_top(blocks, among & in_an_area, beside[0], known)
+                whites[row, colour] = _flat_top(blocks, among & in_an_area, beside[0], known, bell)
     # A colour that hardly clips is taken to clip with the others, unless it reads higher.
     for row in (1, 0):
         likely = whites[row].min() if whites[row].min() < 1 else whites[1].min()
@@ -133,8 +134,14 @@ def white_by_field(blocks: Blocks) -> np.ndarray:
     return whites
 
 
-def _flat_top(blocks: Blocks, among: np.ndarray, beside: np.ndarray, known_white: float) -> float:
-    """Under a pile at the very top that shows no trace of a scene; 1 if there is none."""
+def _flat_top(
+    blocks: Blocks, among: np.ndarray, beside: np.ndarray, known_white: float, bell: float
+) -> float:
+    """Under a pile at the very top that shows no trace of a scene; 1 if there is none.
+
+    An even area piles up too, as widely as its noise. Clipping does so only as widely as the high
+    gain's `bell` shows.
+    """
     reading, beside = blocks.reading[among], beside[among]
     if len(reading) < _LEAST_SAMPLES:
         return 1.0
@@ -147,7 +154,7 @@ def _flat_top(blocks: Blocks, among: np.ndarray, beside: np.ndarray, known_white
     below = np.sum(np.abs(reading - (middle - 9 * width - 4 * step)) <= 3 * width + 3 * step)
     # A bell near a known white has a second test to pass, so it need not stand out as far.
     needed = below * (2 if width > 0 and known_white < 1 else 4)
-    if len(pile) < max(_LEAST_SAMPLES, needed) or width > _WIDEST_BELL * middle:
+    if len(pile) < max(_LEAST_SAMPLES, needed) or width > min(_WIDEST_BELL * middle, 2 * bell):
         return 1.0
     if width == 0:  # light would have noise; but a black frame of few bits may have none
         lit = middle > blocks.zero.mean() + 64 * step

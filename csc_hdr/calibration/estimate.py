@@ -1,0 +1,90 @@
+"""Self-calibration as far as it has got. Each step takes one of these, and gives a new one."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.calibration.correction import Correction
+from csc_hdr.calibration.diagnostics import Diagnostic
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.exposure.exposures import ExposureFit, blocks_under
+from csc_hdr.calibration.exposure.mask_model import MaskCorrection, knots_of
+from csc_hdr.calibration.exposure.parameters import Exposures
+from csc_hdr.calibration.exposure.placement import Design
+from csc_hdr.calibration.statement import Statement
+
+
+@dataclass(frozen=True)
+class Estimate:
+    stated: Blocks
+    mask: Tensor  # the stated one of a whole frame
+    statement: Statement
+    ceiling: float  # a code under which nothing clips, until the white level is known
+    found: Correction = field(default_factory=Correction)
+    exposures: Exposures | None = None
+    design: Design | None = None  # of a mask that lies elsewhere than stated
+
+    def with_(self, **found: Any) -> "Estimate":
+        return replace(self, found=replace(self.found, **found))
+
+    def with_exposures(self, exposures: Exposures) -> "Estimate":
+        moved = exposures.changed - {"black", "gap"} or exposures.mask.placement.any()
+        return replace(self, exposures=exposures).with_(
+            mask=exposures.mask if moved else None,
+            black_shift=exposures.black if "black" in exposures.changed else None,
+            black_gap=exposures.gap,
+        )
+
+    def with_exposures_as_stated(self, black: float = 0.0) -> "Estimate":
+        as_stated = Exposures(MaskCorrection(knots_of(self.nominal.mask)), black)
+        return self.with_exposures(as_stated)
+
+    @property
+    def fitted(self) -> Exposures:
+        return self.exposures or Exposures(MaskCorrection(knots_of(self.nominal.mask)))
+
+    def noting(self, diagnostic: Diagnostic) -> "Estimate":
+        return self.with_(diagnostics=(*self.found.diagnostics, diagnostic))
+
+    def looks_at(self, part: str) -> bool:
+        return part not in self.statement.known
+
+    @cached_property
+    def nominal(self) -> Blocks:
+        """Under all that was found, but for the exposures."""
+        capture = replace(self.stated.capture, bayer=self.found.bayer or self.stated.capture.bayer)
+        if self.found.tile is not None:
+            mask = self.stated.tiled(self.found.tile) * (capture.mask > 0)
+            capture = replace(capture, mask=mask)
+        levels = replace(self.found, black_shift=None, black_gap=0.0)
+        return self.stated.with_(levels.apply_levels(capture))
+
+    @cached_property
+    def corrected(self) -> Blocks:
+        """Under all that was found."""
+        if self.exposures is None:
+            return self.nominal
+        capture = blocks_under(self.nominal, self.exposures, self.design).capture
+        mask = capture.mask * (self.stated.capture.mask > 0)
+        if self.found.site_gains is not None:
+            mask = mask * self.stated.tiled(self.found.site_gains)
+        return self.stated.with_(replace(capture, mask=mask))
+
+    @property
+    def judged(self) -> Blocks:
+        """As a rival among others."""
+        return self.corrected.up_to(self.highest_reading)
+
+    @property
+    def highest_reading(self) -> float:
+        return float(self.nominal.capture.response.decode(torch.tensor(self.ceiling)))
+
+    def fit(self, triplets: int, placement: np.ndarray | None = None) -> ExposureFit:
+        if placement is None and self.exposures is not None:
+            placement = self.exposures.mask.placement
+        placed = None if self.design is None or placement is None else (self.design, placement)
+        return ExposureFit(self.nominal, triplets, self.highest_reading, placed)

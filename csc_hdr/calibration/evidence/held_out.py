@@ -1,0 +1,91 @@
+"""The judge between rival calibrations: which of them predicts hidden samples best.
+
+Some samples are hidden, the `fast` model reconstructs the rest, and the result is photographed
+again. That needs no truth, and every rival competes on the same samples.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.camera.kinds import kind_of
+from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
+from csc_hdr.camera.optics import as_psf
+from csc_hdr.methods.model_files import load_shipped_models
+from csc_hdr.methods.names import PRESETS
+from csc_hdr.methods.trained_model import TrainedModel
+
+_BLOCKS, _HIDDEN_SHARE, _RIM = 32, 0.1, 3
+_DARK = 0.004  # of full scale; below it, the square root would magnify noise
+_MARGIN = 0.03  # of a block's error, by which a rival must win there
+_FIRST_ROUND = 4  # of many rivals, each is first tried on one block in so many
+_LEAST_WINS, _WINS_TO_A_LOSS = 3, 4
+
+
+def held_out_errors(blocks: Blocks, among: np.ndarray | None = None, every: int = 1) -> np.ndarray:
+    """(32,): the mean error of hidden samples' codes in some blocks, the same for every rival.
+
+    `among` flags the only samples to hide. Then the capture's coding counts; otherwise it is taken
+    as still. The PSF never does, since samples are predicted from samples. With `every`, only a
+    part of those errors is worked out.
+    """
+    chosen = np.linspace(0, len(blocks.origins) - 1, _BLOCKS).round().astype(int)[::every]
+    capture = replace(blocks[chosen].capture, psf=as_psf(None))
+    draws = np.random.default_rng(0).random((_BLOCKS, 1, *capture.shape[2:]))[::every]
+    if among is None:
+        capture, hidden = replace(capture, coded_by="attenuation"), draws < _HIDDEN_SHARE
+    else:
+        hidden = (draws < 2 * _HIDDEN_SHARE) & among[chosen]
+    rest = replace(capture, mask=capture.mask * torch.from_numpy(~hidden))
+    peak = peak_exposure(capture).clamp_min(1e-9)
+    with torch.no_grad():
+        solved = _model(kind_of(rest))(measure(rest, peak), torch.float32).radiance
+    predicted = capture.expected_image(solved.clamp_min(0) * radiance_unit(capture, peak))
+    read = capture.image.minimum(capture.response.encode(capture.at_samples(capture.white)))
+    error = (_compressed(predicted) - _compressed(read)).abs().numpy()
+    counted = hidden & (blocks.mask[chosen] > 0)
+    inner = (..., slice(_RIM, -_RIM), slice(_RIM, -_RIM))
+    return (error * counted)[inner].sum((1, 2, 3)) / (counted[inner].sum((1, 2, 3)) + 1)
+
+
+def _compressed(codes: Tensor) -> Tensor:
+    return (codes + _DARK).sqrt()
+
+
+@cache
+def _model(kind: str) -> TrainedModel:
+    with torch.inference_mode(False):
+        return load_shipped_models({kind: PRESETS["fast"][kind]})[kind].float()
+
+
+def clearly_lower(
+    errors: np.ndarray, others: np.ndarray, margin: float = _MARGIN, share: float = 0.3
+) -> bool:
+    """Whether they are lower by a margin in a `share` of the blocks, and higher in few.
+
+    What belongs to the camera shows all over the frame; what a few blocks show is the scene's.
+    """
+    wins, losses = (np.sum(a < (1 - margin) * b) for a, b in ((errors, others), (others, errors)))
+    enough = wins >= max(_LEAST_WINS, share * np.count_nonzero(others))
+    return bool(enough and wins >= _WINS_TO_A_LOSS * losses)
+
+
+def predicts_better(rival: Blocks, stated: Blocks, margin: float = _MARGIN) -> bool:
+    return clearly_lower(held_out_errors(rival), held_out_errors(stated), margin)
+
+
+def best_rival(stated: Blocks, rivals: Iterable[Blocks], margin: float = _MARGIN) -> int | None:
+    """The index of the one that predicts clearly best, or None. Of equals, the first stays."""
+    best, least = None, None
+    for index, rival in enumerate(rivals):
+        least = held_out_errors(stated) if least is None else least
+        if held_out_errors(rival, every=_FIRST_ROUND).sum() > least[::_FIRST_ROUND].sum():
+            continue
+        if clearly_lower(errors := held_out_errors(rival), least, margin):
+            best, least = index, errors
+    return best

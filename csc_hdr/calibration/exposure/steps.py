@@ -1,0 +1,174 @@
+"""The steps that find the mask, its levels and its place, and the black level."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from csc_hdr.calibration.diagnostics import NO_BLACK, UNRELATED_MASK, Diagnostic
+from csc_hdr.calibration.estimate import Estimate
+from csc_hdr.calibration.evidence.held_out import best_rival, predicts_better
+from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, best_anchor, search
+from csc_hdr.calibration.exposure.site_gains import fit_site_gains
+from csc_hdr.calibration.exposure.tiles import NoPattern, TooLittleShown, likely_tiles
+from csc_hdr.calibration.sensor.noise import is_grainy
+from csc_hdr.camera.dual_iso import row_pair_phase
+from csc_hdr.camera.mosaic import colour_period
+
+ROUGH_TRIPLETS, _TRIPLETS, _MOST_TRIPLETS = 4000, 16000, 200000
+_FINE_ENOUGH, _MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.003, 0.1, 0.01
+_FAR_OFF = 0.3  # the log of a level's error, past which the mask is hardly the stated one
+SLIGHTLY = 0.005  # a margin for changes whose significance the regression has shown
+
+
+def find_tile(estimate: Estimate) -> Estimate:
+    """An unknown black level bends the levels, so tiles are sought again once one has given it."""
+    if "mask" not in estimate.statement.unknown:
+        return estimate
+    best = replace(estimate, exposures=None, design=None).with_(tile=torch.ones(1, 1), mask=None)
+    best = best.with_(black_shift=None, black_gap=0.0)
+    bare = blocks = best.nominal
+    for _ in range(1 + bare.lacks_black):
+        tiles = likely_tiles(blocks, best.highest_reading)
+        tiles = [tile for tile in tiles if tile.shape != best.found.tile.shape]  # type: ignore[union-attr]
+        rivals = [_with_tile(best, tile) for tile in tiles]
+        winner = best_rival(best.judged, (rival.judged for rival in rivals))
+        if winner is None:
+            break
+        best = rivals[winner]
+        blocks = bare.with_(replace(bare.capture, black=best.corrected.capture.black))
+    return best
+
+
+def _with_tile(estimate: Estimate, tile: torch.Tensor) -> Estimate:
+    estimate = replace(estimate, exposures=None).with_(tile=tile)
+    free = ["black"] * estimate.looks_at("black_level")
+    return estimate.with_exposures(estimate.fit(ROUGH_TRIPLETS).clear_changes(free, ["levels"]))
+
+
+def require_a_tile(estimate: Estimate) -> Estimate:
+    """A mask that is turned drifts out of step over the frame, but not within a block."""
+    if estimate.found.tile is None or estimate.found.tile.numel() > 1:
+        return estimate
+    anchor = best_anchor(estimate.stated)
+    with suppress(TooLittleShown):
+        near = likely_tiles(estimate.nominal[anchor : anchor + 1], estimate.highest_reading)
+        for tile in () if estimate.statement.raw else near[:1]:
+            placed = find_placement(estimate.with_(tile=tile).with_exposures_as_stated(), True)
+            if placed.design is not None and predicts_better(placed.judged, estimate.judged):
+                return placed
+    raise NoPattern
+
+
+def note_two_gains(estimate: Estimate) -> Estimate:
+    """In a raw file, pairs of rows have two gains, each with its own black, white and noise."""
+    capture, tile = estimate.nominal.capture, estimate.found.tile
+    is_bayer = colour_period(capture.bayer) == 2
+    if not (estimate.statement.raw and is_bayer and capture.coded_by != "time"):
+        return estimate.with_(by_gain=False)
+    phase = row_pair_phase(estimate.mask[0, 0] if tile is None else tile)
+    return estimate.with_(by_gain=phase is not None)
+
+
+def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimate:
+    """Levels, blur and black by regression. A change from what was stated must predict better."""
+    statement, by_gain = estimate.statement, estimate.found.by_gain
+    free, always = [], ["levels"] * statement.finds_levels
+    if estimate.looks_at("mask"):
+        shape = ["blur", *FREEDOMS] if estimate.design else ["blur", "skew"]
+        is_sharp = statement.raw or (estimate.found.tile is not None and not estimate.design)
+        free += ["levels", *([] if is_sharp else shape)]
+    if estimate.looks_at("black_level"):
+        free.append("gap" if by_gain else "black")
+        always += ["gap"] * (
+            by_gain and not (statement.has_border or statement.is_exact_but_for_the_mask)
+        )
+    fit = estimate.fit(triplets)
+    proposal = estimate.with_exposures(fit.clear_changes(free, always))
+    unstated = {*always, *["black"] * statement.finds_levels}
+    if proposal.fitted.changed <= unstated or estimate.design:
+        return proposal
+    least = estimate.with_exposures(fit.clear_changes([], always))
+    return proposal if predicts_better(proposal.judged, least.judged, SLIGHTLY) else least
+
+
+def refine_exposures(estimate: Estimate) -> Estimate:
+    """From more triplets; and from still more if that is not enough, as in a dim scene."""
+    estimate = fit_exposures(estimate, _TRIPLETS)
+    if not _FINE_ENOUGH < estimate.fitted.level_error < 1:
+        return estimate
+    return estimate.with_exposures(estimate.fit(_MOST_TRIPLETS).refined(estimate.fitted))
+
+
+def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
+    """A mask that is shifted, turned or scaled. It is sought only if the mask is in doubt."""
+    statement, plain, tile = estimate.statement, estimate.fitted, estimate.found.tile
+    if statement.raw or estimate.design or not estimate.looks_at("mask"):
+        return estimate
+    follows = estimate.fit(ROUGH_TRIPLETS).follows_the_mask(plain)
+    if not (surely or statement.finds_levels or plain.changed - {"black"} or not follows):
+        return estimate
+    if tile is not None and tile.numel() == 4 and 4 in tile.shape:
+        # Pairs of lines that lie a little off show as four levels.
+        tile = torch.where(tile > tile.median(), 1, tile.min())
+    frame = estimate.stated.frame
+    design = Design.of(estimate.mask) if tile is None else Design(tile[None].numpy(), frame)
+    blocks = estimate.nominal if plain.mask.flattens() else estimate.corrected
+    rough = search(blocks, design, best_anchor(blocks))
+    if np.abs(rough).sum() < 0.05:
+        return estimate
+    rival = replace(estimate, design=design).with_(tile=tile)
+    placed = rival.fit(ROUGH_TRIPLETS, rough).clear_changes(["levels", "black", "blur", *FREEDOMS])
+    if not placed.mask.placement.any() or placed.mask.flattens():
+        return estimate
+    rival = rival.with_exposures(placed)
+    if not (follows or placed.changed & {*FREEDOMS}):  # a whole shift is the simpler account
+        return estimate if predicts_better(estimate.judged, rival.judged) else rival
+    return rival if predicts_better(rival.judged, estimate.judged, SLIGHTLY) else estimate
+
+
+def check_the_mask_is_there(estimate: Estimate) -> Estimate:
+    """No later step runs on a capture that is better explained by no mask at all."""
+    exposures, masked = estimate.fitted, estimate.judged
+    if not exposures.mask.flattens():
+        bare = masked.with_(replace(masked.capture, mask=(masked.capture.mask > 0).float()))
+        follows = estimate.fit(ROUGH_TRIPLETS).follows_the_mask(exposures)
+        if follows or not predicts_better(bare, masked):
+            return estimate
+    if "mask" in estimate.statement.unknown:
+        raise NoPattern
+    cause = "mask_or_black" if estimate.stated.lacks_black else "mask"
+    estimate = estimate.with_(mask=None, black_shift=None, black_gap=0.0, is_explained=False)
+    return estimate.noting(UNRELATED_MASK._replace(cause=cause))
+
+
+def find_site_gains(estimate: Estimate) -> Estimate:
+    """Sites of one level that differ a little, as unequal greens do."""
+    if estimate.design or not estimate.looks_at("mask"):
+        return estimate
+    estimate, tile = estimate.with_(site_gains=None), estimate.found.tile
+    nominal = torch.from_numpy(Design.of(estimate.mask).pattern[0]) if tile is None else tile
+    gains = fit_site_gains(estimate.corrected, nominal)
+    rival = estimate.with_(site_gains=gains)
+    better = gains is not None and predicts_better(rival.judged, estimate.judged, SLIGHTLY)
+    return rival if better else estimate
+
+
+def check_levels_are_known(estimate: Estimate) -> Estimate:
+    statement, exposures = estimate.statement, estimate.fitted
+    if statement.finds_levels and exposures.level_error > _MOST_LEVEL_ERROR:
+        raise TooLittleShown(
+            "nearly all of one exposure is clipped or dark, so this picture "
+            "cannot give the mask's levels; give --mask with them, such as dual-iso:1,1/8"
+        )
+    if not statement.finds_levels and np.abs(exposures.mask.log_gains).max() > _FAR_OFF:
+        name = estimate.nominal.capture.response.name
+        finding = f"under the response {name}, the mask's levels are far from the stated ones"
+        return estimate.noting(Diagnostic(finding, "mask_or_response"))
+    lacks_black = "black_level" in statement.unknown and estimate.stated.lacks_black
+    if lacks_black and estimate.found.black_shift is None and len(exposures.mask.knots) > 1:
+        error = estimate.fit(_TRIPLETS).black_error(exposures, ["levels"] * statement.finds_levels)
+        if error > _MOST_BLACK_ERROR and is_grainy(estimate.stated):
+            return estimate.noting(NO_BLACK)
+    return estimate

@@ -1,0 +1,109 @@
+"""The steps that find the mosaic, the converter's rounding, the white level, noise and the PSF."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from csc_hdr.calibration.diagnostics import OTHER_MOSAIC
+from csc_hdr.calibration.estimate import Estimate
+from csc_hdr.calibration.evidence.held_out import best_rival, predicts_better
+from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
+from csc_hdr.calibration.exposure.steps import ROUGH_TRIPLETS, find_tile, fit_exposures, note_two_gains
+from csc_hdr.calibration.exposure.tiles import TooLittleShown, likely_tiles
+from csc_hdr.calibration.sensor.noise import contradicting_noise, noise_by_gain
+from csc_hdr.calibration.sensor.sharpness import narrower_psf
+from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
+from csc_hdr.camera.mosaic import colour_period, shift_pattern
+
+_PATCHES = 1000
+_ODD_SHIFTS = ((1, 0), (3, 0), (0, 1), (0, 3), (1, 1), (1, 3))  # into a group of quad colours
+_MOSAIC_MARGIN = 0.15  # a finer mosaic predicts a grey scene a little better than the true one
+
+
+def choose_mosaic(estimate: Estimate) -> Estimate:
+    """All else is estimated with the mosaic that fits, even if the result keeps the other."""
+    stated = estimate.stated.capture.bayer
+    if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
+        return estimate
+    rivals = []
+    for name in _other_mosaics(stated):
+        rival = estimate.with_(bayer=name)
+        if estimate.found.tile is not None and colour_period(name) != colour_period(stated):
+            # The tile has taken in the colours of a mosaic of another size.
+            with suppress(TooLittleShown):
+                for tile in likely_tiles(rival.corrected, rival.highest_reading)[-1:]:
+                    rival = rival.with_(tile=tile).with_exposures_as_stated(estimate.fitted.black)
+        rivals.append(rival)
+    best = best_rival(estimate.judged, (rival.judged for rival in rivals), _MOSAIC_MARGIN)
+    if best is None:
+        return estimate
+    winner, statement = rivals[best], estimate.statement
+    name = winner.found.bayer
+    winner = fit_exposures(note_two_gains(find_tile(winner)))
+    if statement.raw and name == f"quad-{stated}" and "bayer" not in statement.fixed:
+        return winner
+    return winner.noting(OTHER_MOSAIC._replace(mosaic=name))
+
+
+def _other_mosaics(stated: str | None) -> list[str]:
+    """One of each two that differ only in red and blue, which no picture can tell apart."""
+    order = "RGGB" if stated is None else stated.removeprefix("quad-")[:4]
+    names = [kind + name for kind in ("", "quad-") for name in (order, shift_pattern(order, 0, 1))]
+    if colour_period(stated) == 4:
+        names += [shift_pattern(f"quad-{order}", *at) for at in _ODD_SHIFTS]
+    return [name for name in names if name != stated]
+
+
+def choose_rounding(estimate: Estimate) -> Estimate:
+    """With no pedestal, code 0 of a converter that truncates means under 1, and not under ½."""
+    blocks, exposures = estimate.nominal, estimate.fitted
+    half_code = blocks.capture.half_code
+    at_zero = blocks.lacks_black and abs(exposures.black) < 2 * half_code
+    if not (at_zero and estimate.looks_at("black_level") and (blocks.code == 0).any()):
+        return estimate
+    fit, rest = estimate.fit(ROUGH_TRIPLETS), exposures.changed - {"black"}
+    rounds, truncates = (
+        fit.refined(replace(exposures, black=black, changed=rest)) for black in (0.0, -half_code)
+    )
+    truncates = replace(truncates, changed=rest | {"black"})
+    own, other = (truncates, rounds) if exposures.black < -half_code / 2 else (rounds, truncates)
+    own, other = (estimate.with_exposures(replace(e, level_error=exposures.level_error)) for e in (own, other))
+    return other if predicts_better(other.judged, own.judged) else own
+
+
+def find_white(estimate: Estimate) -> Estimate:
+    estimate = replace(estimate, ceiling=1.0)
+    if not estimate.looks_at("white_level"):
+        return estimate
+    if estimate.found.by_gain and estimate.statement.may_change("white_level"):
+        return fit_exposures(estimate.with_(white_level=white_by_field(estimate.corrected)))
+    return estimate.with_(white_level=lower_white(estimate.corrected))
+
+
+def find_noise(estimate: Estimate) -> Estimate:
+    if not estimate.looks_at("noise"):
+        return estimate
+    estimate, has_border = estimate.with_(noise=None), estimate.statement.has_border
+    spectra = PatchSpectra(estimate.corrected, _PATCHES)
+    if estimate.found.by_gain and estimate.statement.may_change("noise"):
+        estimate = estimate.with_(noise=noise_by_gain(spectra, has_border))
+    else:
+        estimate = estimate.with_(noise=contradicting_noise(spectra, has_border))
+    # Texture that is as fine as noise passes for it, and is then smoothed away.
+    for _ in range(0 if estimate.found.noise is None else 3):
+        shot, read = estimate.found.noise  # type: ignore[misc]
+        less = (shot / 4, read / 2)
+        quieter = estimate.with_(noise=np.array(less) if estimate.found.by_gain else less)
+        if not predicts_better(quieter.judged, estimate.judged):
+            break
+        estimate = quieter
+    return estimate
+
+
+def narrow_psf(estimate: Estimate) -> Estimate:
+    return (
+        estimate.with_(psf=narrower_psf(estimate.corrected))
+        if estimate.looks_at("psf")
+        else estimate
+    )

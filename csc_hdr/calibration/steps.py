@@ -1,0 +1,148 @@
+"""The one path from blocks of a capture to its correction. Each step is a pure function."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csc_hdr.calibration.correction import Correction
+from csc_hdr.calibration.diagnostics import FLICKER, MOTION, Diagnostic
+from csc_hdr.calibration.estimate import Estimate
+from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
+from csc_hdr.calibration.exposure import steps as exposure
+from csc_hdr.calibration.exposure.motion import calm_samples, has_flicker, has_motion
+from csc_hdr.calibration.sensor import responses
+from csc_hdr.calibration.sensor import steps as sensor
+from csc_hdr.calibration.sensor.white_level import safe_ceiling
+from csc_hdr.calibration.statement import Statement
+
+# The fields of a correction that each part governs.
+_FIELDS = {
+    "response": ("response",),
+    "mask": ("mask", "site_gains"),
+    "black_level": ("black_shift",),
+    "white_level": ("white_level",),
+    "noise": ("noise",),
+    "psf": ("psf",),
+    "coded_by": ("coded_by",),
+}
+_SWAY_THE_REST = {"response", "mask", "black_level"}
+
+
+def refine(estimate: Estimate) -> Estimate:
+    """Noise and exposures each need the other. In a dim scene, a rough black spoils the noise."""
+    rough = sensor.find_noise(estimate)
+    fine = exposure.find_site_gains(sensor.choose_rounding(exposure.refine_exposures(rough)))
+    moved = abs(fine.fitted.black - rough.fitted.black) + abs(fine.fitted.gap - rough.fitted.gap)
+    read_noise = float(fine.corrected.capture.read_noise.min())
+    is_stale = fine.found.noise is not None and moved > 0.1 * read_noise
+    return sensor.find_noise(fine) if is_stale or fine.found.site_gains is not None else fine
+
+
+def choose_coding(estimate: Estimate) -> Estimate:
+    """Two gains that a border shows cannot have seen different scenes."""
+    is_dual_iso = estimate.found.by_gain and estimate.statement.has_border
+    if is_dual_iso or not estimate.looks_at("coded_by"):
+        return estimate
+    if estimate.stated.capture.coded_by != "time":
+        if not has_motion(estimate.corrected):
+            return estimate
+        estimate = estimate.with_(coded_by="time")
+    return estimate.noting(FLICKER) if has_flicker(estimate.corrected) else estimate
+
+
+def refine_where_calm(estimate: Estimate) -> Estimate:
+    """Elsewhere, motion passes for noise and bends the levels."""
+    whole = estimate.stated
+    if estimate.nominal.capture.coded_by != "time" or whole.shape[2:] != (SIDE, SIDE):
+        return estimate
+    mask = whole.capture.mask * torch.from_numpy(calm_samples(estimate.corrected))
+    calm = replace(estimate, stated=whole.with_(replace(whole.capture, mask=mask)))
+    return replace(refine(calm), stated=whole)
+
+
+STEPS: tuple[Callable[[Estimate], Estimate], ...] = (
+    exposure.find_tile,
+    exposure.note_two_gains,
+    exposure.fit_exposures,
+    sensor.choose_mosaic,
+    exposure.require_a_tile,
+    exposure.find_placement,
+    responses.choose_response,
+    exposure.check_the_mask_is_there,
+    sensor.find_white,
+    refine,
+    exposure.check_levels_are_known,
+    choose_coding,
+    sensor.narrow_psf,
+    refine_where_calm,
+    responses.check_response,
+)
+
+
+def estimate_correction(blocks: Blocks, mask: Tensor, statement: Statement) -> Correction:
+    """All is estimated freely. What is fixed is then put back, with a diagnostic if it had moved.
+
+    `mask` is that of a whole frame.
+    """
+    estimate = _run(blocks, mask, statement)
+    found = estimate.found
+    contradicted = [
+        part
+        for part, fields in _FIELDS.items()
+        if part in statement.fixed and any(getattr(found, name) is not None for name in fields)
+    ]
+    diagnostics = found.diagnostics
+    if not statement.is_exact_but_for_the_mask:
+        diagnostics = (*(_against(part, estimate) for part in contradicted), *diagnostics)
+    elif contradicted and not any(one.mosaic for one in diagnostics):
+        diagnostics = (_against_all(contradicted[0], estimate),)  # it may have caused the others
+    if statement.is_exact:
+        return Correction(diagnostics=diagnostics[:1], is_overruled=bool(diagnostics))
+    if swaying := _SWAY_THE_REST.intersection(contradicted):
+        found = _run(blocks, mask, replace(statement, known=statement.known | swaying)).found
+    kept = {name: None for part in statement.fixed & _FIELDS.keys() for name in _FIELDS[part]}
+    if statement.is_exact_but_for_the_mask:
+        found = replace(found, black_gap=0.0)
+    if other_mosaic := any(one.mosaic for one in diagnostics):
+        kept["bayer"] = None
+    is_overruled = bool(swaying) or other_mosaic
+    return replace(found, **kept, diagnostics=diagnostics, is_overruled=is_overruled)  # type: ignore[arg-type]
+
+
+def _run(blocks: Blocks, mask: Tensor, statement: Statement) -> Estimate:
+    ceiling = float(blocks.capture.response.encode(torch.tensor(safe_ceiling(blocks))))
+    estimate = Estimate(blocks, mask, statement, ceiling)
+    for step in STEPS:
+        estimate = step(estimate) if estimate.found.is_explained else estimate
+    return estimate
+
+
+def _finding(part: str, estimate: Estimate) -> str:
+    capture = estimate.corrected.capture
+    shot, read = (float(level.max()) for level in (capture.shot_noise, capture.read_noise))
+    return {
+        "response": f"the response is {capture.response.name}",
+        "mask": "the mask's levels or its place are others",
+        "black_level": f"the black level is {float(capture.black.mean()):.4g}",
+        "white_level": f"the white level is {np.min(estimate.found.white_level or 1):.4g}",
+        "noise": f"the noise is {shot:.2g} {read:.2g}",
+        "psf": "the capture is sharper than its PSF allows",
+        "coded_by": MOTION.finding,
+    }[part]
+
+
+def _against(part: str, estimate: Estimate) -> Diagnostic:
+    name = {"psf": "PSF", "coded_by": "coding"}.get(part, part.replace("_", " "))
+    finding = f"the stated {name} is kept, but by the data {_finding(part, estimate)}"
+    return Diagnostic(finding, part if part in ("mask", "coded_by") else f"stated {part}")
+
+
+def _against_all(part: str, estimate: Estimate) -> Diagnostic:
+    if part == "coded_by":
+        return MOTION
+    what = "mask" if part in _SWAY_THE_REST else "calibration"
+    finding = f"the {what} does not explain this capture: by the data {_finding(part, estimate)}"
+    return Diagnostic(finding, "calibration")

@@ -1,0 +1,193 @@
+"""Checking a result against its capture, with no truth."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.calibration.diagnostics import Diagnostic
+from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.exposure.tiles import LONGEST_PERIOD
+from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import LOG_FLOOR
+from csc_hdr.camera.optics import blur, one_if_all_equal
+from csc_hdr.errors import InputError
+from csc_hdr.tensors import plainly_on_cpu
+
+MOST_MISFIT, MOST_PATTERN = 0.2, 0.03
+_BLOCKS, _LEAST_BLOCKS, _LEAST_SIDE, _RIM = 72, 6, 16, 2
+_MOST_BLOCKS = 0.8  # the share that must show a fault; or, for shadows, may not
+_PERIODS = range(1, LONGEST_PERIOD + 1)
+_FREQUENCIES = np.array(sorted({Fraction(k, p) for p in _PERIODS for k in range(p)}), float)
+
+
+@dataclass(frozen=True)
+class ResultCheck:
+    """What `check_result` found. `str` gives it as a sentence.
+
+    Attributes:
+        misfit: by what share the result, photographed again, misses the capture beyond its noise.
+        pattern: the RMS contrast of the mask's pattern, or any other periodic one, in the result.
+        diagnostic: None if both are small; otherwise what is wrong, its likely cause, and a remedy.
+    """
+
+    misfit: float
+    pattern: float
+    diagnostic: Diagnostic | None = None
+
+    @property
+    def passed(self) -> bool:
+        return self.diagnostic is None
+
+    def __str__(self) -> str:
+        figures = f"a misfit of {self.misfit:.1%} and a pattern of {self.pattern:.1%}"
+        return str(self.diagnostic or f"the result fits its capture, with {figures}")
+
+
+def check_result(capture: Capture, radiance: Tensor) -> ResultCheck:
+    """Photograph a result again and compare; and look for the mask's pattern left in it.
+
+    Both tests use up to 72 blocks of 32×32 pixels, so their time hardly depends on the picture's
+    size. They find a wrong calibration, or a method that does not suit the capture.
+
+    Args:
+        capture: what was reconstructed.
+        radiance: (B, C, H, W) in the scene's units, by any method and on any device.
+
+    Returns:
+        A report with `passed`, `misfit` and `pattern`; for a batch, that of its worst image.
+
+    Raises:
+        InputError: if the radiance has not the shape of the capture's scene.
+
+    >>> from csc_hdr import CodedCamera
+    >>> scene = torch.linspace(0.1, 2, 128).expand(1, 3, 96, 128)
+    >>> capture = CodedCamera()(scene)
+    >>> check_result(capture, scene).passed, check_result(capture, scene / 2).passed
+    (True, False)
+    """
+    if not isinstance(capture, Capture) or not isinstance(radiance, Tensor):
+        raise InputError("check_result takes a Capture, and its reconstruction as a tensor")
+    if radiance.shape != capture.scene_shape:
+        raise InputError(
+            f"this capture's radiance is {capture.scene_shape}, not {tuple(radiance.shape)}"
+        )
+    reports = (
+        check_blocks(blocks_to_check(capture[index]), radiance[index : index + 1])
+        for index in range(len(capture))
+    )
+    return max(reports, key=lambda one: max(one.misfit / MOST_MISFIT, one.pattern / MOST_PATTERN))
+
+
+def blocks_to_check(capture: Capture) -> Blocks:
+    """All that the check needs of one capture, whose own memory a solver may then take."""
+    with plainly_on_cpu():
+        return Blocks.of(capture.to(torch.promote_types(capture.dtype, torch.float32)), _BLOCKS)
+
+
+def check_blocks(blocks: Blocks, radiance: Tensor) -> ResultCheck:
+    with plainly_on_cpu():
+        sharp, blurred = _windows(blocks, radiance.detach())
+        if not sharp.isfinite().all():
+            return ResultCheck(np.inf, np.inf, Diagnostic("the result is not finite", "method"))
+        if min(blocks.shape[2:]) < _LEAST_SIDE:
+            return ResultCheck(0.0, 0.0)
+        # A method that does not undo the blur has not therefore failed.
+        misfit = min(
+            _misfit(blocks, light) for light in {id(x): x for x in (sharp, blurred)}.values()
+        )
+        steady, varying = _patterns(blocks, sharp)
+    pattern, is_timed = max(steady, varying), blocks.capture.coded_by == "time"
+    if pattern > MOST_PATTERN:
+        moved = steady <= MOST_PATTERN and not is_timed
+        likely = "something moved or flickered" if moved else "the calibration is wrong"
+        finding = f"a pattern of {pattern:.0%} is left in the result; probably {likely}"
+        return ResultCheck(misfit, pattern, Diagnostic(finding, "coded_by" if moved else "pattern"))
+    if misfit > MOST_MISFIT:
+        likely = "its shortest exposure misleads" if is_timed else "the PSF or the noise is wrong"
+        finding = f"the result misses its capture by {misfit:.0%}; probably {likely}"
+        return ResultCheck(misfit, pattern, Diagnostic(finding, "still" if is_timed else "misfit"))
+    return ResultCheck(misfit, pattern)
+
+
+def _windows(blocks: Blocks, radiance: Tensor) -> tuple[Tensor, Tensor]:
+    """The result in the blocks, as it is and through the PSF."""
+    psf, places = one_if_all_equal(blocks.capture.psf), []
+    reach = [side // 2 for side in psf.shape[2:]]
+    for axis, side in enumerate(blocks.frame):
+        around = torch.arange(-reach[axis], blocks.shape[2 + axis] + reach[axis])
+        place = (torch.from_numpy(blocks.origins[:, [axis]]) + around) % (2 * side)
+        places.append(place.minimum(2 * side - 1 - place).to(radiance.device))
+    wide = radiance[0][:, places[0][:, :, None], places[1][:, None]].transpose(0, 1).float().cpu()
+    window = (..., *(slice(r, r + n) for r, n in zip(reach, blocks.shape[2:], strict=True)))
+    sharp = wide[window]
+    return sharp, blur(wide, psf)[window] if any(reach) else sharp
+
+
+def _misfit(blocks: Blocks, light: Tensor) -> float:
+    """Of single samples in the usual block, or of an exposure's mean in the worse blocks."""
+    capture, axes, present = blocks.capture, (1, 2, 3), blocks.mask > 0
+    read = np.minimum(blocks.reading, blocks.at_samples(capture.white))
+    error = capture.response.decode(capture.expected_image(light)).numpy() - read
+    noise = 3 * np.sqrt(blocks.light_variance) * blocks.mask
+    scale = np.abs(read - blocks.zero) + noise + LOG_FLOOR
+    least = np.where(present, blocks.mask, np.inf).min(axes, keepdims=True)
+    shortest = present & (blocks.mask < DISTINCT_EXPOSURES * least)
+    longest = blocks.mask * DISTINCT_EXPOSURES > blocks.mask.max(axes, keepdims=True)
+
+    def share(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+        return np.abs((values * among).sum(axes)) / ((scale * among).sum(axes) + 1e-12)
+
+    # What moved differs between exposures sample by sample, but hardly in a block's mean.
+    single = share(
+        (np.abs(error) - noise).clip(0), shortest if capture.coded_by == "time" else present
+    )
+    means = np.maximum(share(error, shortest), share(error, longest))
+    return float(max(np.median(single), np.quantile(means, _MOST_BLOCKS)))
+
+
+def _patterns(blocks: Blocks, radiance: Tensor) -> tuple[float, float]:
+    """The contrast that most blocks show in one phase; and the mask's own, in either phase."""
+    if len(radiance) < _LEAST_BLOCKS:
+        return 0.0, 0.0
+    # Under the floor and the noise of the most exposed samples, no pattern can be seen.
+    lo, hi = blocks.capture.sensor_range[0].tolist()
+    floor = (hi - lo) * (LOG_FLOOR / blocks.mask.max() + 3 * np.sqrt(blocks.light_variance.min()))
+    detail = _detail(radiance.clamp_min(0) + float(floor))
+    mask = _detail(blocks.capture.mask + 1e-3 * blocks.capture.mask.max())
+    along_mask = (detail * mask).mean((2, 3)) / (np.sqrt((mask**2).mean((2, 3))) + 1e-3)
+
+    down, across = (
+        np.exp(
+            -2j * np.pi * _FREQUENCIES[:, None] * (places.squeeze((1, axis))[:, None, _RIM:-_RIM])
+        )
+        for places, axis in zip(blocks.places, (3, 2), strict=True)
+    )
+    waves = down[:, None].astype("c8") @ detail @ across[:, None].astype("c8").swapaxes(2, 3)
+    waves = waves.reshape(*detail.shape[:2], -1)[..., 1:] / detail[0, 0].size
+    # A wrong black shows only in the shadows, and a wrong white only in the highlights.
+    by_light = np.argsort(radiance.mean((1, 2, 3)).numpy())
+    groups = [g for g in (by_light, *np.array_split(by_light, 3)) if len(g) >= _LEAST_BLOCKS * 2]
+    steady = max(
+        float(np.sqrt((_shared(amplitudes[group]) ** 2).sum(1)).max())
+        for amplitudes in (waves, along_mask[..., None])
+        for group in groups or [by_light]
+    )
+    return steady, float(np.median(np.abs(along_mask), 0).max())
+
+
+def _detail(image: Tensor) -> np.ndarray:
+    level = image.log()
+    detail = level[..., _RIM:-_RIM, _RIM:-_RIM] - F.avg_pool2d(level, 2 * _RIM + 1, 1)
+    return detail.clamp(-1, 1).numpy()
+
+
+def _shared(amplitudes: np.ndarray) -> np.ndarray:
+    """Of each complex amplitude, the part that most blocks have in common."""
+    mean = amplitudes.mean(0)
+    in_phase = (amplitudes * mean.conj()).real / (np.abs(mean) + 1e-12)
+    return np.quantile(in_phase, 1 - _MOST_BLOCKS, axis=0, method="lower").clip(0)
