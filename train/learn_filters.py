@@ -10,7 +10,7 @@ from csc_hdr.cli.reporting import run_command
 from csc_hdr.errors import InputError
 
 _NAMES = ("filters", "size", "batch_size", "crop_size", "steps", "validate_every")
-_DEFAULTS = {"hdr": (16, 5, 4, 32, 2500, 250), "paper": (100, 11, 4, 54, 1500, 100)}
+_DEFAULTS = {"hdr": (16, 5, 4, 32, 1500, 250), "paper": (100, 11, 4, 54, 1500, 100)}
 
 
 def parse() -> Namespace:

@@ -49,6 +49,9 @@ def choose_coding(estimate: Estimate) -> Estimate:
     if estimate.stated.capture.coded_by != "time":
         if not has_motion(estimate.corrected):
             return estimate
+        bent = responses.better_curve(estimate)  # a wrong response makes them disagree too
+        if bent and not has_motion(bent[0].corrected):
+            return estimate
         estimate = estimate.with_(coded_by="time")
     return estimate.noting(FLICKER) if has_flicker(estimate.corrected) else estimate
 

@@ -123,9 +123,9 @@ def _windows(blocks: Blocks, radiance: Tensor) -> tuple[Tensor, Tensor]:
         place = (torch.from_numpy(blocks.origins[:, [axis]]) + around) % (2 * side)
         places.append(place.minimum(2 * side - 1 - place).to(radiance.device))
     wide = radiance[0][:, places[0][:, :, None], places[1][:, None]].transpose(0, 1).float().cpu()
-    window = (..., *(slice(r, r + n) for r, n in zip(reach, blocks.shape[2:], strict=True)))
-    sharp = wide[window]
-    return sharp, blur(wide, psf)[window] if any(reach) else sharp
+    rows, columns = (slice(r, r + n) for r, n in zip(reach, blocks.shape[2:], strict=True))
+    sharp = wide[..., rows, columns]
+    return sharp, blur(wide, psf)[..., rows, columns] if any(reach) else sharp
 
 
 def _misfit(blocks: Blocks, light: Tensor) -> float:

@@ -90,7 +90,7 @@ class BankLearner(Learner):
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
-        self.solver.bank.project()  # type: ignore[operator]
+        self.solver.bank.project()  # type: ignore[union-attr]
 
     def on_validation_epoch_end(self) -> None:
         self.show("filters", filter_grid(self.solver.filters.float(), zoom=8))

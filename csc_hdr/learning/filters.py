@@ -52,7 +52,8 @@ class FilterLearner(Learner):
         self.register_buffer("energy", torch.zeros(count))
 
     def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
-        return CSCHDRReconstructor(self.bank, **{"method": "admm"} | options)
+        options.setdefault("method", "admm")
+        return CSCHDRReconstructor(self.bank, **options)
 
     def configure_optimizers(self) -> torch.optim.SGD:
         return torch.optim.SGD(self.parameters(), lr=1.0, momentum=0.6)

@@ -102,8 +102,8 @@ def _trace(module: _CodesToRadiance, channels: int | None) -> tuple[ExportedProg
     if channels not in (None, 1, 3) or (channels == 3 and camera.bayer):
         raise InputError(f"a mosaic has 1 channel and other captures 1 or 3, not {channels}")
     planes = [getattr(camera, name) for name in ("mask", *LEVELS)]
-    shapes = [(1,) * (4 - p.ndim) + p.shape for p in planes if isinstance(p, Tensor)]
-    shapes = [(*s[:2], 1, 1) if max(s[2:]) <= LARGEST_TILE else s for s in shapes]  # tiles repeat
+    whole = [(1,) * (4 - p.ndim) + p.shape for p in planes if isinstance(p, Tensor)]
+    shapes = [(*s[:2], 1, 1) if max(s[2:]) <= LARGEST_TILE else s for s in whole]  # tiles repeat
     fixed = {axis: shape[axis] for shape in shapes for axis in _AXES if shape[axis] > 1}
     batch, height, width = (_EXAMPLE | fixed).values()
     example = torch.zeros(batch, channels or (1 if camera.bayer else 3), height, width)

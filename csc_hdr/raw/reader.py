@@ -80,7 +80,7 @@ class CaptureReader:
         self.find_mask = isinstance(self.camera.get("mask"), str)
         if self.find_mask:
             del self.camera["mask"]
-        measured = calibration and tuple(calibration.dead.shape[-2:])
+        measured = tuple(calibration.dead.shape[-2:]) if calibration else None
         self.selection = replace(selection or Selection(), calibrated_size=measured)
         self.files = CaptureFiles(dump, self.selection)
         self.sensor, self.calibrator = RawSensor(self.camera, dual_iso or {}), Calibrator()

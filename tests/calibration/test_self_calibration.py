@@ -181,7 +181,7 @@ def test_a_named_response_is_found(photo, name):
 def test_a_response_that_no_name_fits_is_warned_of(photo):
     light = np.linspace(0, 1, 300) ** 2
     film = Response.from_table(light**0.7 / (light**0.7 + 0.5), light)
-    with pytest.warns(InputWarning, match="the response, gamma:2.2, contradicts"):
+    with pytest.warns(InputWarning, match="the response, .* contradicts .* no named one fits"):
         self_calibrate(stated(CodedCamera(response=film)(photo)))
 
 

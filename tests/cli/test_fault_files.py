@@ -2,14 +2,17 @@
 
 import shlex
 
+import numpy as np
 import pytest
 import tifffile
 import torch
 
 from csc_hdr import CodedCamera
+from csc_hdr.camera.mosaic import mosaic
 from csc_hdr.io import read_image
 from csc_hdr.io.camera_texts import parse_psf
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.raw import read_raw
 
 SENSOR = "--response linear --sensor-range 0 1 --bits 10"
 QUAD = f"--bayer quad-RGGB --mask 2x2:1,1/4,1/4,1/16 {SENSOR} --psf none"
@@ -160,3 +163,90 @@ def test_a_frame_s_place_in_its_clip_reaches_the_output(cli, data):
 def test_counting_labels_are_no_part_of_a_psf(data, name):
     psf = CodedCamera(psf=parse_psf(str(data / f"faults/sensor_files/psf_{name}.csv"))).psf
     torch.testing.assert_close(psf, CodedCamera().psf, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("flags", ["", "--coded-by time"])
+def test_a_tile_with_no_name_in_the_flags_is_found(run, data, flags):
+    mask = shlex.quote(str(data / "faults/unchecked/zigzag_mask.npy"))
+    zigzag = f"--bayer GRBG {SENSOR} --psf none --preset fast {flags}"
+    _, score, said, errors = run("unchecked/zigzag.png", f"{zigzag} --mask auto")
+    assert "--mask zigzag" in said and not errors
+    assert score > run("unchecked/zigzag.png", f"{zigzag} --mask {mask}")[1] - 0.1
+
+
+def test_light_that_fades_down_the_frame_does_not_pass_for_rows(run):
+    flags = f"{QUAD} --raw-size 256 192 --preset fast"
+    _, score, said, errors = run("unchecked/fading_light.raw", f"{flags} --mask auto")
+    assert "--mask 2x2:1," in said and not errors
+    assert score > run("unchecked/fading_light.raw", flags)[1] - 0.2
+
+
+def test_a_sensor_with_no_pedestal_loses_little_to_the_flag_for_motion(run):
+    flags = QUAD.replace("--bits 10", "--bits 8")
+    timed, still = (
+        run("unchecked/no_pedestal.png", f"{flags} --coded-by {coding}")
+        for coding in ("time", "attenuation")
+    )
+    assert timed[1] > still[1] - 0.5 and not timed[3] + still[3]
+
+
+def numbers_after(flag, said):
+    words = said.split(f"{flag} ")[1].split(" --")[0].replace(",", " ").split()
+    return [float(word) for word in words if word[0].isdigit()]
+
+
+def test_an_even_panel_is_not_the_white_level(run):
+    said = run("unchecked/even_panel.dng", "--preset fast")[2]
+    assert numbers_after("--iso-white", said)[0] == pytest.approx(15000, abs=30)
+
+
+def test_unequal_greens_leave_no_weave(run):
+    split, clean = (run(f"unchecked/green_split{n}.dng", CAMERA_COLOURS) for n in ("", "_clean"))
+    assert split[1] > clean[1] - 0.2 and "differ by" in split[2] and "differ by" not in clean[2]
+
+
+def test_a_dark_colour_is_no_lattice_of_focus_pixels(run):
+    flags = f"{ROWS} --black-level 0.062561 --noise 0.000937 0.00244 --preset fast"
+    picture, _, said, errors = run("unchecked/pepper.png", flags)
+    assert "self-calibration" not in said and not errors
+    assert torch.equal(picture, run("unchecked/pepper.png", f"{flags} --no-self-calibration")[0])
+
+
+def test_read_noise_is_the_border_s_whatever_the_texture(data):
+    for path in sorted((data / "faults/unchecked/read_noise").glob("*.dng")):
+        assert read_raw(path).sensor.read_noise == pytest.approx((6, 9), rel=0.1), path.name
+
+
+def test_a_real_frame_that_is_not_linear_is_said_to_be(cli, data):
+    flags = "--bayer RGGB --bits 12 --mask auto --response linear --preset fast"
+    code, _, errors = cli("reconstruct", data / "real/rows_12bit.png", "-o", "a.exr", *flags.split())
+    assert code == 0 and "the response is srgb" in errors[0] and "--response" in errors[0]
+
+
+def test_a_true_zigzag_frame_has_no_grid(cli, data):
+    flags = f"--bayer GRBG --mask auto {SENSOR} --coded-by time --strict".split()
+    code, said, errors = cli("reconstruct", data / "real/zigzag.png", "-o", "a.exr", *flags)
+    assert (code, errors) == (0, []) and "--mask zigzag" in said
+    sites = torch.nn.functional.pixel_unshuffle(read_image("a.exr")[..., 8:104, 8:104], 4)
+    means = sites.mean((2, 3)).view(3, 16)
+    assert (means.std(1) / means.mean(1)).max() < 0.02
+
+
+@pytest.fixture
+def polariser(cli, data):
+    """The score of the true Quad Bayer frame, at the sites of its reference."""
+
+    def score(flags):
+        flags = f"--bayer quad-RGGB --response linear --sensor-range 0 1 {flags}".split()
+        code, _, errors = cli("reconstruct", data / "real/quad_polariser.png", "-o", "a.exr", *flags)
+        assert code == 0
+        reference = torch.from_numpy(np.load(data / "real/quad_polariser_reference.npy")).float()
+        seen = mosaic(read_image("a.exr")[..., 1::2, 1::2], "RGGB")
+        return score_of(seen, reference[None, None]), errors
+
+    return score
+
+
+def test_a_true_quad_bayer_frame_needs_no_calibration(polariser):
+    score, errors = polariser("--mask auto")
+    assert score > 32 and not errors

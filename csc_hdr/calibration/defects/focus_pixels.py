@@ -36,8 +36,14 @@ def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
 def _excess(capture: Capture) -> Tensor:
     """(H, W): the log of each sample over its neighbours' median; NaN where that cannot be told."""
     samples, reach = measure(capture.detach().cpu()), colour_period(capture.bayer)
-    light, precision = samples.value[0, 0], (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0]
-    (height, width), corners = light.shape, ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach))
+    light, precision = (
+        samples.value[0, 0],
+        (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0],
+    )
+    (height, width), corners = (
+        light.shape,
+        ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach)),
+    )
     around, weight = (
         torch.stack([padded[y : y + height, x : x + width] for y, x in corners], -1)
         for padded in (F.pad(plane, (reach,) * 4) for plane in (light, precision))
@@ -83,7 +89,7 @@ def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
     sites = size > max(_LEAST_EXCESS, 0.45 * float(size.max()))
     sure = sites & (((repeats / usual - 1).abs() < 0.4).sum(0) > 0.3 * count)
     # A scene's lattice has lines or blobs, and a lens spreads its points.
-    beside = sum(sites.roll((y, x), (0, 1)).int() for y in (-1, 0, 1) for x in (-1, 0, 1))
+    beside = sum(sites.roll((y, x), (0, 1)).int() for y in range(-2, 3) for x in range(-2, 3))
     alone = bool((torch.as_tensor(beside)[sites] <= 2).all())
     few = 0 < sites.sum() <= _MOST_SHARE * sites.numel()
     if not (few and alone and 2 * sure.sum() > sites.sum()):

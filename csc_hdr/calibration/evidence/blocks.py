@@ -90,7 +90,8 @@ class Blocks:
         return self.with_(replace(capture, image=image, white=capture.white.clamp_max(ceiling)))
 
     def __getitem__(self, which: slice | np.ndarray) -> "Blocks":
-        return Blocks(self.capture[which], self.origins[which], self.frame)
+        image = self.capture.image[which]  # also where one block is taken several times
+        return Blocks(replace(self.capture[which], image=image), self.origins[which], self.frame)  # type: ignore[index]
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:

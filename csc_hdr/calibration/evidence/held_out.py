@@ -70,9 +70,11 @@ def clearly_lower(
 
     What belongs to the camera shows all over the frame; what a few blocks show is the scene's.
     """
-    wins, losses = (np.sum(a < (1 - margin) * b) for a, b in ((errors, others), (others, errors)))
+    pairs = ((errors, others), (others, errors))
+    wins, losses = (np.sum(b - a > margin * (b + _DARK / 2)) for a, b in pairs)
     enough = wins >= max(_LEAST_WINS, share * np.count_nonzero(others))
-    return bool(enough and wins >= _WINS_TO_A_LOSS * losses)
+    in_all = errors.sum() < (1 - margin / 2) * others.sum()
+    return bool(enough and in_all and wins >= _WINS_TO_A_LOSS * losses)
 
 
 def predicts_better(rival: Blocks, stated: Blocks, margin: float = _MARGIN) -> bool:

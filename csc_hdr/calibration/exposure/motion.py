@@ -30,11 +30,13 @@ def disagreement(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
     excess = sign * (triplets.weight * light).sum(0) / level
     block, _, row, column = np.unravel_index(triplets.index[0], blocks.shape)
     cell = block * _CELLS + row // _CELL * (SIDE // _CELL) + column // _CELL
-    total, squares, size = (
+    # In an even area with no noise, all samples of one exposure are rounded the same way.
+    rounding = np.sqrt(3 * triplets.take(blocks.rounding) / mask**2).max(0) / level * sign**2
+    total, squares, size, slack = (
         np.bincount(cell, part, len(blocks.origins) * _CELLS).reshape(-1, _CELLS)
-        for part in (excess, excess**2, sign**2)
+        for part in (excess, excess**2, sign**2, rounding)
     )
-    return total / size.clip(1), total / np.sqrt(squares + 1e-12)
+    return total / size.clip(1) * (np.abs(total) > slack), total / np.sqrt(squares + 1e-12)
 
 
 def has_motion(blocks: Blocks) -> bool:
@@ -45,10 +47,13 @@ def has_motion(blocks: Blocks) -> bool:
     if blocks.shape[2:] != (SIDE, SIDE):
         return False
     share, errors = disagreement(blocks)
-    size = (np.abs(share) * (np.abs(errors) > CLEAR / 2)).mean(1)
-    if np.sum(size > VISIBLE / 2) < 2:
+    share = share * (np.abs(errors) > CLEAR / 2)
+    # Motion and flicker need something to move or to shine. A grating is even but for its beat.
+    size = (np.abs(share) * (np.abs(share) < _contrast(blocks).reshape(share.shape))).mean(1)
+    if np.sum(size > VISIBLE / 2) < 2 or size.sum() < np.abs(share).mean(1).sum() / 2:
         return False
-    suspects = blocks[np.argsort(-size)[:_SUSPECTS]]
+    count = np.sum(size > max(VISIBLE / 2, size.max() / 4))
+    suspects = blocks[np.argsort(-size)[: count.clip(_SUSPECTS // 4, _SUSPECTS)]]
     least = np.where(suspects.mask > 0, suspects.mask, np.inf).min((1, 2, 3), keepdims=True)
     shortest = suspects.mask < DISTINCT_EXPOSURES * least
     timed, still = (

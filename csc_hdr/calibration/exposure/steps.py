@@ -11,7 +11,7 @@ from csc_hdr.calibration.estimate import Estimate
 from csc_hdr.calibration.evidence.held_out import best_rival, predicts_better
 from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, best_anchor, search
 from csc_hdr.calibration.exposure.site_gains import fit_site_gains
-from csc_hdr.calibration.exposure.tiles import NoPattern, TooLittleShown, likely_tiles
+from csc_hdr.calibration.exposure.tiles import LONGEST_PERIOD, NoPattern, TooLittleShown, likely_tiles
 from csc_hdr.calibration.sensor.noise import is_grainy
 from csc_hdr.camera.dual_iso import row_pair_phase
 from csc_hdr.camera.mosaic import colour_period
@@ -31,7 +31,7 @@ def find_tile(estimate: Estimate) -> Estimate:
     bare = blocks = best.nominal
     for _ in range(1 + bare.lacks_black):
         tiles = likely_tiles(blocks, best.highest_reading)
-        tiles = [tile for tile in tiles if tile.shape != best.found.tile.shape]  # type: ignore[union-attr]
+        tiles = [tile for tile in tiles if _layout(tile) != _layout(best.found.tile)]
         rivals = [_with_tile(best, tile) for tile in tiles]
         winner = best_rival(best.judged, (rival.judged for rival in rivals))
         if winner is None:
@@ -39,6 +39,11 @@ def find_tile(estimate: Estimate) -> Estimate:
         best = rivals[winner]
         blocks = bare.with_(replace(bare.capture, black=best.corrected.capture.black))
     return best
+
+
+def _layout(tile: torch.Tensor | None) -> object:
+    """Which sites share a level, and in what order."""
+    return None if tile is None else tile.unique(return_inverse=True)[1].tolist()
 
 
 def _with_tile(estimate: Estimate, tile: torch.Tensor) -> Estimate:
@@ -55,6 +60,8 @@ def require_a_tile(estimate: Estimate) -> Estimate:
     with suppress(TooLittleShown):
         near = likely_tiles(estimate.nominal[anchor : anchor + 1], estimate.highest_reading)
         for tile in () if estimate.statement.raw else near[:1]:
+            if tile.numel() > 2 * LONGEST_PERIOD:  # one block cannot settle more sites
+                break
             placed = find_placement(estimate.with_(tile=tile).with_exposures_as_stated(), True)
             if placed.design is not None and predicts_better(placed.judged, estimate.judged):
                 return placed
@@ -90,7 +97,8 @@ def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimat
     if proposal.fitted.changed <= unstated or estimate.design:
         return proposal
     least = estimate.with_exposures(fit.clear_changes([], always))
-    return proposal if predicts_better(proposal.judged, least.judged, SLIGHTLY) else least
+    is_better = predicts_better(proposal.judged, least.judged, SLIGHTLY)
+    return proposal if is_better else replace(least, is_doubted=True)
 
 
 def refine_exposures(estimate: Estimate) -> Estimate:
@@ -107,7 +115,8 @@ def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
     if statement.raw or estimate.design or not estimate.looks_at("mask"):
         return estimate
     follows = estimate.fit(ROUGH_TRIPLETS).follows_the_mask(plain)
-    if not (surely or statement.finds_levels or plain.changed - {"black"} or not follows):
+    in_doubt = plain.changed - {"black"} or estimate.is_doubted
+    if follows and not (surely or statement.finds_levels or in_doubt):
         return estimate
     if tile is not None and tile.numel() == 4 and 4 in tile.shape:
         # Pairs of lines that lie a little off show as four levels.
@@ -149,7 +158,7 @@ def find_site_gains(estimate: Estimate) -> Estimate:
         return estimate
     estimate, tile = estimate.with_(site_gains=None), estimate.found.tile
     nominal = torch.from_numpy(Design.of(estimate.mask).pattern[0]) if tile is None else tile
-    gains = fit_site_gains(estimate.corrected, nominal)
+    gains = fit_site_gains(estimate.corrected, nominal, is_rough=tile is not None)
     rival = estimate.with_(site_gains=gains)
     better = gains is not None and predicts_better(rival.judged, estimate.judged, SLIGHTLY)
     return rival if better else estimate

@@ -54,16 +54,17 @@ class Pairs:
         self.step, self.brighter = np.log(signal[0] / signal[1]), signal.max(0)
         self.bound = np.sign(clipping[0] - clipping[1])[usable]
         self.rows, self.columns = blocks.place_of(pairs[:, usable])
-        self.order = np.argsort(self.step)
+        self.order, self.frame = np.argsort(self.step), blocks.frame
 
     def sites(self, period: tuple[int, ...]) -> np.ndarray:
-        return self.rows % period[0] * period[1] + self.columns % period[1]
+        down, across = (np.arange(n) % p for n, p in zip(self.frame, period, strict=True))
+        return (down * period[1])[self.rows] + across[self.columns]  # quicker than dividing each
 
     def misfit(self, tile: np.ndarray) -> float:
         miss = self.step + np.diff(np.log(tile).ravel()[self.sites(tile.shape)], axis=0)[0]
         return float(np.where(self.bound * miss < 0, 0, np.abs(miss)).mean())
 
-    def tile(self, period: tuple[int, int]) -> np.ndarray | None:
+    def tile(self, period: tuple[int, ...]) -> np.ndarray | None:
         """From the median step between each two sites; None if they do not settle the gains."""
         count, (first, second) = period[0] * period[1], self.sites(period)[:, self.order]
         key = (2 * (first * count + second) + (self.bound[self.order] != 0)).astype(np.uint16)
@@ -85,15 +86,16 @@ class Pairs:
         return None if np.ptp(lowest) > -lowest.min() / 3 else np.exp(stops).reshape(period)
 
 
-def likely_tiles(blocks: Blocks, ceiling: float) -> list[Tensor]:
+def likely_tiles(blocks: Blocks, ceiling: float, period: tuple[int, ...] = ()) -> list[Tensor]:
     """A few tiles that fit ever better, from the smallest up. The blocks' own levels are ignored.
 
     A sensor may clip well under its stated white, so at first only readings under `ceiling` count.
+    With a `period`, no other is tried.
     """
     views = [(blocks.up_to(ceiling), False), (blocks, False), (blocks, True)]
     for view, is_dim in views[: 2 + blocks.lacks_black]:
         pairs = Pairs(view, is_dim=is_dim)
-        if len(pairs.step) >= 8 * _LEAST_PAIRS and (tiles := _improving_tiles(pairs)):
+        if len(pairs.step) >= 8 * _LEAST_PAIRS and (tiles := _improving_tiles(pairs, period)):
             return tiles[-_MOST_RIVALS:]
     pairs = Pairs(blocks)
     if len(pairs.step) < 8 * _LEAST_PAIRS:
@@ -103,9 +105,10 @@ def likely_tiles(blocks: Blocks, ceiling: float) -> list[Tensor]:
     return []
 
 
-def _improving_tiles(pairs: Pairs) -> list[Tensor]:
-    sides, tiles, least = range(1, LONGEST_PERIOD + 1), [], pairs.misfit(np.ones((1, 1)))
-    for period in sorted(product(sides, sides), key=np.prod)[1:]:
+def _improving_tiles(pairs: Pairs, only: tuple[int, ...]) -> list[Tensor]:
+    tiles: list[Tensor] = []
+    sides, least = range(1, LONGEST_PERIOD + 1), pairs.misfit(np.ones((1, 1)))
+    for period in [only] if only else sorted(product(sides, sides), key=np.prod)[1:]:
         enough = len(pairs.step) >= 4 * _LEAST_PAIRS * np.prod(period)
         tile = pairs.tile(period) if enough else None
         if tile is not None and (misfit := pairs.misfit(tile)) < _BETTER * least:

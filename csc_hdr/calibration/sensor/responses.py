@@ -29,7 +29,7 @@ def choose_response(estimate: Estimate) -> Estimate:
         return estimate
     own, exposures = estimate.nominal.capture.response, estimate.fitted
     anchored = not estimate.statement.finds_levels
-    moved = anchored and np.abs(exposures.mask.log_gains).max() > 3 * VISIBLE
+    moved = anchored and float(np.abs(exposures.mask.log_gains).max()) > 3 * VISIBLE
     bent = _bent(estimate) is not None or _is_under_zero(estimate)
     if own.kind == "table":
         inverse = _under(estimate, Response("table", 1.0, own.encoded, own.linear), ["black"])
@@ -91,8 +91,7 @@ def _admissible(estimate: Estimate) -> Estimate:
 def check_response(estimate: Estimate) -> Estimate:
     """What no named curve has put right."""
     name = estimate.nominal.capture.response.name
-    bent = _bent(estimate) if estimate.looks_at("response") else None
-    if bent and predicts_better(bent[0].judged, estimate.judged):
+    if bent := better_curve(estimate):
         finding = f"the response, {name}, contradicts the data by {bent[1]:.0%}; no named one fits"
         cause = "inverse_response" if name == "table" else "response"
         return estimate.noting(Diagnostic(finding, cause))
@@ -103,6 +102,12 @@ def check_response(estimate: Estimate) -> Estimate:
         finding = f"under the response {name}, no light would read less than the lowest code"
         return held.noting(Diagnostic(finding, "range"))
     return held
+
+
+def better_curve(estimate: Estimate) -> tuple[Estimate, float] | None:
+    """The estimate under a free curve, if that predicts better; and the misfit that it removes."""
+    bent = _bent(estimate) if estimate.looks_at("response") else None
+    return bent if bent and predicts_better(bent[0].judged, estimate.judged) else None
 
 
 def _bent(estimate: Estimate) -> tuple[Estimate, float] | None:

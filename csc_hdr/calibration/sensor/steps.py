@@ -9,7 +9,12 @@ from csc_hdr.calibration.diagnostics import OTHER_MOSAIC
 from csc_hdr.calibration.estimate import Estimate
 from csc_hdr.calibration.evidence.held_out import best_rival, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
-from csc_hdr.calibration.exposure.steps import ROUGH_TRIPLETS, find_tile, fit_exposures, note_two_gains
+from csc_hdr.calibration.exposure.steps import (
+    ROUGH_TRIPLETS,
+    find_tile,
+    fit_exposures,
+    note_two_gains,
+)
 from csc_hdr.calibration.exposure.tiles import TooLittleShown, likely_tiles
 from csc_hdr.calibration.sensor.noise import contradicting_noise, noise_by_gain
 from csc_hdr.calibration.sensor.sharpness import narrower_psf
@@ -29,21 +34,24 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
     rivals = []
     for name in _other_mosaics(stated):
         rival = estimate.with_(bayer=name)
-        if estimate.found.tile is not None and colour_period(name) != colour_period(stated):
-            # The tile has taken in the colours of a mosaic of another size.
+        if (tile := estimate.found.tile) is not None:
+            # The tile has taken in the colours of the stated mosaic.
+            same = colour_period(name) == colour_period(stated) and tile.numel() > 1
             with suppress(TooLittleShown):
-                for tile in likely_tiles(rival.corrected, rival.highest_reading)[-1:]:
-                    rival = rival.with_(tile=tile).with_exposures_as_stated(estimate.fitted.black)
+                blocks, period = rival.corrected, tuple(tile.shape) * same
+                for own in likely_tiles(blocks, rival.highest_reading, period)[-1:]:
+                    rival = rival.with_(tile=own).with_exposures_as_stated(estimate.fitted.black)
         rivals.append(rival)
-    best = best_rival(estimate.judged, (rival.judged for rival in rivals), _MOSAIC_MARGIN)
+    margin = _MOSAIC_MARGIN * (1 if stated else 2)
+    best = best_rival(estimate.judged, (rival.judged for rival in rivals), margin)
     if best is None:
         return estimate
     winner, statement = rivals[best], estimate.statement
-    name = winner.found.bayer
+    found = winner.found.bayer
     winner = fit_exposures(note_two_gains(find_tile(winner)))
-    if statement.raw and name == f"quad-{stated}" and "bayer" not in statement.fixed:
+    if statement.raw and found == f"quad-{stated}" and "bayer" not in statement.fixed:
         return winner
-    return winner.noting(OTHER_MOSAIC._replace(mosaic=name))
+    return winner.noting(OTHER_MOSAIC._replace(mosaic=found))
 
 
 def _other_mosaics(stated: str | None) -> list[str]:
@@ -67,8 +75,10 @@ def choose_rounding(estimate: Estimate) -> Estimate:
         fit.refined(replace(exposures, black=black, changed=rest)) for black in (0.0, -half_code)
     )
     truncates = replace(truncates, changed=rest | {"black"})
-    own, other = (truncates, rounds) if exposures.black < -half_code / 2 else (rounds, truncates)
-    own, other = (estimate.with_exposures(replace(e, level_error=exposures.level_error)) for e in (own, other))
+    by_fit = (truncates, rounds) if exposures.black < -half_code / 2 else (rounds, truncates)
+    own, other = (
+        estimate.with_exposures(replace(one, level_error=exposures.level_error)) for one in by_fit
+    )
     return other if predicts_better(other.judged, own.judged) else own
 
 

@@ -5,7 +5,7 @@ last four adapt those to the camera: what a mosaic adds at the first and at the 
 what a unit of blur adds at each.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,7 +44,7 @@ class Step(NamedTuple):
 
 COLUMNS = 2 * len(Step._fields) - _SCALARS
 # Each field at the first iteration and at the last.
-_INITIAL = {
+_INITIAL: dict[str, tuple[Any, Any]] = {
     "momentum": (0.5, 0.6),
     "map_dual_gain": (0, 0),
     "sample_dual_gain": (0, 0.1),

@@ -98,6 +98,7 @@ class LogSolver(BankSolver):
         radiance = picture(estimate.clamp(*LOG_LIMITS).exp() - LOG_FLOOR)
         if not keep_maps:
             return Solution.of_radiance(radiance)
+        assert state.offset is not None and state.maps is not None
         offset = picture(problem.to_rgb(problem.cropped(state.offset)).exp())
         maps = problem.cropped(state.maps)[:, : 1 if grey else 3] * problem.dictionary.map_units
         return Solution(radiance, offset, maps.permute(0, 1, 4, 2, 3), torch.stack(history))
