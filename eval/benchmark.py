@@ -7,7 +7,7 @@ from pathlib import Path
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 
-PARTS = ("solvers", "presets", "large", "start", "learning", "runtimes", "help")
+PARTS = ("bank", "check", "solvers", "presets", "large", "start", "learning", "runtimes", "help")
 
 
 def parse() -> Namespace:

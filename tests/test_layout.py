@@ -18,8 +18,11 @@ FLOORS = [
     "camera",
     "layers",
     "io",
-    "calibration",
     "methods",
+    "calibration",  # it judges by the fast model, and a reconstructor calls its check
+    "methods.base",
+    "methods.csc",
+    "methods.openvino_runtime",
     "baselines",
     "catalogue",
     "raw",
@@ -52,7 +55,8 @@ def imports_of(module):
 
 
 def floor_of(module):
-    return FLOORS.index(module.split(".")[1])
+    name = module.removeprefix("csc_hdr.")
+    return FLOORS.index(name if name in FLOORS else name.split(".")[0])
 
 
 def test_no_import_reaches_upwards():

@@ -35,6 +35,13 @@ def test_filter_bank():
     assert (load_filters(FIXTURES / "filters_v1.pt").weight * 32).flatten().tolist() == [*range(12)]
 
 
+def test_a_bank_with_its_schedule():
+    reconstructor = CSCHDRReconstructor(FIXTURES / "filters_v2.pt")
+    result = reconstructor(read_capture(FIXTURES / "capture_v1_gaussian.png"))
+    expected = read_image(FIXTURES / "filters_v2_result.pfm")
+    torch.testing.assert_close(result, expected, rtol=1e-3, atol=1e-4)
+
+
 def test_trained_model():
     reconstructor = CSCHDRReconstructor.pretrained(
         FIXTURES / "model_v1.pt", precision=torch.float32
@@ -170,6 +177,13 @@ def test_calibration():
     assert (found.response, found.bits, found.bayer) == (Response.parse("gamma:2.4"), 12, "RGGB")
 
 
+def test_a_calibration_that_holds_tiles():
+    found = read_calibration(FIXTURES / "calibration_v4.npz")
+    assert found.transmissivity.shape == (1, 4, 4) and found.black_level == pytest.approx(-1 / 510)
+    capture = found.camera().interpret(torch.zeros(1, 1, 21, 30))
+    assert torch.equal(capture.mask[0, 0], Mask("zigzag").render(21, 30))
+
+
 def test_compressed_image_with_the_shipped_bank():
     result = decompress((FIXTURES / "compressed_v1.csc").read_bytes())
     torch.testing.assert_close(
@@ -178,7 +192,7 @@ def test_compressed_image_with_the_shipped_bank():
 
 
 def test_a_newer_version_asks_for_an_upgrade():
-    torch.save(torch.load(FIXTURES / "filters_v1.pt") | {"version": 2}, "new.pt")
+    torch.save(torch.load(FIXTURES / "filters_v1.pt") | {"version": 3}, "new.pt")
     with pytest.raises(InputError, match="new.pt: .* upgrade"):
         load_filters("new.pt")
 

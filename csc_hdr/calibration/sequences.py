@@ -122,7 +122,12 @@ def _cleaned(frame: Capture, found: Correction) -> Capture:
 def kind_of_frame(capture: Capture, statement: Statement) -> Hashable:
     """What frames must have in common to share a correction. Another ISO has other noise."""
     noise = float(capture.read_noise.detach().max())
-    return capture.shape, capture.bits, statement, round(np.log2(noise)) if noise else None
+    kind = capture.shape, capture.bits, statement, round(np.log2(noise)) if noise else None
+    if not statement.is_exact or statement.raw:
+        return kind
+    # Each file may bring its own calibration, and one's fault is not another's.
+    stated = (capture.mask[..., :16, :16], capture.black, capture.white, capture.psf)
+    return kind, capture.response, *(float(part.square().mean()) for part in stated)
 
 
 def _shared(known: list[Correction], capture: Capture, statement: Statement) -> Correction | None:

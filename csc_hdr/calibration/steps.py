@@ -105,7 +105,9 @@ def estimate_correction(blocks: Blocks, mask: Tensor, statement: Statement) -> C
     if statement.is_exact:
         return Correction(diagnostics=diagnostics[:1], is_overruled=bool(diagnostics))
     if swaying := _SWAY_THE_REST.intersection(contradicted):
-        found = _run(blocks, mask, replace(statement, known=statement.known | swaying)).found
+        # Under what is wrongly stated, the exposures would disagree as if something had moved.
+        held = replace(statement, known=statement.known | swaying | {"coded_by"})
+        found = replace(_run(blocks, mask, held).found, coded_by=found.coded_by)
     kept = {name: None for part in statement.fixed & _FIELDS.keys() for name in _FIELDS[part]}
     if statement.is_exact_but_for_the_mask:
         found = replace(found, black_gap=0.0)

@@ -10,6 +10,7 @@ from csc_hdr.cli.reporting import run_command
 from csc_hdr.methods.names import METHODS
 
 STUDIES = {
+    "banks": "Compare random and learned banks of filters under log-admm.",
     "calibration": "Measure what a wrong calibration costs, and what self-calibration wins back.",
     "cameras": "Compare the presets with interpolation across masks, PSFs, noise and mosaics.",
     "compression": "Plot rate against distortion, beside DWAA and JPEG on log radiance (§5).",

@@ -13,7 +13,9 @@ from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.exposure.tiles import LONGEST_PERIOD
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.masks import tile_of
 from csc_hdr.camera.measurements import LOG_FLOOR
+from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import blur, one_if_all_equal
 from csc_hdr.errors import InputError
 from csc_hdr.tensors import plainly_on_cpu
@@ -21,6 +23,7 @@ from csc_hdr.tensors import plainly_on_cpu
 MOST_MISFIT, MOST_PATTERN = 0.2, 0.03
 _BLOCKS, _LEAST_BLOCKS, _LEAST_SIDE, _RIM = 72, 6, 16, 2
 _MOST_BLOCKS = 0.8  # the share that must show a fault; or, for shadows, may not
+_FOREIGN = 0.25  # the weight of a frequency that is not the camera's, as of a scene's brickwork
 _PERIODS = range(1, LONGEST_PERIOD + 1)
 _FREQUENCIES = np.array(sorted({Fraction(k, p) for p in _PERIODS for k in range(p)}), float)
 
@@ -31,7 +34,8 @@ class ResultCheck:
 
     Attributes:
         misfit: by what share the result, photographed again, misses the capture beyond its noise.
-        pattern: the RMS contrast of the mask's pattern, or any other periodic one, in the result.
+        pattern: the RMS contrast of the mask's or the mosaic's pattern in the result. Another
+            periodic one may be the scene's, and counts a quarter.
         diagnostic: None if both are small; otherwise what is wrong, its likely cause, and a remedy.
     """
 
@@ -135,8 +139,7 @@ def _misfit(blocks: Blocks, light: Tensor) -> float:
     error = capture.response.decode(capture.expected_image(light)).numpy() - read
     noise = 3 * np.sqrt(blocks.light_variance) * blocks.mask
     scale = np.abs(read - blocks.zero) + noise + LOG_FLOOR
-    least = np.where(present, blocks.mask, np.inf).min(axes, keepdims=True)
-    shortest = present & (blocks.mask < DISTINCT_EXPOSURES * least)
+    shortest = blocks.shortest
     longest = blocks.mask * DISTINCT_EXPOSURES > blocks.mask.max(axes, keepdims=True)
 
     def share(values: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -152,8 +155,12 @@ def _misfit(blocks: Blocks, light: Tensor) -> float:
 
 def _patterns(blocks: Blocks, radiance: Tensor) -> tuple[float, float]:
     """The contrast that most blocks show in one phase; and the mask's own, in either phase."""
-    if len(radiance) < _LEAST_BLOCKS:
+    # Where the shortest exposure clips, any result is a guess.
+    blown = (blocks.shortest & (blocks.clipping > 0)).sum((1, 2, 3))
+    kept = np.flatnonzero(blown <= blocks.shortest.sum((1, 2, 3)) / 10)
+    if len(kept) < _LEAST_BLOCKS:
         return 0.0, 0.0
+    blocks, radiance = blocks[kept], radiance[kept]
     # Under the floor and the noise of the most exposed samples, no pattern can be seen.
     lo, hi = blocks.capture.sensor_range[0].tolist()
     floor = (hi - lo) * (LOG_FLOOR / blocks.mask.max() + 3 * np.sqrt(blocks.light_variance.min()))
@@ -168,6 +175,7 @@ def _patterns(blocks: Blocks, radiance: Tensor) -> tuple[float, float]:
         for places, axis in zip(blocks.places, (3, 2), strict=True)
     )
     waves = down[:, None].astype("c8") @ detail @ across[:, None].astype("c8").swapaxes(2, 3)
+    waves = waves * np.where(_own_frequencies(blocks), 1, _FOREIGN)
     waves = waves.reshape(*detail.shape[:2], -1)[..., 1:] / detail[0, 0].size
     # A wrong black shows only in the shadows, and a wrong white only in the highlights.
     by_light = np.argsort(radiance.mean((1, 2, 3)).numpy())
@@ -177,7 +185,21 @@ def _patterns(blocks: Blocks, radiance: Tensor) -> tuple[float, float]:
         for amplitudes in (waves, along_mask[..., None])
         for group in groups or [by_light]
     )
-    return steady, float(np.median(np.abs(along_mask), 0).max())
+    varying = float(np.median(np.abs(along_mask), 0).max())
+    # A method that keeps the samples' noise has a little bias with it, which the noise hides.
+    hidden = float(np.median(detail.std((2, 3)))) / 10
+    return max(0.0, steady - hidden), max(0.0, varying - hidden)
+
+
+def _own_frequencies(blocks: Blocks) -> np.ndarray:
+    """(down, across): flags for those at which the mask and the mosaic repeat together."""
+    # The median leaves out missing pixels, where the blocks have the mask in one phase.
+    tile = tile_of(blocks.capture.mask.median(0).values).shape[1:]
+    if max(tile) > LONGEST_PERIOD:
+        tile = tile_of(blocks.capture.mask[0]).shape[1:]
+    own = (side if side <= LONGEST_PERIOD else 1 for side in tile)
+    cycles = (_FREQUENCIES * np.lcm(side, colour_period(blocks.capture.bayer)) for side in own)
+    return np.outer(*(np.isclose(count, count.round()) for count in cycles))
 
 
 def _detail(image: Tensor) -> np.ndarray:

@@ -21,6 +21,7 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.measurements import measure
 from csc_hdr.errors import InputError
+from csc_hdr.evaluation.result_check import check_result
 from csc_hdr.io import load_filters, write_capture
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import learn_briefly
@@ -31,6 +32,8 @@ from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.names import PRESETS
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.raw import read_raw
+from csc_hdr.studies.dual_iso_sensor import as_seen, shoot, write_dng
 from csc_hdr.studies.releases import beside_release
 from csc_hdr.studies.runtimes import beside_eager
 from csc_hdr.studies.timing import multiply_adds, peak_rate, time_calls, time_python
@@ -75,6 +78,40 @@ class Benchmark:
             return time_python(
                 "-m", "csc_hdr", "reconstruct", *paths, "--device", self.device, *flags
             )
+
+    @torch.no_grad()
+    def bank(self) -> dict[str, float]:
+        """`CSCHDRReconstructor(filters)`, beside `admm`, which release 0.3 ran for that call."""
+        side = 32 if self.quick else 512
+        capture = CodedCamera()(self._scene(side, side)).to(self.device)
+        models = [CSCHDRReconstructor(method=name) for name in ("log-admm", "admm")]
+        works = [partial(model.to(self.device), capture) for model in models]
+        ours, admm = time_calls(works, 1 if self.quick else 3, self.device)
+        arithmetic = multiply_adds(partial(_one_tile_at_a_time(models[0]), capture))
+        peak = peak_rate(self.device, torch.float32, 64 if self.quick else 2048)
+        return {
+            "log-admm, 512×512 RGB (s)": ours,
+            "admm, the same (s)": admm,
+            "log-admm, times faster than admm": admm / ours,
+            "log-admm, multiply-adds a pixel": arithmetic / side**2,
+            "log-admm, over its arithmetic at the peak": ours * peak / arithmetic,
+        }
+
+    def check(self) -> dict[str, float]:
+        """The check is timed alone, since two whole commands differ by more than it takes."""
+        scene = as_seen(self._scene(*((128, 192) if self.quick else (3456, 5184))))
+        with tempfile.TemporaryDirectory() as folder:
+            source, output = Path(folder, "shot.dng"), Path(folder, "out.dng")
+            write_dng(source, shoot(scene))
+            flags = ("-o", output, "--preset", "fast", "--device", self.device)
+            command = time_python("-m", "csc_hdr", "reconstruct", source, *flags)[0]
+            capture = read_raw(source).capture
+        check = self._seconds(partial(check_result, capture, scene), 5)
+        return {
+            "18 MP dual ISO, DNG to DNG, fast, whole command (s)": command,
+            "the result's check (s)": check,
+            "the result's check adds (%)": 100 * check / (command - check),
+        }
 
     @torch.no_grad()
     def presets(self) -> dict[str, float]:

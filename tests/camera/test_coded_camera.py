@@ -162,7 +162,10 @@ def test_captures_batch_in_a_data_loader(scene):
         (lambda: CodedCamera(response="gamma:x"), "unknown response"),
         (lambda: CodedCamera(torch.zeros(4, 4)), "not all zero"),
         (lambda: CodedCamera(psf=torch.zeros(3, 3)), "PSF"),
-        (lambda: CodedCamera(torch.ones(4, 5))(torch.ones(1, 3, 4, 4)), "5×4 but the image is 4×4"),
+        (
+            lambda: CodedCamera(torch.ones(4, 17))(torch.ones(1, 3, 4, 4)),
+            "17×4 but the image is 4×4",
+        ),
         (lambda: CodedCamera()(torch.ones(3, 4, 4)), "B, C, H, W"),
         (lambda: CodedCamera()(torch.full((1, 3, 4, 4), torch.nan)), "NaN"),
         (lambda: CodedCamera(bayer="RGGB")(torch.ones(1, 1, 4, 4)), "RGB scene"),

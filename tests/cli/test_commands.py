@@ -84,7 +84,7 @@ def test_compress_and_decompress(cli, scene):
         ("reconstruct falling.csv -o out.exr", "falling.csv: truncated, damaged or not a raw file"),
         (
             "reconstruct coded.png -o out.exr --mask small.npy",
-            "coded.png: the mask is 4×4 but the image is 144×96",
+            "coded.png: the mask is 17×17 but the image is 144×96",
         ),
         ("reconstruct coded.png -o out.exr --mask stripes", "unknown mask"),
         ("reconstruct coded.png -o out.exr --mask 2x2:1,x", "mask levels"),
@@ -118,7 +118,7 @@ def test_compress_and_decompress(cli, scene):
 def test_bad_input_is_one_line_and_leaves_nothing(cli, command, message):
     Path("empty.png").touch()
     Path("falling.csv").write_text("0,0\n.5,.8\n.7,.6\n1,1")
-    np.save("small.npy", np.ones((4, 4)))
+    np.save("small.npy", np.ones((17, 17)))
     before = {name: Path(name).read_bytes() for name in os.listdir()}
     code, output, errors = cli(*command.split())
     assert (code, output) == (1, "")

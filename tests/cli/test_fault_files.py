@@ -1,6 +1,7 @@
 """The command on small files with known faults, which another simulator made."""
 
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,8 +32,8 @@ def run(cli, data):
         path = data / "faults" / name
         code, output, errors = cli("reconstruct", path, "-o", "out.exr", *shlex.split(flags))
         assert code == 0, errors
-        own = path.with_suffix(".exr")
-        truth = read_image(own if own.exists() else data / "faults/raw/truth.exr")
+        truths = [path.with_suffix(".exr"), path.with_name(f"{path.stem}_truth.npy")]
+        truth = read_image(next(filter(Path.exists, truths), data / "faults/raw/truth.exr"))
         picture = read_image("out.exr")
         score = score_of(picture, truth) if picture.shape == truth.shape else None
         return picture, score, output, errors
@@ -219,7 +220,9 @@ def test_read_noise_is_the_border_s_whatever_the_texture(data):
 
 def test_a_real_frame_that_is_not_linear_is_said_to_be(cli, data):
     flags = "--bayer RGGB --bits 12 --mask auto --response linear --preset fast"
-    code, _, errors = cli("reconstruct", data / "real/rows_12bit.png", "-o", "a.exr", *flags.split())
+    code, _, errors = cli(
+        "reconstruct", data / "real/rows_12bit.png", "-o", "a.exr", *flags.split()
+    )
     assert code == 0 and "the response is srgb" in errors[0] and "--response" in errors[0]
 
 
@@ -238,7 +241,9 @@ def polariser(cli, data):
 
     def score(flags):
         flags = f"--bayer quad-RGGB --response linear --sensor-range 0 1 {flags}".split()
-        code, _, errors = cli("reconstruct", data / "real/quad_polariser.png", "-o", "a.exr", *flags)
+        code, _, errors = cli(
+            "reconstruct", data / "real/quad_polariser.png", "-o", "a.exr", *flags
+        )
         assert code == 0
         reference = torch.from_numpy(np.load(data / "real/quad_polariser_reference.npy")).float()
         seen = mosaic(read_image("a.exr")[..., 1::2, 1::2], "RGGB")

@@ -18,9 +18,11 @@ from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
 from csc_hdr.learning.subjects import add_subject
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
+from csc_hdr.methods.log_admm.schedule import initial_schedule
 from csc_hdr.tensors import gaussian_blur
 
-SMALL = ("--filters", 8, "--size", 5, "--crop-size", 20)
+SMALL = ("--objective", "paper", "--filters", 8, "--size", 5, "--crop-size", 20)
+SMALL_HDR = ("--filters", 3, "--size", 3, "--crop-size", 16, "--batch-size", 2)
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +60,36 @@ def test_learning_lowers_the_objective_and_fills_the_dashboard(script, dashboard
     assert "filters" in tags["images"]
 
 
+def test_a_bank_learns_through_the_solver_beside_interpolation_s_line(script, dashboard, scene):
+    write_image("scene.exr", scene)
+    flags = ("--data", "scene.exr", "--val", "scene.exr", "--mask", "binary", "--steps", 30)
+    script("train/learn_filters.py", *SMALL_HDR, *flags)
+    bank, run = load_filters("runs/filters/filters.pt"), dashboard("runs/filters")
+    assert bank.weight.norm(dim=(1, 2)).max() <= 1 + 1e-5 and bank.schedule is not None
+    before, after = (event.value for event in run.Scalars("val/pu21_psnr"))
+    assert after > before + 0.3 and {"filters", "val/reconstruction"} <= {*run.Tags()["images"]}
+    for name in ("val/pu21_psnr", "val/pu21_ssim"):
+        first, last = dashboard("runs/filters/interpolation").Scalars(name)
+        assert first.value == last.value and (first.step, last.step) == (0, 30)
+
+
+def test_a_stated_camera_goes_on_from_the_shipped_bank(script, scene):
+    write_image("scene.exr", scene[..., :32, :48])
+    flags = ("--data", "scene.exr", "--val", "scene.exr", "--crop-size", 16, "--steps", 1)
+    assert "the shipped bank" in script("train/learn_filters.py", *flags, "--bayer", "RGGB")
+    change = load_filters("runs/filters/filters.pt").weight - load_filters(preset="hdr").weight
+    assert 0 < change.abs().max() < 0.01
+    script("train/learn_filters.py", *flags, "--bayer", "RGGB", "--objective", "paper", code=1)
+
+
+def test_the_general_schedule_s_script(script, scene):
+    write_image("scene.exr", scene[..., :32, :48])
+    flags = ("--data", "scene.exr", "--val", "scene.exr", "--crop-size", 16, "--steps", 2)
+    script("train/learn_schedule.py", *flags)
+    change = torch.load("runs/schedule/schedule.pt")["schedule"] - initial_schedule()
+    assert 0 < change.abs().max() < 0.01
+
+
 def test_dead_filters_are_restarted(unseen):
     learner = FilterLearner(FilterBank.random(4, 5))
     learner.energy[:] = torch.tensor([1, 2, 0.01, 1])
@@ -71,6 +103,7 @@ def test_dead_filters_are_restarted(unseen):
     ("path", "flags"),
     [
         ("train/learn_filters.py", SMALL),
+        ("train/learn_filters.py", SMALL_HDR),
         ("train/train_unrolled.py", ("--crop-size", 16, "--batch-size", 2, "--preset", "fast")),
     ],
 )
@@ -105,6 +138,7 @@ def test_a_resumed_run_equals_an_unbroken_one(script, monkeypatch, dashboard, sc
     ("path", "flags", "banks"),
     [
         ("train/learn_filters.py", (*SMALL, "--steps", 80), "bank.weight"),
+        ("train/learn_filters.py", (*SMALL_HDR, "--steps", 3), "solver.bank.weight"),
         (
             "train/train_unrolled.py",
             ("--crop-size", 16, "--batch-size", 1, "--steps", 3, "--preset", "fast"),

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,11 +15,12 @@ from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, InputWarning
 from csc_hdr.distributed import Hardware
 from csc_hdr.io import load_filters, write_image
 from csc_hdr.io.earlier_runs import occupying
-from csc_hdr.learning import FilterData, FilterLearner, UnrolledData, UnrolledLearner
+from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData, UnrolledLearner
 from csc_hdr.learning.optimiser import MuonAdam
 
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False}
 SMALL = ("--filters", 2, "--size", 3, "--crop-size", 8, "--data", "scene.exr", "--val", "scene.exr")
+SMALL += ("--objective", "paper")
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(many workers|LeafSpec|logging interval|not empty|ended before)"
 )
@@ -34,10 +36,12 @@ def pair(kind, scene, **options):
     sizes = {"batch_size": 2, "crop_size": 16, "steps_per_epoch": 2}
     if kind == "filters":
         return FilterLearner(3, 3, **options), FilterData(scene, scene, **sizes)
+    if kind == "bank":
+        return BankLearner(3, 3, **options), UnrolledData(scene, scene, **sizes)
     return UnrolledLearner("fast", **options), UnrolledData(scene, scene, **sizes)
 
 
-@pytest.mark.parametrize("kind", ["filters", "unrolled"])
+@pytest.mark.parametrize("kind", ["filters", "bank", "unrolled"])
 def test_steps_checkpoints_and_other_loggers(small, kind):
     learner, data = pair(kind, small)
     best = ModelCheckpoint("best", monitor="val/pu21_psnr", mode="max", save_last=True)
@@ -47,14 +51,14 @@ def test_steps_checkpoints_and_other_loggers(small, kind):
     assert "val/pu21_ssim" in next(Path("logs").rglob("metrics.csv")).read_text()
     restored = type(learner).load_from_checkpoint(best.best_model_path)
     restored.save("a.pt")
-    loaded = (
-        CSCHDRReconstructor("a.pt") if kind == "filters" else CSCHDRReconstructor.pretrained("a.pt")
-    )
+    method = "admm" if kind == "filters" else None
+    load = partial(CSCHDRReconstructor, method=method)
+    loaded = CSCHDRReconstructor.pretrained("a.pt") if kind == "unrolled" else load("a.pt")
     assert torch.equal(loaded(CodedCamera()(small)), restored.reconstructor()(CodedCamera()(small)))
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-true", "bf16-mixed", "64-true"])
-@pytest.mark.parametrize("kind", ["filters", "unrolled"])
+@pytest.mark.parametrize("kind", ["filters", "bank", "unrolled"])
 def test_early_stopping_in_any_precision(small, kind, precision):
     stopper = EarlyStopping("val/pu21_psnr", min_delta=50, patience=1, mode="max")
     trainer = Trainer(max_epochs=9, logger=False, callbacks=[stopper], precision=precision, **QUIET)

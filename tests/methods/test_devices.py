@@ -46,8 +46,9 @@ def on_fake_device(reconstructor, device, side):
     return watcher
 
 
-def test_the_classical_solver_keeps_its_budget_on_a_gpu():
-    peak = on_fake_device(CSCHDRReconstructor(iterations=2), "cuda", 1500).peak
+@pytest.mark.parametrize("method", ["admm", "log-admm"])
+def test_a_solver_on_a_bank_keeps_its_budget_on_a_gpu(method):
+    peak = on_fake_device(CSCHDRReconstructor(method=method, iterations=2), "cuda", 1500).peak
     assert 0.3e9 < peak < 1e9
 
 
@@ -65,10 +66,11 @@ def test_the_inverse_is_not_asked_of_mps(monkeypatch):
 @pytest.mark.parametrize(
     "make",
     [
+        lambda: CSCHDRReconstructor(torch.rand(4, 3, 3), method="admm", iterations=2),
         lambda: CSCHDRReconstructor(torch.rand(4, 3, 3), iterations=2),
         lambda: CSCHDRReconstructor.pretrained(preset="fast", precision=torch.float32),
     ],
-    ids=["classical", "trained"],
+    ids=["admm", "log-admm", "trained"],
 )
 def test_no_device_is_asked_for_float64(make):
     watcher = on_fake_device(make(), "cuda", 24)
@@ -83,11 +85,12 @@ def gpu(monkeypatch):
         yield device
 
 
-@pytest.fixture(params=["classical", "trained", "released"])
+@pytest.fixture(params=["admm", "log-admm", "trained", "released"])
 def make(request, root):
     def make(**options):
-        if request.param == "classical":
-            return CSCHDRReconstructor(FilterBank.random(4, 3), iterations=2, **options)
+        if "admm" in request.param:
+            bank = FilterBank.random(4, 3)
+            return CSCHDRReconstructor(bank, method=request.param, iterations=2, **options)
         old = {"weights": root / "tests/fixtures/model_v2.pt"}
         which = old if request.param == "released" else {"preset": "fast"}
         return CSCHDRReconstructor.pretrained(**which, precision=torch.float32, **options)

@@ -118,8 +118,8 @@ def test_reconstruct_gives_the_same_in_openvino_and_traces_once(cli, scene, root
 
 
 def test_what_cannot_be_exported_is_named(cli, root, tmp_path):
-    with pytest.raises(InputError, match="only the trained solver"):
-        CSCHDRReconstructor().export("model.pt2")
+    with pytest.raises(InputError, match="admm and paper cannot be exported"):
+        CSCHDRReconstructor(method="admm").export("model.pt2")
     small_model(CodedCamera()).save("small.pt")
     for cause, *flags in [
         (".onnx or .pt2", "-o", "model.txt"),

@@ -25,6 +25,9 @@ from csc_hdr.metrics.scores import pu21_psnr
 
 SOLVERS = {
     "classical": lambda **options: CSCHDRReconstructor(
+        FilterBank.random(4, 3), method="admm", iterations=2, **options
+    ),
+    "log-admm": lambda **options: CSCHDRReconstructor(
         FilterBank.random(4, 3), iterations=2, **options
     ),
     "trained": lambda **options: CSCHDRReconstructor.pretrained(
@@ -154,7 +157,7 @@ def test_a_capture_is_a_pytree_that_a_default_load_reads(crops):
 
 
 @pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
-@pytest.mark.parametrize("method", ["classical", "trained"])
+@pytest.mark.parametrize("method", SOLVERS)
 def test_lightning_s_true_precisions(method, precision, scene):
     from lightning.pytorch import LightningModule
 

@@ -47,9 +47,11 @@ def test_a_batch_equals_its_images(method, scene):
 
 @pytest.mark.parametrize("filters", [(1, 1, 1), (3, 4, 4), (5, 7, 2), (2, 15, 15)])
 @pytest.mark.parametrize("bayer", [None, "BGGR"])
-def test_any_filter_shape_recovers_a_flat_scene(filters, bayer):
+@pytest.mark.parametrize("method", ["admm", "log-admm"])
+def test_any_filter_shape_recovers_a_flat_scene(filters, bayer, method):
     flat = torch.tensor([0.3, 0.5, 0.2]).view(1, 3, 1, 1).expand(1, 3, 13, 10)
-    result = CSCHDRReconstructor(torch.randn(filters) / 8)(CodedCamera(bayer=bayer, bits=12)(flat))
+    model = CSCHDRReconstructor(torch.randn(filters) / 8, method=method)
+    result = model(CodedCamera(bayer=bayer, bits=12)(flat))
     torch.testing.assert_close(result, flat, rtol=0.03, atol=0)
 
 
@@ -62,7 +64,7 @@ def test_admm_beats_interpolation_and_the_paper(scene):
     assert admm > max(paper, plain) + 0.5
 
 
-@pytest.mark.parametrize("method", ["paper", "admm", "unrolled"])
+@pytest.mark.parametrize("method", ["paper", "admm", "log-admm", "unrolled"])
 def test_borders_do_not_wrap_around(method):
     scene = torch.full((1, 1, 48, 96), 0.02)
     scene[..., -6:] = 20
@@ -92,7 +94,7 @@ def test_only_a_wrong_mask_gets_a_warning(scene, kind):
 
 def test_solve_gives_maps_that_rebuild_the_image(scene):
     bank, seen = FilterBank.random(6, 5), []
-    solution = CSCHDRReconstructor(bank, iterations=7).solve(
+    solution = CSCHDRReconstructor(bank, method="admm", iterations=7).solve(
         CodedCamera()(scene[:, :1]), lambda step, _: seen.append(step)
     )
     assert seen == [1, 2, 3, 4, 5, 6, 7] and solution.residuals.shape == (7, 2)
@@ -116,7 +118,7 @@ def test_progress_is_shown(scene, capsys):
     assert "reconstructing" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("method", ["admm", "unrolled"])
+@pytest.mark.parametrize("method", ["admm", "log-admm", "unrolled"])
 def test_a_graph_is_recorded_only_when_wanted(method, scene):
     scene = scene[..., :24, :24]
     assert not quick(method)(CodedCamera()(scene)).requires_grad
@@ -147,7 +149,7 @@ def test_gradcheck(method):
     assert torch.autograd.gradcheck(solve, inputs)
 
 
-@pytest.mark.parametrize("method", ["paper", "admm", "unrolled", "interpolation"])
+@pytest.mark.parametrize("method", ["paper", "admm", "log-admm", "unrolled", "interpolation"])
 @pytest.mark.parametrize("bayer", [None, "RGGB"])
 def test_everything_stays_on_the_device(method, bayer, fake_cuda):
     reconstructor, camera = quick(method), CodedCamera(bayer=bayer, shot_noise=1e-4)

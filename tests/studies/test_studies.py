@@ -1,5 +1,6 @@
 import json
 import math
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,9 @@ STUDIES = {
     "scenes": 2,
     "methods": 15,
     "training_sets": 6,
-    "cameras": 14,
+    "cameras": 18,
+    "banks": 4 + bool(find_spec("sporco")),
+    "wrong_statements": 1,
     "corrections": 5,
     "calibration": 11,
     "dual_iso": 1,
@@ -64,7 +67,7 @@ def test_usable_range_and_resolution_of_known_cases():
 
 def test_the_benchmark_runs(script, root):
     pytest.importorskip("sporco")
-    parts = ("solvers", "presets", "start", "learning", "help")
+    parts = ("bank", "check", "solvers", "presets", "start", "learning", "help")
     script("eval/benchmark.py", "--quick", "--parts", *parts, "--release", root, "-o", "out")
     figures = json.loads(Path("out/benchmark.json").read_text())["figures"]
-    assert len(figures) == 36 and all(map(math.isfinite, figures.values()))
+    assert len(figures) == 44 and all(map(math.isfinite, figures.values()))

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.interop import TENSORS, collate
 from csc_hdr.camera.measurements import is_saturated
@@ -134,6 +135,12 @@ class Blocks:
     @cached_property
     def mask(self) -> np.ndarray:
         return self.at_samples(self.capture.mask)
+
+    @cached_property
+    def shortest(self) -> np.ndarray:
+        """Flags for each block's least exposed samples."""
+        present = np.where(self.mask > 0, self.mask, np.inf)
+        return present < DISTINCT_EXPOSURES * present.min((1, 2, 3), keepdims=True)
 
     @cached_property
     def clipping(self) -> np.ndarray:

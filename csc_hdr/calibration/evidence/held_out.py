@@ -73,8 +73,14 @@ def clearly_lower(
     pairs = ((errors, others), (others, errors))
     wins, losses = (np.sum(b - a > margin * (b + _DARK / 2)) for a, b in pairs)
     enough = wins >= max(_LEAST_WINS, share * np.count_nonzero(others))
-    in_all = errors.sum() < (1 - margin / 2) * others.sum()
-    return bool(enough and in_all and wins >= _WINS_TO_A_LOSS * losses)
+    ratio = _overall(errors) / _overall(others)
+    odds = _WINS_TO_A_LOSS * max(ratio, 0.5)  # the more it wins by, the more blocks it may lose
+    return bool(enough and ratio < 1 - margin / 2 and wins >= odds * losses)
+
+
+def _overall(errors: np.ndarray) -> float:
+    """A geometric mean, which a block with a stuck pixel cannot sway."""
+    return float(np.exp(np.log(errors + _DARK / 8).mean()))
 
 
 def predicts_better(rival: Blocks, stated: Blocks, margin: float = _MARGIN) -> bool:
@@ -86,7 +92,7 @@ def best_rival(stated: Blocks, rivals: Iterable[Blocks], margin: float = _MARGIN
     best, least = None, None
     for index, rival in enumerate(rivals):
         least = held_out_errors(stated) if least is None else least
-        if held_out_errors(rival, every=_FIRST_ROUND).sum() > least[::_FIRST_ROUND].sum():
+        if _overall(held_out_errors(rival, every=_FIRST_ROUND)) > _overall(least[::_FIRST_ROUND]):
             continue
         if clearly_lower(errors := held_out_errors(rival), least, margin):
             best, least = index, errors

@@ -43,7 +43,7 @@ class SpectrumFit:
 class PatchSpectra:
     """Components of patches of some blocks. Check `usable` before anything else."""
 
-    def __init__(self, blocks: Blocks, count: int) -> None:
+    def __init__(self, blocks: Blocks, count: int = 1000) -> None:
         self.blocks = blocks
         self.index, self.position, colour = _patches(blocks, count)
         self.usable = self.index.numel() > _LEAST_COMPONENTS

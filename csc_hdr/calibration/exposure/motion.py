@@ -13,7 +13,7 @@ from csc_hdr.calibration.thresholds import CLEAR, DISTINCT_EXPOSURES, VISIBLE
 
 _CELL, _TRIPLETS_A_BLOCK, _MOST_TRIPLETS = 8, 1200, 300000
 _CELLS = (SIDE // _CELL) ** 2
-_SUSPECTS, _MARGIN = 16, 0.15
+_SUSPECTS, _MARGIN = 16, 0.125
 _CALM_SHARE = 0.3
 
 
@@ -22,8 +22,10 @@ def disagreement(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
     that in standard errors. In a still scene it cancels."""
     count = min(_TRIPLETS_A_BLOCK * len(blocks.origins), _MOST_TRIPLETS)
     triplets = Triplets.random(blocks, count)
-    triplets = triplets[triplets.take(blocks.unclipped).all(0)]
+    triplets = triplets[triplets.take((blocks.clipping >= 0) & (blocks.mask > 0)).all(0)]
     light, mask = triplets.take(blocks.light), triplets.take(blocks.mask)
+    # All three are compared as if they clipped where the first of them does.
+    light = light.clip(None, np.where(triplets.take(blocks.clipping) > 0, light, np.inf).min(0))
     effect = -(triplets.weight * np.log(mask)).sum(0)
     sign = np.sign(effect) * (np.abs(effect) > np.log(DISTINCT_EXPOSURES))
     level = np.abs(light).mean(0) + 3 * np.sqrt(triplets.take(blocks.light_variance).max(0))
@@ -54,10 +56,15 @@ def has_motion(blocks: Blocks) -> bool:
         return False
     count = np.sum(size > max(VISIBLE / 2, size.max() / 4))
     suspects = blocks[np.argsort(-size)[: count.clip(_SUSPECTS // 4, _SUSPECTS)]]
-    least = np.where(suspects.mask > 0, suspects.mask, np.inf).min((1, 2, 3), keepdims=True)
-    shortest = suspects.mask < DISTINCT_EXPOSURES * least
+    shortest = suspects.shortest
+    # Where the longer exposures are clipped, they cannot disagree.
+    seen, longer = (
+        F.avg_pool2d(torch.from_numpy(~shortest & flags).float(), 5, 1, 2).numpy()
+        for flags in (suspects.unclipped, suspects.mask > 0)
+    )
+    among = shortest & (seen > longer / 2)
     timed, still = (
-        held_out_errors(suspects.with_(replace(suspects.capture, coded_by=coding)), shortest)
+        held_out_errors(suspects.with_(replace(suspects.capture, coded_by=coding)), among)
         for coding in ("time", "attenuation")
     )
     return clearly_lower(timed, still, _MARGIN)

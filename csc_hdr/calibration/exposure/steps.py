@@ -9,12 +9,20 @@ import torch
 from csc_hdr.calibration.diagnostics import NO_BLACK, UNRELATED_MASK, Diagnostic
 from csc_hdr.calibration.estimate import Estimate
 from csc_hdr.calibration.evidence.held_out import best_rival, predicts_better
+from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, best_anchor, search
 from csc_hdr.calibration.exposure.site_gains import fit_site_gains
-from csc_hdr.calibration.exposure.tiles import LONGEST_PERIOD, NoPattern, TooLittleShown, likely_tiles
-from csc_hdr.calibration.sensor.noise import is_grainy
+from csc_hdr.calibration.exposure.tiles import (
+    LONGEST_PERIOD,
+    NoPattern,
+    TooLittleShown,
+    likely_tiles,
+)
+from csc_hdr.calibration.sensor.noise import contradicting_noise, is_grainy
+from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.dual_iso import row_pair_phase
 from csc_hdr.camera.mosaic import colour_period
+from csc_hdr.tensors import repeat_to
 
 ROUGH_TRIPLETS, _TRIPLETS, _MOST_TRIPLETS = 4000, 16000, 200000
 _FINE_ENOUGH, _MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.003, 0.1, 0.01
@@ -34,6 +42,11 @@ def find_tile(estimate: Estimate) -> Estimate:
         tiles = [tile for tile in tiles if _layout(tile) != _layout(best.found.tile)]
         rivals = [_with_tile(best, tile) for tile in tiles]
         winner = best_rival(best.judged, (rival.judged for rival in rivals))
+        if winner is None and rivals and best.found.tile.numel() == 1:  # type: ignore[union-attr]
+            # In the dark, the right mask predicts better only if the noise is known too.
+            noise = contradicting_noise(PatchSpectra(rivals[-1].corrected), False)
+            stated, *others = (one.with_(noise=noise).judged for one in (best, *rivals))
+            winner = best_rival(stated, others)
         if winner is None:
             break
         best = rivals[winner]
@@ -161,7 +174,15 @@ def find_site_gains(estimate: Estimate) -> Estimate:
     gains = fit_site_gains(estimate.corrected, nominal, is_rough=tile is not None)
     rival = estimate.with_(site_gains=gains)
     better = gains is not None and predicts_better(rival.judged, estimate.judged, SLIGHTLY)
-    return rival if better else estimate
+    if not better:
+        return estimate
+    assert gains is not None
+    if tile is None or gains.max() < DISTINCT_EXPOSURES * gains.min():
+        return rival
+    # The tile has more levels than were told apart, as when a mask lies between the pixels.
+    finer = repeat_to(estimate.fitted.mask.true_levels(tile), *gains.shape) * gains
+    estimate = estimate.with_(tile=finer / finer.max())
+    return refine_exposures(estimate.with_exposures_as_stated(estimate.fitted.black))
 
 
 def check_levels_are_known(estimate: Estimate) -> Estimate:

@@ -21,7 +21,6 @@ from csc_hdr.calibration.sensor.sharpness import narrower_psf
 from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
 from csc_hdr.camera.mosaic import colour_period, shift_pattern
 
-_PATCHES = 1000
 _ODD_SHIFTS = ((1, 0), (3, 0), (0, 1), (0, 3), (1, 1), (1, 3))  # into a group of quad colours
 _MOSAIC_MARGIN = 0.15  # a finer mosaic predicts a grey scene a little better than the true one
 
@@ -95,7 +94,7 @@ def find_noise(estimate: Estimate) -> Estimate:
     if not estimate.looks_at("noise"):
         return estimate
     estimate, has_border = estimate.with_(noise=None), estimate.statement.has_border
-    spectra = PatchSpectra(estimate.corrected, _PATCHES)
+    spectra = PatchSpectra(estimate.corrected)
     if estimate.found.by_gain and estimate.statement.may_change("noise"):
         estimate = estimate.with_(noise=noise_by_gain(spectra, has_border))
     else:
