@@ -41,8 +41,7 @@ class Estimate:
         )
 
     def with_exposures_as_stated(self, black: float = 0.0) -> "Estimate":
-        as_stated = Exposures(MaskCorrection(knots_of(self.nominal.mask)), black)
-        return self.with_exposures(as_stated)
+        return self.with_exposures(Exposures(MaskCorrection(knots_of(self.nominal.mask)), black))
 
     @property
     def fitted(self) -> Exposures:
@@ -50,6 +49,10 @@ class Estimate:
 
     def noting(self, diagnostic: Diagnostic) -> "Estimate":
         return self.with_(diagnostics=(*self.found.diagnostics, diagnostic))
+
+    def unexplained(self, diagnostic: Diagnostic) -> "Estimate":
+        """With nothing of what was found, since all of it rested on a fault."""
+        return replace(self, found=Correction(is_explained=False, diagnostics=(diagnostic,)))
 
     def looks_at(self, part: str) -> bool:
         return part not in self.statement.known

@@ -10,7 +10,7 @@ from csc_hdr.calibration.diagnostics import Diagnostic
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.held_out import predicts_better
 from csc_hdr.calibration.exposure.exposures import ExposureFit, blocks_under
-from csc_hdr.calibration.exposure.steps import ROUGH_TRIPLETS, SLIGHTLY
+from csc_hdr.calibration.exposure.steps import ROUGH_TRIPLETS
 from csc_hdr.calibration.statement import PARTS, Statement
 from csc_hdr.calibration.steps import estimate_correction
 from csc_hdr.calibration.thresholds import CLEAR, VISIBLE
@@ -82,4 +82,4 @@ def misfit_of(blocks: Blocks, levels_are_estimates: bool = False) -> bool:
     gap = np.abs(own.mask.log_gains).max() - 3 * own.level_error
     if levels_are_estimates and gap > 1.5 * VISIBLE:
         return True
-    return bool(own.changed) and predicts_better(blocks_under(blocks, own), blocks, 4 * SLIGHTLY)
+    return bool(own.changed) and predicts_better(blocks_under(blocks, own), blocks)

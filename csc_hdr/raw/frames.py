@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from csc_hdr.calibration.sensor.masked_border import Border, measure_border
 from csc_hdr.camera.mosaic import name_of_cell, shift_pattern
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.discovery import MLV_ADVICE
@@ -16,6 +15,7 @@ from csc_hdr.io.files import PathLike, check_pixel_count, reading
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
 from csc_hdr.io.raw_tags import RawTags, read_tags
 from csc_hdr.raw.development import Development
+from csc_hdr.raw.masked_border import Border, measure_border
 from csc_hdr.raw.opcodes import Area, apply_opcodes
 from csc_hdr.silence import native_output_silenced
 

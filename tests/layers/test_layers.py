@@ -9,6 +9,7 @@ from torch import nn
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, layers
 from csc_hdr.baselines import Interpolation
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.layers import (
     ADMMIteration,
     ADMMStack,
@@ -83,16 +84,16 @@ def test_the_default_iteration_is_the_admm_method(scene):
     capture, bank = CodedCamera()(scene[..., :40, :40]), FilterBank.random(6, 5)
     problem = Problem.of(capture, bank, margin=26)
     ours = problem.radiance(ADMMStack.of(ADMMIteration(), 4)(problem))
-    expected = CSCHDRReconstructor(bank, iterations=4)(capture)
+    expected = CSCHDRReconstructor(bank, method="admm", iterations=4)(capture)
     torch.testing.assert_close(ours, expected, rtol=1e-3, atol=1e-4)
 
 
-def test_both_solvers_are_built_from_the_layers():
+@pytest.mark.parametrize("method", ["admm", "log-admm", "unrolled"])
+def test_every_solver_is_built_from_the_layers(method):
     kinds = {getattr(layers, name) for name in layers.__all__} | {SampleStep}
-    for reconstructor in (CSCHDRReconstructor(), CSCHDRReconstructor.pretrained()):
-        used = {type(module) for module in reconstructor.modules()} & kinds
-        assert {ADMMStack, SpectralSolve, layers.Shrinkage} < used
-        assert used & {DataStep, SampleStep} and used & {FilterBank, StridedBank}
+    used = {type(module) for module in make_reconstructor(method).modules()} & kinds
+    assert {SpectralSolve, layers.Shrinkage} < used and (ADMMStack in used or method == "log-admm")
+    assert used & {DataStep, SampleStep} and used & {FilterBank, StridedBank}
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.triplets import FARTHEST, Triplets
@@ -66,16 +65,12 @@ def _shared_steps(blocks: Blocks, among: np.ndarray, axis: int) -> tuple[float, 
 
 
 def without_banding(capture: Capture, axis: int) -> Capture:
-    """Each image less its own offsets, as far as it shows them."""
+    """Each image less its own offsets, as far as it shows them. A clipped sample stays so."""
     offsets = [_Lines(capture[index].detach(), axis).offsets() for index in range(len(capture))]
     shape = (len(capture), 1, -1, 1) if axis == 2 else (len(capture), 1, 1, -1)
-    return less_offsets(capture, torch.from_numpy(np.stack(offsets)).view(shape))
-
-
-def less_offsets(capture: Capture, offsets: Tensor) -> Capture:
-    """A clipped sample stays clipped."""
     response, image = capture.response, capture.image
-    moved = response.encode((response.decode(image) - offsets.to(image)).clamp(0, 1))
+    reading = response.decode(image) - torch.from_numpy(np.stack(offsets)).view(shape).to(image)
+    moved = response.encode(reading.clamp(0, 1))
     return replace(capture, image=torch.where(is_saturated(capture) | (image == 0), image, moved))
 
 
@@ -101,7 +96,7 @@ class _Lines:
             blocks.unclipped & (blocks.colour == 1 if capture.shape[1] == 3 else True)
         )
         triplets = Triplets.around(blocks, centres.repeat(2), np.tile([0, 1], len(centres)))
-        triplets = triplets[triplets.take(blocks.unclipped).all(0)]
+        triplets = triplets.among(blocks.unclipped)
         self.line = blocks.place_of(triplets.index)[axis - 2]
         mask, light = triplets.take(blocks.mask), triplets.take(blocks.light)
         self.effect = triplets.weight / mask

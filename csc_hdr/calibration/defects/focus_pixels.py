@@ -27,23 +27,16 @@ def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
     # Up to twice the reach of its neighbours, any texture echoes in the excess.
     period = _period(excess.nan_to_num(0).mul(4).tanh() ** 3, 2 * colour_period(first.bayer) + 1)
     usual = _lattice(excess, period)
-    if usual is None:
-        return None
-    usual = usual.roll((top, left), (0, 1))
-    return _extent(first, usual)
+    return None if usual is None else _extent(first, usual.roll((top, left), (0, 1)))
 
 
 def _excess(capture: Capture) -> Tensor:
     """(H, W): the log of each sample over its neighbours' median; NaN where that cannot be told."""
     samples, reach = measure(capture.detach().cpu()), colour_period(capture.bayer)
-    light, precision = (
-        samples.value[0, 0],
-        (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0],
-    )
-    (height, width), corners = (
-        light.shape,
-        ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach)),
-    )
+    light = samples.value[0, 0]
+    precision = (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0]
+    height, width = light.shape
+    corners = ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach))
     around, weight = (
         torch.stack([padded[y : y + height, x : x + width] for y, x in corners], -1)
         for padded in (F.pad(plane, (reach,) * 4) for plane in (light, precision))

@@ -102,20 +102,13 @@ def _read(capture: Capture, reach: int) -> _Strip:
         for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
     )
     signal = response.decode(image).clamp(max=white).sub_(black - lo / (hi - lo))
-    width = (
-        1 / (2**capture.bits - 1)
-        if response.kind == "linear"
-        else response.code_width(image, capture.bits)
-    )
+    is_linear = response.kind == "linear"
+    width = 2 * capture.half_code if is_linear else response.code_width(image, capture.bits)
     variance = signal.clamp_min(0).mul_(shot).add_(read**2 + width**2 / 12)
     saturated, mask = is_saturated(capture), unexpanded(capture.mask)[0]
     gain = 1 / mask.clamp_min(1e-9)
-    planes = (
-        signal.mul_(gain),
-        variance.sqrt_().mul_(gain),
-        saturated[0],
-        image < capture.half_code,
-    )
+    light, deviation = signal.mul_(gain), variance.sqrt_().mul_(gain)
+    planes = (light, deviation, saturated[0], image < capture.half_code)
     absent = (mask == 0).expand(image.shape)
     return _Strip(
         *(F.pad(plane, (reach,) * 4) for plane in planes),  # type: ignore[misc]

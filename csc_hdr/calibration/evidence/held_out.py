@@ -22,7 +22,9 @@ from csc_hdr.methods.trained_model import TrainedModel
 
 _BLOCKS, _HIDDEN_SHARE, _RIM = 32, 0.1, 3
 _DARK = 0.004  # of full scale; below it, the square root would magnify noise
-_MARGIN = 0.03  # of a block's error, by which a rival must win there
+# Of a block's error, by which a rival must win there: as a rule; if a regression has shown that it
+# differs significantly; and if it has freedoms with which it always predicts a little better.
+_MARGIN, SLIGHTLY, BY_FAR = 0.03, 0.005, 0.125
 _FIRST_ROUND = 4  # of many rivals, each is first tried on one block in so many
 _LEAST_WINS, _WINS_TO_A_LOSS = 3, 4
 

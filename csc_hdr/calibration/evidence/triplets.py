@@ -51,6 +51,10 @@ class Triplets:
     def __getitem__(self, which: np.ndarray | np.bool_) -> "Triplets":
         return Triplets(self.index[:, which], self.weight[:, which])
 
+    def among(self, flags: np.ndarray) -> "Triplets":
+        """Those whose three samples are all flagged."""
+        return self[np.flatnonzero(self.take(flags).all(0))]
+
     def take(self, values: np.ndarray) -> np.ndarray:
         """(3, n), from an array with a value for each sample of the blocks."""
         return values.reshape(-1)[self.index]

@@ -56,12 +56,9 @@ class ExposureFit:
             blocks = blocks_under(blocks, self.start, placed[0])
         self.blocks = blocks
         triplets = Triplets.random(blocks, min(8 * count, 2**19))
-        usable = triplets.take(blocks.unclipped & (blocks.reading < ceiling))
-        triplets = triplets[np.flatnonzero(usable.all(0))]
+        triplets = triplets.among(blocks.unclipped & (blocks.reading < ceiling))
         mask = triplets.take(blocks.mask)
-        triplets = triplets[
-            np.flatnonzero(mask.max(0, initial=0) > 1.02 * mask.min(0, initial=np.inf))
-        ]
+        triplets = triplets[mask.max(0, initial=0) > 1.02 * mask.min(0, initial=np.inf)]
         self.triplets = triplets = triplets.balanced(self._classes(triplets), count)
 
         capture = blocks.capture
@@ -74,17 +71,14 @@ class ExposureFit:
         self.rounding = triplets.take(blocks.rounding)
         self.nominal = triplets.take(blocks.mask)
         self.hats = hats(self.nominal, self.knots)
-        self.places = (
-            np.unravel_index(triplets.index, blocks.shape)[1],
-            *blocks.place_of(triplets.index),
-        )
+        channel = np.unravel_index(triplets.index, blocks.shape)[1]
+        self.places = (channel, *blocks.place_of(triplets.index))
         self.block = triplets.index[0] // np.prod(blocks.shape[1:])
         rows, columns = np.divmod(triplets.index[0], blocks.shape[3])
         self.lines = (rows, self.block * blocks.shape[3] + columns)
         # Every sample of one code has the same rounding error where the scene is flat.
-        self.code = (
-            (triplets.take(blocks.code) * min(2**capture.bits - 1, 1023)).round().astype(int)
-        )
+        top = min(2**capture.bits - 1, 1023)
+        self.code = (triplets.take(blocks.code) * top).round().astype(int)
 
     @cached_property
     def spill(self) -> np.ndarray:
@@ -97,12 +91,9 @@ class ExposureFit:
         """By the levels that each spans, and by its block's brightness: most of a scene is dark."""
         level = np.searchsorted(self.knots, triplets.take(self.blocks.mask))
         signal = (self.blocks.reading - self.blocks.zero).mean((1, 2, 3)).clip(2**-14, 1)
-        stops = (-np.log2(signal) // 2).astype(int)[
-            triplets.index[0] // np.prod(self.blocks.shape[1:])
-        ]
-        return (
-            level.min(0, initial=99) * (len(self.knots) + 1) + level.max(0, initial=0)
-        ) * 8 + stops
+        stops = (-np.log2(signal) // 2).astype(int)[triplets.index[0] // self.blocks.code[0].size]
+        span = level.min(0, initial=99) * (len(self.knots) + 1) + level.max(0, initial=0)
+        return span * 8 + stops
 
     def clear_changes(self, free: Collection[str], always: Collection[str] = ()) -> Exposures:
         """Fit the `free` groups, and keep those that the data clearly ask for."""
@@ -146,10 +137,8 @@ class ExposureFit:
         """In a dim scene it can be most of each reading, and no step would start from none."""
         effect = (self.triplets.weight / self.nominal).sum(0)
         signal = self.reading - self.zero
-        each = (self.triplets.weight * signal / self.nominal).sum(0) / np.where(
-            effect, effect, np.inf
-        )
-        black = float(np.median(each))
+        difference = (self.triplets.weight * signal / self.nominal).sum(0)
+        black = float(np.median(difference / np.where(effect, effect, np.inf)))
         return black if black > 0.4 * np.median(signal) else 0.0
 
     def black_error(self, found: Exposures, groups: Collection[str]) -> float:
@@ -212,9 +201,8 @@ class ExposureFit:
         slope = [blend(cells, 1, across) - blend(cells, 0, across)]
         slope.append(blend(cells, down, 1) - blend(cells, down, 0))
         slopes = -(design.movements(*self.places[1:]) * slope).sum(1)
-        return blend(parts, down[..., None], across[..., None]), dict(
-            zip(FREEDOMS, slopes, strict=True)
-        )
+        by_freedom = dict(zip(FREEDOMS, slopes, strict=True))
+        return blend(parts, down[..., None], across[..., None]), by_freedom
 
     def system(self, found: Exposures, groups: list[str], local: bool = True) -> Regression:
         weight, correction = self.triplets.weight, found.mask

@@ -7,22 +7,20 @@ import torch
 import torch.nn.functional as F
 
 from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
-from csc_hdr.calibration.evidence.held_out import clearly_lower, held_out_errors
+from csc_hdr.calibration.evidence.held_out import BY_FAR, clearly_lower, held_out_errors
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.thresholds import CLEAR, DISTINCT_EXPOSURES, VISIBLE
 
 _CELL, _TRIPLETS_A_BLOCK, _MOST_TRIPLETS = 8, 1200, 300000
 _CELLS = (SIDE // _CELL) ** 2
-_SUSPECTS, _MARGIN = 16, 0.125
-_CALM_SHARE = 0.3
+_SUSPECTS, _CALM_SHARE = 16, 0.3
 
 
 def disagreement(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
     """(blocks, cells): by what share shorter exposures read more than longer ones beside them; and
     that in standard errors. In a still scene it cancels."""
     count = min(_TRIPLETS_A_BLOCK * len(blocks.origins), _MOST_TRIPLETS)
-    triplets = Triplets.random(blocks, count)
-    triplets = triplets[triplets.take((blocks.clipping >= 0) & (blocks.mask > 0)).all(0)]
+    triplets = Triplets.random(blocks, count).among((blocks.clipping >= 0) & (blocks.mask > 0))
     light, mask = triplets.take(blocks.light), triplets.take(blocks.mask)
     # All three are compared as if they clipped where the first of them does.
     light = light.clip(None, np.where(triplets.take(blocks.clipping) > 0, light, np.inf).min(0))
@@ -67,7 +65,7 @@ def has_motion(blocks: Blocks) -> bool:
         held_out_errors(suspects.with_(replace(suspects.capture, coded_by=coding)), among)
         for coding in ("time", "attenuation")
     )
-    return clearly_lower(timed, still, _MARGIN)
+    return clearly_lower(timed, still, BY_FAR)
 
 
 def has_flicker(blocks: Blocks) -> bool:

@@ -28,9 +28,8 @@ def fit_site_gains(blocks: Blocks, nominal: Tensor, is_rough: bool) -> Tensor | 
     sites, levels = height * width, repeat_to(nominal, height, width).flatten().numpy()
     if sites > _MOST_SITES or sites == len(np.unique(levels)):
         return None
-    triplets = Triplets.random(blocks, _TRIPLETS)
     usable = blocks.unclipped & (blocks.light**2 > _LEAST_SNR**2 * blocks.light_variance)
-    triplets = triplets[triplets.take(usable).all(0)]
+    triplets = Triplets.random(blocks, _TRIPLETS).among(usable)
     if len(triplets) < LEAST_SAMPLES:
         return None
     rows, columns = blocks.place_of(triplets.index)

@@ -8,7 +8,7 @@ import torch
 
 from csc_hdr.calibration.diagnostics import NO_BLACK, UNRELATED_MASK, Diagnostic
 from csc_hdr.calibration.estimate import Estimate
-from csc_hdr.calibration.evidence.held_out import best_rival, predicts_better
+from csc_hdr.calibration.evidence.held_out import BY_FAR, SLIGHTLY, best_rival, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, best_anchor, search
 from csc_hdr.calibration.exposure.site_gains import fit_site_gains
@@ -27,7 +27,6 @@ from csc_hdr.tensors import repeat_to
 ROUGH_TRIPLETS, _TRIPLETS, _MOST_TRIPLETS = 4000, 16000, 200000
 _FINE_ENOUGH, _MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.003, 0.1, 0.01
 _FAR_OFF = 0.3  # the log of a level's error, past which the mask is hardly the stated one
-SLIGHTLY = 0.005  # a margin for changes whose significance the regression has shown
 
 
 def find_tile(estimate: Estimate) -> Estimate:
@@ -151,18 +150,29 @@ def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
 
 
 def check_the_mask_is_there(estimate: Estimate) -> Estimate:
-    """No later step runs on a capture that is better explained by no mask at all."""
+    """No later step runs on a capture that is better explained by no mask, or by another tile."""
     exposures, masked = estimate.fitted, estimate.judged
-    if not exposures.mask.flattens():
+    if not exposures.mask.flattens() and not _has_another_tile(estimate):
         bare = masked.with_(replace(masked.capture, mask=(masked.capture.mask > 0).float()))
         follows = estimate.fit(ROUGH_TRIPLETS).follows_the_mask(exposures)
-        if follows or not predicts_better(bare, masked):
+        if follows or not (estimate.found.bayer or predicts_better(bare, masked)):
             return estimate
     if "mask" in estimate.statement.unknown:
         raise NoPattern
     cause = "mask_or_black" if estimate.stated.lacks_black else "mask"
-    estimate = estimate.with_(mask=None, black_shift=None, black_gap=0.0, is_explained=False)
-    return estimate.noting(UNRELATED_MASK._replace(cause=cause))
+    return estimate.unexplained(UNRELATED_MASK._replace(cause=cause))
+
+
+def _has_another_tile(estimate: Estimate) -> bool:
+    """A wrong mask makes another mosaic, or other levels, look better than the stated ones."""
+    if estimate.found.tile is not None or not (estimate.found.bayer or estimate.found.mask):
+        return False
+    plain = replace(estimate, design=None).with_(bayer=None)
+    with suppress(TooLittleShown):
+        tiles = likely_tiles(plain.corrected, plain.highest_reading)
+        rivals = (_with_tile(plain, tile).judged for tile in tiles)
+        return best_rival(estimate.judged, rivals, BY_FAR) is not None
+    return False
 
 
 def find_site_gains(estimate: Estimate) -> Estimate:

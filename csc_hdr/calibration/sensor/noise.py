@@ -1,7 +1,6 @@
 """Shot and read noise, from a capture's own fine detail."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -60,31 +59,7 @@ def contradicting_noise(spectra: PatchSpectra, has_border: bool) -> tuple[float,
     before, after = (spectra.fit(scenes, spectra.of_noise(v), grain, 20) for v in (stated, found))
     if after.evidence_against(before) < CLEAR:
         return None
-    if not _is_a_floor(spectra.blocks, shot, read := float(torch.as_tensor(floor).mean()) ** 0.5):
-        return None
-    return shot, np.nan if has_border else read
-
-
-def _is_a_floor(blocks: Blocks, shot: float, read: float) -> bool:
-    """Noise leaves no direction quiet, as wood and cloth do. And somewhere it is all there is."""
-    shot_noise, read_noise = (torch.full((1, 1, 1, 1), level) for level in (shot, read))
-    noisy = blocks.with_(replace(blocks.capture, shot_noise=shot_noise, read_noise=read_noise))
-    triplets = Triplets.random(noisy, 20000)
-    triplets = triplets[triplets.take(noisy.unclipped).all(0)]
-    light, variance = triplets.take(noisy.light), triplets.take(noisy.light_variance)
-    rounding = triplets.take(noisy.rounding) / triplets.take(noisy.mask) ** 2
-    deviation = np.sqrt((triplets.weight**2 * variance).sum(0))
-    size = np.abs((triplets.weight * light).sum(0)) / deviation
-    # Of Gaussian noise, 38% is within half a deviation. Rounding can hide what is under a code.
-    quiet = size + np.sqrt(rounding.max(0, initial=0)) / deviation < 0.5
-    steps, block = triplets.index[2] - triplets.index[1], triplets.index[0] // noisy.code[0].size
-    # For each exposure too, since read noise shows in the dim samples alone.
-    mask = triplets.take(noisy.mask)
-    kinds = 2 * steps + (mask.max(0, initial=0) < 0.5 * mask.max(initial=0))
-    groups = [quiet[kinds == kind] for kind in np.unique(kinds)]
-    shares = [group.mean() - 0.5 / len(group) ** 0.5 for group in groups if len(group) > 200]
-    within_one = np.bincount(block, size < 1) / (np.bincount(block) + 5)
-    return bool(max(shares, default=1) < 0.44 and np.quantile(within_one, 0.9) > 0.4)
+    return shot, np.nan if has_border else float(floor) ** 0.5
 
 
 def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
@@ -103,24 +78,23 @@ def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
     return np.array([[shot, shot * gain.max()], read])
 
 
+def _over_noise(blocks: Blocks, variance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Triplets' differences, over the deviation that this variance gives them; and their blocks."""
+    triplets = Triplets.random(blocks, count).among(blocks.unclipped)
+    difference = (triplets.weight * triplets.take(blocks.light)).sum(0)
+    deviation = np.sqrt((triplets.weight**2 * triplets.take(variance)).sum(0))
+    return np.abs(difference) / deviation, triplets.index[0] // blocks.code[0].size
+
+
 def quietest_over_noise(blocks: Blocks) -> float:
     """How much neighbours differ in the evenest blocks, over what the noise alone would give."""
-    triplets = Triplets.random(blocks, 20000)
-    triplets = triplets[triplets.take(blocks.unclipped).all(0)]
-    difference = (triplets.weight * triplets.take(blocks.light)).sum(0)
-    deviation = np.sqrt((triplets.weight**2 * triplets.take(blocks.light_variance)).sum(0))
-    block = triplets.index[0] // blocks.code[0].size
-    total, count = (np.bincount(block, part) for part in (np.abs(difference) / deviation, None))
+    size, block = _over_noise(blocks, blocks.light_variance, 20000)
+    total, count = np.bincount(block, size), np.bincount(block)
     sizes = (total / count.clip(1))[count > 30] / np.sqrt(2 / np.pi)
     return float(np.quantile(sizes, 0.1)) if len(sizes) else np.inf
 
 
 def is_grainy(blocks: Blocks) -> bool:
     """Whether neighbours differ by more than their rounding, as those of any real sensor do."""
-    triplets = Triplets.random(blocks, 4000)
-    triplets = triplets[triplets.take(blocks.unclipped).all(0)]
-    difference = (triplets.weight * triplets.take(blocks.light)).sum(0)
-    rounding = (
-        triplets.weight**2 * triplets.take(blocks.rounding) / triplets.take(blocks.mask) ** 2
-    ).sum(0)
-    return bool(2 * np.sum(difference**2 > 2 * rounding) > len(triplets))
+    size, _ = _over_noise(blocks, blocks.rounding / blocks.mask.clip(1e-9) ** 2, 4000)
+    return bool(2 * np.sum(size**2 > 2) > len(size))

@@ -35,7 +35,7 @@ def choose_response(estimate: Estimate) -> Estimate:
         inverse = _under(estimate, Response("table", 1.0, own.encoded, own.linear), ["black"])
         if predicts_better(inverse.judged, _under(estimate, own, ["black"]).judged, _MARGIN):
             finding = "the capture fits its response table better when read the other way round"
-            return _as_stated(estimate).noting(Diagnostic(finding, "inverse_response"))
+            return estimate.unexplained(Diagnostic(finding, "inverse_response"))
     if not (moved or bent):
         return estimate
     names = _USUAL + _RARE * (moved and len(exposures.mask.knots) > 2)
@@ -63,10 +63,6 @@ def _under(estimate: Estimate, response: Response, free: list[str]) -> Estimate:
     free = [name for name in free if name != "black" or estimate.looks_at("black_level")]
     fitted = rival.fit(ROUGH_TRIPLETS).clear_changes(free, [n for n in free if n == "levels"])
     return _admissible(rival.with_exposures(fitted))
-
-
-def _as_stated(estimate: Estimate) -> Estimate:
-    return estimate.with_(mask=None, black_shift=None, black_gap=0.0, is_explained=False)
 
 
 def _lowest_shift(estimate: Estimate) -> float:

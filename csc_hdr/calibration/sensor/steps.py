@@ -7,7 +7,7 @@ import numpy as np
 
 from csc_hdr.calibration.diagnostics import OTHER_MOSAIC
 from csc_hdr.calibration.estimate import Estimate
-from csc_hdr.calibration.evidence.held_out import best_rival, predicts_better
+from csc_hdr.calibration.evidence.held_out import BY_FAR, best_rival, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.calibration.exposure.steps import (
     ROUGH_TRIPLETS,
@@ -22,7 +22,6 @@ from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
 from csc_hdr.camera.mosaic import colour_period, shift_pattern
 
 _ODD_SHIFTS = ((1, 0), (3, 0), (0, 1), (0, 3), (1, 1), (1, 3))  # into a group of quad colours
-_MOSAIC_MARGIN = 0.15  # a finer mosaic predicts a grey scene a little better than the true one
 
 
 def choose_mosaic(estimate: Estimate) -> Estimate:
@@ -30,27 +29,39 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
     stated = estimate.stated.capture.bayer
     if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
         return estimate
-    rivals = []
-    for name in _other_mosaics(stated):
-        rival = estimate.with_(bayer=name)
-        if (tile := estimate.found.tile) is not None:
-            # The tile has taken in the colours of the stated mosaic.
-            same = colour_period(name) == colour_period(stated) and tile.numel() > 1
-            with suppress(TooLittleShown):
-                blocks, period = rival.corrected, tuple(tile.shape) * same
-                for own in likely_tiles(blocks, rival.highest_reading, period)[-1:]:
-                    rival = rival.with_(tile=own).with_exposures_as_stated(estimate.fitted.black)
-        rivals.append(rival)
-    margin = _MOSAIC_MARGIN * (1 if stated else 2)
-    best = best_rival(estimate.judged, (rival.judged for rival in rivals), margin)
-    if best is None:
+    winner, statement = estimate, estimate.statement
+    # A finer mosaic, or any at all, predicts a grey scene a little better than the true one.
+    for is_finer in (False, True):
+        names = [n for n in _other_mosaics(stated) if is_finer == _is_finer(n, stated)]
+        rivals = [_under(estimate, name) for name in names]
+        margin = BY_FAR * (1 if stated else 2) if is_finer else BY_FAR / 3
+        best = best_rival(winner.judged, (rival.judged for rival in rivals), margin)
+        winner = winner if best is None else rivals[best]
+    if winner is estimate:
         return estimate
-    winner, statement = rivals[best], estimate.statement
     found = winner.found.bayer
     winner = fit_exposures(note_two_gains(find_tile(winner)))
     if statement.raw and found == f"quad-{stated}" and "bayer" not in statement.fixed:
         return winner
     return winner.noting(OTHER_MOSAIC._replace(mosaic=found))
+
+
+def _is_finer(name: str, stated: str | None) -> bool:
+    return stated is None or colour_period(name) < colour_period(stated)
+
+
+def _under(estimate: Estimate, name: str) -> Estimate:
+    """With another mosaic. A tile, or a black level that is still lacking, is sought again."""
+    rival, tile = estimate.with_(bayer=name), estimate.found.tile
+    if tile is not None:
+        same = colour_period(name) == colour_period(estimate.stated.capture.bayer)
+        period = tuple(tile.shape) * (same and tile.numel() > 1)
+        with suppress(TooLittleShown):
+            for own in likely_tiles(rival.corrected, rival.highest_reading, period)[-1:]:
+                return rival.with_(tile=own).with_exposures_as_stated(estimate.fitted.black)
+    elif estimate.corrected.lacks_black and estimate.looks_at("black_level"):
+        return rival.with_exposures(rival.fit(ROUGH_TRIPLETS).clear_changes(["black"]))
+    return rival
 
 
 def _other_mosaics(stated: str | None) -> list[str]:
@@ -93,17 +104,17 @@ def find_white(estimate: Estimate) -> Estimate:
 def find_noise(estimate: Estimate) -> Estimate:
     if not estimate.looks_at("noise"):
         return estimate
-    estimate, has_border = estimate.with_(noise=None), estimate.statement.has_border
-    spectra = PatchSpectra(estimate.corrected)
-    if estimate.found.by_gain and estimate.statement.may_change("noise"):
-        estimate = estimate.with_(noise=noise_by_gain(spectra, has_border))
-    else:
-        estimate = estimate.with_(noise=contradicting_noise(spectra, has_border))
+    stated, has_border = estimate.with_(noise=None), estimate.statement.has_border
+    by_gain = estimate.found.by_gain and estimate.statement.may_change("noise")
+    fit = noise_by_gain if by_gain else contradicting_noise
+    if (noise := fit(PatchSpectra(stated.corrected), has_border)) is None:
+        return stated
     # Texture that is as fine as noise passes for it, and is then smoothed away.
-    for _ in range(0 if estimate.found.noise is None else 3):
-        shot, read = estimate.found.noise  # type: ignore[misc]
-        less = (shot / 4, read / 2)
-        quieter = estimate.with_(noise=np.array(less) if estimate.found.by_gain else less)
+    estimate = stated.with_(noise=noise)
+    if not by_gain:
+        return stated if predicts_better(stated.judged, estimate.judged) else estimate
+    for less in (2, 4, 8):
+        quieter = stated.with_(noise=np.divide(noise, [[less**2], [less]]))
         if not predicts_better(quieter.judged, estimate.judged):
             break
         estimate = quieter
@@ -111,8 +122,6 @@ def find_noise(estimate: Estimate) -> Estimate:
 
 
 def narrow_psf(estimate: Estimate) -> Estimate:
-    return (
-        estimate.with_(psf=narrower_psf(estimate.corrected))
-        if estimate.looks_at("psf")
-        else estimate
-    )
+    if not estimate.looks_at("psf"):
+        return estimate
+    return estimate.with_(psf=narrower_psf(estimate.corrected))

@@ -46,12 +46,9 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
         order = samples[np.argpartition(-reading[samples], _MOST_SAMPLES // 2)]
         rest = order[_MOST_SAMPLES // 2 :]
         rest = rest[reading[rest] > 0.75 * reading[order[: _MOST_SAMPLES // 2]].min()]
+        samples = np.append(order[: _MOST_SAMPLES // 2], rest)
         if len(rest) > 4 * _MOST_SAMPLES:  # then the brightest are only the pile's upper tail
-            samples = np.random.default_rng(0).choice(
-                np.append(order[: _MOST_SAMPLES // 2], rest), 4 * _MOST_SAMPLES
-            )
-        else:
-            samples = np.append(order[: _MOST_SAMPLES // 2], rest)
+            samples = np.random.default_rng(0).choice(samples, 4 * _MOST_SAMPLES)
     triplets = Triplets.around(blocks, samples.repeat(2), np.tile([0, 1], len(samples)))
     mask, reading, zero = (triplets.take(v) for v in (blocks.mask, blocks.reading, blocks.zero))
     dimmer = (mask[1:] > 0) & (mask[1:] * DISTINCT_EXPOSURES < mask[0])
@@ -94,10 +91,8 @@ def lower_white(blocks: Blocks) -> float | None:
     """The lowest level at which any colour clips, if that is under the capture's own."""
     piles = (clipped_readings(blocks, blocks.colour == colour) for colour in range(3))
     found = [under_the_pile(pile) for pile in piles if pile is not None]
-    if not found:
-        return None
     # A pile at the stated white is no news.
-    if min(found) > float(blocks.capture.white.min()) - blocks.capture.half_code:
+    if not found or min(found) > float(blocks.capture.white.min()) - blocks.capture.half_code:
         return None
     samples = blocks.reading >= min(found)
     return min(found) if (samples & blocks.unclipped).sum() >= _LEAST_SAMPLES else None
