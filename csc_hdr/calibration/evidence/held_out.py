@@ -99,3 +99,15 @@ def best_rival(stated: Blocks, rivals: Iterable[Blocks], margin: float = _MARGIN
         if clearly_lower(errors := held_out_errors(rival), least, margin):
             best, least = index, errors
     return best
+
+
+def lowest_rival(stated: Blocks, rivals: list[Blocks], handicaps: list[float]) -> int | None:
+    """As `best_rival`, where none has a prior claim. A handicap is a share added to an error."""
+    scores = [
+        _overall(held_out_errors(rival, every=_FIRST_ROUND // 2)) * (1 + handicap)
+        for rival, handicap in zip(rivals, handicaps, strict=True)
+    ]
+    best, own = int(np.argmin(scores)), held_out_errors(stated)
+    errors = held_out_errors(rivals[best]) * (1 + handicaps[best])
+    # Only a part of the blocks may tell, as colourful ones do of a mosaic.
+    return best if clearly_lower(errors, own, BY_FAR, share=0.15) else None

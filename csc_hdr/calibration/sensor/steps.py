@@ -7,7 +7,7 @@ import numpy as np
 
 from csc_hdr.calibration.diagnostics import OTHER_MOSAIC
 from csc_hdr.calibration.estimate import Estimate
-from csc_hdr.calibration.evidence.held_out import BY_FAR, best_rival, predicts_better
+from csc_hdr.calibration.evidence.held_out import BY_FAR, lowest_rival, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.calibration.exposure.steps import (
     ROUGH_TRIPLETS,
@@ -29,25 +29,23 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
     stated = estimate.stated.capture.bayer
     if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
         return estimate
-    winner, statement = estimate, estimate.statement
+    rivals, statement = (
+        [_under(estimate, name) for name in _other_mosaics(stated)],
+        estimate.statement,
+    )
     # A finer mosaic, or any at all, predicts a grey scene a little better than the true one.
-    for is_finer in (False, True):
-        names = [n for n in _other_mosaics(stated) if is_finer == _is_finer(n, stated)]
-        rivals = [_under(estimate, name) for name in names]
-        margin = BY_FAR * (1 if stated else 2) if is_finer else BY_FAR / 3
-        best = best_rival(winner.judged, (rival.judged for rival in rivals), margin)
-        winner = winner if best is None else rivals[best]
-    if winner is estimate:
+    handicaps = [
+        BY_FAR * (2 if stated is None else colour_period(one.found.bayer) < colour_period(stated))
+        for one in rivals
+    ]
+    if (best := lowest_rival(estimate.judged, [one.judged for one in rivals], handicaps)) is None:
         return estimate
+    winner = rivals[best]
     found = winner.found.bayer
     winner = fit_exposures(note_two_gains(find_tile(winner)))
     if statement.raw and found == f"quad-{stated}" and "bayer" not in statement.fixed:
         return winner
     return winner.noting(OTHER_MOSAIC._replace(mosaic=found))
-
-
-def _is_finer(name: str, stated: str | None) -> bool:
-    return stated is None or colour_period(name) < colour_period(stated)
 
 
 def _under(estimate: Estimate, name: str) -> Estimate:
