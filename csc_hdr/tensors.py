@@ -185,6 +185,8 @@ def any_near(flags: Tensor, size: int) -> Tensor:
 
 def halve(image: Tensor) -> Tensor:
     """Means of 2×2 blocks; an odd last row or column is repeated."""
+    if torch.compiler.is_exporting():  # for sizes of either parity
+        return F.avg_pool2d(F.pad(image, (0, 1, 0, 1), mode="replicate"), 2)
     if image.shape[-2] % 2 or image.shape[-1] % 2:
         image = F.pad(image, (0, image.shape[-1] % 2, 0, image.shape[-2] % 2), mode="replicate")
     rows = image[..., 0::2, :] + image[..., 1::2, :]

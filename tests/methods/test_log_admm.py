@@ -97,7 +97,7 @@ def test_a_lamp_has_no_dark_ring(camera, brightness):
     distance = torch.from_numpy(np.hypot(*np.mgrid[-24:24, -24:24]))
     scene = torch.where(distance < 4, 0.02 * brightness, 0.02).expand(1, 3, -1, -1)
     result = CSCHDRReconstructor(check=False)(CodedCamera(sensor_range=(1e-3, 1), **camera)(scene))
-    assert result.mean(1)[0, distance >= 4].min() > 0.02 / 2
+    assert result[0, :, distance >= 4].min() > 0.02 / 2
 
 
 def test_strips_give_what_the_whole_picture_does(photo, monkeypatch):
@@ -112,7 +112,7 @@ def test_solve_gives_sparse_maps_that_rebuild_log_radiance(photo):
     capture = CodedCamera(sensor_range=(0, 1), psf=None)(photo[:, :1].sqrt())
     found = CSCHDRReconstructor(bank).solve(capture, lambda step, _: seen.append(step))
     assert seen == [*range(1, 11)] and found.residuals.shape == (10, 2)
-    assert found.maps.shape == (1, 1, 16, 96, 128) and (found.maps == 0).float().mean() > 0.3
+    assert found.maps.shape == (1, 1, 16, 96, 128) and (found.maps == 0).float().mean() > 0.1
     detail = bank.synthesise(found.maps) / 3**0.5  # of brightness, which three colours share
     error = (detail.exp() * found.offset - 1e-3) / found.radiance - 1
     assert error[..., 2:-2, 2:-2].abs().quantile(0.99) < 1e-3

@@ -16,7 +16,8 @@ _OPPONENT = ((1.0, 1, 1), (1, 0, -1), (1, -2, 1))  # brightness, and two differe
 _TYPICAL_ERROR = 0.012  # relative; a sample of this precision has a log SNR of zero
 _LOG_SNR_LIMITS = (-4.0, 2.0)
 _LEAST_MARGIN = 4
-_FLOOR_REACH, _DEEPEST_DIP, _G = 1, 1.5, 1.0
+_LAMP_CONTRAST = 15.0  # beside a light so much brighter than its ground, a dip of 1 is allowed
+_LEAST_DIP = 0.1  # in log radiance, beside the brightest lights
 
 
 class LogProblem:
@@ -71,11 +72,10 @@ class LogProblem:
     def without_rings(self, estimate: Tensor) -> Tensor:
         """A lamp's glare hides how dark the pixels beside it are, so they can ring to black. The
         brighter the lamp, the less they may dip under the darkest first guess around them."""
-        reach = max(self.psf.shape[-2:]) // 2 + 2
-        ground = _least_near(self.start.mean(1, keepdim=True), reach + _FLOOR_REACH)
-        lamp = -_least_near(-estimate.amax(1, keepdim=True), reach)
-        floor = ground - _DEEPEST_DIP * (_G * (ground - lamp)).exp() - 0.1
-        return estimate + (floor - estimate.mean(1, keepdim=True)).relu()
+        reach = max(self.psf.shape[-2:]) // 2 + 3
+        ground, lamp = _least_near(self.start, reach), -_least_near(-estimate, reach)
+        dip = _LEAST_DIP + (_LAMP_CONTRAST * (ground - lamp).clamp_max(0).exp()) ** 2
+        return estimate.maximum(ground - dip)
 
     def padded(self, image: Tensor) -> Tensor:
         """Mirrored out to the grid."""
