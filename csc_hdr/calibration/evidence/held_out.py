@@ -49,6 +49,8 @@ def held_out_errors(blocks: Blocks, among: np.ndarray | None = None, every: int 
         solved = _model(kind_of(rest))(measure(rest, peak), torch.float32).radiance
     predicted = capture.expected_image(solved.clamp_min(0) * radiance_unit(capture, peak))
     read = capture.image.minimum(capture.response.encode(capture.at_samples(capture.white)))
+    if among is not None:  # a model that trusts those samples alone would copy their rounding
+        predicted = predicted - (predicted - read).clamp(-capture.half_code, capture.half_code)
     error = (_compressed(predicted) - _compressed(read)).abs().numpy()
     counted = hidden & (blocks.mask[chosen] > 0)
     inner = (..., slice(_RIM, -_RIM), slice(_RIM, -_RIM))
@@ -75,14 +77,9 @@ def clearly_lower(
     pairs = ((errors, others), (others, errors))
     wins, losses = (np.sum(b - a > margin * (b + _DARK / 2)) for a, b in pairs)
     enough = wins >= max(_LEAST_WINS, share * np.count_nonzero(others))
-    ratio = _overall(errors) / _overall(others)
+    ratio = errors.sum() / (others.sum() + 1e-30)
     odds = _WINS_TO_A_LOSS * max(ratio, 0.5)  # the more it wins by, the more blocks it may lose
     return bool(enough and ratio < 1 - margin / 2 and wins >= odds * losses)
-
-
-def _overall(errors: np.ndarray) -> float:
-    """A geometric mean, which a block with a stuck pixel cannot sway."""
-    return float(np.exp(np.log(errors + _DARK / 8).mean()))
 
 
 def predicts_better(rival: Blocks, stated: Blocks, margin: float = _MARGIN) -> bool:
@@ -94,7 +91,7 @@ def best_rival(stated: Blocks, rivals: Iterable[Blocks], margin: float = _MARGIN
     best, least = None, None
     for index, rival in enumerate(rivals):
         least = held_out_errors(stated) if least is None else least
-        if _overall(held_out_errors(rival, every=_FIRST_ROUND)) > _overall(least[::_FIRST_ROUND]):
+        if held_out_errors(rival, every=_FIRST_ROUND).sum() > least[::_FIRST_ROUND].sum():
             continue
         if clearly_lower(errors := held_out_errors(rival), least, margin):
             best, least = index, errors
@@ -104,10 +101,10 @@ def best_rival(stated: Blocks, rivals: Iterable[Blocks], margin: float = _MARGIN
 def lowest_rival(stated: Blocks, rivals: list[Blocks], handicaps: list[float]) -> int | None:
     """As `best_rival`, where none has a prior claim. A handicap is a share added to an error."""
     scores = [
-        _overall(held_out_errors(rival, every=_FIRST_ROUND // 2)) * (1 + handicap)
+        held_out_errors(rival, every=_FIRST_ROUND // 2).sum() * (1 + handicap)
         for rival, handicap in zip(rivals, handicaps, strict=True)
     ]
     best, own = int(np.argmin(scores)), held_out_errors(stated)
     errors = held_out_errors(rivals[best]) * (1 + handicaps[best])
     # Only a part of the blocks may tell, as colourful ones do of a mosaic.
-    return best if clearly_lower(errors, own, BY_FAR, share=0.15) else None
+    return best if clearly_lower(errors, own, 1.5 * BY_FAR, share=0.15) else None

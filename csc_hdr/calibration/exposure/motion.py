@@ -65,7 +65,7 @@ def has_motion(blocks: Blocks) -> bool:
         held_out_errors(suspects.with_(replace(suspects.capture, coded_by=coding)), among)
         for coding in ("time", "attenuation")
     )
-    return clearly_lower(timed, still, BY_FAR)
+    return clearly_lower(timed, still, 1.2 * BY_FAR)
 
 
 def has_flicker(blocks: Blocks) -> bool:
