@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import torch.distributed
+from lightning.fabric.utilities import suggested_max_num_workers
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
@@ -49,6 +50,10 @@ class Hardware:
                 f"SLURM started {self._slurm_tasks()} tasks, but --devices and --num-nodes ask for "
                 f"{self.devices * self.num_nodes} processes"
             )
+
+    @property
+    def is_cuda(self) -> bool:
+        return self.accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
 
     def _slurm_tasks(self) -> int:
         """The processes that srun has started. A batch script may hold tasks and start none."""
@@ -120,6 +125,11 @@ class Hardware:
             raise InputError(
                 f"cannot use {devices} {self.accelerator} device(s): {str(error).splitlines()[0]}"
             ) from error
+
+
+def workers_for_a_gpu(devices: int = 1) -> int:
+    """Data-loading processes for each, from the cores that their own processes leave."""
+    return min(16, suggested_max_num_workers(devices))
 
 
 def _leave_the_group() -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,29 @@ def plainly_on_cpu(gradients: bool = False) -> Iterator[None]:
         nullcontext() if gradients else torch.no_grad(),
     ):
         yield
+
+
+def keeps_constants(device: torch.device | str) -> bool:
+    """Whether it is a real device other than the CPU, and no trace is being made."""
+    return not (is_transformed() or str(device) == "cpu") and has_values(
+        torch.empty(0, device=device)
+    )
+
+
+def constant(values: Any, device: torch.device | str, dtype: torch.dtype | None = None) -> Tensor:
+    """Numbers in nested tuples as a tensor, which must not be written to.
+
+    A device keeps it, since an upload waits for all the work that is queued there.
+    """
+    if not keeps_constants(device):
+        return torch.tensor(values, dtype=dtype, device=device)
+    return _uploaded(values, torch.empty(0, device=device).device, dtype)
+
+
+@cache  # never dropped, since a CUDA graph may point to it
+def _uploaded(values: Any, device: torch.device, dtype: torch.dtype | None) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 def on_cpu(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -183,6 +206,15 @@ def any_near(flags: Tensor, size: int) -> Tensor:
     return near
 
 
+def average_pool(planes: Tensor, size: int, stride: int | None = None, padding: int = 0) -> Tensor:
+    """`avg_pool2d`. On channels-last planes, its gradient is wrong under CUDA before torch 2.14
+    (pytorch/pytorch#188344), and aborts under MPS (#175190). A convolution's is not."""
+    if not (torch.is_grad_enabled() and (planes.requires_grad or is_transformed())):
+        return F.avg_pool2d(planes, size, stride, padding)
+    box = planes.new_full((planes.shape[1], 1, size, size), size**-2)
+    return F.conv2d(planes, box, None, stride or size, padding, groups=len(box))
+
+
 def halve(image: Tensor) -> Tensor:
     """Means of 2×2 blocks; an odd last row or column is repeated."""
     if torch.compiler.is_exporting():  # for sizes of either parity
@@ -197,7 +229,8 @@ def luminance(image: Tensor) -> Tensor:
     """(..., C, H, W) to (..., 1, H, W)."""
     if image.shape[-3] == 1:
         return image
-    return (image * image.new_tensor(REC709_LUMINANCE).view(3, 1, 1)).sum(-3, keepdim=True)
+    shares = constant(REC709_LUMINANCE, image.device, image.dtype).view(3, 1, 1)
+    return (image * shares).sum(-3, keepdim=True)
 
 
 def percentile(values: Tensor, percent: float, dim: int | None = None) -> Tensor:
@@ -205,8 +238,12 @@ def percentile(values: Tensor, percent: float, dim: int | None = None) -> Tensor
     values, dim = (values.flatten(), 0) if dim is None else (values, dim)
     position = percent / 100 * (values.shape[dim] - 1)
     below = int(position)
-    lower = values.kthvalue(below + 1, dim).values
-    upper = values.kthvalue(min(below + 2, values.shape[dim]), dim).values
+    if values.is_cpu:
+        ranks = (below + 1, min(below + 2, values.shape[dim]))
+        lower, upper = (values.kthvalue(rank, dim).values for rank in ranks)
+    else:  # there, `kthvalue` gives a whole image to one block of threads
+        top = values.topk(values.shape[dim] - below, dim).values
+        lower, upper = (top.select(dim, -rank) for rank in (1, min(2, top.shape[dim])))
     return torch.lerp(lower, upper, position - below)
 
 

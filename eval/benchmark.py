@@ -8,6 +8,7 @@ from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 
 PARTS = ("bank", "check", "solvers", "presets", "large", "start", "learning", "runtimes", "help")
+DEVICE_PARTS = ("inference", "training")  # the default on a GPU
 
 
 def parse() -> Namespace:
@@ -18,7 +19,7 @@ def parse() -> Namespace:
     parser.add_argument(
         "--release", type=Path, metavar="DIR", help="also time this checkout of an earlier release"
     )
-    parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--parts", nargs="*", choices=PARTS + DEVICE_PARTS)
     parser.add_argument(
         "--scene",
         type=Path,
@@ -31,24 +32,30 @@ def parse() -> Namespace:
 
 
 def run(args: Namespace) -> None:
+    from csc_hdr.cli.devices import device_named
     from csc_hdr.evaluation.demo_scene import demo_scene
     from csc_hdr.evaluation.tables import markdown_table, write_json
     from csc_hdr.io import read_image
     from csc_hdr.io.files import check_output, make_folder
-    from csc_hdr.studies.benchmark import Benchmark
+    from csc_hdr.studies import device_benchmark
+    from csc_hdr.studies.timing import hardware
 
     check_output(make_folder(args.output) / "benchmark.json")
-    benchmark = Benchmark(
-        read_image(args.scene) if args.scene else demo_scene(), args.device, args.quick
-    )
-    figures = {
-        name: value for part in args.parts for name, value in getattr(benchmark, part)().items()
-    }
-    figures |= benchmark.release(args.release) if args.release else {}
-    write_json(
-        args.output / "benchmark.json", {"hardware": benchmark.hardware(), "figures": figures}
-    )
-    print(benchmark.hardware())
+    device, figures = device_named(args.device), {}
+    scene = read_image(args.scene) if args.scene else demo_scene()
+    usual = PARTS if device.type == "cpu" else DEVICE_PARTS
+    parts = usual if args.parts is None else args.parts
+    for part in (part for part in parts if part in DEVICE_PARTS):
+        figures |= getattr(device_benchmark, part)(scene, device, args.quick)
+    if (others := [part for part in parts if part in PARTS]) or args.release:
+        from csc_hdr.studies.benchmark import Benchmark
+
+        benchmark = Benchmark(scene, args.device, args.quick)
+        for part in others:
+            figures |= getattr(benchmark, part)()
+        figures |= benchmark.release(args.release) if args.release else {}
+    write_json(args.output / "benchmark.json", {"hardware": hardware(device), "figures": figures})
+    print(hardware(device))
     print(markdown_table([{"figure": name, "value": value} for name, value in figures.items()]))
 
 

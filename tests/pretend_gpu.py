@@ -1,7 +1,7 @@
 """A `cuda` device that holds real values, and like a GPU refuses CPU tensors and counts waits."""
 
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -32,6 +32,9 @@ class OnGPU(torch.Tensor):
     def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
         raise RuntimeError("used outside pretend_gpu()")
 
+    def data_ptr(self):
+        return self.held.data_ptr()
+
     def tolist(self):
         return self.cpu().tolist()
 
@@ -42,7 +45,7 @@ class OnGPU(torch.Tensor):
 class Device(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.operations, self.waits = Counter(), 0
+        self.operations, self.waits, self.graph = Counter(), 0, None
 
     def reset(self):
         self.operations.clear()
@@ -63,16 +66,39 @@ class Device(TorchDispatchMode):
             raise RuntimeError(f"{function} got tensors on two devices")
         by_flags = kind in INDEXING and any(t.dtype == torch.bool for t in args[1] if t is not None)
         self.operations[kind.__name__] += 1
-        self.waits += kind in WAITING or by_flags or (kind in CROSSING and not writes_gpu)
+        # A copy in either direction waits, as does an index that is still on the CPU.
+        from_cpu = any(t.is_cpu and t.ndim for t in tensors) and not kwargs.get("non_blocking")
+        waits = kind in WAITING or by_flags or (may_mix and (from_cpu or not writes_gpu))
+        self.waits += waits
 
         held, options = pytree.tree_map_only(OnGPU, lambda t: t.held, (args, kwargs))
-        result = function(*held, **options | ({"device": CPU} if target else {}))
+        options |= {"device": CPU} if target else {}
+        if kind is aten._conj:  # a wrapper would have to carry the lazy flag
+            function = aten.conj_physical.default
+        result = function(*held, **options)
+        if self.graph is not None:
+            assert not waits, f"{function} cannot be captured"
+            self.graph.steps.append((function, held, options, result))
         if not writes_gpu:
             return result
-        if kind is aten._conj:  # a wrapper would have to carry the lazy flag
-            return OnGPU(result.clone(memory_format=torch.preserve_format).resolve_conj())
+        if kind is aten._conj:
+            return OnGPU(result)
         wrapped = pytree.tree_map_only(torch.Tensor, OnGPU, result)
         return return_and_correct_aliasing(function, args, kwargs, wrapped)
+
+
+class Graph:
+    """As a CUDA graph does, it repeats what was captured on the same memory."""
+
+    def __init__(self):
+        self.steps = []
+
+    def replay(self):
+        for function, args, options, kept in self.steps:
+            result = function(*args, **options)
+            if not (function.is_view or function._schema.is_mutable):
+                for old, new in zip(*map(pytree.tree_leaves, (kept, result)), strict=True):
+                    old.copy_(new)
 
 
 class _Literals(TorchFunctionMode):
@@ -93,6 +119,18 @@ class _Literals(TorchFunctionMode):
 @contextmanager
 def pretend_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "_lazy_init", lambda: None)
+
+    @contextmanager
+    def capturing(graph, **_):
+        device.graph = graph
+        try:
+            yield
+        finally:
+            device.graph = None
+
+    monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
+    monkeypatch.setattr(torch.cuda, "graph", capturing)
+    monkeypatch.setattr(torch.cuda, "device", nullcontext)
     torch._C._ensureCUDADeviceGuardSet()
     torch.__future__.set_overwrite_module_params_on_conversion(True)
     try:

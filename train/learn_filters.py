@@ -11,6 +11,7 @@ from csc_hdr.errors import InputError
 
 _NAMES = ("filters", "size", "batch_size", "crop_size", "steps", "validate_every")
 _DEFAULTS = {"hdr": (16, 5, 4, 32, 1500, 250), "paper": (100, 11, 4, 54, 1500, 100)}
+_SIZES_ON_CUDA = {"hdr": (16, 64), "paper": (32, 54)}  # of a batch and a crop
 
 
 def parse() -> Namespace:
@@ -75,8 +76,11 @@ def learn(args: Namespace) -> None:
     has_own_shape = bool(args.filters or args.size)
     if has_own_shape and args.fine_tune is not None:
         raise InputError("a bank to fine-tune has its own --filters and --size")
-    for name, default in zip(_NAMES, _DEFAULTS[objective], strict=True):
+    defaults = dict(zip(_NAMES, _DEFAULTS[objective], strict=True))
+    sizes = defaults.pop("batch_size"), defaults.pop("crop_size")
+    for name, default in defaults.items():
         setattr(args, name, getattr(args, name) or default)
+    crops = data_options(args, sizes, _SIZES_ON_CUDA[objective])
     paths = find_files(args.data) if args.data else None
     run = run_from(args, [*(paths or []), args.fine_tune, *camera_files(args)])
     start: Any = args.filters
@@ -85,12 +89,12 @@ def learn(args: Namespace) -> None:
         print(f"starting from {args.fine_tune or 'the shipped bank'}")
     if objective == "paper":
         learner = FilterLearner(start, args.size, beta=args.beta or 1.0, seed=args.seed)
-        run.fit(learner, FilterData(paths, **data_options(args)))
+        run.fit(learner, FilterData(paths, **crops))
     else:
         torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
-        args.crop_size += -args.crop_size % 16
+        crops["crop_size"] += -crops["crop_size"] % 16
         own = CodedCamera(**camera) if camera else None
-        data = UnrolledData.for_a_bank(paths, camera=own, **data_options(args))
+        data = UnrolledData.for_a_bank(paths, camera=own, **crops)
         run.fit(BankLearner(start, args.size, seed=args.seed), data)
     print(f"wrote {run.output}")
 

@@ -59,15 +59,17 @@ def learn(args: Namespace) -> None:
     torch.set_flush_denormal(True)
     paths = find_files(args.data)
     run = run_from(args, paths)
-    run.fit(ScheduleLearner(), UnrolledData.for_a_bank(paths, **data_options(args)))
+    run.fit(
+        ScheduleLearner(), UnrolledData.for_a_bank(paths, **data_options(args, (4, 32), (16, 64)))
+    )
     print(f"wrote {run.output}")
 
 
 def main() -> int:
     parser = options.new_parser(__doc__)
     parser.add_argument("--data", type=Path, required=True, nargs="+", metavar="DIR")
-    parser.add_argument("--batch-size", type=options.positive_int, default=4, metavar="N")
-    parser.add_argument("--crop-size", type=options.positive_int, default=32, metavar="N")
+    parser.add_argument("--batch-size", type=options.positive_int, metavar="N")
+    parser.add_argument("--crop-size", type=options.positive_int, metavar="N")
     options.add_run_options(parser, "schedule", steps=1500, validate_every=500)
     return run_command(lambda: learn(parser.parse_args()))
 

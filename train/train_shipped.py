@@ -12,7 +12,7 @@ from csc_hdr.cli import options, train_unrolled
 from csc_hdr.cli.reporting import run_command
 from csc_hdr.methods.names import PRESETS
 
-_EVERY_RUN = "--compile --batch-size 8 --decay-share 1 --validate-every 2000"
+_EVERY_RUN = "--compile --batch-size 8 --crop-size 64 --decay-share 1 --validate-every 2000"
 _FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
 _BLURRED = "--apart-share 0"
 _RELEASED = "_0.3"

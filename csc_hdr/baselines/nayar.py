@@ -8,7 +8,7 @@ from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.fill import interpolate
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.progress import Progress
-from csc_hdr.tensors import mirror_pad
+from csc_hdr.tensors import average_pool, mirror_pad
 
 # Cubic convolution from the four nearest points of a grid that is half a pixel off.
 _CUBIC = (-1 / 16, 9 / 16, 9 / 16, -1 / 16)
@@ -31,7 +31,7 @@ class NayarMitsunaga(Reconstructor):
         guess = interpolate(measurements, _MOST_NOISE / 4, curved=True)
         reliable = measurements.unclipped & (measurements.deviation < _MOST_NOISE * guess)
         # The normal equations of the least change to the guess that meets the samples.
-        scale = F.avg_pool2d(mirror_pad(guess, 2, 2, 2, 2), 2, stride=1) + 1e-6
+        scale = average_pool(mirror_pad(guess, 2, 2, 2, 2), 2, stride=1) + 1e-6
         damping = _RIDGE * (guess + 1e-6) ** 2 + measurements.deviation**2 * _NOISE_RIDGE
 
         def spread(multipliers: Tensor) -> Tensor:

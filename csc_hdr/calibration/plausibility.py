@@ -19,7 +19,7 @@ from csc_hdr.camera.interop import TENSORS
 from csc_hdr.tensors import on_cpu, plainly_on_cpu
 
 _LEAST_SIDE, _LEAST_SIDE_FOR_DETAIL, _WINDOW, _MOST_STUCK = 12, 64, 384, 10
-_GLANCE, _CLOSE_LOOK, _CLOSE_LOOK_EVERY = 40, 160, 64
+_GLANCE, _CLOSE_LOOK, _CLOSE_LOOK_EVERY, _RARER_ON_A_GPU = 40, 160, 64, 32
 _EXACT = Statement(fixed=frozenset(PARTS), unknown=frozenset({"sensor_range"}))
 
 
@@ -35,13 +35,17 @@ class CalibrationCheck:
         if min(capture.shape[2:]) < _LEAST_SIDE:
             return None
         with plainly_on_cpu():
-            if not self._is_due(capture) and not misfit_of(Blocks.of(capture, _GLANCE)):
+            # A glance takes the CPU longer than a GPU takes to solve.
+            rest = 1 if capture.image.is_cpu else _RARER_ON_A_GPU
+            if not self._is_due(capture, rest * _CLOSE_LOOK_EVERY) and (
+                self.calls % rest or not misfit_of(Blocks.of(capture, _GLANCE))
+            ):
                 return None
             parts = on_cpu([getattr(capture, name).detach() for name in TENSORS])
             capture = replace(capture, **dict(zip(TENSORS, parts, strict=True)))  # type: ignore[arg-type]
             return next(iter(check_exactly(capture, _EXACT).diagnostics), None)
 
-    def _is_due(self, capture: Capture) -> bool:
+    def _is_due(self, capture: Capture, every: int) -> bool:
         camera: tuple[object, ...] = (capture.shape[1:], capture.psf.shape[1:], capture.response)
         camera += (capture.bits, capture.bayer, capture.coded_by)
         if capture.device.type == "cpu":
@@ -49,7 +53,7 @@ class CalibrationCheck:
         self.calls = self.calls + 1 if camera == self.camera else 0
         self.camera = camera
         large = min(capture.shape[2:]) >= _LEAST_SIDE_FOR_DETAIL
-        return large and self.calls % _CLOSE_LOOK_EVERY == 0
+        return large and self.calls % every == 0
 
 
 def check_exactly(capture: Capture, statement: Statement) -> Correction:

@@ -154,7 +154,7 @@ class CodedCamera(nn.Module):
     def _record(self, light: Tensor, generator: torch.Generator | None) -> Capture:
         exposure, mask = self._attenuate(light)
         if self.sensor_range is not None:
-            sensor_range = exposure.new_tensor([self.sensor_range])
+            sensor_range = _as_range(self.sensor_range, exposure)
         elif self.metering == "paper":
             # Without a quantiser, gradients are exact, so they pass through the metering too.
             sensor_range = meter(exposure.detach() if self.bits else exposure, self.dynamic_range)
@@ -218,7 +218,7 @@ class CodedCamera(nn.Module):
             if least < 0 or most > top:
                 kind = "floats" if top == 1 else f"{top.bit_length()}-bit codes"
                 raise InputError(f"coded {kind} lie in [0, {top}], not in [{least:g}, {most:g}]")
-        sensor_range = image.new_tensor([self.sensor_range or (1 / self.dynamic_range, 1.0)])
+        sensor_range = _as_range(self.sensor_range or (1 / self.dynamic_range, 1.0), image)
         return self._capture(
             image if top == 1 else image / top, self._mask_for(image), sensor_range
         )
@@ -339,6 +339,11 @@ class CodedCamera(nn.Module):
             state[prefix + "_extra_state"] = self.get_extra_state()
         self.set_extra_state(state[prefix + "_extra_state"])  # first, as it may drop a tensor mask
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def _as_range(ends: tuple[float, float], like: Tensor) -> Tensor:
+    """Filled in on the device, since an upload would wait for it."""
+    return torch.cat([like.new_full((1, 1), end) for end in ends], 1)
 
 
 def _sub_frames(stack: Tensor) -> Sequence[Tensor]:

@@ -3,12 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from csc_hdr.errors import InputError
-from csc_hdr.tensors import ceil_div, has_values, repeat_to, unexpanded
+from csc_hdr.tensors import (
+    ceil_div,
+    constant,
+    has_values,
+    keeps_constants,
+    repeat_to,
+    unexpanded,
+)
 
 FOUR_EXPOSURES = (1 / 64, 1 / 8, 1 / 2, 1.0)
 DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
@@ -83,8 +91,8 @@ class Mask:
 
     def _cells(self, rows: int, columns: int, device: torch.device | str) -> Tensor:
         if cell := self._cell():
-            return repeat_to(torch.tensor(cell, device=device), rows, columns)
-        values = self.equally_likely_values().to(device, torch.float32)
+            return repeat_to(constant(tuple(map(tuple, cell)), device), rows, columns)
+        values = self._values_on(device)
         down, across = _position_keys(self.seed, rows, columns, device)
         if torch.compiler.is_compiling() or values.device.type != "cpu":
             return values[_draw(down, across) * len(values) >> 16]
@@ -94,6 +102,13 @@ class Mask:
             cells[top : top + step] = values.take(drawn * len(values) >> 16)
         return cells
 
+    def _values_on(self, device: torch.device | str) -> Tensor:
+        if self.levels:
+            return constant(self.levels, device, torch.float32)
+        if not keeps_constants(device):
+            return self.equally_likely_values().to(device, torch.float32)
+        return _kept_values(self.kind, torch.empty(0, device=device).device)
+
     def equally_likely_values(self) -> Tensor:
         if self.levels:
             return torch.tensor(self.levels, device="cpu")
@@ -102,6 +117,12 @@ class Mask:
             return quantiles
         # Rounded, so that the last bit of a maths library cannot change a stored capture.
         return (0.6 + 0.1 * torch.special.ndtri(quantiles)).clamp(0, 1).round(decimals=5)
+
+
+@cache
+def _kept_values(kind: str, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return Mask(kind).equally_likely_values().to(device, torch.float32)
 
 
 # Stored captures depend on the next three functions: never change what they compute.

@@ -75,9 +75,14 @@ class Measurements:
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Measurements":
         def move(tensor: Tensor) -> Tensor:
-            return tensor.to(device, non_blocking=non_blocking)
+            # An upload need not be waited for: whatever reads it is queued behind it.
+            uploads = tensor.is_cpu and torch.device(device).type == "cuda"
+            return tensor.to(device, non_blocking=non_blocking or uploads)
 
         return self._map(move, move(self.psf))
+
+    def pin_memory(self) -> "Measurements":
+        return self._map(lambda plane: plane.contiguous().pin_memory(), self.psf.pin_memory())
 
     def at_least_float32(self) -> "Measurements":
         def widen(tensor: Tensor) -> Tensor:

@@ -82,7 +82,8 @@ def meter_highlights(survey: Survey, sensor: Sensor) -> Tensor:
     contrast = empty.scatter_add(1, index, survey.contrast) / count.clamp_min(1)
 
     mask = survey.mask.sort(dim=1).values
-    ranks = [(2 * rank + 1) * mask.shape[1] // (2 * _MASK_LEVELS) for rank in range(_MASK_LEVELS)]
+    middles = 2 * torch.arange(_MASK_LEVELS, device=mask.device) + 1
+    ranks = middles * mask.shape[1] // (2 * _MASK_LEVELS)
     peak = mask[:, -1:].clamp_min(1e-30)
     error = _expected_error(levels.to(white.dtype), contrast, mask[:, ranks] / peak, sensor)
     hi = white * peak * levels[(error * count[:, None]).sum(2).argmin(1, keepdim=True)]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.errors import InputError
-from csc_hdr.tensors import repeat_to
+from csc_hdr.tensors import constant, repeat_to
 
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 QUAD_PATTERNS = tuple(f"quad-{order}" for order in BAYER_PATTERNS)
@@ -60,9 +60,8 @@ def name_of_cell(cell: list[list[int]]) -> str | None:
 
 def colour_sites(pattern: str, like: Tensor) -> Tensor:
     """(1, 3, H, W): one where a pixel of `like` sees that colour, zero elsewhere."""
-    cell = colour_cell(pattern)
-    sites = [[[float(site == colour) for site in row] for row in cell] for colour in range(3)]
-    cells = torch.tensor([sites], dtype=like.dtype, device=like.device)
+    cell = constant(tuple(map(tuple, colour_cell(pattern))), like.device)
+    cells = (cell == torch.arange(3, device=like.device).view(1, 3, 1, 1)).to(like.dtype)
     return repeat_to(cells, *like.shape[-2:])
 
 

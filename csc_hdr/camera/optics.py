@@ -43,7 +43,19 @@ def as_psf(psf: Tensor | float | None) -> Tensor:
         psf.isfinite().all() and (psf.sum((-2, -1)) > 0).all() and psf.min() >= 0
     ):
         raise InputError("a PSF must be finite, non-negative and not all zero")
-    return normalise_psf(psf)
+    return without_zero_rim(normalise_psf(psf))
+
+
+def without_zero_rim(psf: Tensor) -> Tensor:
+    """Still centred. So a single point is no PSF, whatever the size of its array."""
+    if psf.requires_grad:  # it may yet spread
+        return psf
+    for axis in (2, 3):
+        while (side := psf.shape[axis]) > 1 and all(
+            is_surely_zero(psf.select(axis, end)) for end in (0, -1)
+        ):
+            psf = psf.narrow(axis, 1, side - 2)
+    return psf
 
 
 def normalise_psf(psf: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.errors import InputError
+from csc_hdr.tensors import constant
 
 
 @dataclass(unsafe_hash=True)
@@ -128,7 +129,7 @@ def _power(base: Tensor, exponent: float) -> Tensor:
 
 
 def _interpolate(query: Tensor, knots: tuple[float, ...], values: tuple[float, ...]) -> Tensor:
-    x, y = query.new_tensor(knots), query.new_tensor(values)
+    x, y = (constant(column, query.device, query.dtype) for column in (knots, values))
     search = _bisect if torch.compiler.is_exporting() else torch.searchsorted
     right = search(x, query.contiguous()).clamp(1, len(knots) - 1)
     fraction = (query - x[right - 1]) / (x[right] - x[right - 1]).clamp_min(1e-12)

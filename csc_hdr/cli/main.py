@@ -92,9 +92,8 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--memory",
         type=positive_float,
-        default=1.0,
         metavar="GB",
-        help="working memory; larger images are tiled (default 1)",
+        help="working memory; larger images are tiled (default 1, or a fifth of a GPU's)",
     )
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
     parser.add_argument(

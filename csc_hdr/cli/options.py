@@ -183,7 +183,10 @@ def add_run_options(
     parser.add_argument("--resume", action="store_true", help="go on from RUN_DIR/resume.ckpt")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--workers", type=int, default=0, metavar="N", help="data-loading processes"
+        "--workers",
+        type=int,
+        metavar="N",
+        help="data-loading processes (default: none, or for a GPU the spare cores)",
     )
     parser.set_defaults(run_name=name)
     add_hardware_options(parser)

@@ -52,7 +52,7 @@ def run(args: Namespace) -> int:
     show_progress = not (args.quiet or sequences.is_sequence(args)) and sys.stderr.isatty()
     reconstructor = make_reconstructor(
         method,
-        memory_budget=args.memory * 1e9,
+        memory_budget=args.memory and args.memory * 1e9,
         progress=show_progress,
         check=False,
         **solver_options,

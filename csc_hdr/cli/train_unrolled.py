@@ -29,9 +29,14 @@ def new_parser(description: str | None = None) -> ArgumentParser:
     parser.add_argument(
         "--stages", type=options.positive_int, metavar="N", help="deepen the model to this many"
     )
-    parser.add_argument("--batch-size", type=options.positive_int, default=6, metavar="N")
     parser.add_argument(
-        "--crop-size", type=options.positive_int, default=64, metavar="N", help="a multiple of 16"
+        "--batch-size", type=options.positive_int, metavar="N", help="default 6, or 16 on CUDA"
+    )
+    parser.add_argument(
+        "--crop-size",
+        type=options.positive_int,
+        metavar="N",
+        help="a multiple of 16 (default 64, or 128 on CUDA)",
     )
     parser.add_argument(
         "--learning-rate",
@@ -124,6 +129,6 @@ def train(args: Namespace) -> None:
     cameras = {"camera": camera, "bayer_share": args.bayer_share, "kind": args.kind}
     drawn = ("plain_share", "unmasked_share", "apart_share", "echo")
     crops = {name: getattr(args, name) for name in drawn}
-    data = UnrolledData(paths, **cameras, **crops, **data_options(args))
+    data = UnrolledData(paths, **cameras, **crops, **data_options(args, (6, 64), (16, 128)))
     run.fit(learner, data)
     print(f"wrote {run.output}")

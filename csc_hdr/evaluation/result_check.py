@@ -20,7 +20,7 @@ from csc_hdr.camera.optics import blur, one_if_all_equal
 from csc_hdr.errors import InputError
 from csc_hdr.tensors import plainly_on_cpu
 
-MOST_MISFIT, MOST_PATTERN = 0.1, 0.03
+MOST_MISFIT, MOST_PATTERN = 0.14, 0.03
 _BLOCKS, _LEAST_BLOCKS, _LEAST_SIDE, _RIM = 72, 6, 16, 2
 _MOST_BLOCKS = 0.8  # the share that must show a fault; or, for shadows, may not
 _FOREIGN = 0.25  # the weight of a frequency that is not the camera's, as of a scene's brickwork

@@ -16,18 +16,19 @@ from csc_hdr.methods.unrolled.stage import Stage
 _MOST_VARIANTS = 64  # of mosaic, PSF and crop size
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], cuda_graphs: bool = False) -> Callable[..., Any]:
     """Without gradients, as in validation, it still runs eagerly."""
     torch._dynamo.config.recompile_limit = _MOST_VARIANTS
-    quick = torch.compile(function, dynamic=False, fullgraph=True)
+    mode = "reduce-overhead" if cuda_graphs else None
+    quick = torch.compile(function, dynamic=False, fullgraph=True, mode=mode)
     return lambda *inputs: (quick if torch.is_grad_enabled() else function)(*inputs)
 
 
-def compile_parts(model: nn.Module) -> None:
+def compile_parts(model: nn.Module, cuda_graphs: bool = False) -> None:
     """In place. All stages share one compilation, and the `state_dict` stays as it is."""
     for part in model.modules():
         if isinstance(part, (Stage, Pyramid)):
-            part.forward = compiled(part.forward)  # type: ignore[method-assign]
+            part.forward = compiled(part.forward, cuda_graphs)  # type: ignore[method-assign]
 
 
 class QuickOnCPU(TorchFunctionMode):

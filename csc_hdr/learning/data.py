@@ -106,7 +106,15 @@ class _Data(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         sampler = _NextBatches(self.steps_per_epoch, self)
-        return DataLoader(self.batches, batch_size=None, sampler=sampler, num_workers=self.workers)
+        is_cuda = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        return DataLoader(
+            self.batches,
+            batch_size=None,
+            sampler=sampler,
+            num_workers=self.workers,
+            pin_memory=is_cuda,
+            persistent_workers=is_cuda and self.workers > 0,
+        )
 
     def val_dataloader(self) -> DataLoader[Any]:
         return DataLoader(self.validation, batch_size=None, sampler=_Unshared(len(self.validation)))  # type: ignore[arg-type]

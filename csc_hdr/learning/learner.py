@@ -45,6 +45,10 @@ class Learner(LightningModule):
         return self.global_step / total if 0 < total < math.inf else 0.0
 
     def log_training(self, **figures: Tensor) -> None:
+        """On a device, only for steps that a logger will write, since logging waits for it."""
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if self.device.type != "cpu" and (self.global_step + 1) % max(1, every):
+            return
         named = {f"train/{name}": value for name, value in figures.items()}
         self.log_dict(named, prog_bar=True, batch_size=1)
         self.log("step", float(self.global_step + 1), batch_size=1)  # curves count steps taken

@@ -45,15 +45,19 @@ class Run:
             # Whatever a broken run logged after its last checkpoint is dropped from the curves.
             options: dict[str, Any] = {"purge_step": done + 1} if stored else {}
             logger = _OneFileLogger(self.folder, "", "", default_hp_metric=False, **options)
+            logged = min(50 if self.hardware.is_cuda else 10, self.steps)
             saver = _Saver(store.path, self.output, done)
             trainer = self.hardware.trainer(
                 folder=self.folder,
                 plugins=[store],
                 logger=logger,
                 max_steps=self.steps,
-                log_every_n_steps=min(10, self.steps),
+                log_every_n_steps=logged,
                 num_sanity_val_steps=0,
-                callbacks=[TQDMProgressBar(), saver],
+                callbacks=[
+                    TQDMProgressBar(refresh_rate=logged if self.hardware.is_cuda else 1),
+                    saver,
+                ],
             )
             # Lightning's own handler lets the step finish, so that it can be saved.
             handler = signal.signal(signal.SIGTERM, signal.SIG_DFL)

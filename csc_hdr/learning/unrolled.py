@@ -100,8 +100,10 @@ class UnrolledLearner(Learner):
         if self.compiles and self._loss is training_loss:
             from csc_hdr.learning.compiling import QuickOnCPU, compile_parts, compiled
 
-            compile_parts(self.model)
-            self._loss, self._mode = compiled(training_loss), QuickOnCPU
+            is_cuda = self.device.type == "cuda"
+            compile_parts(self.model, is_cuda)
+            self._loss = compiled(training_loss, is_cuda)
+            self._mode = nullcontext if is_cuda else QuickOnCPU
 
     def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
         return CSCHDRReconstructor.pretrained(self.model, **options)
@@ -119,8 +121,10 @@ class UnrolledLearner(Learner):
         return MuonAdam(groups, self.learning_rate)
 
     def training_step(self, batch: Batch) -> Tensor:
+        if self.compiles:  # the last step's graphs may now reuse their memory
+            torch.compiler.cudagraph_mark_step_begin()
         loss = self.loss_on(batch)
-        self.log_training(loss=loss.detach())
+        self.log_training(loss=loss.detach().clone())
         return loss
 
     def loss_on(self, batch: Batch) -> Tensor:

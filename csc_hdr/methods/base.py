@@ -15,7 +15,7 @@ from csc_hdr.calibration.plausibility import CalibrationCheck
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.camera.optics import normalise_psf, one_if_all_equal
+from csc_hdr.camera.optics import normalise_psf, one_if_all_equal, without_zero_rim
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solver import NO_MOTION
@@ -25,6 +25,7 @@ from csc_hdr.threads import in_pairs
 
 _WORTH_PAIRING = 400_000  # pixels
 DEFAULT_MEMORY_BUDGET = 1_000_000_000
+_SHARE_OF_A_GPU = 0.2  # beside the eager call, two CUDA graphs may each keep as much
 _NO_GRAPH = (
     "the reconstructor is being trained, but records no graph, so its parameters get no gradient; "
     "pass differentiable=True to train them, or differentiable=False to keep them fixed"
@@ -41,7 +42,7 @@ class Reconstructor(nn.Module):
     Args:
         camera: the calibration of plain tensors; by default `CodedCamera()`.
         memory_budget: bytes of working memory, beside the input and the result. Larger images
-            are tiled.
+            are tiled. By default 1e9, or a fifth of a CUDA device's memory.
         progress: show a progress bar.
         differentiable: whether to record a graph, which takes many times the memory. By default
             one is recorded only if the input requires gradients.
@@ -53,19 +54,39 @@ class Reconstructor(nn.Module):
         self,
         *,
         camera: CodedCamera | None = None,
-        memory_budget: float = DEFAULT_MEMORY_BUDGET,
+        memory_budget: float | None = None,
         progress: bool = False,
         differentiable: bool | None = None,
         check: bool = True,
     ) -> None:
         super().__init__()
-        if not 0 < memory_budget < torch.inf:
+        if memory_budget is not None and not 0 < memory_budget < torch.inf:
             raise InputError(f"the memory budget must be a positive number, not {memory_budget}")
         self.camera = camera or CodedCamera()
-        self.memory_budget, self.progress = memory_budget, progress
+        self._stated_budget, self.progress = memory_budget, progress
         self.differentiable = differentiable
         self.check, self._check_calibration = check, CalibrationCheck()
         self._told_to_train = self._warned_of_no_graph = False
+
+    @property
+    def memory_budget(self) -> float:
+        if self._stated_budget is not None:
+            return self._stated_budget
+        if self._device.type != "cuda" or not torch.cuda.is_available():
+            return DEFAULT_MEMORY_BUDGET
+        return torch.cuda.get_device_properties(self._device).total_memory * _SHARE_OF_A_GPU
+
+    @memory_budget.setter
+    def memory_budget(self, budget: float) -> None:
+        self._stated_budget = budget
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.setdefault("_stated_budget", state.pop("memory_budget", None))  # up to release 0.3
+        super().__setstate__(state)
+
+    @property
+    def _device(self) -> torch.device:
+        return next(chain(self.parameters(), self.buffers(), [self.camera.psf])).device
 
     def train(self, mode: bool = True) -> Self:
         self._told_to_train = mode
@@ -176,11 +197,12 @@ class Reconstructor(nn.Module):
             check_image(capture.image, "a coded image", self.check)
         else:
             capture = self.camera.interpret(capture, check=self.check)
-        device = next(chain(self.parameters(), self.buffers(), [self.camera.psf])).device
+        device = self._device
         if getattr(self, "_is_replica", False) and capture.device != device:
             warnings.warn(_NOT_SCATTERED, InputWarning, stacklevel=2)
         if capture.dtype.itemsize == 2 and capture.dtype.is_floating_point:
             capture = _from_half_precision(capture)
+        capture = replace(capture, psf=without_zero_rim(capture.psf))
         capture = capture.to(device, torch.promote_types(capture.dtype, torch.float32))
         capture = replace(capture, psf=one_if_all_equal(capture.psf))
         if not is_transformed() and (doubt := self._unsuited_to(capture)):

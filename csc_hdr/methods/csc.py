@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.solver import Solver, TileMethod
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.trained_model import TrainedModel
+from csc_hdr.methods.trained_range import OUTSIDE, is_trained_psf
 from csc_hdr.tensors import as_real_tensor, has_values, is_plain_inference, no_autocast
 from csc_hdr.threads import can_pair
 
@@ -52,6 +54,8 @@ class CSCHDRReconstructor(Reconstructor):
     >>> CSCHDRReconstructor()(CodedCamera()(torch.rand(1, 3, 24, 32))).shape
     torch.Size([1, 3, 24, 32])
     """
+
+    _keeps_to_trained_psfs = False
 
     def __init__(
         self,
@@ -95,7 +99,10 @@ class CSCHDRReconstructor(Reconstructor):
             models = {"colour": weights}
         else:
             models = load_models(weights) if weights else load_shipped_models(files)
-        return cls(TrainedSolver(models, precision), **options)
+        reconstructor = cls(TrainedSolver(models, precision), **options)
+        # Weights that may have been trained further may know other PSFs.
+        reconstructor._keeps_to_trained_psfs = not (weights or options.get("differentiable"))
+        return reconstructor
 
     def save(self, path: PathLike) -> None:
         """Write the weights atomically, for `pretrained(path)`; or a bank, for the constructor."""
@@ -111,7 +118,7 @@ class CSCHDRReconstructor(Reconstructor):
 
         if doubt := self._unsuited_to(self.camera):
             warnings.warn(doubt, InputWarning, stacklevel=2)
-        export_model(path, self.solver, self.camera, channels)
+        export_model(path, self._solver_for(self.camera), self.camera, channels)
 
     def project(self) -> None:
         """After a training step, hold the filters to ‖d‖ ≤ 1 and the camera to what is physical."""
@@ -130,8 +137,9 @@ class CSCHDRReconstructor(Reconstructor):
         capture = self._prepare(coded)
         with self._gradient_mode(capture), no_autocast(capture.device):
             unit = radiance_unit(capture, peak_exposure(capture))
-            found = self.solver(measure(capture), keep_maps=True, callback=callback)
-            maps = found.maps * unit[..., None] if self.solver.maps_are_linear else found.maps
+            solver = self._solver_for(capture)
+            found = solver(measure(capture), keep_maps=True, callback=callback)
+            maps = found.maps * unit[..., None] if solver.maps_are_linear else found.maps
             return Solution(
                 self._finish((found.radiance * unit).contiguous(), capture),
                 found.offset * unit,
@@ -139,28 +147,35 @@ class CSCHDRReconstructor(Reconstructor):
                 found.residuals,
             )
 
+    def _solver_for(self, capture: Capture | CodedCamera) -> Solver:
+        if not self._keeps_to_trained_psfs or is_trained_psf(capture.psf):
+            return self.solver
+        return _for_any_psf(self._device)
+
     def _tile_method(self, capture: Capture) -> TileMethod:
-        return self.solver.tile_method(capture)
+        return self._solver_for(capture).tile_method(capture)
 
     def _finish(self, radiance: Tensor, capture: Capture) -> Tensor:
-        finish = self.solver.finisher(capture)
+        finish = self._solver_for(capture).finisher(capture)
         return finish(radiance, capture) if finish else radiance
 
     def _finishes_from(self, capture: Capture) -> bool:
-        return self.solver.finisher(capture) is not None
+        return self._solver_for(capture).finisher(capture) is not None
 
     def _pairs_tiles(self, capture: Capture) -> bool:
         plain = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)
-        return plain and self.solver.pairs_tiles and can_pair()
+        return plain and self._solver_for(capture).pairs_tiles and can_pair()
 
     def _halo(self, capture: Capture) -> int:
-        return self.solver.halo(capture) + max(0, max(capture.psf.shape[-2:]) - 9)
+        return self._solver_for(capture).halo(capture) + max(0, max(capture.psf.shape[-2:]) - 9)
 
     def _tile_pixels(self, capture: Capture) -> int:
-        return self.solver.tile_pixels(capture, self.memory_budget)
+        return self._solver_for(capture).tile_pixels(capture, self.memory_budget)
 
     def _unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
-        return self.solver.unsuited_to(capture)
+        solver = self._solver_for(capture)
+        notes = [OUTSIDE * (solver is not self.solver), solver.unsuited_to(capture)]
+        return "; ".join(filter(None, notes)) or None
 
     def _asks_for_gradients(self) -> bool:
         return self.solver.asks_for_gradients or super()._asks_for_gradients()
@@ -168,12 +183,18 @@ class CSCHDRReconstructor(Reconstructor):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         """A bank with no schedule was stored by `admm`, which up to release 0.3 was the default."""
         stored = state.get(f"{prefix}solver.bank.weight", state.get(f"{prefix}solver.bank"))
-        solver = self.solver
+        solver, self._keeps_to_trained_psfs = self.solver, False
         is_of_admm = stored is not None and f"{prefix}solver.schedule" not in state
         if is_of_admm and isinstance(solver, LogSolver):
             bank = load_filters().to(solver.filters) if solver.has_shipped_bank else solver.bank
             self.solver = _bank_solver(bank, "admm", solver.iterations)
         super()._load_from_state_dict(state, prefix, *args)
+
+
+@cache
+def _for_any_psf(device: torch.device) -> Solver:
+    with torch.inference_mode(False):
+        return LogSolver(load_filters(preset="hdr")).to(device).requires_grad_(False)
 
 
 def _bank_solver(

@@ -18,6 +18,7 @@ from csc_hdr.camera.masks import LARGEST_TILE, Mask
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike, check_output, writing
+from csc_hdr.methods.any_device import follow_the_input
 from csc_hdr.methods.solver import Solver
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM
@@ -83,6 +84,7 @@ def export_model(
             sizes = {axis: _AXES[axis] for axis in free}
             temporary.write_bytes(as_onnx(program, input_names=["codes"], dynamic_shapes=(sizes,)))
         else:
+            follow_the_input(program)
             with temporary.open("wb") as file:
                 torch.export.save(program, file)
 

@@ -43,6 +43,8 @@ class OpenVINOReconstructor(CSCHDRReconstructor):
         self._compiled: dict[str, Callable[..., Tensor]] = {}
 
     def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
+        if self._solver_for(capture) is not self.solver:
+            return super()._tile_method(capture)
         model = exportable(self.solver.model_for(capture))
         precision = self.solver.precision or fastest_precision(capture.device)
 

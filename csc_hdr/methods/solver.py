@@ -1,17 +1,22 @@
 """What `CSCHDRReconstructor` needs of a solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.measurements import Measurements
+from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.layers.filter_bank import FilterBank, check_filters
 from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.replay import Replays
 from csc_hdr.methods.solution import Solution
+from csc_hdr.tensors import has_values, is_plain_inference
 
 TileMethod = Callable[[Measurements, Progress], Tensor]
 NO_MOTION = (
@@ -38,6 +43,32 @@ class Solver(nn.Module):
     def tile_method(self, capture: Capture) -> TileMethod:
         """The radiance of a tile, with whatever all tiles of this capture share."""
         raise NotImplementedError
+
+    def replayed(
+        self, solve: Callable[..., Solution], settings: Hashable, *shared: Tensor
+    ) -> TileMethod:
+        """`solve(tile, *shared)`, which CUDA may replay. `settings` is all else that it reads."""
+
+        def method(tile: Measurements, _: Progress) -> Tensor:
+            # A replica's weights last for one call.
+            lasting = is_plain_inference() and not hasattr(self, "_is_replica")
+            if not (tile.value.is_cuda and lasting and has_values(tile.value)):
+                return solve(tile, *shared).radiance
+            names = (*SAMPLE_PLANES, "psf")
+
+            def work(*parts: Any) -> Tensor:
+                own = replace(tile, **dict(zip(names, parts, strict=False)))
+                return solve(own, *parts[len(names) :]).radiance
+
+            weights = tuple(weight.data_ptr() for weight in (*self.parameters(), *self.buffers()))
+            inputs = [*(getattr(tile, name) for name in names), *shared]
+            return self._replays(work, inputs, (settings, tile.bayer, tile.coded_by, weights))
+
+        return method
+
+    @cached_property
+    def _replays(self) -> Replays:
+        return Replays()
 
     def halo(self, capture: Capture) -> int:
         """How far from a tile's edge its result can be trusted, for a small PSF."""

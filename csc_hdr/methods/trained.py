@@ -17,6 +17,7 @@ from csc_hdr.methods.model_files import choose_model, model_to_load, save_models
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.solver import Solver, TileMethod
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
+from csc_hdr.methods.unused_models import with_gradients_for_all
 
 # On a CPU, larger tiles are no quicker, and smaller ones much slower. Between the two, a picture
 # (at 16 bytes a pixel) and its tiles share this many bytes.
@@ -63,14 +64,13 @@ class TrainedSolver(Solver):
             fastest_precision(value.device) if value.dtype == torch.float32 else value.dtype
         )
         found = self.model_for(measurements)(measurements, precision, system, keep_maps, callback)
-        radiance = found.radiance.clamp_min(0)
-        if len(self.models) > 1 and radiance.requires_grad and _is_distributed():
-            # DistributedDataParallel waits for a gradient of every parameter.
-            radiance = radiance + 0 * sum(weight.sum() for weight in self.parameters())
+        radiance = with_gradients_for_all(found.radiance.clamp_min(0), [*self.models.values()])
         return Solution(radiance, found.offset, found.maps, found.residuals)
 
     def tile_method(self, capture: Capture) -> TileMethod:
         system = self.model_for(capture).system(capture.psf)
+        if isinstance(system, Tensor):
+            return self.replayed(lambda tile, own: self(tile, system=own), self.precision, system)
         return lambda tile, _: self(tile, system=system).radiance
 
     def halo(self, capture: Capture) -> int:
@@ -115,7 +115,3 @@ class TrainedSolver(Solver):
             if any(model is not before.get(kind) for kind, model in self.models.items()):
                 warnings.warn(_REPLACED, InputWarning, stacklevel=2)
         super()._load_from_state_dict(state, prefix, *args)
-
-
-def _is_distributed() -> bool:
-    return torch.distributed.is_available() and torch.distributed.is_initialized()

@@ -57,7 +57,7 @@ class Development:
         if self.orientation == 1:
             return radiance
         turned = upright(radiance[0].cpu().permute(1, 2, 0).numpy(), self.orientation)
-        return torch.from_numpy(np.ascontiguousarray(np.moveaxis(turned, -1, 0)))[None]
+        return torch.from_numpy(np.ascontiguousarray(np.moveaxis(turned, -1, 0)))[None].to(radiance)
 
     def from_window(self, top: int, left: int, size: Sequence[int]) -> "Development":
         """For a capture that is only a window of the sensor."""

@@ -1,11 +1,9 @@
 """Speed and memory, as ratios: to SPORCO, to an earlier release and to the machine's own peak."""
 
-import platform
 import statistics
 import tempfile
 import time
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -36,29 +34,20 @@ from csc_hdr.raw import read_raw
 from csc_hdr.studies.dual_iso_sensor import as_seen, shoot, write_dng
 from csc_hdr.studies.releases import beside_release
 from csc_hdr.studies.runtimes import beside_eager
-from csc_hdr.studies.timing import multiply_adds, peak_rate, time_calls, time_python
-from csc_hdr.tensors import mirror_pad
+from csc_hdr.studies.timing import (
+    mirrored_to,
+    multiply_adds,
+    peak_rate,
+    plain_twin,
+    time_calls,
+    time_python,
+)
 
 
 class Benchmark:
     def __init__(self, scene: Tensor, device: str, quick: bool) -> None:
-        self.scene = scene.expand(1, 3, -1, -1)
+        self._scene = partial(mirrored_to, scene)
         self.device, self.quick = torch.device(device), quick
-
-    def hardware(self) -> str:
-        name = (
-            torch.cuda.get_device_name(self.device)
-            if self.device.type == "cuda"
-            else platform.machine()
-        )
-        threads, precision = torch.get_num_threads(), fastest_precision(self.device)
-        return f"{name}, {threads} threads, torch {torch.__version__}, {precision}"
-
-    def _scene(self, height: int, width: int) -> Tensor:
-        rows, columns = self.scene.shape[-2:]
-        return mirror_pad(self.scene, 0, max(0, height - rows), 0, max(0, width - columns))[
-            ..., :height, :width
-        ]
 
     def _seconds(self, work: Callable[[], object], repeats: int) -> float:
         return time_calls([work], 1 if self.quick else repeats, self.device)[0]
@@ -84,10 +73,10 @@ class Benchmark:
         """`CSCHDRReconstructor(filters)`, beside `admm`, which release 0.3 ran for that call."""
         side = 32 if self.quick else 512
         capture = CodedCamera()(self._scene(side, side)).to(self.device)
-        models = [CSCHDRReconstructor(method=name) for name in ("log-admm", "admm")]
+        models = [CSCHDRReconstructor(method=name, check=False) for name in ("log-admm", "admm")]
         works = [partial(model.to(self.device), capture) for model in models]
         ours, admm = time_calls(works, 1 if self.quick else 3, self.device)
-        arithmetic = multiply_adds(partial(_one_tile_at_a_time(models[0]), capture))
+        arithmetic = multiply_adds(partial(plain_twin(models[0]), capture))
         peak = peak_rate(self.device, torch.float32, 64 if self.quick else 2048)
         return {
             "log-admm, 512×512 RGB (s)": ours,
@@ -124,7 +113,7 @@ class Benchmark:
         peak = peak_rate(self.device, fastest_precision(self.device), 64 if self.quick else 2048)
         figures = {"peak (G multiply-adds/s)": peak / 1e9}
         for name, model, seconds in zip(PRESETS, models, times, strict=True):
-            unpaired = _one_tile_at_a_time(model)
+            unpaired = plain_twin(model)
             arithmetic = multiply_adds(partial(unpaired, capture))
             both = [partial(model, frame), partial(unpaired, frame)]
             in_pairs, singly = time_calls(both, 1 if self.quick else 5, self.device)
@@ -275,12 +264,6 @@ class Benchmark:
     def help(self) -> dict[str, float]:
         times = [time_python("-m", "csc_hdr", "--help")[0] for _ in range(5)]
         return {"csc-hdr --help (s)": statistics.median(times)}
-
-
-def _one_tile_at_a_time(model: CSCHDRReconstructor) -> CSCHDRReconstructor:
-    twin = copy(model)
-    twin._pairs_tiles = lambda capture: False  # type: ignore[method-assign]
-    return twin
 
 
 def _require_sporco() -> None:

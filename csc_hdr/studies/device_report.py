@@ -2,29 +2,39 @@
 
 import copy
 import platform
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.export import ExportedProgram
+from torch.nn.utils import parameters_to_vector
 
 import csc_hdr
-from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.masks import Mask
+from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, Mask, check_result, self_calibrate
+from csc_hdr.distributed import Hardware
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.learning.scenes import Scene
-from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
-from csc_hdr.learning.unrolled import UnrolledLearner
-from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData, UnrolledLearner
+from csc_hdr.learning.learner import Learner
 from csc_hdr.methods.names import PRESETS
 from csc_hdr.methods.trained_model import fastest_precision
+from csc_hdr.metrics import PU21Loss
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.studies.timing import time_calls
+from csc_hdr.tensors import centre_crop
 
 _CPU = torch.device("cpu")
-_REPEATS = 3
+_NOISY: dict[str, Any] = {"response": "linear", "black_level": 0.06, "read_noise": 0.002}
+_EXPORTED = CodedCamera(Mask("interleaved", block=2), psf=None, bayer="RGGB", sensor_range=(0, 9))
+_LEARNERS: dict[str, Callable[[], Learner]] = {
+    "Eq. 4": lambda: FilterLearner(8, 5),
+    "a bank": lambda: BankLearner(8),
+    "the trained stages": lambda: UnrolledLearner("fast"),
+}
 Work = Callable[[], Tensor]
 
 
@@ -54,15 +64,24 @@ def compare(device: torch.device, side: int) -> list[dict[str, Any]]:
         row: dict[str, Any] = {"check": check.name}
         row |= dict.fromkeys(("result", "difference", "limit", "CPU (s)", "device (s)"), "")
         try:
-            reference, own = check.work_on(_CPU), check.work_on(device)
-            difference = check.difference(own().cpu(), reference())
+            expected, row["CPU (s)"] = _last_of(check.work_on(_CPU), 1)
+            # By the fifth call, a solve is replayed from a CUDA graph.
+            found, row["device (s)"] = _last_of(check.work_on(device), 1 if device == _CPU else 5)
+            difference = check.difference(found, expected)
             row["result"] = "ok" if difference <= check.limit else "DIFFERS"
             row["difference"], row["limit"] = f"{difference:.2g} {check.unit}", f"{check.limit:g}"
-            row["CPU (s)"], row["device (s)"] = time_calls([reference, own], _REPEATS, device)
         except Exception as error:  # the report is for exactly this, and the other checks go on
             row["result"] = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
         rows.append(row)
     return rows
+
+
+def _last_of(work: Work, count: int) -> tuple[Tensor, float]:
+    """The result and the seconds of the last of so many calls."""
+    for _ in range(count):
+        started = time.perf_counter()
+        result = work().detach().cpu()
+    return result, time.perf_counter() - started
 
 
 def _checks(scene: Tensor) -> Iterator[_Check]:
@@ -77,34 +96,85 @@ def _checks(scene: Tensor) -> Iterator[_Check]:
         return lambda: camera(light).image * 255
 
     yield _Check("camera", photographing, lambda a, b: float((a - b).abs().mean()), "codes", 0.1)
-    classical = CSCHDRReconstructor(iterations=5)
-    yield _Check("classical", partial(solving, classical, CodedCamera()), score_gap, "dB", 0.1)
+    classical = CSCHDRReconstructor(FilterBank.random(16, 7), method="admm", iterations=5)
+    for name, model in (("classical", classical), ("log-admm", CSCHDRReconstructor())):
+        yield _Check(name, partial(solving, model, CodedCamera()), score_gap, "dB", 0.1)
     dual_iso = CodedCamera(Mask("interleaved", block=2), psf=None, bayer="RGGB")
     for preset in PRESETS:
         trained = CSCHDRReconstructor.pretrained(preset=preset)
         for name, camera in (("RGB", CodedCamera()), ("dual ISO", dual_iso)):
             work = partial(solving, trained, camera)
             yield _Check(f"trained, {preset}, {name}", work, score_gap, "dB", 0.2)
-    crops = SimulatedCrops([Scene(scene[0])], batch_size=4, size=32, shares={"colour": 1})
-    yield _Check("training step", partial(_training, crops[0]), _angle, "rad", 0.3)
+    small = centre_crop(scene, 96, 128)
+    for name in ("log-admm", "trained"):
+        yield _Check(f"gradients, {name}", partial(_gradients, name, small), _angle, "rad", 0.1)
+    yield _Check("self-calibration", partial(_calibrating, small), _largest_gap, "", 0.01)
+    yield _Check("the result's check", partial(_checking, small), _largest_gap, "", 0.005)
+    yield _Check("export", partial(_exported, small), _angle, "rad", 0.02)
+    for name in _LEARNERS:
+        yield _Check(f"training, {name}", partial(_training, name, small), _angle, "rad", 0.8)
 
 
-def _training(batch: Batch, device: torch.device) -> Work:
-    """Gives the gradient. From random weights, where it is not mostly rounding."""
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        learner = UnrolledLearner("fast").to(device)
-    batch = Batch(batch.measurements.to(device), *(part.to(device) for part in batch[1:]))
-    optimiser = learner.configure_optimizers()
+def _gradients(name: str, scene: Tensor, device: torch.device) -> Work:
+    """By the scene, through a noisy camera, whose shadows bring every step into play."""
+    trained = partial(CSCHDRReconstructor.pretrained, preset="fast", precision=torch.float32)
+    model = (trained if name == "trained" else CSCHDRReconstructor)(check=False).to(device)
+    camera = CodedCamera(**_NOISY, bits=None, sensor_range=(0, float(scene.mean()))).to(device)
 
-    def step() -> Tensor:
-        optimiser.zero_grad()
-        learner.loss_on(batch).backward()
-        optimiser.step()
-        return torch.cat([p.grad.flatten() for p in learner.parameters() if p.grad is not None])
+    def work() -> Tensor:
+        light = scene.to(device).clone().requires_grad_()
+        capture = camera(light, generator=torch.Generator().manual_seed(0))
+        return torch.autograd.grad(PU21Loss()(model(capture), light.detach()), light)[0] * light
 
-    return step
+    return work
+
+
+def _calibrating(scene: Tensor, device: torch.device) -> Work:
+    capture = CodedCamera(Mask("fixed"), **_NOISY)(scene, generator=torch.Generator())
+    wrong = replace(capture, mask=capture.mask**1.03).to(device)
+    return lambda: self_calibrate(wrong, keep=["coded_by"]).mask
+
+
+def _checking(scene: Tensor, device: torch.device) -> Work:
+    capture, wrong = CodedCamera()(scene).to(device), (0.8 * scene).to(device)
+    return lambda: torch.tensor(check_result(capture, wrong).misfit)
+
+
+@cache
+def _export() -> ExportedProgram:
+    with TemporaryDirectory() as folder:
+        model = CSCHDRReconstructor.pretrained(preset="fast", camera=_EXPORTED)
+        model.export(path := Path(folder, "model.pt2"))
+        return torch.export.load(path)
+
+
+def _exported(scene: Tensor, device: torch.device) -> Work:
+    """The module shares the program's weights, so the CPU's must have run before they move."""
+    return partial(_export().module().to(device), _EXPORTED(scene).image.to(device))
+
+
+def _training(name: str, scene: Tensor, device: torch.device) -> Work:
+    """Gives how far three steps under Lightning move the weights, from a random start."""
+
+    def work() -> Tensor:
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(0)
+            learner = _LEARNERS[name]()
+        data = (FilterData if name == "Eq. 4" else UnrolledData)(scene, scene, crop_size=32)
+        before = parameters_to_vector(learner.parameters()).detach().clone()
+        trainer = Hardware(device.type).trainer(
+            max_steps=3, limit_val_batches=0, num_sanity_val_steps=0, enable_progress_bar=False
+        )
+        trainer.fit(learner, data)
+        return parameters_to_vector(learner.parameters()).detach().cpu() - before
+
+    return work
+
+
+def _largest_gap(first: Tensor, second: Tensor) -> float:
+    return float((first - second).abs().max())
 
 
 def _angle(first: Tensor, second: Tensor) -> float:
-    return float(torch.cosine_similarity(first.double(), second.double(), 0).clamp(-1, 1).acos())
+    first, second = (part.double().flatten() for part in (first, second))
+    return float((first @ second / (first.norm() * second.norm())).clamp(-1, 1).acos())

@@ -3,12 +3,27 @@ import torch
 
 from csc_hdr.studies import device_report
 
+# A machine with a GPU may have little else.
+WITHOUT_READERS = """
+import runpy, sys
+sys.modules.update(dict.fromkeys("OpenEXR rawpy imagecodecs tifffile h5py skimage sporco".split()))
+sys.argv[:] = sys.argv[1:]
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
 
-def test_the_cpu_agrees_with_itself(cli):
-    code, report, errors = cli("check-device", "--device", "cpu", "--size", 32)
-    assert (code, errors) == (0, []) and torch.__version__ in report
-    for check in ("camera", "classical", "trained, fast, dual ISO", "training step"):
-        assert f"| {check} | ok |" in " ".join(report.split())
+
+def test_the_cpu_agrees_with_itself(python, root):
+    command = (root / "csc_hdr/__main__.py", "check-device", "--device", "cpu", "--size", 64)
+    report = " ".join(python("-c", WITHOUT_READERS, *command).split())
+    assert torch.__version__ in report and report.count("| ok |") == 15
+    for check in ("log-admm", "gradients, trained", "export", "training, a bank"):
+        assert f"| {check} | ok |" in report
+
+
+def test_a_device_s_benchmark_needs_no_reader(python, root):
+    command = (root / "eval/benchmark.py", "--quick", "--parts", "inference", "training")
+    report = python("-c", WITHOUT_READERS, *command)
+    assert report.count("over its floor") == 4 and "a training step" in report
 
 
 def test_a_difference_and_a_failure_are_reported(cli, monkeypatch):

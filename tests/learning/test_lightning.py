@@ -182,3 +182,17 @@ def test_machines_that_could_never_meet_are_refused(monkeypatch):
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "3")
     with pytest.raises(InputError, match="SLURM started 3 tasks"):
         Hardware("cpu", 2)
+
+
+@pytest.mark.parametrize(("has_gpu", "sizes"), [(False, (6, 64, 0)), (True, (16, 128, 15))])
+def test_scripts_size_their_batches_for_the_device(has_gpu, sizes, monkeypatch):
+    from csc_hdr.cli import train_unrolled, training
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: has_gpu)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+
+    def chosen(*flags):
+        args = train_unrolled.new_parser().parse_args(["--data", "a", *flags])
+        return tuple(training.data_options(args, (6, 64), (16, 128)).values())[:3]
+
+    assert chosen() == sizes and chosen("--batch-size=3", "--workers=0") == (3, sizes[1], 0)

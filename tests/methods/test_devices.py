@@ -1,16 +1,23 @@
 """What the solvers ask of a GPU, seen on a fake one and on one that pretends, with values."""
 
 import weakref
+from types import SimpleNamespace
 
 import pytest
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
-from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, Mask, self_calibrate
+from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, Mask, Response, self_calibrate
+from csc_hdr.learning import UnrolledData, UnrolledLearner
+from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.model import UnrolledADMM
+from csc_hdr.metrics import PU21Loss
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.raw.development import Development
 from tests.pretend_gpu import pretend_gpu
 
 pytestmark = pytest.mark.usefixtures("fake_cuda")
@@ -67,7 +74,7 @@ def test_the_inverse_is_not_asked_of_mps(monkeypatch):
     "make",
     [
         lambda: CSCHDRReconstructor(torch.rand(4, 3, 3), method="admm", iterations=2),
-        lambda: CSCHDRReconstructor(torch.rand(4, 3, 3), iterations=2),
+        lambda: CSCHDRReconstructor(FilterBank.random(4, 3), iterations=2),
         lambda: CSCHDRReconstructor.pretrained(preset="fast", precision=torch.float32),
     ],
     ids=["admm", "log-admm", "trained"],
@@ -100,21 +107,108 @@ def make(request, root):
 
 def test_the_pretended_gpu_sees_waits_and_mixed_devices(gpu):
     values = torch.ones(3).cuda()
+    assert gpu.waits == 1
     float(values.sum()), bool(values.any()), values.tolist(), values[values > 0], values.cpu()
-    assert gpu.waits == 5
+    assert gpu.waits == 6
     with pytest.raises(RuntimeError, match="two devices"):
         values + torch.ones(3)
 
 
-@pytest.mark.parametrize(("check", "most"), [(False, 0), (True, 2)])
-def test_a_call_hardly_waits_for_the_device(make, check, most, scene, gpu):
-    capture, model = CodedCamera()(scene[..., :64, :80]), make(check=check)
+@pytest.mark.parametrize(("check", "most"), [(False, 0), (True, 1)])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"mask": "gaussian", "bayer": "quad-RGGB", "response": Response.from_table([0, 0.7, 1])}],
+    ids=["default", "with tables"],
+)
+def test_a_call_hardly_waits_for_the_device(make, check, most, options, scene, gpu):
+    camera = CodedCamera(**options, sensor_range=(0.01, 10))
+    capture, model = camera(scene[..., :64, :80]), make(check=check, camera=camera)
     expected, model, capture = model(capture), model.cuda(), capture.cuda()
-    for coded in (capture, capture.image, capture):
+    for coded in (capture.image, capture):
+        vars(model.solver).pop("_replays", None)  # capturing a graph waits once
+        model(coded)  # the first call uploads the camera's constants, and is checked closely
         gpu.reset()
         result = model(coded)
         assert gpu.waits <= most and result.is_cuda
     assert pu21_psnr(result.cpu(), expected) > 80
+
+
+@pytest.mark.parametrize("make", ["log-admm", "trained"], indirect=True)
+def test_frames_of_one_size_are_replayed_from_a_graph(make, scene, gpu):
+    shots = [CodedCamera(psf=0.5 + x / 200)(scene[..., :32, x : x + 32]) for x in range(0, 50, 9)]
+    shots.insert(4, CodedCamera()(scene[..., :16, :32]))
+    model = make(check=False)
+    expected, model, counts, results = [*map(model, shots)], model.cuda(), [], []
+    for shot in shots:
+        gpu.reset()
+        results.append(model(shot.cuda()))
+        counts.append(gpu.operations.total())
+    assert counts[-1] < counts[1] / 2
+    assert min(pu21_psnr(a.cpu(), b) for a, b in zip(results, expected, strict=True)) > 80
+
+
+def test_a_graph_that_gives_another_result_is_not_used(scene, gpu, monkeypatch):
+    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda graph: graph.steps[-1][3].zero_())
+    capture = CodedCamera()(scene[..., :16, :16])
+    model = CSCHDRReconstructor(iterations=1, check=False).cuda()
+    with pytest.warns(RuntimeWarning, match="its result differs"):
+        results = [model(capture).cpu() for _ in range(5)]
+    assert torch.equal(results[0], results[-1])
+
+
+def test_the_budget_follows_the_device_s_memory(gpu, monkeypatch):
+    model, stated = CSCHDRReconstructor(), CSCHDRReconstructor(memory_budget=1e9).cuda()
+    assert model.memory_budget == 1e9
+    model, card = model.cuda(), SimpleNamespace(total_memory=80e9)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: card)
+    assert (model.memory_budget, stated.memory_budget) == (16e9, 1e9)
+
+
+@pytest.mark.parametrize("make", ["trained", "released"], indirect=True)
+@pytest.mark.parametrize("coded_by", ["attenuation", "time"])
+@pytest.mark.filterwarnings("ignore:the capture is coded by time")
+def test_no_gradient_passes_through_average_pooling(make, coded_by, scene):
+    light = scene[..., :32, :48].clone()
+    light[..., :24] = 1e4  # blown, and beside it noisy, so that both last steps run
+    camera = CodedCamera(read_noise=0.02, black_level=0.1, sensor_range=(0, 9), coded_by=coded_by)
+    result = make(differentiable=True, check=False)(camera(light.requires_grad_()))
+    with Watcher() as watcher:
+        result.mean().backward()
+    names = {name for name, *_ in watcher.results}
+    assert "convolution_backward.default" in names and not any("avg_pool" in n for n in names)
+
+
+def test_the_loss_sorts_where_kthvalue_is_slow(scene, gpu):
+    found = PU21Loss()(1.1 * scene.cuda(), scene.cuda())
+    assert not gpu.operations["kthvalue"]
+    assert found.item() == pytest.approx(PU21Loss()(1.1 * scene, scene).item(), rel=1e-5)
+
+
+def test_a_training_batch_is_moved_and_judged_without_a_wait(scene, gpu):
+    with torch.no_grad():
+        batch = UnrolledData(scene, scene[..., :16, :16], crop_size=16, batch_size=2).batches[0]
+        learner = UnrolledLearner("fast").to("cuda")
+        for _ in range(2):
+            gpu.reset()
+            loss = learner.loss_on(move_data_to_device(batch, torch.device("cuda")))
+    assert loss.is_cuda and gpu.waits == 0
+
+
+def test_a_turned_shot_stays_on_its_device(scene, gpu):
+    turned = Development(orientation=6).apply(scene.cuda())
+    assert turned.is_cuda and torch.equal(turned.cpu(), scene.rot90(-1, (2, 3)))
+
+
+def test_an_exported_program_follows_its_input(scene, monkeypatch):
+    camera = CodedCamera(bayer="RGGB", response=Response.from_table([0, 0.7, 1]))
+    small = UnrolledADMM(Architecture(1, 12, 8, 0))
+    CSCHDRReconstructor.pretrained(small, camera=camera).export("model.pt2")
+    program, codes = torch.export.load("model.pt2").module(), camera(scene[..., :40, :56]).image
+    expected = program(codes)
+    with pretend_gpu(monkeypatch):
+        found = program.cuda()(codes.cuda())
+        assert found.is_cuda and pu21_psnr(found.cpu(), expected) > 80
 
 
 def test_a_loader_s_batch_is_solved_at_once(make, scene, gpu):

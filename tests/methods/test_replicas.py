@@ -103,3 +103,24 @@ def test_a_learned_beta_gets_the_same_gradient_in_replicas(crops):
         for result in (model(capture), in_parallel(nn.DataParallel(model), capture))
     )
     assert expected != 0 and found.item() == pytest.approx(expected.item(), rel=1e-3)
+
+
+def test_weight_decay_under_ddp_leaves_the_unused_models_alone(crops, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    torch.distributed.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
+    try:
+        model = CSCHDRReconstructor.pretrained(preset="fast", differentiable=True, check=False)
+        before, wrapper = copy.deepcopy(model), nn.parallel.DistributedDataParallel(model)
+        optimiser = torch.optim.AdamW(wrapper.parameters(), weight_decay=0.5)
+        for bayer in (None, "RGGB", None):
+            optimiser.zero_grad()
+            wrapper(CodedCamera(bayer=bayer)(crops)).mean().backward()
+            optimiser.step()
+    finally:
+        torch.distributed.destroy_process_group()
+    moved = {
+        kind
+        for kind, own in model.solver.models.items()
+        if not own.bank.weight.equal(before.solver.models[kind].bank.weight)
+    }
+    assert moved == {"colour", "mosaic"}

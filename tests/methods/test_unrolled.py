@@ -1,14 +1,20 @@
+import random
+from dataclasses import replace
+
 import pytest
 import torch
 import torch.nn.functional as F
 
-from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
+from csc_hdr import CodedCamera, CSCHDRReconstructor, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.masks import DEFAULT_LEVELS
 from csc_hdr.camera.optics import as_psf, blur
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.layers.planes import from_planes, polyphase_kernel, to_planes
+from csc_hdr.learning.random_cameras import random_optics
+from csc_hdr.methods.trained_range import is_trained_psf
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.studies.cameras import HARD_PSFS
 
 
 @pytest.fixture(scope="module")
@@ -118,3 +124,26 @@ def test_solution_has_sparse_maps_and_residuals(trained, scene):
     assert (solution.maps == 0).any()
     assert solution.residuals.shape == (10, 2)
     assert torch.equal(solution.radiance, trained(CodedCamera()(scene[..., :33, :47])))
+
+
+@pytest.mark.parametrize("preset", ["default", "fast"])
+@pytest.mark.parametrize("psf", HARD_PSFS.values(), ids=HARD_PSFS)
+def test_a_psf_outside_the_trained_range_goes_to_log_admm(psf, preset, scene):
+    capture = CodedCamera(psf=psf)(scene)
+    with pytest.warns(InputWarning, match="solved by log-admm"):
+        result = CSCHDRReconstructor.pretrained(preset=preset, check=False)(capture)
+    assert pu21_psnr(result, scene) > pu21_psnr(Interpolation(check=False)(capture), scene) + 1
+
+
+def test_the_psfs_of_training_are_in_the_trained_range():
+    psfs = [random_optics(random.Random(seed), "colour").stated_psf for seed in range(200)]
+    assert sum(is_trained_psf(as_psf(psf)) for psf in psfs) > 190
+    assert all(is_trained_psf(as_psf(sigma)) for sigma in (0.3, 0.6, 1, 1.6))
+
+
+def test_a_single_point_is_no_psf_whatever_its_array(scene):
+    point = torch.nn.functional.pad(torch.ones(1, 1, 1, 1), (3, 3, 2, 2))
+    model = CSCHDRReconstructor.pretrained(preset="fast")
+    sharp = CodedCamera(psf=None, bayer="RGGB")(scene)
+    for capture in (CodedCamera(psf=point, bayer="RGGB")(scene), replace(sharp, psf=point)):
+        assert torch.equal(model(capture), model(sharp))

@@ -10,7 +10,7 @@ from csc_hdr.layers.fill import quick_log_fill
 from csc_hdr.layers.sample_step import knee_of, on_scale
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra, power
 from csc_hdr.methods.log_admm.dictionary import Dictionary, reach_of
-from csc_hdr.tensors import mirror_pad
+from csc_hdr.tensors import constant, mirror_pad
 
 _OPPONENT = ((1.0, 1, 1), (1, 0, -1), (1, -2, 1))  # brightness, and two differences of colours
 _TYPICAL_ERROR = 0.012  # relative; a sample of this precision has a log SNR of zero
@@ -40,7 +40,7 @@ class LogProblem:
         height, width = (_grid_side(side + 2 * self.margin) for side in self.shape)
         self.size = (height, width)
         self.dictionary = Dictionary(filters, self.size)
-        self.opponent = F.normalize(samples.value.new_tensor(_OPPONENT))
+        self.opponent = F.normalize(constant(_OPPONENT, samples.value.device, samples.value.dtype))
 
         self.knee_squared = knee_of(samples.deviation)
         level, absent = on_scale(samples.value, self.knee_squared)[0], ~samples.present

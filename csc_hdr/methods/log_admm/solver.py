@@ -20,7 +20,7 @@ from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
 from csc_hdr.methods.log_admm.problem import LogProblem
 from csc_hdr.methods.log_admm.schedule import check_schedule, steps_of, trained_iterations
 from csc_hdr.methods.solution import Solution, residuals_of
-from csc_hdr.methods.solver import BankSolver
+from csc_hdr.methods.solver import BankSolver, TileMethod
 
 _CPU_TILE_PIXELS = 400_000  # larger tiles are slower
 
@@ -102,6 +102,10 @@ class LogSolver(BankSolver):
         offset = picture(problem.to_rgb(problem.cropped(state.offset)).exp())
         maps = problem.cropped(state.maps)[:, : 1 if grey else 3] * problem.dictionary.map_units
         return Solution(radiance, offset, maps.permute(0, 1, 4, 2, 3), torch.stack(history))
+
+    def tile_method(self, capture: Capture) -> TileMethod:
+        is_cuda = capture.device.type == "cuda"
+        return self.replayed(self, self.count) if is_cuda else super().tile_method(capture)
 
     def halo(self, capture: Capture) -> int:
         return 28 + reach_of(self.filters)

@@ -19,7 +19,7 @@ from csc_hdr.methods.released.context import Context, describe
 from csc_hdr.methods.released.stage import Iterate, LogProblem, Stage
 from csc_hdr.methods.released.trust import clarity
 from csc_hdr.methods.trained_model import TrainedModel
-from csc_hdr.tensors import mirror_pad
+from csc_hdr.tensors import average_pool, constant, mirror_pad
 
 _OFFSET_SCALE = 4
 
@@ -60,7 +60,7 @@ class ReleasedNetwork(TrainedModel):
         """`callback(data step, estimate)` runs at the start and after each stage."""
         samples = self.data_step.prepare(measurements)
         start = quick_log_fill(measurements)
-        coarse = F.avg_pool2d(start, _OFFSET_SCALE)
+        coarse = average_pool(start, _OFFSET_SCALE)
         detail = to_planes(start) - _enlarged_planes(coarse)
         steering, correction = self.context(
             describe(measurements, start, coarse, detail, precision)
@@ -92,7 +92,7 @@ class ReleasedNetwork(TrainedModel):
 
 def _enlarged_planes(coarse: Tensor) -> Tensor:
     """The planes of a bilinear enlargement by four, by a convolution at the small size."""
-    centres = coarse.new_tensor([-0.375, -0.125, 0.125, 0.375])
+    centres = constant((-0.375, -0.125, 0.125, 0.375), coarse.device, coarse.dtype)
     taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
     kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, coarse.new_ones(3).diag())
     padded = channels_last(mirror_pad(coarse, 1, 1, 1, 1), coarse.dtype)

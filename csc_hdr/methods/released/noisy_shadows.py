@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import Measurements
-from csc_hdr.tensors import gaussian_blur, is_surely_zero
+from csc_hdr.tensors import average_pool, gaussian_blur, is_surely_zero
 
 _CELL, _SMOOTHING = 8, 1.5  # pixels, and σ in cells
 _FAINT = 4.0  # deviations of the noise; at twice as many, nothing is changed
@@ -22,7 +22,7 @@ def restore_means(radiance: Tensor, measurements: Measurements) -> Tensor:
     # Not by each sample's own deviation, which would favour the lower readings.
     weight = measurements.exposure**2
     count, miss, noise, light, cut = (
-        F.avg_pool2d(plane, _CELL)
+        average_pool(plane, _CELL)
         for plane in (
             weight,
             weight * (measurements.value - radiance),

@@ -7,6 +7,7 @@ from torch import Tensor
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers.planes import PLANES, to_planes
 from csc_hdr.layers.sites import Sites
+from csc_hdr.tensors import average_pool
 
 _NOISE_TOLERANCE = 0.2
 _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
@@ -28,10 +29,10 @@ class FirstOffset:
         if counts is not None:
             weight, saturated = weight * counts, saturated * counts
         parts = [to_planes(weight * self.level), to_planes(weight)]
-        sums = F.avg_pool2d(self.sites.write(parts, colour_means(light, 2)), 2)
+        sums = average_pool(self.sites.write(parts, colour_means(light, 2)), 2)
 
         bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
-        share = F.avg_pool2d(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
+        share = average_pool(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
         sums = sums + torch.cat([share * bound] * 3 + [share] * 3, 1)
 
         total, count = _with_coarser(sums, _COARSER_LEVELS).chunk(2, 1)
@@ -46,7 +47,7 @@ def colour_means(like: Tensor, parts: int) -> Tensor:
 def _with_coarser(sums: Tensor, levels: int) -> Tensor:
     if levels == 0:
         return sums
-    coarser = _with_coarser(F.avg_pool2d(sums, 2), levels - 1)
+    coarser = _with_coarser(average_pool(sums, 2), levels - 1)
     return sums + _COARSER_WEIGHT * F.interpolate(coarser, scale_factor=2.0, mode="bilinear")
 
 

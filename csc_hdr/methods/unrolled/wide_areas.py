@@ -11,7 +11,7 @@ from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers.planes import join, to_planes
 from csc_hdr.layers.sites import Sites
 from csc_hdr.methods.unrolled.offset import colour_means, offset_planes
-from csc_hdr.tensors import any_near, in_any_channel, is_surely_zero
+from csc_hdr.tensors import any_near, average_pool, in_any_channel, is_surely_zero
 
 _WIDE = 5  # cells of 2×2 pixels, in which a fine mask shows all its levels
 _CELL = 8  # pixels
@@ -25,8 +25,8 @@ def settle_blind_areas(level: Tensor, samples: Measurements) -> Tensor:
         if is_surely_zero(~narrow):
             continue
         area = (any_near(~narrow, _WIDE) & _in_cells(clipped)).to(level.dtype)
-        whole = (F.avg_pool2d(area, 2) > 0.9).to(level.dtype)
-        cells = F.avg_pool2d(F.conv2d(level, colour_means(level, 1)), 2)
+        whole = (average_pool(area, 2) > 0.9).to(level.dtype)
+        cells = average_pool(F.conv2d(level, colour_means(level, 1)), 2)
         total, count = _smoothed(join([cells * whole, whole]), 3).split(3, 1)
         bounds = (samples.value.clamp_min(0) + LOG_FLOOR) ** sign * clipped
         bound = F.max_pool2d(F.max_pool2d(bounds.amax(1, keepdim=True), 4) * whole, 5, 1, 2)
@@ -48,12 +48,12 @@ def restore_faint_means(light: Tensor, samples: Measurements, sites: Sites) -> T
     weight = samples.exposure**2  # a sample's own deviation would favour the lower readings
     seen = weight * samples.value
     signal, noise = (
-        F.avg_pool2d(x, _CELL) for x in (seen + samples.dark, weight * samples.deviation)
+        average_pool(x, _CELL) for x in (seen + samples.dark, weight * samples.deviation)
     )
     faint = (2 - F.max_pool2d(signal / (noise + 1e-20), 3, 1, 1) / _FAINT).clamp(0, 1) * below_black
     counts = to_planes(weight)
     misses = torch.addcmul(to_planes(seen), counts, sites.take(light), value=-1)
-    sums = F.avg_pool2d(sites.write([misses, counts], colour_means(light, 2)), _CELL // 2)
+    sums = average_pool(sites.write([misses, counts], colour_means(light, 2)), _CELL // 2)
     miss, count = sums.chunk(2, 1)
     miss, count = _smoothed(join([miss * faint, count * (0.9 * faint + 0.1)]), 3).chunk(2, 1)
     shift = F.interpolate(miss / (count + 1e-20), scale_factor=2.0, mode="bilinear")
@@ -68,4 +68,4 @@ def _in_cells(flags: Tensor) -> Tensor:
 
 
 def _smoothed(planes: Tensor, width: int) -> Tensor:
-    return F.avg_pool2d(F.avg_pool2d(planes, width, 1, width // 2), width, 1, width // 2)
+    return average_pool(average_pool(planes, width, 1, width // 2), width, 1, width // 2)
