@@ -11,7 +11,6 @@ from torch import Tensor
 from csc_hdr.calibration.diagnostics import Diagnostic
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.exposure.tiles import LONGEST_PERIOD
-from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.masks import tile_of
 from csc_hdr.camera.measurements import LOG_FLOOR
@@ -140,7 +139,6 @@ def _misfit(blocks: Blocks, light: Tensor) -> float:
     noise = 3 * np.sqrt(blocks.light_variance) * blocks.mask
     scale = np.abs(read - blocks.zero) + noise + LOG_FLOOR
     shortest = blocks.shortest
-    longest = blocks.mask * DISTINCT_EXPOSURES > blocks.mask.max(axes, keepdims=True)
 
     def share(values: np.ndarray, among: np.ndarray) -> np.ndarray:
         return np.abs((values * among).sum(axes)) / ((scale * among).sum(axes) + 1e-12)
@@ -149,7 +147,7 @@ def _misfit(blocks: Blocks, light: Tensor) -> float:
     single = share(
         (np.abs(error) - noise).clip(0), shortest if capture.coded_by == "time" else present
     )
-    means = np.maximum(share(error, shortest), share(error, longest))
+    means = np.maximum(share(error, shortest), share(error, blocks.longest))
     return float(max(np.median(single), np.quantile(means, _MOST_BLOCKS)))
 
 

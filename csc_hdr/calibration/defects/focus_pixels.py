@@ -13,7 +13,7 @@ from csc_hdr.camera.mosaic import colour_period
 _WINDOW, _LONGEST_PERIOD, _LEAST_REPEATS = 384, 64, 12
 _LEAST_EXCESS, _MOST_SHARE = 0.06, 0.1
 _NARROWEST_BAND = 0.12  # of the width
-_STRIP_ROWS, _LEAST_SNR, _MOST_SPREAD = 256, 4, 0.15
+_STRIP_ROWS, _LEAST_SNR, _MOST_SPREAD = 256, 4, 0.22
 
 
 def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
@@ -36,10 +36,11 @@ def _excess(capture: Capture) -> Tensor:
     light = samples.value[0, 0]
     precision = (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0]
     height, width = light.shape
-    corners = ((0, reach), (2 * reach, reach), (reach, 0), (reach, 2 * reach))
-    around, weight = (
+    corners = [(y * reach, x * reach) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
+    bounds = samples.value[0, 0] * samples.saturated[0, 0]
+    around, weight, at_least = (
         torch.stack([padded[y : y + height, x : x + width] for y, x in corners], -1)
-        for padded in (F.pad(plane, (reach,) * 4) for plane in (light, precision))
+        for padded in (F.pad(plane, (reach,) * 4) for plane in (light, precision, bounds))
     )
     # Judged by the most precise neighbours: a noisy one would count only when it reads high.
     least = (_LEAST_SNR / ((around * weight).sum(-1) / weight.sum(-1)).clamp_min(1e-9)) ** 2
@@ -47,6 +48,7 @@ def _excess(capture: Capture) -> Tensor:
     ground = (around.nanmedian(-1).values - (-around).nanmedian(-1).values) / 2
     # In texture, the neighbours say too little of what a sample should read.
     spread = (around - ground[..., None]).abs().nan_to_num(0).amax(-1)
+    spread = spread.maximum(at_least.amax(-1) - ground)
     is_even = (spread < _MOST_SPREAD * ground) & (around.isfinite().sum(-1) > 1)
     excess = (light / ground).clamp(0.4, 2.5).log()
     return excess.masked_fill(~(is_even & (precision > least)), torch.nan)
@@ -84,7 +86,7 @@ def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
     # A scene's lattice has lines or blobs, and a lens spreads its points.
     beside = sum(sites.roll((y, x), (0, 1)).int() for y in range(-2, 3) for x in range(-2, 3))
     alone = bool((torch.as_tensor(beside)[sites] <= 2).all())
-    few = 0 < sites.sum() <= _MOST_SHARE * sites.numel()
+    few = _MOST_SHARE / 50 < sites.float().mean() <= _MOST_SHARE
     if not (few and alone and 2 * sure.sum() > sites.sum()):
         return None
     # Texture that happens to repeat does so at every strength, and not at a few sites alone.

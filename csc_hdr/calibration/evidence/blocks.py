@@ -143,6 +143,10 @@ class Blocks:
         return present < DISTINCT_EXPOSURES * present.min((1, 2, 3), keepdims=True)
 
     @cached_property
+    def longest(self) -> np.ndarray:
+        return self.mask * DISTINCT_EXPOSURES > self.mask.max((1, 2, 3), keepdims=True)
+
+    @cached_property
     def clipping(self) -> np.ndarray:
         """+1 where the light is at least what was read, −1 where it is at most that, or 0."""
         dark = self.code <= self.capture.half_code

@@ -49,8 +49,9 @@ def held_out_errors(blocks: Blocks, among: np.ndarray | None = None, every: int 
         solved = _model(kind_of(rest))(measure(rest, peak), torch.float32).radiance
     predicted = capture.expected_image(solved.clamp_min(0) * radiance_unit(capture, peak))
     read = capture.image.minimum(capture.response.encode(capture.at_samples(capture.white)))
-    if among is not None:  # a model that trusts those samples alone would copy their rounding
-        predicted = predicted - (predicted - read).clamp(-capture.half_code, capture.half_code)
+    # In an even area, a model can copy the samples' rounding, which is no merit.
+    slack = capture.half_code * (1 if among is not None else 0.5)
+    predicted = predicted - (predicted - read).clamp(-slack, slack)
     error = (_compressed(predicted) - _compressed(read)).abs().numpy()
     counted = hidden & (blocks.mask[chosen] > 0)
     inner = (..., slice(_RIM, -_RIM), slice(_RIM, -_RIM))

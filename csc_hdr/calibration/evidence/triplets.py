@@ -59,6 +59,12 @@ class Triplets:
         """(3, n), from an array with a value for each sample of the blocks."""
         return values.reshape(-1)[self.index]
 
+    def difference(self, values: np.ndarray) -> np.ndarray:
+        return (self.weight * self.take(values)).sum(0)
+
+    def deviation(self, variance: np.ndarray) -> np.ndarray:
+        return np.sqrt((self.weight**2 * self.take(variance)).sum(0))
+
     def balanced(self, classes: np.ndarray, count: int) -> "Triplets":
         """At most `count`, with rare classes kept whole, since each class tells something else."""
         if len(self) <= count:

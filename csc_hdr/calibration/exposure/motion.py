@@ -1,6 +1,7 @@
 """Whether exposures saw different scenes, because they lasted different times."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -65,7 +66,22 @@ def has_motion(blocks: Blocks) -> bool:
         held_out_errors(suspects.with_(replace(suspects.capture, coded_by=coding)), among)
         for coding in ("time", "attenuation")
     )
-    return clearly_lower(timed, still, 1.2 * BY_FAR)
+    # Detail at the mask's period misleads the still model too, but blurs no exposure.
+    blur = np.median(_roughness(suspects, suspects.longest) / _roughness(suspects, shortest))
+    return clearly_lower(timed, still, BY_FAR / 2 if blur < 0.9 else 2 * BY_FAR)
+
+
+def _roughness(blocks: Blocks, among: np.ndarray) -> np.ndarray:
+    """For each block, the mean squared step between samples four pixels apart, less their noise."""
+    axes, noise = (1, 2, 3), blocks.light_variance
+    ceiling = np.where(blocks.clipping > 0, blocks.light, np.inf).min(axes, keepdims=True)
+    light, total, count = blocks.light.clip(None, ceiling), 0, 1
+    for shift in ((4, 0), (0, 4), (2, 2)):
+        other = partial(np.roll, shift=shift, axis=(2, 3))
+        pairs = (among & other(among) & (blocks.colour == other(blocks.colour)))[..., 4:, 4:]
+        steps = ((light - other(light)) ** 2 - noise - other(noise))[..., 4:, 4:]
+        total, count = total + (steps * pairs).sum(axes), count + pairs.sum(axes)
+    return np.maximum(total / count, 0) + (3 * VISIBLE * light.mean(axes)) ** 2 + 1e-30
 
 
 def has_flicker(blocks: Blocks) -> bool:

@@ -183,10 +183,8 @@ def find_site_gains(estimate: Estimate) -> Estimate:
     nominal = torch.from_numpy(Design.of(estimate.mask).pattern[0]) if tile is None else tile
     gains = fit_site_gains(estimate.corrected, nominal, is_rough=tile is not None)
     rival = estimate.with_(site_gains=gains)
-    better = gains is not None and predicts_better(rival.judged, estimate.judged, SLIGHTLY)
-    if not better:
+    if gains is None or not predicts_better(rival.judged, estimate.judged, 3 * SLIGHTLY):
         return estimate
-    assert gains is not None
     if tile is None or gains.max() < DISTINCT_EXPOSURES * gains.min():
         return rival
     # The tile has more levels than were told apart, as when a mask lies between the pixels.

@@ -1,6 +1,7 @@
 """Shot and read noise, from a capture's own fine detail."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -59,7 +60,29 @@ def contradicting_noise(spectra: PatchSpectra, has_border: bool) -> tuple[float,
     before, after = (spectra.fit(scenes, spectra.of_noise(v), grain, 20) for v in (stated, found))
     if after.evidence_against(before) < CLEAR:
         return None
-    return shot, np.nan if has_border else float(floor) ** 0.5
+    read = float(torch.as_tensor(floor).mean()) ** 0.5
+    return (
+        (shot, np.nan if has_border else read) if _is_a_floor(spectra.blocks, shot, read) else None
+    )
+
+
+def _is_a_floor(blocks: Blocks, shot: float, read: float) -> bool:
+    """Noise leaves no direction quiet, as wood and cloth do. And somewhere it is all there is."""
+    shot_noise, read_noise = (torch.full((1, 1, 1, 1), level) for level in (shot, read))
+    noisy = blocks.with_(replace(blocks.capture, shot_noise=shot_noise, read_noise=read_noise))
+    triplets = Triplets.random(noisy, 20000).among(noisy.unclipped)
+    deviation, mask = triplets.deviation(noisy.light_variance), triplets.take(noisy.mask)
+    size = np.abs(triplets.difference(noisy.light)) / deviation
+    # Of Gaussian noise, 38% is within half a deviation. Rounding can hide what is under a code.
+    rounding = (triplets.take(noisy.rounding) / mask**2).max(0, initial=0)
+    quiet = size + np.sqrt(rounding) / deviation < 0.5
+    steps, block = triplets.index[2] - triplets.index[1], triplets.index[0] // noisy.code[0].size
+    # For each exposure too, since read noise shows in the dim samples alone.
+    kinds = 2 * steps + (mask.max(0, initial=0) < 0.5 * mask.max(initial=0))
+    groups = [quiet[kinds == kind] for kind in np.unique(kinds)]
+    shares = [group.mean() - 0.5 / len(group) ** 0.5 for group in groups if len(group) > 200]
+    within_one = np.bincount(block, size < 1) / (np.bincount(block) + 5)
+    return bool(max(shares, default=1) < 0.44 and np.quantile(within_one, 0.9) > 0.4)
 
 
 def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
@@ -81,9 +104,8 @@ def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
 def _over_noise(blocks: Blocks, variance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Triplets' differences, over the deviation that this variance gives them; and their blocks."""
     triplets = Triplets.random(blocks, count).among(blocks.unclipped)
-    difference = (triplets.weight * triplets.take(blocks.light)).sum(0)
-    deviation = np.sqrt((triplets.weight**2 * triplets.take(variance)).sum(0))
-    return np.abs(difference) / deviation, triplets.index[0] // blocks.code[0].size
+    size = np.abs(triplets.difference(blocks.light)) / triplets.deviation(variance)
+    return size, triplets.index[0] // blocks.code[0].size
 
 
 def quietest_over_noise(blocks: Blocks) -> float:

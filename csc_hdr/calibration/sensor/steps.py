@@ -109,10 +109,9 @@ def find_noise(estimate: Estimate) -> Estimate:
         return stated
     # Texture that is as fine as noise passes for it, and is then smoothed away.
     estimate = stated.with_(noise=noise)
-    if not by_gain:
-        return stated if predicts_better(stated.judged, estimate.judged) else estimate
-    for less in (2, 4, 8):
-        quieter = stated.with_(noise=np.divide(noise, [[less**2], [less]]))
+    for times in (2, 4, 8):
+        less = (noise[0] / times**2, noise[1] / times)
+        quieter = stated.with_(noise=np.array(less) if by_gain else less)
         if not predicts_better(quieter.judged, estimate.judged):
             break
         estimate = quieter
