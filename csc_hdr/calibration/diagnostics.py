@@ -37,6 +37,7 @@ _REMEDIES = {
     "method": ("try another method", "try another --method"),
     "range": ("check the response and the sensor_range", "check --response and --sensor-range"),
     "bayer": ("give one of those as bayer", "give one of those with --bayer"),
+    "grey": ("if the sensor is grey, give no bayer", "if the sensor is grey, give --bayer none"),
     "coded_by": ('give the camera coded_by="time"', "give --coded-by time"),
 } | {
     f"stated {part}": (f"check it, or leave {part} free", f"check --{flag}, or leave it out")
@@ -73,6 +74,7 @@ FLICKER = Diagnostic(
     "what the shortest one saw, with any bands in that"
 )
 UNRELATED_MASK = Diagnostic("the mask does not explain this capture", "mask")
+UNCODED_COLOUR = Diagnostic("under the mask that was found, a colour has only one exposure", "grey")
 NO_BLACK = Diagnostic(
     "no black level is stated, and this picture is too even or too clipped to give it",
     "black_level",

@@ -44,6 +44,11 @@ class Calibrator:
         self._known: dict[Hashable, list[Correction]] = defaultdict(list)
         self._said: set[Diagnostic] = set()
 
+    def copy(self) -> "Calibrator":
+        twin = Calibrator()
+        twin._known.update((kind, [*found]) for kind, found in self._known.items())
+        return twin
+
     def survey(self, frames: Sequence[Capture], statement: Statement) -> None:
         """Settle on the corrections of a sequence, from a few of its frames of one kind."""
         known = self._known[kind_of_frame(frames[0], statement)]

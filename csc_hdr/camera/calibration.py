@@ -1,18 +1,22 @@
 """What is known of one camera."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.masks import LARGEST_TILE, is_tile, tile_of
 from csc_hdr.camera.response import Response
+from csc_hdr.errors import InputError
 from csc_hdr.tensors import repeat_to
 
+COLOURS = ("white_balance", "color_matrix")
 _MOST_DEAD = 0.1
 
 
@@ -37,6 +41,11 @@ class Calibration:
     psf: Tensor | None = None
     sensor_range: tuple[float, float] | None = None
     coded_by: str = "attenuation"
+    white_balance: tuple[float, ...] | None = None  # gains of red, green and blue
+    color_matrix: tuple[float, ...] | None = None  # from those to linear sRGB, row by row
+
+    def __post_init__(self) -> None:
+        check_colours(self.white_balance, self.color_matrix)
 
     @classmethod
     def of(cls, capture: Capture) -> "Calibration":
@@ -62,7 +71,9 @@ class Calibration:
 
         They have the size of the frame that was measured, unless `tiled` lets a tile stay one.
         """
-        known = {name: value for name, value in vars(self).items() if name != "dead"}
+        known = {
+            name: value for name, value in vars(self).items() if name not in ("dead", *COLOURS)
+        }
         known = {
             name: value for name, value in known.items() if value is not None or name == "bayer"
         }
@@ -76,6 +87,23 @@ class Calibration:
                 sides = zip(size, level.shape[-2:], strict=True)
                 known[name] = repeat_to(level, *(a if period > 1 else 1 for a, period in sides))
         return known if self.sensor_range else known | {"dynamic_range": 1e9}  # black is no light
+
+
+def check_colours(
+    white_balance: Sequence[float] | None, color_matrix: Sequence[float] | None
+) -> None:
+    gains = np.array((1, 1, 1) if white_balance is None else white_balance, float)
+    if gains.shape != (3,) or not (np.isfinite(gains).all() and gains.min() > 0):
+        raise InputError("a white balance is three positive gains, for red, green and blue")
+    matrix = np.array(np.eye(3).ravel() if color_matrix is None else color_matrix, float)
+    if matrix.shape != (9,) or not np.isfinite(matrix).all():
+        raise InputError("a colour matrix is nine numbers, row by row")
+    matrix = matrix.reshape(3, 3)
+    if np.abs(matrix.sum(1) - 1).max() > 0.1 or abs(np.linalg.det(matrix)) < 1e-3:
+        raise InputError(
+            "a colour matrix takes white-balanced values to sRGB, so it can be inverted and each "
+            f"row sums to 1; these sum to {', '.join(f'{row:.3g}' for row in matrix.sum(1))}"
+        )
 
 
 def _tile_or_whole(level: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from csc_hdr.tensors import (
 )
 
 DEFAULT_PSF_SIGMA = 0.6
-_WIDEST_SIGMA = 20
+_WIDEST_SIGMA, _LONGEST_SIDE = 20, 129
 _MOST_DIRECT_TAPS = 21**2  # a wider PSF is applied through the FFT
 
 
@@ -43,7 +43,13 @@ def as_psf(psf: Tensor | float | None) -> Tensor:
         psf.isfinite().all() and (psf.sum((-2, -1)) > 0).all() and psf.min() >= 0
     ):
         raise InputError("a PSF must be finite, non-negative and not all zero")
-    return without_zero_rim(normalise_psf(psf))
+    psf = without_zero_rim(normalise_psf(psf))
+    if max(psf.shape[2:]) > _LONGEST_SIDE:
+        raise InputError(
+            f"a PSF of {psf.shape[3]}×{psf.shape[2]} pixels is past the limit of {_LONGEST_SIDE} a "
+            "side; crop it round its centre"
+        )
+    return psf
 
 
 def without_zero_rim(psf: Tensor) -> Tensor:

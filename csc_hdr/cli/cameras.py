@@ -20,16 +20,18 @@ def stated_arguments(args: Namespace) -> dict[str, Any]:
     if args.psf:
         stated["psf"] = parse_psf(args.psf)
     if args.response:
-        stated["response"] = parse_response(args.response)
+        stated["response"] = parse_response(args.response, args.bits)
     if args.noise:
         stated["shot_noise"], stated["read_noise"] = args.noise
     if args.sensor_range:
         stated["sensor_range"] = tuple(args.sensor_range)
     if getattr(args, "metering", None):
         stated["metering"] = args.metering
+    if args.bayer:
+        stated["bayer"] = None if args.bayer == "NONE" else args.bayer
     return stated | {
         name: value
-        for name in ("bits", "bayer", "black_level", "white_level", "coded_by")
+        for name in ("bits", "black_level", "white_level", "coded_by")
         if (value := getattr(args, name)) is not None
     }
 

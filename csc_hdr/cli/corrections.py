@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,24 @@ def findings_of(shot: Shot, reader: CaptureReader) -> dict[str, str]:
         lines[change.split(";")[0]] = f"self-calibration: {change}"
     if shot.sensor and (found.by_gain or reader.sensor.dual_iso):
         lines[str(shot.sensor.ratio)] = f"dual ISO: {dual_iso_flags(shot.sensor)}"
+    if shot.is_ordinary:
+        source = shot.name.partition(", frame ")[0]
+        lines[source] = (
+            f"{source}: has no pattern of exposures, and is developed as with --mask none"
+        )
     return lines
+
+
+def layout_of(path: Path, reader: CaptureReader) -> dict[str, str]:
+    """As `findings_of`, for a dump or a clip."""
+    line = ""
+    if clip := reader.clip_at(path):
+        rate = f" at {float(clip.frame_rate):g} a second" if clip.frame_rate else ""
+        size = f"{clip.width}×{clip.height} and {clip.bits} bits"
+        line = f"{path}: {len(clip.numbers):,} frames of {size}{rate}"
+    elif not reader.is_raw(path) and (dump := reader.files.dump_in(path)):
+        line = f"layout: {dump[0].flags}; {dump[1]:,} frame{'s' * (dump[1] > 1)} in a file"
+    return {line: line}
 
 
 def warn_of(name: str, diagnostics: Iterable[Diagnostic], strict: bool = False) -> None:

@@ -63,7 +63,11 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
-    _sequence(parser, "CODED", "EXR, Radiance, PFM, TIFF, .npy, linear DNG or Ultra HDR JPEG")
+    _sequence(
+        parser,
+        "CODED",
+        "EXR, Radiance, PFM, TIFF, .npy, linear DNG, Ultra HDR JPEG, or HDR video as .mp4 or .mov",
+    )
     parser.add_argument(
         "--format",
         default="exr",
@@ -74,6 +78,16 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         "--strict",
         action="store_true",
         help="fail a frame, and write nothing for it, if its result or its calibration is in doubt",
+    )
+    parser.add_argument(
+        "--exposure",
+        type=options.exposure,
+        metavar="STOPS",
+        help="of video, JPEGs and previews: radiance times 2^STOPS has white at 1 (default: one is "
+        "chosen for all frames); each lets every picture have its own",
+    )
+    parser.add_argument(
+        "--fps", type=options.frame_rate, metavar="RATE", help="of a video (default: the source's)"
     )
     parser.add_argument("--half", action="store_true", help="write 16-bit floats to an EXR")
     parser.add_argument(
@@ -108,14 +122,16 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         help="keep the calibration that was used",
     )
     options.add_camera_options(parser, use="read")
+    colour = parser.add_argument_group("colour")
+    colour.add_argument(
+        "--color-space",
+        choices=("srgb", "rec2020", "acescg", "camera"),
+        default="srgb",
+        help="linear, and tagged in an EXR; camera skips white balance and the colour matrix",
+    )
+    options.add_colour_options(colour)
     raw = parser.add_argument_group(
         "raw files (by default, the pattern and all levels are estimated from the data)"
-    )
-    raw.add_argument(
-        "--color-space",
-        choices=("srgb", "camera"),
-        default="srgb",
-        help="camera skips white balance and the colour matrix",
     )
     raw.add_argument(
         "--iso-phase",
@@ -166,6 +182,7 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.npz")
     options.add_sensor_options(parser)
+    options.add_colour_options(parser)
     options.add_file_options(parser)
 
 

@@ -2,6 +2,8 @@
 
 import argparse
 import math
+from contextlib import suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,19 @@ def positive_float(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
     return float(text)
+
+
+def frame_rate(text: str) -> Fraction:
+    with suppress(ValueError, ZeroDivisionError):
+        if 0.01 <= (rate := Fraction(text)) <= 1000:
+            return rate
+    raise argparse.ArgumentTypeError(f"{text!r} is not a rate such as 25 or 24000/1001")
+
+
+def exposure(text: str) -> float | str:
+    if text != "each" and not -40 <= float(text) <= 40:
+        raise argparse.ArgumentTypeError(f"{text!r} is not from -40 to 40 stops")
+    return text if text == "each" else float(text)
 
 
 def levels(text: str) -> float | tuple[float, ...]:
@@ -41,7 +56,8 @@ def add_sensor_options(group: argparse._ActionsContainer) -> None:
         "--bayer",
         type=lambda name: name.upper().replace("QUAD", "quad"),
         metavar="PATTERN",
-        help="a mosaic: RGGB, BGGR, GRBG or GBRG; quad-RGGB and so on for colours in 2×2 groups",
+        help="a mosaic: RGGB, BGGR, GRBG or GBRG; quad-RGGB and so on for colours in 2×2 groups; "
+        "none for a grey sensor whose file claims one",
     )
 
 
@@ -107,6 +123,12 @@ def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") 
             metavar="FILE",
             help="pixels to fill in: a list of columns and rows, or a picture",
         )
+        group.add_argument(
+            "--dark",
+            nargs="+",
+            metavar="FRAMES",
+            help="taken alike with the lens capped; their mean is subtracted",
+        )
         add_file_options(parser)
     group.add_argument(
         "--calibration",
@@ -121,19 +143,42 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--raw-size", type=positive_int, nargs=2, metavar=("WIDTH", "HEIGHT"))
     group.add_argument(
         "--raw-packing",
-        choices=("mipi",),
-        help="of 10, 12 or 14 bits (default: 1 or 2 bytes a pixel)",
+        choices=("mipi", "lsb", "msb", "gige", "pisp"),
+        help="MIPI CSI-2; a bit stream, lowest or highest bit first; GigE Vision's Packed; or the "
+        "Raspberry Pi 5's compression (default: 1 or 2 bytes a pixel)",
     )
     group.add_argument("--raw-byte-order", choices=("little", "big"), help="default: inferred")
+    evident = "(default: no padding, unless it is evident)"
     group.add_argument(
-        "--raw-stride", type=positive_int, metavar="BYTES", help="of a row (default: inferred)"
+        "--raw-stride", type=positive_int, metavar="BYTES", help=f"of a row {evident}"
     )
+    group.add_argument(
+        "--raw-padding-rows", type=int, metavar="N", help=f"after each frame {evident}"
+    )
+    group.add_argument("--raw-offset", type=int, metavar="BYTES", help="before the first frame")
     group.add_argument(
         "--crop",
         type=int,
         nargs=4,
         metavar=("LEFT", "TOP", "WIDTH", "HEIGHT"),
         help="keeps the phase of mask and mosaic (default: all but constant padding)",
+    )
+
+
+def add_colour_options(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--white-balance",
+        type=positive_float,
+        nargs=3,
+        metavar=("R", "G", "B"),
+        help="gains, in place of a raw file's; kept in a calibration",
+    )
+    group.add_argument(
+        "--color-matrix",
+        type=float,
+        nargs=9,
+        metavar="X",
+        help="row by row, from white-balanced values to linear sRGB; likewise",
     )
 
 

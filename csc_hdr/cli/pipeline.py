@@ -1,7 +1,7 @@
 """Reading the next item and writing the last one while one is solved."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -18,7 +18,7 @@ def pipeline(
     read: Callable[[Item], Any],
     solve: Callable[[Item, Any], Any],
     write: Callable[[Item, Any], None],
-) -> Iterator[tuple[Item, InputError | None]]:
+) -> Generator[tuple[Item, InputError | None], None, None]:
     """Each item in order, once it is written, or with the error that stopped it.
 
     Each step sees the items in order, and `solve` runs in the caller's thread.

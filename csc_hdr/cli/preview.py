@@ -21,7 +21,7 @@ def run(args: Namespace) -> None:
         reader = reader_of(args)
         shot = reader.open((args.input, 0 if reader.count_frames(args.input) > 1 else None))
         warn_of(shot.name, shot.diagnostics)
-        picture = shot.development.picture(display.clipping_map(shot.capture), colour=False)
+        picture = shot.development.picture(display.clipping_map(shot.capture), "camera")
     elif args.view == "ultra-hdr":
         with blame(args.input):
             image = read_image(args.input, layer=args.layer)

@@ -5,6 +5,7 @@ import json
 import os
 from argparse import Namespace
 from collections.abc import Iterable
+from fractions import Fraction
 from pathlib import Path
 
 from csc_hdr.io.files import PathLike
@@ -41,8 +42,10 @@ def record_of(args: Namespace, weights: Iterable[PathLike] = (), **resolved: obj
 
 
 def _by_content(value: object) -> object:
+    if isinstance(value, list):
+        return [_by_content(item) for item in value]
     if not isinstance(value, (str, Path)):
-        return value
+        return str(value) if isinstance(value, Fraction) else value
     if str(value).startswith("inverse:"):
         return f"inverse:{_by_content(str(value).partition(':')[2])}"
     file, _, curve = str(value).rpartition(":")

@@ -4,6 +4,7 @@ import os
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from csc_hdr.errors import InputError
 from csc_hdr.io.discovery import find_files, is_pattern
 from csc_hdr.io.files import caseless, check_output, make_folder
 from csc_hdr.io.records import Record, stored_digest
+from csc_hdr.io.video import is_video
 
 
 @dataclass(frozen=True)
@@ -51,33 +53,47 @@ def plan_frames(
     output_suffix: str,
     other_inputs: Sequence[Any],
     extra_outputs: Callable[[Path], tuple[Path, ...]] = lambda _: (),
-    count_frames: Callable[[Path], int] = lambda _: 1,
+    places: Sequence[tuple[Path, int | None]] | None = None,
 ) -> list[Frame]:
-    """Every frame with its outputs, all checked before any work starts."""
-    sources = find_files(args.inputs, suffixes)
-    counts = {source: count_frames(source) for source in sources}
-    places = [(s, i if count > 1 else None) for s, count in counts.items() for i in range(count)]
-    args.frames_in_one_file, outputs = len(places) > len(sources), [args.output]
-    if is_sequence(args):
+    """Every frame with its outputs, all checked before any work starts.
+
+    `places` are the frames' files and their indices in those; by default, each input is one.
+    """
+    places = places or [(source, None) for source in find_files(args.inputs, suffixes)]
+    sources = list(dict.fromkeys(source for source, _ in places))
+    args.frames_in_one_file, outputs = len(places) > len(sources), [args.output] * len(places)
+    if has_folder := is_sequence(args) and not is_video(args.output):
         if args.output.suffix.lower() in suffixes and not args.output.is_dir():
             raise InputError(f"{args.output}: with several frames, the output must be a folder")
-        stems = [s.stem if index is None else f"{s.stem}_{index:06}" for s, index in places]
+        names = _names_of(sources)
+        stems = [names[s] if index is None else f"{names[s]}_{index:06}" for s, index in places]
         outputs = [args.output / f"{stem}{output_suffix}" for stem in stems]
     frames = [
         Frame(source, (output, *extra_outputs(output)), index)
         for (source, index), output in zip(places, outputs, strict=True)
     ]
-    written = [output for frame in frames for output in frame.outputs]
+    written = [
+        output for frame in (frames if has_folder else frames[:1]) for output in frame.outputs
+    ]
     clash, count = Counter(written).most_common(1)[0]
     if count > 1:
         raise InputError(f"{clash}: two results would have this name")
-    if is_sequence(args):
+    if has_folder:
         make_folder(args.output)
     inputs = [path for path in (*sources, *other_inputs) if path and os.path.exists(path)]
     by_identity = {identity: path for path in inputs for identity in _identities(path)}
     for output in written:
         check_output(output, [by_identity.get(identity) for identity in _identities(output)])
     return frames
+
+
+def _names_of(sources: Sequence[Path]) -> dict[Path, str]:
+    """A camera's folders may repeat a name. Then the folder's name goes before it."""
+    folders = Counter(stem for stem, _ in {(s.stem.casefold(), s.parent) for s in sources})
+    return {
+        s: f"{s.absolute().parent.name}_{s.stem}" if folders[s.stem.casefold()] > 1 else s.stem
+        for s in sources
+    }
 
 
 def _identities(path: Path) -> list[object]:
@@ -87,11 +103,8 @@ def _identities(path: Path) -> list[object]:
 
 
 def pending(frames: Sequence[Frame], args: Namespace, record: Record) -> list[Frame]:
-    return [
-        frame
-        for frame in frames
-        if args.overwrite or not is_sequence(args) or not frame.is_finished(record)
-    ]
+    resumes = is_sequence(args) and not (args.overwrite or is_video(args.output))
+    return [frame for frame in frames if not (resumes and frame.is_finished(record))]
 
 
 def process(
@@ -101,23 +114,29 @@ def process(
     write: Callable[[Frame, Any], None],
     args: Namespace,
 ) -> list[Frame]:
-    """Take each frame through the three steps, and return those that failed."""
-    failed = []
-    outcomes: Iterable[tuple[Frame, InputError | None]] = pipeline(frames, read, solve, write)
-    if is_sequence(args) and not args.quiet:
-        from tqdm.auto import tqdm
+    """Take each frame through the three steps, and return those that failed.
 
-        outcomes = tqdm(outcomes, total=len(frames), unit="frame", disable=None)
-    for frame, error in outcomes:
-        if error:
-            report("error", error)
-            failed.append(frame)
+    A video cannot go without a frame, so there a failure is raised.
+    """
+    failed = []
+    with closing(pipeline(frames, read, solve, write)) as steps:
+        outcomes: Iterable[tuple[Frame, InputError | None]] = steps
+        if is_sequence(args) and not args.quiet:
+            from tqdm.auto import tqdm
+
+            outcomes = tqdm(outcomes, total=len(frames), unit="frame", disable=None)
+        for frame, error in outcomes:
+            if error and is_video(args.output):
+                raise error
+            if error:
+                report("error", error)
+                failed.append(frame)
     return failed
 
 
 def summarise(frames: Sequence[Frame], attempted: int, failed: int, args: Namespace) -> int:
     """Say how it went, and return the exit code."""
-    if is_sequence(args):
+    if is_sequence(args) and not is_video(args.output):
         counts = (
             f"{attempted - failed} written, {len(frames) - attempted} already done, {failed} failed"
         )

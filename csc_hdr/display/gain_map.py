@@ -46,6 +46,8 @@ def write_ultra_hdr(
     radiance: Tensor,
     display: Display | None = None,
     *,
+    like: Tensor | None = None,
+    gain: float | None = None,
     record: str = "",
     exif: bytes = b"",
     xmp: bytes = b"",
@@ -53,6 +55,7 @@ def write_ultra_hdr(
     """Write a JPEG that shows as HDR where it can, and as `tone_map` gives it elsewhere.
 
     Returns the gain from the radiance to the decoded picture, in which an ordinary white is 1.
+    For the frames of a sequence, `gain` fixes that, and `like` the curve, as for `tone_map`.
     `exif` is an Exif segment's content. Of an `xmp` packet, descriptions and ratings are kept.
     """
     format_of(path, {".jpg": "jpeg", ".jpeg": "jpeg"})
@@ -67,7 +70,10 @@ def write_ultra_hdr(
             InputWarning,
             stacklevel=2,
         )
-    base, exposure = _base(radiance, display)
+    if gain is not None and not 0 < gain < math.inf:
+        raise InputError(f"the gain must be a positive number, not {gain}")
+    base, exposure = _base(radiance, display, like)
+    exposure = gain or exposure
     comment = f"csc-hdr radiance gain {exposure:.7g} {record}".strip()
     primary = _jpeg(base, comment=comment, icc_profile=_srgb_profile())
     del base
@@ -80,12 +86,19 @@ def write_ultra_hdr(
     return exposure
 
 
-def _base(radiance: Tensor, display: Display | None) -> tuple[np.ndarray, float]:
+def gain_for(radiance: Tensor) -> float:
+    """That which `write_ultra_hdr` would choose."""
+    return _base(radiance, None)[1]
+
+
+def _base(
+    radiance: Tensor, display: Display | None, like: Tensor | None = None
+) -> tuple[np.ndarray, float]:
     """The tone-mapped picture's codes, and the exposure that makes the radiance as bright as their
     middle tones, as far as the highlights leave room."""
     codes = np.empty((*radiance.shape[2:], 3), np.uint8)
     gains = torch.empty(radiance.shape[2:])
-    for index, shown in enumerate(mapped_strips(radiance, display)):
+    for index, shown in enumerate(mapped_strips(radiance, display, like=like)):
         rows = slice(index * STRIP, (index + 1) * STRIP)
         codes[rows] = to_codes(to_pixels(shown))
         gains[rows] = (luminance(shown) / luminance(radiance[:, :, rows]).clamp_min(1e-30))[0, 0]

@@ -149,6 +149,8 @@ def mapped_strips(
     """`STRIP` rows at a time, since temporaries of a whole large image would be huge."""
     display = display or Display()
     x, y = tone_curve(radiance if like is None else like, display, enhancement)
+    if like is not None:  # what is darker than all of that image keeps its contrast
+        x, y = (np.append(nodes[0] - _STEP * np.arange(40, 0, -1), nodes) for nodes in (x, y))
     # Flattened contrast looks oversaturated; this is the correction of Mantiuk et al. 2009.
     slope = np.convolve(np.pad(np.gradient(y, x).clip(0), 2, "edge"), np.ones(5) / 5, "valid")
     saturation = np.maximum(2.48 * slope**0.8 / (1 + 1.48 * slope**0.8), 0.3)

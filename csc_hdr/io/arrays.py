@@ -1,5 +1,7 @@
 """Masks, PSFs and bad pixels, from MATLAB files, text or any image."""
 
+import re
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,12 @@ from csc_hdr.io.files import PathLike, reading
 from csc_hdr.io.formats import matlab, npy
 from csc_hdr.io.images import READ_FORMATS, read_raster, stored_bits, to_tensor
 from csc_hdr.io.text import parse_table, read_lines, without_labels
+
+_UNIT = re.compile(r"\s*[(\[](px|pixels?)[)\]]", re.IGNORECASE)
+_AXES = {
+    axis: re.compile(rf"(pos|pix(el)?)?{axis}(pos|px|coord)?|{word}s?", re.IGNORECASE)
+    for axis, word in (("x", "col(umn)?"), ("y", "(row|line)"))
+}
 
 
 def read_array(path: PathLike, preferred: tuple[str, ...]) -> np.ndarray:
@@ -55,17 +63,41 @@ def read_psf(path: PathLike) -> Tensor:
 
 
 def read_bad_pixels(path: PathLike) -> np.ndarray:
-    """A picture as (H, W), or a list whose lines begin with a pixel's column and row."""
+    """A picture as (H, W), or (N, 2) columns and rows from a list."""
     suffix = Path(path).suffix.lower()
     if suffix in (*READ_FORMATS, ".mat"):
         with blame(path):
             return _read_planes(path, ("bad", "dead", "mask")).amax(0).numpy()
     with reading(path, "a list of pixels"):
-        names, table = parse_table(read_lines(Path(path)))
-        if table.shape[1] > 3:
-            return without_labels(names, table)
-        places = [name.lower()[:3] for name in names]
-        for pair in (("x", "y"), ("col", "row")):
-            if set(pair) <= set(places):
-                return table[:, [places.index(name) for name in pair]]
-        return table[:, 1:] if table.shape[1] == 3 and names and not names[0] else table
+        lines = [_UNIT.sub("", line) for line in read_lines(Path(path))]
+        return _columns_and_rows(lines, *parse_table(lines))
+
+
+def _columns_and_rows(lines: list[str], names: list[str], table: np.ndarray) -> np.ndarray:
+    """As the header says, which may be a comment. With none, the order is dcraw's."""
+    preamble = takewhile(lambda line: not re.match(r"""[\s"']*\d""", line), lines)
+    mentions = [axes for line in preamble if (axes := _axes_in(line))]
+    named = [_axes_in(name) for name in names]
+    if named.count("x") == named.count("y") == 1:
+        return table[:, [named.index("x"), named.index("y")]]
+    if table.shape[1] > 3 and not any(mention in ("xy", "yx") for mention in mentions):
+        return without_labels(names, table)  # a picture
+    if names and not names[0] and all(name.isdecimal() for name in names[1:]):
+        names, table = [], table[:, 1:]  # the labels that pandas gives
+    times = table[:, 2:]
+    is_plain = table.shape[1] == 2 or (table.shape[1] == 3 and ((times == 0) | (times > 1e8)).all())
+    if is_plain and mentions and mentions[-1] in ("xy", "yx"):
+        return table[:, [mentions[-1].index("x"), mentions[-1].index("y")]]
+    is_numbered = (np.diff(table[:, 0]) == 1).all() or table[:, 0].max() <= 3
+    if mentions or any(names[1:]) or not (is_plain or not is_numbered):
+        raise InputError(
+            "which of its columns are a pixel's column and row cannot be told; "
+            "give it a header that names them x and y"
+        )
+    return table[:, :2]
+
+
+def _axes_in(text: str) -> str:
+    """An x for each word that means the column, and a y for each that means the row."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", re.sub(r"\d\s*x\s*\d", "", text))
+    return "".join(axis for word in words for axis, own in _AXES.items() if own.fullmatch(word))

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import torch
 
-from csc_hdr.camera.calibration import Calibration
+from csc_hdr.camera.calibration import COLOURS, Calibration
 from csc_hdr.camera.coded_camera import LEVELS
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, check_version
@@ -14,6 +14,7 @@ from csc_hdr.io.files import PathLike, reading, writing
 _VERSION = 4
 _SINCE_VERSION_2 = {"white_level": 1.0, "psf": None, "sensor_range": None}
 _SINCE_VERSION_3 = {"coded_by": "attenuation"}  # and levels that vary over the image
+_SINCE_VERSION_4 = dict.fromkeys(COLOURS)  # and tiles, and a black level under zero
 
 
 def write_calibration(path: PathLike, calibration: Calibration) -> None:
@@ -24,12 +25,12 @@ def write_calibration(path: PathLike, calibration: Calibration) -> None:
     fields = {
         name: value
         for name, value in vars(calibration).items()
-        if name not in planes and (name, value) not in (_SINCE_VERSION_2 | _SINCE_VERSION_3).items()
+        if name not in planes
+        and (name, value) not in (_SINCE_VERSION_2 | _SINCE_VERSION_3 | _SINCE_VERSION_4).items()
     }
     version = 2 if _SINCE_VERSION_2.keys() & {*planes, *fields} else 1
     if _SINCE_VERSION_3.keys() & fields.keys() or LEVELS.keys() & planes.keys():
         version = 3
-    # Version 4 adds tiles, and a black level under zero.
     size = calibration.dead.shape[-2:]
     tiles = [planes[name] for name in ("transmissivity", *LEVELS) if name in planes]
     if any(a not in (1, b) for t in tiles for a, b in zip(t.shape[::-1], size[::-1], strict=False)):
@@ -37,6 +38,7 @@ def write_calibration(path: PathLike, calibration: Calibration) -> None:
     if (
         calibration.transmissivity.shape[-2:] != size
         or torch.as_tensor(calibration.black_level).min() < 0
+        or _SINCE_VERSION_4.keys() & fields.keys()
     ):
         version = _VERSION
     header = json.dumps({"version": version, **fields, "response": vars(calibration.response)})
@@ -56,8 +58,7 @@ def read_calibration(path: PathLike) -> Calibration:
             fields |= {
                 name: torch.from_numpy(archive[name]) for name in archive if name != "header"
             }
-        if "sensor_range" in fields:
-            fields["sensor_range"] = tuple(fields["sensor_range"])
+        fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
         calibration = Calibration(**fields)
         calibration.camera()  # checks every value
         return calibration

@@ -63,11 +63,11 @@ def parse_psf(text: str) -> Tensor | float | None:
         raise InputError(f"a Gaussian PSF is written gaussian:SIGMA, not {text!r}") from None
 
 
-def parse_response(text: str) -> Response:
+def parse_response(text: str, bits: int | None = None) -> Response:
     if Path(text).is_file():
-        return read_response(text)
+        return read_response(text, bits=bits)
     if text.lower().startswith("inverse:"):
-        return read_response(text.partition(":")[2], inverse=True)
+        return read_response(text.partition(":")[2], inverse=True, bits=bits)
     file, _, curve = text.rpartition(":")
     if Path(file).is_file():
         return read_response(file, curve)

@@ -20,8 +20,9 @@ from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, InputWarning, blame, check_version
+from csc_hdr.io.dump_layouts import settle
 from csc_hdr.io.dumps import DUMP_SUFFIXES, Dump
-from csc_hdr.io.files import PathLike, reading, writing
+from csc_hdr.io.files import PathLike, check_pixel_count, reading, writing
 from csc_hdr.io.formats import netpbm
 from csc_hdr.io.formats.raster import Raster
 from csc_hdr.io.images import (
@@ -91,6 +92,8 @@ def read_capture(
     raw_packing: str | None = None,
     raw_byte_order: str | None = None,
     raw_stride: int | None = None,
+    raw_offset: int | None = None,
+    raw_padding_rows: int | None = None,
     crop: tuple[int, int, int, int] | None = None,
     bad_pixels: Tensor | np.ndarray | PathLike | None = None,
     **camera: Any,
@@ -99,12 +102,15 @@ def read_capture(
 
     Args:
         raw_size: the width and height of a dump with no header. Several frames make a batch.
-        raw_packing: `mipi`; by default a pixel has one byte or two.
-        raw_byte_order, raw_stride: `little` or `big`, and the bytes of a row; by default inferred.
+        raw_packing: `mipi`, `lsb`, `msb`, `gige` or `pisp`; by default a pixel has one byte or two.
+        raw_byte_order: `little` or `big`; by default inferred.
+        raw_stride, raw_padding_rows: the bytes from one row to the next, and the unused rows after
+            each frame. By default there is no padding, unless it is evident.
+        raw_offset: the bytes before the first frame.
         crop: left, top, width and height. By default constant padding is left out.
         bad_pixels: a file as for `--bad-pixels`, (H, W) flags, or (N, 2) columns and rows.
     """
-    layout = (raw_packing, raw_byte_order, raw_stride)
+    layout = (raw_packing, raw_byte_order, raw_stride, raw_offset, raw_padding_rows)
     if raw_size is None and any(layout):
         raise InputError("a dump with no header needs its raw_size")
     dump = Dump((raw_size[0], raw_size[1]), camera.get("bits"), *layout) if raw_size else None
@@ -112,6 +118,10 @@ def read_capture(
     count = files.count_frames(path)
     if count == 1:
         return files.open(path, None, camera).capture
+    height, width = files.raster(path, 0).pixels.shape[:2]
+    with blame(path):
+        check_pixel_count(width, height * count)
+    files.selection.survey(files.raster(path, index).pixels for index in range(count))
     return collate([files.open(path, index, camera).capture for index in range(count)])
 
 
@@ -127,12 +137,19 @@ class CaptureFiles:
         self._settled: dict[PathLike, tuple[Dump, int]] = {}
 
     def count_frames(self, path: PathLike) -> int:
-        if dump := self._dump_in(path):
+        if dump := self.dump_in(path):
             return dump[1]
         if READ_FORMATS.get(Path(path).suffix.lower()) != "netpbm":
             return 1
         with reading(path, "an image") as head:
             return netpbm.count_frames(Path(path)) if head[:2] in (b"P5", b"P6") else 1
+
+    def raster(self, path: PathLike, frame: int | None) -> Raster:
+        if dump := self.dump_in(path):
+            return dump[0].read(path, frame or 0)
+        if Path(path).suffix.lower() in DUMP_SUFFIXES:
+            raise InputError(f"{path}: a dump with no header needs its raw_size, or --raw-size")
+        return read_raster(path, frame=frame)
 
     def open(
         self,
@@ -141,10 +158,7 @@ class CaptureFiles:
         overrides: dict[str, Any],
         defaults: dict[str, Any] | None = None,
     ) -> CaptureFile:
-        dump = self._dump_in(path)
-        if not dump and Path(path).suffix.lower() in DUMP_SUFFIXES:
-            raise InputError(f"{path}: a dump with no header needs its raw_size, or --raw-size")
-        raster = dump[0].read(path, frame or 0) if dump else read_raster(path, frame=frame)
+        raster = self.raster(path, frame)
         if FORMATS.get(Path(path).suffix.lower()) == "jpeg":
             message = f"{path}: JPEG compression smears the mask's pattern; expect artefacts"
             warnings.warn(message, InputWarning, stacklevel=3)
@@ -165,11 +179,12 @@ class CaptureFiles:
             capture = self.selection.without_bad_pixels(camera.interpret(window.padded(image)))
         return CaptureFile(window.of(capture), raster.orientation, bool(raster.calibration), window)
 
-    def _dump_in(self, path: PathLike) -> tuple[Dump, int] | None:
+    def dump_in(self, path: PathLike) -> tuple[Dump, int] | None:
+        """The file's layout and its number of frames, if it is a dump."""
         if self.dump is None or Path(path).suffix.lower() in READ_FORMATS:
             return None
         if path not in self._settled:
-            self._settled[path] = self.dump.settled(path)
+            self._settled[path] = settle(self.dump, path)
         return self._settled[path]
 
 

@@ -1,15 +1,15 @@
 """Turning folders, globs and numbered frames into lists of files."""
 
 import glob
+import os
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.images import READ_FORMATS
 
-MLV_ADVICE = "MLV video is not read; export its frames as DNG, for example with MLV App"
 _FRAME_NUMBER = re.compile(r"%0?\d*d|#+")
 
 
@@ -21,8 +21,15 @@ def is_pattern(source: PathLike) -> bool:
     )
 
 
-def find_files(sources: Iterable[PathLike], suffixes: Collection[str] = READ_FORMATS) -> list[Path]:
-    """Files, folders, globs, and frames such as `a_%04d.png` or `a_####.png`, in natural order."""
+def find_files(
+    sources: Iterable[PathLike],
+    suffixes: Collection[str] = READ_FORMATS,
+    descend: Callable[[Path], bool] = lambda _: False,
+) -> list[Path]:
+    """Files, folders, globs, and frames such as `a_%04d.png` or `a_####.png`, in natural order.
+
+    `descend` says which subfolders are searched too.
+    """
     found: list[Path] = []
     for source in sources:
         path = Path(source)
@@ -32,7 +39,7 @@ def find_files(sources: Iterable[PathLike], suffixes: Collection[str] = READ_FOR
             found.append(path)
             continue
         if path.is_dir():
-            matches = [file for file in path.iterdir() if file.suffix.lower() in suffixes]
+            matches = [file for file in _inside(path, descend) if file.suffix.lower() in suffixes]
         elif _FRAME_NUMBER.search(path.name):
             name = re.compile(r"\d+".join(map(re.escape, _FRAME_NUMBER.split(path.name))))
             matches = [file for file in path.parent.glob("*") if name.fullmatch(file.name)]
@@ -40,10 +47,15 @@ def find_files(sources: Iterable[PathLike], suffixes: Collection[str] = READ_FOR
             matches = [Path(file) for file in glob.glob(str(source), recursive=True)]
         matches = [file for file in matches if file.is_file() and not file.name.startswith(".")]
         if not matches:
-            videos = path.is_dir() and any(file.suffix.lower() == ".mlv" for file in path.iterdir())
-            raise InputError(f"{source}: {MLV_ADVICE if videos else 'no images found'}")
+            raise InputError(f"{source}: no images found")
         found += sorted(matches, key=_natural_order)
     return list(dict.fromkeys(found))
+
+
+def _inside(folder: Path, descend: Callable[[Path], bool]) -> Iterator[Path]:
+    for parent, folders, files in os.walk(folder):
+        folders[:] = [name for name in folders if name[0] != "." and descend(Path(parent, name))]
+        yield from (Path(parent, name) for name in files)
 
 
 def _natural_order(path: Path) -> list[str | int]:

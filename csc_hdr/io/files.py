@@ -10,6 +10,7 @@ from csc_hdr.errors import InputError, blame
 
 PathLike = str | os.PathLike[str]
 DEFAULT_MAX_PIXELS = 500_000_000
+MOST_FRAMES = 200_000  # in one file
 _LIMIT_VARIABLE = "CSC_HDR_MAX_PIXELS"
 
 
@@ -26,6 +27,11 @@ def check_pixel_count(width: int, height: int) -> None:
             f"{width}×{height} is past the limit of {limit:,.0f} pixels; "
             f"set {_LIMIT_VARIABLE} to raise it"
         )
+
+
+def check_frame_count(count: int) -> None:
+    if count > MOST_FRAMES:
+        raise InputError(f"its {count:,} frames are past the limit of {MOST_FRAMES:,} in one file")
 
 
 @contextmanager

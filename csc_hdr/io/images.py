@@ -13,6 +13,7 @@ from torch import Tensor
 from csc_hdr.camera.response import Response
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.files import PathLike, reading, writing
+from csc_hdr.io.formats.primaries import WIDE_GAMUTS
 from csc_hdr.io.formats.raster import Raster, upright
 
 HDR_FORMATS = {
@@ -147,13 +148,26 @@ def read_image(
     return image
 
 
-def write_image(path: PathLike, image: Tensor, *, half: bool = False, record: str = "") -> None:
+def write_image(
+    path: PathLike,
+    image: Tensor,
+    *,
+    half: bool = False,
+    record: str = "",
+    color_space: str = "srgb",
+) -> None:
     """Write linear radiance atomically, in the format of the extension.
 
     PNG and JPEG get [0, 1] as 8-bit sRGB. `half` asks for 16-bit floats in an EXR. `record`
-    is a line of ASCII that says what made the image; it is kept in the file.
+    is a line of ASCII that says what made the image; it is kept in the file. `color_space` tags an
+    EXR whose values are in `rec2020` or `acescg`; it converts nothing.
     """
     name = format_of(path)
+    options: dict[str, object] = {"half": True} if half else {}
+    if color_space != "srgb":
+        if color_space not in WIDE_GAMUTS or name != "exr":
+            raise InputError(f"{path}: only an EXR can be tagged, as {' or '.join(WIDE_GAMUTS)}")
+        options["primaries"] = WIDE_GAMUTS[color_space]
     with writing(path) as temporary:
         pixels = to_pixels(image)
         if not np.isfinite([pixels.min(), pixels.max()]).all():
@@ -163,7 +177,7 @@ def write_image(path: PathLike, image: Tensor, *, half: bool = False, record: st
         if not (record.isascii() and record.isprintable()):
             raise InputError("a record must be one line of ASCII")
         pixels = to_codes(pixels) if name in DISPLAY_FORMATS.values() else pixels
-        _codec(name).write(temporary, pixels, record=record, **{"half": True} if half else {})
+        _codec(name).write(temporary, pixels, record=record, **options)
 
 
 def to_codes(pixels: np.ndarray) -> np.ndarray:

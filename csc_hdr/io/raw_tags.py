@@ -4,7 +4,7 @@ import io
 import struct
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from csc_hdr.io.files import PathLike
 from csc_hdr.io.tiff_directories import (
     ASCII,
     BYTE,
+    FLOAT,
     HEADER,
+    LONG,
     RATIONAL,
     SHORT,
     SIGNED_RATIONAL,
@@ -24,16 +26,26 @@ from csc_hdr.io.tiff_directories import (
 )
 
 MAKE, MODEL, UNIQUE_MODEL, COLOR_MATRIX, BASELINE_EXPOSURE = 271, 272, 50708, 50721, 50730
-_XMP = 700
+TIME_CODES, FRAME_RATE, REEL_NAME, USER_CROP = 51043, 51044, 51081, 51125
+_XMP, _ILLUMINANT_DATA = 700, (52533, 52534, 52535)
 # What any picture may have: description, names, dates, rights and rating.
 _PLAIN = dict.fromkeys((270, MAKE, MODEL, 306, 315, 33432), ASCII) | {18246: SHORT, 18249: SHORT}
-# A DNG's colour matrices, with what qualifies them; then the lens.
-_MAIN = _PLAIN | {_XMP: BYTE} | dict.fromkeys((UNIQUE_MODEL, 50735, 50931, 50932), ASCII)
-_MAIN |= dict.fromkeys((COLOR_MATRIX, 50722, 50723, 50724, 50964, 50965), SIGNED_RATIONAL)
-_MAIN |= {50727: RATIONAL, 50778: SHORT, 50779: SHORT, BASELINE_EXPOSURE: SIGNED_RATIONAL}
-_MAIN |= {50736: RATIONAL}
-# CinemaDNG: time codes, frame rate, T-stop, reel name and camera label.
-_MAIN |= {51043: BYTE, 51044: SIGNED_RATIONAL, 51058: RATIONAL, 51081: ASCII, 51105: ASCII}
+# A DNG's camera profile: matrices with their illuminants, and names.
+PROFILE = dict.fromkeys((COLOR_MATRIX, 50722, 50723, 50724, 50964, 50965), SIGNED_RATIONAL)
+PROFILE |= {50727: RATIONAL, 50778: SHORT, 50779: SHORT, 51109: SIGNED_RATIONAL}
+PROFILE |= dict.fromkeys((50931, 50932, 50934, 50936, 50942), ASCII)
+# Its hue and saturation maps, look table and tone curve, with their sizes and encodings.
+PROFILE |= dict.fromkeys((50938, 50939, 50940, 50982), FLOAT)
+PROFILE |= dict.fromkeys((50937, 50941, 50981, 51107, 51108, 51110), LONG)
+# A third illuminant, and illuminants that are described by data.
+SINCE_DNG_1_6 = dict.fromkeys((52530, 52531, 52532), SIGNED_RATIONAL) | {52529: SHORT, 52537: FLOAT}
+SINCE_DNG_1_6 |= dict.fromkeys(_ILLUMINANT_DATA, UNDEFINED)
+PROFILE |= SINCE_DNG_1_6
+_MAIN = _PLAIN | PROFILE | {_XMP: BYTE, UNIQUE_MODEL: ASCII, 50735: ASCII, 50736: RATIONAL}
+_MAIN |= {BASELINE_EXPOSURE: SIGNED_RATIONAL, USER_CROP: RATIONAL}
+# CinemaDNG, with the T-stop and the camera's label.
+_MAIN |= {TIME_CODES: BYTE, FRAME_RATE: SIGNED_RATIONAL, REEL_NAME: ASCII}
+_MAIN |= {51058: RATIONAL, 51105: ASCII}
 # Exposure, dates, focal length, the lens and a comment.
 _EXIF = dict.fromkeys((33434, 33437, 37378, 37381, 37382, 37386, 42034), RATIONAL)
 _EXIF |= dict.fromkeys((34850, 34855, 37383, 37384, 37385, 41986, 41987, 41989), SHORT)
@@ -46,6 +58,14 @@ _GPS |= dict.fromkeys((2, 4, 6, 7, 11, 13, 15, 17, 20, 22, 24, 26, 31), RATIONAL
 _GPS |= {0: BYTE, 5: BYTE, 27: UNDEFINED, 28: UNDEFINED, 30: SHORT}
 
 
+class BlackLevels(NamedTuple):
+    """In counts, from the first pixel of the active area on. The three add up."""
+
+    pattern: np.ndarray  # which repeats
+    rows: np.ndarray  # empty, or one for each
+    columns: np.ndarray
+
+
 @dataclass(frozen=True)
 class DngLayout:
     """What LibRaw does not pass on of a DNG's pixels."""
@@ -53,8 +73,9 @@ class DngLayout:
     active_area: tuple[int, ...] | None = None  # top, left, bottom and right
     crop: tuple[int, int, int, int] | None = None  # top, left, height and width, inside that
     cell: np.ndarray | None = None  # of the mosaic, with red, green and blue as 0, 1 and 2
-    black: float | None = None
+    black: BlackLevels | None = None
     opcodes: tuple[bytes, ...] = (b"", b"", b"")
+    stored: np.ndarray | None = None  # the values before linearisation, if opcodes are about those
 
 
 @dataclass(frozen=True)
@@ -97,6 +118,12 @@ def read_tags(path: PathLike, raw: Any) -> RawTags:
             else {tag.code: tag.value for tag in first.tags}
         )
         main = _typed(stored, _MAIN)
+        for code in main.keys() & _ILLUMINANT_DATA if file.byteorder == ">" else ():
+            data = main[code][1]  # a number of 16 bits, and then ones of 32
+            main[code] = (
+                UNDEFINED,
+                data[1::-1] + np.frombuffer(data[2:], "u4").byteswap().tobytes(),
+            )
         exif |= _typed(stored | _by_code(stored.get(34665, {}), tifffile.TIFF.EXIF_TAGS), _EXIF)
         gps = _typed(_by_code(stored.get(34853, {}), tifffile.TIFF.GPS_TAGS), _GPS)
     return RawTags(main, exif, gps, layout)
@@ -134,7 +161,7 @@ def _typed(stored: dict[int, Any], kinds: dict[int, int]) -> Tags:
             elif isinstance(value, (str, bytes)) and kind in (BYTE, UNDEFINED):
                 value = value.encode() if isinstance(value, str) else value
             else:
-                value = tuple(int(number) for number in np.ravel(value))
+                value = tuple(map(float if kind == FLOAT else int, np.ravel(value)))
                 pack(kind, value)
             whole = kind not in (RATIONAL, SIGNED_RATIONAL) or (
                 len(value) % 2 == 0 and all(value[1::2])
@@ -163,6 +190,9 @@ def _layout(page: Any) -> DngLayout:
     cell = None
     if whole("CFARepeatPatternDim") == (4, 4):
         cell = np.take(whole("CFAPlaneColor") or (0, 1, 2), whole("CFAPattern")).reshape(4, 4)
-    black = float(numbers("BlackLevel").mean()) if "BlackLevel" in page.tags else None
+    pattern = numbers("BlackLevel") if "BlackLevel" in page.tags else np.zeros(1)
+    pattern = np.resize(pattern, np.minimum(whole("BlackLevelRepeatDim") or (1, 1), 64))
+    black = BlackLevels(pattern, numbers("BlackLevelDeltaV"), numbers("BlackLevelDeltaH"))
     opcodes = tuple(bytes(page.tags.valueof(code, b"")) for code in (51008, 51009, 51022))
-    return DngLayout(area, crop, cell, black, opcodes)
+    stored = page.asarray() if len(opcodes[0]) > 4 and "LinearizationTable" in page.tags else None
+    return DngLayout(area, crop, cell, black, opcodes, stored)

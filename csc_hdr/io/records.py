@@ -10,8 +10,9 @@ from csc_hdr.io.files import PathLike
 _REACH = 2**16  # every format keeps the note this near its start or its end
 _DIGITS = 15
 # A PFM header has no room for text, so the digits follow its scale, too far down to change it.
-_PFM_SCALE = "-1." + "0" * 17
-_MARK = re.compile(rb"(?:csc-hdr-record |\n%b)(\d{%d})" % (re.escape(_PFM_SCALE).encode(), _DIGITS))
+# ffmpeg reads a scale of at most 31 characters. Release 0.3 wrote 17 zeros.
+_PFM_SCALE = "-1." + "0" * 13
+_MARK = re.compile(rb"(?:csc-hdr-record |\n-1\.0{13}(?:0{4}(?=\d{15}))?)(\d{%d})" % _DIGITS)
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,18 @@ def pfm_scale(record: str) -> str:
 
 
 def stored_digest(path: PathLike) -> str | None:
+    match = _MARK.search(_ends_of(path))
+    return match[1].decode() if match else None
+
+
+def is_a_result(path: PathLike) -> bool:
+    """Whether `reconstruct` wrote it. A PFM names no command, but only that one writes any."""
+    match = _MARK.search(_ends_of(path)) if os.access(path, os.R_OK) else None
+    return match is not None and not match.string.startswith(b" simulate", match.end())
+
+
+def _ends_of(path: PathLike) -> bytes:
     with open(path, "rb") as file:
         content = file.read(_REACH)
         file.seek(max(0, os.fstat(file.fileno()).st_size - _REACH))
-        match = _MARK.search(content + file.read())
-    return match[1].decode() if match else None
+        return content + file.read()

@@ -14,9 +14,13 @@ from csc_hdr.errors import InputError
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?%?")
 # A spreadsheet's #N/A or #DIV/0! is a gap in the numbers, not a comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
+_REMARK = re.compile(r"(?<=\d)\s+(#(?!N/A|[A-Z/0]+[!?])|//).*")  # after a row's numbers
+_MOST_BYTES = 2**26
 
 
 def read_lines(path: Path) -> list[str]:
+    if path.stat().st_size > _MOST_BYTES:
+        raise InputError(f"a table in text is limited to {_MOST_BYTES >> 20} MB; save it as .npy")
     content = path.read_bytes()
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -77,7 +81,7 @@ def without_labels(names: list[str], table: np.ndarray) -> np.ndarray:
     """Less a first row and a first column that only count, as pandas and ImageJ write them."""
     if min(table.shape) > 3 and _counts(table[0, 1:].tolist()) and _counts(table[1:, 0].tolist()):
         return table[1:, 1:]
-    if not names and len(table) > 1 and table.shape[1] > 2 and _counts(table[0].tolist()):
+    if len(table) > 1 and table.shape[1] > 2 and _counts(table[0].tolist()):
         return table[1:]
     unnamed = bool(names) and not names[0]
     if table.shape[1] > 1 and (len(table) > 2 or unnamed) and _counts(table[:, 0].tolist()):
@@ -85,14 +89,18 @@ def without_labels(names: list[str], table: np.ndarray) -> np.ndarray:
     return table
 
 
-def parse_table(lines: list[str]) -> tuple[list[str], np.ndarray]:
+def parse_table(lines: list[str], thousands: str = "") -> tuple[list[str], np.ndarray]:
     """The column names, if any, and the numbers.
 
     Titles, comments, empty rows and columns of notes are skipped. A gap in the numbers is an error.
+    `thousands` is the mark between groups of three digits, if there is one.
     """
-    kept = {n: line for n, line in enumerate(lines, 1) if not _COMMENT.match(line)}
+    kept = {n: _REMARK.sub("", line) for n, line in enumerate(lines, 1) if not _COMMENT.match(line)}
     delimiter = _delimiter(list(kept.values()))
     rows = {n: cells for n, line in kept.items() if any(cells := _split(line, delimiter))}
+    grouped = re.compile(rf"[1-9]\d{{0,2}}({re.escape(thousands)}\d{{3}})+([.,]\d+)?")
+    for cells in rows.values() if thousands else ():
+        cells[:] = [c.replace(thousands, "") if grouped.fullmatch(c) else c for c in cells]
     header: list[str] = []
     for number, cells in list(rows.items()):
         numbers = sum(to_number(cell) is not None for cell in cells)

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, SIGNED_RATIONAL = 1, 2, 3, 4, 5, 7, 10
+BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, SIGNED_RATIONAL, FLOAT = 1, 2, 3, 4, 5, 7, 10, 11
 Tags = dict[int, tuple[int, Any]]  # by number: the type, and a text, bytes or numbers
 HEADER = b"II*\0" + bytes(4)
 
@@ -24,7 +24,7 @@ def pack(kind: int, value: Any) -> tuple[int, bytes]:
     if kind in (ASCII, BYTE, UNDEFINED):
         content = value.encode() + b"\0" if kind == ASCII else bytes(value)
         return len(content), content
-    letter = {SHORT: "H", LONG: "I", RATIONAL: "I", SIGNED_RATIONAL: "i"}[kind]
+    letter = {SHORT: "H", LONG: "I", RATIONAL: "I", SIGNED_RATIONAL: "i", FLOAT: "f"}[kind]
     count = len(value) // (2 if kind in (RATIONAL, SIGNED_RATIONAL) else 1)
     return count, struct.pack(f"<{len(value)}{letter}", *value)
 

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -78,6 +78,19 @@ class Selection:
     crop: tuple[int, int, int, int] | None = None  # left, top, width and height
     bad_pixels: Tensor | np.ndarray | PathLike | None = None
     calibrated_size: tuple[int, ...] | None = None  # of the frame that a calibration measured
+    finds_padding: bool = True
+    _margins: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict)  # by frame size
+
+    def survey(self, frames: Iterable[np.ndarray]) -> None:
+        """Give a sequence one crop: the padding that some frame shows, and that all frames have."""
+        shown: dict[tuple[int, ...], list[np.ndarray]] = {}
+        for pixels in frames:
+            shown.setdefault(pixels.shape[:2], []).append(np.array(_padding(pixels)))
+        for size, found in shown.items():
+            constant, is_abrupt = np.stack(found, 1)
+            self._margins[size] = constant.min(0) * (is_abrupt * (constant == constant.min(0))).max(
+                0
+            )
 
     def window(self, pixels: np.ndarray, path: PathLike, may_be_padded: bool = True) -> Window:
         """Of (H, W, …) pixels."""
@@ -91,11 +104,15 @@ class Selection:
                     f"{whole[1]}×{whole[0]} pixels"
                 )
             return Window(top, left, height, width, whole, (height, width) == self.calibrated_size)
-        top, bottom, left, right = margins = _padding(pixels) if may_be_padded else (0, 0, 0, 0)
-        if any(margins):
+        margins = (
+            self._margins.get(whole) if may_be_padded and self.finds_padding else np.zeros(4, int)
+        )
+        margins = np.prod(_padding(pixels), 0) if margins is None else margins
+        top, bottom, left, right = margins.tolist()
+        if margins.any():
             lines = [
                 f"{count} {'row' if index < 2 else 'column'}{'s' * (count > 1)} at the {side}"
-                for index, (count, side) in enumerate(zip(margins, _SIDES, strict=True))
+                for index, (count, side) in enumerate(zip(margins.tolist(), _SIDES, strict=True))
                 if count
             ]
             message = f"{path}: constant padding is left out: {', '.join(lines)}; see --crop"
@@ -136,25 +153,27 @@ class Selection:
         )
 
 
-def _padding(pixels: np.ndarray) -> tuple[int, ...]:
-    """At the top, the bottom, the left and the right."""
-    if min(pixels.shape[:2]) < _LEAST_SIDE:
-        return (0, 0, 0, 0)
+def _padding(pixels: np.ndarray) -> tuple[list[int], list[bool]]:
+    """The constant lines at the top, the bottom, the left and the right; and which are padding."""
+    counts, is_padding = [0] * 4, [False] * 4
     # Twice, since padding at one side may have another value than that at the next.
-    top = bottom = left = right = 0
-    for _ in range(2):
-        rows = pixels[:, left : pixels.shape[1] - right]
-        top, bottom = _constant_lines(rows), _constant_lines(rows[::-1])
-        columns = pixels[top : len(pixels) - bottom].swapaxes(0, 1)
-        left, right = _constant_lines(columns), _constant_lines(columns[::-1])
-    return top, bottom, left, right
+    for side in (0, 1, 2, 3) * 2 if min(pixels.shape[:2]) >= _LEAST_SIDE else ():
+        top, bottom, left, right = np.multiply(counts, is_padding)
+        rows, columns = (
+            pixels[:, left : pixels.shape[1] - right],
+            pixels[top : len(pixels) - bottom],
+        )
+        lines = rows if side < 2 else columns.swapaxes(0, 1)
+        counts[side], is_padding[side] = _constant_lines(lines[::-1] if side % 2 else lines)
+    return counts, is_padding
 
 
-def _constant_lines(lines: np.ndarray) -> int:
-    """How many at the start. A black or blown part of a picture ends less abruptly."""
+def _constant_lines(lines: np.ndarray) -> tuple[int, bool]:
+    """How many at the start, and whether they end as abruptly as padding does."""
     value, count = lines[0].flat[0], 0
     while count < len(lines) - _LEAST_SIDE and (lines[count] == value).all():
         count += 1
     picture = lines[count : count + _PICTURE_LINES].reshape(_PICTURE_LINES, -1)
-    abrupt = count and (picture == value).mean(1).max() < 0.7 and np.ptp(picture, axis=1).any()
-    return count if abrupt else 0
+    # A blown sky goes on in the longer exposures, and a black area in the shorter ones.
+    most = 0.05 if value >= picture.max() else 0.7
+    return count, bool((picture == value).mean(1).max() < most and np.ptp(picture, axis=1).any())

@@ -11,15 +11,16 @@ from csc_hdr.errors import InputError
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import filter_grid
 from csc_hdr.learning.learner import Learner
-from csc_hdr.learning.objective import perceptual_loss
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.log_admm.schedule import initial_schedule, trained_iterations
+from csc_hdr.methods.log_admm.problem import LogProblem
+from csc_hdr.methods.log_admm.schedule import initial_schedule
 from csc_hdr.methods.log_admm.solver import LogSolver
+from csc_hdr.metrics.loss import pu21_error
 from csc_hdr.tensors import no_autocast
 
 _WARM_UP_STEPS, _DECAY_SHARE, _MAX_GRAD_NORM = 20, 0.7, 1.0
-_SHORT_RUN_EVERY = 16  # steps; such a one runs fewer iterations, so that any count works
+_EARLY_WEIGHT, _SETBACK_WEIGHT = 0.03, 0.4
 
 
 class BankLearner(Learner):
@@ -69,14 +70,19 @@ class BankLearner(Learner):
         return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.98))
 
     def training_step(self, batch: Batch) -> Tensor:
-        rng, count = random.Random(self.global_step), trained_iterations(self.solver.schedule)
-        if (self.global_step + 1) % _SHORT_RUN_EVERY == 0:
-            count = rng.randint(1, count)
         samples = batch.measurements.at_least_float32()
         truth, unit, counted = (tensor.to(samples.value.dtype) for tensor in batch[1:4])
+        filters = self._filters_to_train_on(random.Random(self.global_step))
         with no_autocast(self.device):
-            found = self.solver.run(samples, self._filters_to_train_on(rng), count, training=True)
-            loss = perceptual_loss(found.radiance * unit, truth, unit, False, counted)
+            problem = LogProblem(samples, filters.to(truth.dtype))
+            results = torch.stack(
+                [problem.radiance(s.estimate) for s in self.solver.iterates(problem)]
+            )
+            error = pu21_error(results * unit, truth, dark_slope=1e3 / unit)
+            losses = 2 * (error.square() * counted).mean((2, 3, 4)).log1p().T
+        # So that any number of iterations works, none may leave a crop worse than an earlier one.
+        setback = (losses - losses.cummin(1).values).sum(1)
+        loss = (losses[:, -1] + _EARLY_WEIGHT * losses.mean(1) + _SETBACK_WEIGHT * setback).mean()
         self.log_training(loss=loss.detach())
         return loss
 

@@ -62,7 +62,7 @@ class OpenVINOReconstructor(CSCHDRReconstructor):
     ) -> Callable[..., Tensor]:
         layout = repr((tile.value.shape, tile.bayer, tile.coded_by, tile.psf.tolist(), precision))
         if layout not in self._compiled:
-            path = _cache() / f"{_digest(model, layout)}.onnx"
+            path = _cache() / f"{_digest(model, layout)}.graph"
             graph = _kept(path, lambda: _trace(model, tile, precision))
             recent = [*self._compiled.items(), (layout, compile_graph(graph))]
             self._compiled = dict(recent[-_MOST_COMPILED:])
@@ -115,13 +115,15 @@ def _openvino() -> Any:
 
 
 def _kept(path: Path, trace: Callable[[], bytes]) -> Any:
-    """Tracing is slow, so its result is kept."""
+    """Tracing is slow, so its result is kept, after its checksum."""
     with suppress(OSError, RuntimeError):
-        return read_graph(path.read_bytes())
+        content = path.read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            return read_graph(content[32:])
     onnx = trace()
     try:
         make_folder(path.parent)
-        write_bytes(path, onnx)
+        write_bytes(path, hashlib.sha256(onnx).digest() + onnx)
     except InputError as error:
         warnings.warn(f"{error}; each run will trace the model anew", InputWarning, stacklevel=2)
     return read_graph(onnx)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.errors import InputWarning
+from csc_hdr.io.formats.primaries import REC709, WIDE_GAMUTS, from_rec709, rgb_to_xyz
 from csc_hdr.io.formats.raster import upright
 from csc_hdr.raw.opcodes import Area, Opcodes
 from csc_hdr.tensors import in_any_channel
@@ -32,9 +34,21 @@ class Development:
     pixel_aspect: float = 1.0  # width over height
     from_xyz: np.ndarray | None = None  # the camera's matrix for daylight, if LibRaw knows it
 
-    def apply(self, radiance: Tensor, colour: bool = True) -> Tensor:
+    def apply(self, radiance: Tensor, color_space: str = "srgb") -> Tensor:
         """Develop (1, C, H, W) radiance. Its memory is reused."""
-        return self.picture(self.mended(radiance, colour), colour)
+        return self.picture(self.mended(radiance, color_space != "camera"), color_space)
+
+    def with_colours(
+        self, white_balance: Sequence[float] | None, color_matrix: Sequence[float] | None
+    ) -> "Development":
+        """Those that are stated take the place of the file's."""
+        if white_balance is None and color_matrix is None:
+            return self
+        gains = white_balance or self.white_balance or (1.0, 1.0, 1.0)
+        own = replace(self, white_balance=tuple(gain / gains[1] for gain in gains))
+        if color_matrix is None:
+            return replace(own, to_srgb=np.eye(3) if self.to_srgb is None else self.to_srgb)
+        return replace(own, to_srgb=np.reshape(color_matrix, (3, 3)), from_xyz=None)
 
     def mended(self, radiance: Tensor, colour: bool = True) -> Tensor:
         """In place: with neutral highlights and even light, but still in the camera's colours."""
@@ -44,16 +58,23 @@ class Development:
         )
         for top in range(0, len(rows), 256) if self.opcodes.gains else ():
             gain = self.opcodes.gain_at(rows[top : top + 256], columns)
-            radiance[..., top : top + 256, :] *= gain.to(radiance)
+            radiance[..., top : top + 256, :] *= gain[: radiance.shape[1]].to(radiance)
         return radiance
 
-    def picture(self, radiance: Tensor, colour: bool = True) -> Tensor:
-        """From what `mended` gives."""
-        if colour and self.white_balance is not None and self.to_srgb is not None:
-            matrix = radiance.new_tensor(self.to_srgb * self.white_balance)
+    def coloured(self, radiance: Tensor, color_space: str) -> Tensor:
+        """In place. Radiance that has no matrix of its own is taken to be in sRGB."""
+        matrices = [from_rec709(WIDE_GAMUTS[color_space])] if color_space in WIDE_GAMUTS else []
+        if self.white_balance is not None and self.to_srgb is not None:
+            matrices.append(self.to_srgb * self.white_balance)
+        if matrices and color_space != "camera" and radiance.shape[1] == 3:
+            matrix = radiance.new_tensor(reduce(np.matmul, matrices))
             for strip in radiance[0].split(256, dim=1):
                 strip.copy_(torch.einsum("dc,chw->dhw", matrix, strip).clamp_min(0))
-        radiance = self.frame(radiance)
+        return radiance
+
+    def picture(self, radiance: Tensor, color_space: str = "srgb") -> Tensor:
+        """From what `mended` gives."""
+        radiance = self.frame(self.coloured(radiance, color_space))
         if self.orientation == 1:
             return radiance
         turned = upright(radiance[0].cpu().permute(1, 2, 0).numpy(), self.orientation)
@@ -102,7 +123,7 @@ class Development:
 
     def mend_highlights(self, radiance: Tensor) -> Tensor:
         """In place, and still in the camera's colours."""
-        if self.white_balance is not None:
+        if self.white_balance is not None and radiance.shape[1] == 3:
             balance, ceiling = (
                 radiance.new_tensor(values).view(3, 1, 1)
                 for values in (self.white_balance, self.ceiling)
@@ -113,6 +134,12 @@ class Development:
                 mended = _neutralise_clipped(strip[at][:, None] * balance, ceiling * balance)
                 strip[at] = (mended / balance)[:, 0]
         return radiance
+
+
+def srgb_from_camera(from_xyz: np.ndarray) -> np.ndarray:
+    """The matrix for white-balanced values, given the camera's own for daylight."""
+    from_srgb = from_xyz @ rgb_to_xyz(REC709)
+    return np.linalg.inv(from_srgb / from_srgb.sum(1, keepdims=True))
 
 
 def _neutralise_clipped(balanced: Tensor, ceiling: Tensor) -> Tensor:

@@ -9,12 +9,10 @@ import numpy as np
 
 from csc_hdr.camera.mosaic import name_of_cell, shift_pattern
 from csc_hdr.errors import InputError, InputWarning
-from csc_hdr.io.discovery import MLV_ADVICE
 from csc_hdr.io.dumps import DUMP_SUFFIXES, NEEDS_A_SIZE
 from csc_hdr.io.files import PathLike, check_pixel_count, reading
-from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
-from csc_hdr.io.raw_tags import RawTags, read_tags
-from csc_hdr.raw.development import Development
+from csc_hdr.io.raw_tags import BlackLevels, RawTags, read_tags
+from csc_hdr.raw.development import Development, srgb_from_camera
 from csc_hdr.raw.masked_border import Border, measure_border
 from csc_hdr.raw.opcodes import Area, apply_opcodes
 from csc_hdr.silence import native_output_silenced
@@ -29,10 +27,11 @@ class Mosaic:
     """A raw frame's pixels, and what its file says of them."""
 
     counts: np.ndarray  # (H, W)
-    black: np.ndarray  # 2×2, in the mosaic's layout
+    black: np.ndarray  # a cell of 2×2 or 4×4, which repeats
     white: float
-    bayer: str
+    bayer: str | None  # None for a grey sensor
     border: Border | None = None
+    black_offsets: np.ndarray | None = None  # (H, W): what does not repeat of the black level
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,8 @@ class RawFrame:
 def read_raw_frame(path: PathLike) -> RawFrame:
     with reading(path, "a raw file that LibRaw knows") as head:
         suffix = Path(path).suffix.lower()
-        if head.startswith(b"MLVI") or suffix == ".mlv":
-            raise InputError(MLV_ADVICE)
+        if head.startswith(b"MLVI"):
+            raise InputError("it is an MLV clip, or a part of one; give the file that ends in .MLV")
         import rawpy
 
         with native_output_silenced(), open(path, "rb") as file, rawpy.RawPy() as raw:  # type: ignore[attr-defined]
@@ -69,47 +68,71 @@ def read_raw_frame(path: PathLike) -> RawFrame:
 
 def _frame(raw: Any, tags: RawTags, path: Path) -> RawFrame:
     sizes, layout = raw.sizes, tags.layout
-    if raw.raw_image.ndim != 2 or (layout.cell is None and raw.raw_pattern is None):
+    is_grey = raw.num_colors == 1
+    if raw.raw_image.ndim != 2 or (layout.cell is None and raw.raw_pattern is None and not is_grey):
         raise InputError("not a mosaic: it has been demosaicked already")
     window = (sizes.top_margin, sizes.left_margin, sizes.height, sizes.width)
     # LibRaw starts on an even pixel, where a DNG's active area may not.
     top, left, bottom, right = layout.active_area or (*window[:2], *np.add(window[:2], window[2:]))
     active = Area(window[0] - top, window[1] - left, bottom - top, right - left)
-    sites = np.array(raw.raw_colors_visible[:2, :2])
-    if layout.cell is not None and layout.cell.shape == (4, 4):
-        bayer = name_of_cell(layout.cell.tolist())
+    sites = np.zeros((2, 2), int) if is_grey else np.array(raw.raw_colors_visible[:2, :2])
+    bayer = None if is_grey else _pattern(raw, sites, layout.cell, active)
+    counts, border = raw.raw_image_visible.copy(), measure_border(raw.raw_image, *window)
+    black, offsets = np.array(raw.black_level_per_channel, float)[sites], None
+    if layout.black is not None:  # LibRaw rounds them, and keeps only one for each colour
+        black, offsets = _black_in_full(layout.black, active, counts.shape)
+    stored = Area(*window[:2], *raw.raw_image.shape)
+    levels = (float(black.mean()), raw.white_level)
+    codes = None if layout.stored is None else layout.stored[stored.top :, stored.left :]
+    opcodes = apply_opcodes(layout.opcodes, counts, bayer, (stored, active, active), levels, codes)
+    crop = layout.crop or (0, 0, active.height, active.width)
+    if not (crop[0] < active.height and crop[1] < active.width):
+        raise InputError("damaged: its DefaultCrop lies outside the image")
+    development = replace(_colours(raw), area=active, crop=layout.crop, opcodes=opcodes)
+    mosaic = Mosaic(counts, black, raw.white_level, bayer, border, offsets)
+    return RawFrame(mosaic, development, tags, path)
+
+
+def _pattern(raw: Any, sites: np.ndarray, cell: np.ndarray | None, active: Area) -> str:
+    if cell is not None:
+        bayer = name_of_cell(cell.tolist())
         bayer = bayer and shift_pattern(bayer, active.top, active.left)
     else:
         colours = [["RGB".find(chr(raw.color_desc[site])) for site in row] for row in sites]
         bayer = name_of_cell(colours) if np.shape(raw.raw_pattern) == (2, 2) else None
     if bayer is None:
         raise InputError("its mosaic is neither Bayer nor of quad colours")
-    black = np.array(raw.black_level_per_channel, float)[sites]
-    if bayer.startswith("quad") and layout.black is not None:
-        black = np.full((2, 2), layout.black)
-    counts, border = raw.raw_image_visible.copy(), measure_border(raw.raw_image, *window)
-    stored = Area(*window[:2], *raw.raw_image.shape)
-    levels = (float(black.mean()), raw.white_level)
-    opcodes = apply_opcodes(layout.opcodes, counts, bayer, (stored, active, active), levels)
-    crop = layout.crop or (0, 0, active.height, active.width)
-    if not (crop[0] < active.height and crop[1] < active.width):
-        raise InputError("damaged: its DefaultCrop lies outside the image")
-    development = replace(_colours(raw), area=active, crop=layout.crop, opcodes=opcodes)
-    return RawFrame(Mosaic(counts, black, raw.white_level, bayer, border), development, tags, path)
+    return bayer
+
+
+def _black_in_full(
+    levels: BlackLevels, active: Area, size: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The part that repeats every four pixels, and the rest if there is any."""
+    pattern, down, across = levels
+    repeats = not (down.any() or across.any() or 4 % len(pattern) or 4 % pattern.shape[1])
+    rows, columns = (
+        np.arange(4 if repeats else n) + at for n, at in zip(size, active, strict=False)
+    )
+    black = pattern.astype(np.float32)[np.ix_(rows % len(pattern), columns % pattern.shape[1])]
+    black += down.take(rows, mode="clip")[:, None] if down.any() else 0
+    black += across.take(columns, mode="clip") if across.any() else 0
+    cell = np.zeros((4, 4))
+    for row, column in np.ndindex(4, 4):
+        cell[row, column] = black[row::4, column::4].mean(dtype=float)
+        black[row::4, column::4] -= cell[row, column]
+    return cell, black if np.abs(black).max() > 0.01 else None
 
 
 def _colours(raw: Any) -> Development:
     choices = (raw.camera_whitebalance[:3], raw.daylight_whitebalance[:3], (1, 1, 1))
     gains = next(gains for gains in choices if min(gains) > 0)
-    matrix = np.array(raw.color_matrix[:, :3], float)
+    matrix, from_xyz = (
+        np.array(raw.color_matrix[:, :3], float),
+        np.array(raw.rgb_xyz_matrix[:3], float),
+    )
     if not matrix.any():  # only DNG fills that one; other formats use LibRaw's table of cameras
-        from_srgb = raw.rgb_xyz_matrix[:3] @ rgb_to_xyz(REC709)
-        matrix = (
-            np.linalg.inv(from_srgb / from_srgb.sum(1, keepdims=True))
-            if from_srgb.any()
-            else np.eye(3)
-        )
-    from_xyz = np.array(raw.rgb_xyz_matrix[:3], float)
+        matrix = srgb_from_camera(from_xyz) if from_xyz.any() else np.eye(3)
     return Development(
         _EXIF_OF_FLIP[raw.sizes.flip % 8],
         tuple(gain / gains[1] for gain in gains),

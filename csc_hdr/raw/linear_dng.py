@@ -71,7 +71,6 @@ def write_linear_dng(
     radiance: Tensor,
     development: Development,
     source: RawTags,
-    *,
     record: str = "",
     clip: Scale | None = None,
 ) -> None:
@@ -91,12 +90,14 @@ def write_linear_dng(
             first = _write_thumbnail(file, radiance, development)
             image = first | {330: (LONG, (write_directory(file, image),))}
         main = _colour_tags(development, source.main) | image
+        carried = development.opcodes.carried if geometry else []
+        needed = max((opcode.version for opcode in carried), default=(1, 1, 0, 0))
         main |= {
             274: (SHORT, (development.orientation,)),
             305: (ASCII, f"csc-hdr {__version__} {record}".strip()),
             raw_tags.BASELINE_EXPOSURE: (SIGNED_RATIONAL, rationals(scale.baseline)),
-            50706: (BYTE, (1, 4, 0, 0)),
-            50707: (BYTE, (1, 3 if geometry else 1, 0, 0)),
+            50706: (BYTE, max((1, 6 if main.keys() & raw_tags.SINCE_DNG_1_6 else 4, 0, 0), needed)),
+            50707: (BYTE, needed),
         }
         finish(file, main, source.exif, source.gps)
 

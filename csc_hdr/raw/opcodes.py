@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.mosaic import colour_cell, shift_pattern
+from csc_hdr.errors import InputError
 
 _NAMES = (
     *("WarpRectilinear", "WarpFisheye", "FixVignetteRadial", "FixBadPixelsConstant"),
@@ -18,6 +19,9 @@ _NAMES = (
 )
 _BY_LINE = ("DeltaPerRow", "DeltaPerColumn", "ScalePerRow", "ScalePerColumn")
 _GEOMETRIC = ("WarpRectilinear", "WarpFisheye", "WarpRectilinear2")
+# These mean the same after our DNG has rescaled the values.
+_SCALE_FREE = (*_GEOMETRIC, "TrimBounds", "ScalePerRow", "ScalePerColumn")
+_MOST_OPCODES, _LONGEST_SIDE, _MOST_POINTS, _MOST_BAD_SHARE = 64, 2**17, 1024, 0.5
 
 
 class Area(NamedTuple):
@@ -36,6 +40,11 @@ class _Opcode(NamedTuple):
     @property
     def body(self) -> bytes:
         return self.whole[16:]
+
+    @property
+    def version(self) -> tuple[int, ...]:
+        """Of the DNG specification that defines it."""
+        return max(tuple(self.whole[4:8]), (1, 6 if self.name == "WarpRectilinear2" else 3, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,8 @@ class _Gain:
         *points, down, across, first_down, first_across, count = struct.unpack(
             ">2I4dI", body[32:76]
         )
+        if max(*points, count) > _MOST_POINTS:
+            raise InputError(f"its GainMap is past the limit of {_MOST_POINTS} points a side")
         gains = _floats(np.frombuffer(body[76:], ">f4").reshape(*points, count)).permute(2, 0, 1)
         y = _weights(((rows + 0.5) / self.area.height - first_down) / down, points[0])
         x = _weights(((columns + 0.5) / self.area.width - first_across) / across, points[1])
@@ -125,20 +136,29 @@ class Opcodes:
 def apply_opcodes(
     lists: Sequence[bytes],
     counts: np.ndarray,
-    bayer: str,
+    bayer: str | None,
     areas: Sequence[Area],
     levels: tuple[float, float],
+    stored: np.ndarray | None = None,
 ) -> Opcodes:
     """Mend the counts in place. The three lists apply to the stored image, to the mosaic between
-    its black and white `levels`, and to the demosaicked picture; each has its area."""
+    its black and white `levels`, and to the demosaicked picture; each has its area.
+
+    `stored` is that image, from the first of the counts on, if a table has linearised them.
+    """
     left = Opcodes()
     for stage, (content, area) in enumerate(zip(lists, areas, strict=True)):
         name = f"list {stage + 1}"
         try:
             for opcode in _parsed(content):
                 name = opcode.name
-                pattern = None if stage == 2 else shift_pattern(bayer, -area.top, -area.left)
-                if name in ("FixVignetteRadial", "GainMap") and (stage or not levels[0]):
+                pattern = (
+                    shift_pattern(bayer, -area.top, -area.left) if bayer and stage < 2 else None
+                )
+                is_linear = stage > 0 or stored is None
+                if name in ("FixVignetteRadial", "GainMap") and (
+                    stage or (is_linear and not levels[0])
+                ):
                     gain = _Gain(opcode, area, pattern)
                     probe = gain.at(*(np.linspace(0, side - 1, 64) for side in counts.shape))
                     if not (probe.isfinite().all() and 0 < probe.min() <= probe.max() < 1e3):
@@ -146,21 +166,31 @@ def apply_opcodes(
                     left.gains.append(gain)
                 elif name.startswith("FixBadPixels") and stage < 2:
                     known = False if left.bad_pixels is None else left.bad_pixels
-                    left.bad_pixels = known | _bad_pixels(opcode, counts, area)
-                elif name in _BY_LINE and stage < 2:
+                    left.bad_pixels = known | _bad_pixels(
+                        opcode,
+                        counts if is_linear else stored[: len(counts), : counts.shape[1]],
+                        area,
+                    )  # type: ignore[index]
+                elif name in _BY_LINE and stage < 2 and is_linear:
                     _mend_lines(opcode, counts, area, levels if stage else (0, 65535), levels[1])
-                elif stage == 2 or (stage == 1 and name in _GEOMETRIC):
+                elif name in ((), _GEOMETRIC, _SCALE_FREE)[stage]:
                     left.carried.append(opcode)
                 else:
                     left.ignored.append(name)
+        except InputError:
+            raise
         except (struct.error, ValueError, ZeroDivisionError, IndexError):
             left.ignored.append(f"{name}, which is damaged")
+    if left.bad_pixels is not None and left.bad_pixels.mean() > _MOST_BAD_SHARE:
+        raise InputError(f"its DNG opcodes mark {left.bad_pixels.mean():.0%} of its pixels as bad")
     return left
 
 
 def _parsed(content: bytes) -> Iterator[_Opcode]:
-    position = 4
-    for _ in range(struct.unpack_from(">I", content)[0] if content else 0):
+    position, count = 4, struct.unpack_from(">I", content)[0] if content else 0
+    if min(count, len(content) // 16) > _MOST_OPCODES:
+        raise InputError(f"a list of its DNG opcodes is past the limit of {_MOST_OPCODES}")
+    for _ in range(count):
         code, _, _, length = struct.unpack_from(">4I", content, position)
         whole = content[position : position + 16 + length]
         if len(whole) < 16 + length:
@@ -178,8 +208,11 @@ def _bad_pixels(opcode: _Opcode, counts: np.ndarray, area: Area) -> np.ndarray:
     boxes = np.concatenate(
         [np.hstack([corners, corners + 1]), numbers[3 + 2 * points :].reshape(-1, 4)]
     )
+    boxes = (boxes - 2 * [area.top, area.left]).clip(0, 2 * counts.shape)
+    if (boxes[:, 2:] - boxes[:, :2]).clip(0).prod(1).sum() > counts.size:
+        raise InputError("its DNG opcode FixBadPixelsList marks more pixels than it has")
     bad = np.zeros(counts.shape, bool)
-    for top, left, bottom, right in (boxes - 2 * [area.top, area.left]).clip(0).tolist():
+    for top, left, bottom, right in boxes.tolist():
         bad[top:bottom, left:right] = True
     return bad
 
@@ -189,6 +222,11 @@ def _mend_lines(
 ) -> None:
     """A clipped count stays clipped."""
     top, left, bottom, right, _, _, *pitch, _ = struct.unpack(">9I", opcode.body[:36])
+    if (side := max(bottom, right)) > _LONGEST_SIDE:
+        raise InputError(
+            f"its DNG opcode {opcode.name} claims a side of {side:,} pixels, past the limit of "
+            f"{_LONGEST_SIDE:,}"
+        )
     rows, columns = np.arange(top, bottom, pitch[0]), np.arange(left, right, pitch[1])
     values = np.frombuffer(opcode.body[36:], ">f4")
     values = np.broadcast_to(

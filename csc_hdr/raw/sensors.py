@@ -53,7 +53,9 @@ class RawSensor:
             return capture, replace(statement, known=frozenset(known), unknown=unknown)
         sensor = replace(DualISO.of(capture, *self._rough_rows(capture)), **self.dual_iso)
         known |= {part for part, names in _PARTS_OF_DUAL_ISO.items() if names <= {*self.dual_iso}}
-        stated = sensor.capture(mosaic.counts, mosaic.white, mosaic.bayer)
+        if capture.bayer is None:
+            raise InputError("the levels of dual ISO are for a Bayer mosaic; give --mask")
+        stated = sensor.capture(mosaic.counts, mosaic.white, capture.bayer)
         image = capture.image.mul_((2**capture.bits - 1) / (2**stated.bits - 1)).clamp_(max=1)
         top = stated.mask[..., :1].max()
         capture = replace(stated, image=image, psf=capture.psf, coded_by=capture.coded_by)
@@ -94,12 +96,16 @@ class RawSensor:
         return phase, float(1 / tile.min())
 
 
+class OrdinaryShot(InputError):
+    """A raw file with no pattern of exposures."""
+
+
 @contextmanager
 def advice_for_raw_files() -> Iterator[None]:
     try:
         yield
     except NoPattern:
-        raise InputError(
+        raise OrdinaryShot(
             "not a dual-ISO shot, nor otherwise coded: its exposure does not repeat by rows or "
             f"cells. To demosaick and denoise it, give --mask none; {_FORCE}"
         ) from None
@@ -129,14 +135,14 @@ def _as_the_file_says(mosaic: Mosaic, stated: dict[str, Any]) -> Capture:
     bits = stated.setdefault("bits", min(16, max(8, int(mosaic.white).bit_length())))
     top, border = 2**bits - 1, mosaic.border
     image = torch.from_numpy(mosaic.counts.astype(np.float32))[None, None]
-    black, read = np.tile(mosaic.black, (2, 1)), np.zeros((4, 1))
+    black, read = np.tile(mosaic.black, (4 // len(mosaic.black), 1)), np.zeros((4, 1))
+    offsets = [] if mosaic.black_offsets is None else [mosaic.black_offsets]
     if border:
         black, read = border.black, border.read_noise[:, None]
-        if border.is_banded:
-            mended = (
-                image - torch.from_numpy(border.rows)[:, None] - torch.from_numpy(border.columns)
-            )
-            image = torch.where(image < mosaic.white, mended, image)
+        offsets = [border.rows[:, None], border.columns] if border.is_banded else offsets
+    if offsets:
+        mended = image - torch.from_numpy(sum(offsets[1:], offsets[0]))
+        image = torch.where(image < mosaic.white, mended, image)
     if mosaic.white <= black.max() and "black_level" not in stated:
         raise InputError("the file's white level is not above the black level; see --iso-black")
 

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.calibrations import read_calibration
 from csc_hdr.io.camera_texts import parse_mask
 from csc_hdr.io.files import PathLike, check_output
+from csc_hdr.io.formats.primaries import WIDE_GAMUTS
 from csc_hdr.io.raw_tags import RawTags
 from csc_hdr.io.windows import Selection
 from csc_hdr.raw.development import Development
@@ -41,12 +43,15 @@ class RawShot:
     def develop(self, radiance: Tensor, *, color_space: str = "srgb") -> Tensor:
         """The picture, from this shot's reconstruction: evenly lit, cropped, stretched and upright.
 
-        `srgb` is linear, white-balanced and has neutral highlights; `camera` leaves colours alone.
+        `srgb` is linear, white-balanced and has neutral highlights; so are `rec2020` and `acescg`,
+        which hold more colours. `camera` leaves colours alone.
         """
-        if color_space not in ("srgb", "camera"):
-            raise InputError(f"unknown colour space {color_space!r}; choose from srgb, camera")
+        if color_space not in (spaces := ("srgb", *WIDE_GAMUTS, "camera")):
+            raise InputError(
+                f"unknown colour space {color_space!r}; choose from {', '.join(spaces)}"
+            )
         self.development.warn_of_carried_opcodes(self.source)
-        return self.development.apply(self._own_copy(radiance), colour=color_space == "srgb")
+        return self.development.apply(self._own_copy(radiance), color_space)
 
     def write_dng(self, path: PathLike, radiance: Tensor) -> None:
         """Write this shot's reconstruction as a linear DNG, in the camera's colours."""
@@ -69,6 +74,10 @@ def read_raw(
     calibration: Calibration | PathLike | None = None,
     crop: tuple[int, int, int, int] | None = None,
     bad_pixels: Tensor | np.ndarray | PathLike | None = None,
+    dark: Sequence[PathLike] | PathLike = (),
+    white_balance: Sequence[float] | None = None,
+    color_matrix: Sequence[float] | np.ndarray | None = None,
+    frame: int = 0,
     **sensor: Any,
 ) -> RawShot:
     """Read a raw file, find its pattern of exposures, measure its sensor and mark its bad pixels.
@@ -77,8 +86,13 @@ def read_raw(
         calibration: takes the place of all measuring.
         crop: left, top, width and height.
         bad_pixels: a file as for `--bad-pixels`, (H, W) flags, or (N, 2) columns and rows.
+        dark: files of dark frames, whose mean is subtracted.
+        white_balance: gains of red, green and blue, in place of the file's.
+        color_matrix: 3×3, from white-balanced values to linear sRGB, likewise.
+        frame: which one of an MLV clip, counted from 0.
         sensor: what is known, and so not estimated: any field of `DualISO`, or argument of
-            `CodedCamera`. `mask` also takes what `--mask` does. By default there is no `psf`.
+            `CodedCamera`. `mask` also takes what `--mask` does. A `bayer` of "none" drops a
+            false mosaic. By default there is no `psf`.
     """
     sensor = {name: value for name, value in sensor.items() if value is not None}
     # Noise is a pair in counts for dual ISO, and otherwise a share of full scale.
@@ -88,11 +102,21 @@ def read_raw(
         raise InputError(f"a raw file's sensor has no {unknown[0]!r}")
     if isinstance(mask := camera.get("mask"), (str, os.PathLike)):
         camera["mask"] = "auto" if str(mask).lower() == "auto" else parse_mask(str(mask))
+    if camera.get("bayer") == "none":
+        camera["bayer"] = None
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = read_calibration(calibration)
-    selection = Selection(crop, bad_pixels)
-    reader = CaptureReader(camera, calibration=calibration, dual_iso=sensor, selection=selection)
-    shot = reader.open((Path(path), None), raw=True)
+    reader = CaptureReader(
+        camera,
+        calibration=calibration,
+        dual_iso=sensor,
+        selection=Selection(crop, bad_pixels),
+        darks=[*map(Path, [dark] if isinstance(dark, (str, os.PathLike)) else dark)],
+        colours={"white_balance": white_balance, "color_matrix": color_matrix},
+    )
+    if not 0 <= frame < (count := reader.count_frames(Path(path))):
+        raise InputError(f"{path}: has frames 0 to {count - 1}, and no frame {frame}")
+    shot = reader.open((Path(path), frame if count > 1 else None), raw=True)
     for diagnostic in shot.diagnostics:
         warnings.warn(f"{path}: {diagnostic}", InputWarning, stacklevel=2)
     return RawShot(shot.capture, shot.sensor, shot.development, shot.tags, Path(path))

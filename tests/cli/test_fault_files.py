@@ -8,10 +8,12 @@ import pytest
 import tifffile
 import torch
 
-from csc_hdr import CodedCamera
+from csc_hdr import CodedCamera, InputError
 from csc_hdr.camera.mosaic import mosaic
-from csc_hdr.io import read_image
+from csc_hdr.io import read_capture, read_image
+from csc_hdr.io.arrays import read_bad_pixels
 from csc_hdr.io.camera_texts import parse_psf
+from csc_hdr.io.mlv import Clip
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
 
@@ -255,3 +257,51 @@ def polariser(cli, data):
 def test_a_true_quad_bayer_frame_needs_no_calibration(polariser):
     score, errors = polariser("--mask auto")
     assert score > 32 and not errors
+
+
+@pytest.mark.parametrize(
+    ("name", "bits", "layout", "count"),
+    [
+        ("genicam_10p", 10, {"raw_packing": "lsb"}, 1),
+        ("genicam_12p", 12, {"raw_packing": "lsb"}, 1),
+        ("high_bit_first", 12, {"raw_packing": "msb"}, 1),
+        ("gige_12packed", 12, {"raw_packing": "gige"}, 1),
+        ("pi5_compressed", 12, {"raw_packing": "pisp"}, 1),
+        ("header", 10, {"raw_packing": "mipi", "raw_offset": 32768}, 1),
+        ("short_last_row", 10, {"raw_packing": "mipi"}, 1),
+        ("twelve_frames", 10, {"raw_packing": "mipi"}, 12),
+    ],
+)
+def test_another_writer_s_dumps(data, name, bits, layout, count):
+    def read(name, **options):
+        return read_capture(
+            data / f"faults/jobs/{name}.raw", raw_size=(256, 192), bits=bits, **options
+        )
+
+    found = read(name, **layout).image
+    assert found.shape == (count, 1, 192, 256)
+    if count == 1:
+        assert (found - read(f"plain{bits}").image).abs().max() <= 0.005 * (
+            name == "pi5_compressed"
+        )
+    if "raw_offset" in layout:
+        with pytest.raises(InputError, match="--raw-offset"):
+            read(name, raw_packing="mipi")
+
+
+@pytest.mark.parametrize("name", ["dusk", "dusk_lossless"])
+def test_a_clip_has_the_counts_that_mlv_dump_finds(data, name):
+    counts = Clip(data / f"faults/jobs/{name}.mlv").counts(0)
+    assert np.array_equal(counts, tifffile.imread(data / "faults/jobs/dusk_frame_0.dng"))
+
+
+def test_one_dark_frame_mends_a_long_exposure(run, data):
+    flags = f"{CAMERA_COLOURS} --preset fast"
+    dark = f"--dark {shlex.quote(str(data / 'faults/jobs/long_exposure_dark.dng'))}"
+    _, score, _, errors = run("jobs/long_exposure.dng", f"{flags} {dark}")
+    assert not errors and score > run("jobs/long_exposure_clean.dng", flags)[1] - 2.5
+
+
+def test_every_list_of_bad_pixels_gives_the_same(data):
+    lists = [read_bad_pixels(path).tolist() for path in data.glob("faults/jobs/tables/bad_*")]
+    assert lists == [[[10, 20], [31, 7], [100, 55], [5, 90]]] * 5

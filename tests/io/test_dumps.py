@@ -2,19 +2,24 @@
 
 import io
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 
 from csc_hdr import CodedCamera, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
 from csc_hdr.display import write_ultra_hdr
-from csc_hdr.io import load_filters, read_capture, read_image
-from csc_hdr.io.arrays import read_psf
+from csc_hdr.io import load_filters, packings, read_capture, read_image
+from csc_hdr.io.arrays import read_bad_pixels, read_psf
 from csc_hdr.io.camera_texts import parse_response
+from csc_hdr.io.dump_layouts import settle
+from csc_hdr.io.dumps import Dump
 from csc_hdr.io.weights import shipped
 
 QUAD = {"mask": Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "bayer": "quad-RGGB", "psf": None}
@@ -63,6 +68,122 @@ def test_a_dump_s_layout_is_inferred(light, layout, frames, spare):
     for stated in ({"bits": bits}, {"bits": bits, "raw_stride": len(rows[0]) + spare}, {}):
         found = read_capture("a.raw", raw_size=(144, 96), **packing, **stated, **QUAD)
         assert found.bits == bits and torch.allclose(found.image, capture.image)
+
+
+def bit_stream(values, bits, first):
+    text = "".join(f"{value:0{bits}b}"[:: 1 if first == "msb" else -1] for value in values)
+    return np.packbits([*map(int, text)], bitorder="big" if first == "msb" else "little").tobytes()
+
+
+def gige(row, bits):
+    low = 2 ** (bits - 8)
+    pairs = zip(row[::2], row[1::2], strict=True)
+    return bytes(n for a, b in pairs for n in (a // low, a % low + b % low * 16, b // low))
+
+
+@pytest.mark.parametrize(
+    ("packing", "bits"),
+    [
+        ("gige", 10),
+        ("gige", 12),
+        *((first, n) for first in ("lsb", "msb") for n in (10, 11, 12, 14)),
+    ],
+)
+@pytest.mark.parametrize("width", [144, 142])
+def test_other_packings(light, packing, bits, width):
+    codes = shoot(light, bits)[1][..., :width]
+    pack = (
+        partial(gige, bits=bits)
+        if packing == "gige"
+        else partial(bit_stream, bits=bits, first=packing)
+    )
+    # By rows that each start on a byte, and with no such gaps.
+    for lines in (codes.reshape(-1, width), codes.reshape(2, -1)):
+        Path("a.raw").write_bytes(b"".join(map(pack, lines)))
+        found = read_capture("a.raw", raw_size=(width, 96), raw_packing=packing, bits=bits, **QUAD)
+        assert np.array_equal((found.image[:, 0] * (2**bits - 1)).round(), codes)
+
+
+def test_the_raspberry_pi_s_compression():
+    words = [
+        0 | 330 << 2 | 60 << 11 | 0 << 18 | 127 << 25,  # steps of 16, and of 32 past level 320
+        1 | 10 << 2 | 70 << 11 | 5 << 18 | 9 << 25,
+        2 | 500 << 2 | 3 << 11 | 1 << 18 | 2 << 25,
+        3 | (5 | (176 * 2 + 93) << 4) << 2 | (15 | (176 * 10 + 100) << 4) << 17,
+    ]
+    even = [[270 * 16, 174 * 32, 170 * 32, 233 * 32], [385 * 128, 500 * 128, 387 * 128, 325 * 128]]
+    odd = [[5 * 64, 10 * 64, 16 * 64, 9 * 64], [37 * 256, 93 * 256, 128 * 512, 53 * 512]]
+    rows = np.array([words], "<u4").view(np.uint8)
+    expected = (np.stack([even, odd], 2).ravel() + 2048).clip(None, 65535)
+    assert packings.unpack(rows, 16, 16, "pisp")[0].tolist() == expected.tolist()
+
+
+@given(
+    st.sampled_from(["8 u1", "10 <u2", "12 >u2", "10 mipi", "12 mipi"]),
+    st.integers(1, 12),
+    st.sampled_from([0, 0, 0, 8, 12, 60]),
+    st.sampled_from([0, 0, 0, 8]),
+    st.sampled_from([0.05, 1, 20]),
+    st.booleans(),
+)
+def test_no_valid_file_is_scrambled(light, layout, frames, spare, spare_rows, gain, junk):
+    bits, kind = int(layout.split()[0]), layout.split()[1]
+    rng, scene = np.random.default_rng(frames), light[:1, :, 24:72, 40:104] * gain
+    scene[..., :10, :] = 99  # a blown sky
+    camera = CodedCamera(bits=bits, read_noise=2 / 2**bits, **QUAD)
+    codes = (camera(scene.expand(frames, -1, -1, -1)).image[:, 0] * (2**bits - 1)).round().int()
+    content = b""
+    for frame in codes.numpy():
+        rows = [mipi(r, bits) if kind == "mipi" else r.astype(kind).tobytes() for r in frame]
+        content += b"".join(row + (rng.bytes if junk else bytes)(spare) for row in rows)
+        content += bytes(spare_rows * (len(rows[0]) + spare) * (spare == 0))
+    Path("a.raw").write_bytes(content)
+    dump, count = settle(Dump((64, 48), bits, "mipi" if kind == "mipi" else None), "a.raw")
+    assert np.array_equal([dump.read("a.raw", n).pixels[..., 0] for n in range(count)], codes)
+
+
+def test_a_cut_frame_loses_only_itself_and_a_header_is_asked_for(light):
+    capture, codes = shoot(light, 10)
+    content, options = codes.astype("<u2").tobytes(), {"raw_size": (144, 96), "bits": 10, **QUAD}
+    for cut in (100, 288 * 48, len(content) // 2 - 10):
+        Path("a.raw").write_bytes((2 * content)[:-cut])
+        with pytest.warns(InputWarning, match="are no whole frame"):
+            assert read_capture("a.raw", **options).image.allclose(capture.image[[0, 1, 0]])
+    for head in (b"BRCM".ljust(4096, b"\0"), np.random.default_rng(0).bytes(4096)):
+        Path("a.raw").write_bytes(head + content)
+        with pytest.raises(InputError, match="--raw-offset"):
+            read_capture("a.raw", **options)
+        assert read_capture("a.raw", raw_offset=4096, **options).image.allclose(capture.image)
+
+
+def test_a_dark_frame_of_words_has_its_own_byte_order():
+    codes = np.random.default_rng(0).integers(60, 70, (32, 32))
+    codes.astype(">u2").tofile("a.raw")
+    found = read_capture("a.raw", raw_size=(32, 32), bits=10)
+    assert np.array_equal((found.image[0, 0] * 1023).round(), codes)
+
+
+def test_what_a_dump_leaves_open_or_has_too_much_of_is_refused():
+    Path("a.raw").write_bytes(bytes(2**20))
+    with pytest.raises(InputError, match="give --bits"):
+        read_capture("a.raw", raw_size=(64, 64))
+    with pytest.raises(InputError, match="frames are past the limit"):
+        read_capture("a.raw", raw_size=(2, 2), bits=8)
+    Path("a.raw").write_bytes(np.random.default_rng(0).bytes(2**13))
+    with pytest.raises(InputError, match="give --raw-byte-order"):
+        read_capture("a.raw", raw_size=(64, 64), bits=16)
+
+
+def test_a_sequence_has_one_crop_and_a_blown_sky_is_no_padding(cli, light):
+    scene = light[:1].repeat(3, 1, 1, 1)
+    for index, rows in enumerate((8, 20, 96)):
+        scene[index, :, :rows] = 99
+    np.pad(shoot(scene, 10)[1], ((0, 0), (0, 0), (8, 0))).astype("<u2").tofile("a.raw")
+    flags = ("--raw-size", 152, 96, "--bits", 10, *FLAGS.split())
+    code, printed, errors = cli("reconstruct", "a.raw", "-o", "out", *flags)
+    assert code == 0 and "--raw-stride 304; 3 frames" in printed
+    assert all(error.endswith("8 columns at the left; see --crop") for error in errors)
+    assert {read_image(path).shape[2:] for path in Path("out").iterdir()} == {(96, 144)}
 
 
 def test_a_file_of_several_frames_is_a_sequence(cli, light):
@@ -131,7 +252,22 @@ def test_clipped_rows_are_no_padding():
 
 
 @pytest.mark.parametrize(
-    "text", ["3 1\n0 2\n", "row,column\n1,3\n2,0\n", ",x,y\n0,3,1\n1,0,2\n", None]
+    "text",
+    [
+        "3 1\n0 2\n",
+        "3 1 # a very hot one\n0 2\n",
+        "3 1 1136073600\n0 2 0\n",
+        "row,column\n1,3\n2,0\n",
+        "# row col\n1 3\n2 0\n",
+        "# A 6x4 sensor\n# (y, x)\n1 3\n2 0\n",
+        "Bad pixels of camera A\n3,1\n0,2\n",
+        ",x,y\n0,3,1\n1,0,2\n",
+        ",0,1\n0,3,1\n1,0,2\n",
+        "ID,PosX,PosY\n1,3,1\n2,0,2\n",
+        "No. Y (px) X (px)\n1 1 3\n2 2 0\n",
+        "id;row;col;value\n1;1;3;255\n2;2;0;255\n",
+        None,
+    ],
 )
 def test_bad_pixels_come_as_a_list_or_a_picture(text):
     bad = np.zeros((4, 6), bool)
@@ -146,9 +282,43 @@ def test_bad_pixels_come_as_a_list_or_a_picture(text):
 
 
 @pytest.mark.parametrize(
+    "text", ["Zeile;Spalte\n1;3\n", "1 3 1\n2 0 2\n", "# i row\n1 3\n", "i,j\n1,3"]
+)
+def test_a_list_whose_columns_are_unclear_is_refused(text):
+    Path("bad.txt").write_text(text)
+    with pytest.raises(InputError, match="header that names them x and y"):
+        read_bad_pixels("bad.txt")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "code,linear 0,0 512,512 2560,16384 3840,1048575",
+        "linear;code 0;0 512;512 16.384;2.560 1.048.575;3.840",
+        'code,linear 0,0 512,512 "2,560","16,384" "3,840","1,048,575"',
+        "code;linear 0;0 512;512 2'560;16'384 3'840;1'048'575",
+        "0;0 512;512 2\xa0560;16\xa0384 3\xa0840;1\xa0048\xa0575",
+    ],
+)
+def test_a_table_of_codes_is_not_stretched_to_full_scale(rows):
+    Path("t.csv").write_text(rows.replace(" ", "\n"))
+    response = parse_response("inverse:t.csv")
+    linear = response.decode(torch.tensor([512, 2560, 3840, 4095]) / 4095) * 1048575
+    assert linear.tolist() == pytest.approx([512, 16384, 1048575, 1048575], rel=1e-4)
+    assert float(response.encode(torch.tensor(1.0))) == pytest.approx(3840 / 4095)
+
+
+def test_a_psf_past_the_limit_is_refused_unless_its_rim_is_empty():
+    with pytest.raises(InputError, match="501×501 pixels is past the limit"):
+        CodedCamera(psf=torch.ones(501, 501))
+    assert CodedCamera(psf=torch.nn.functional.pad(torch.ones(3, 3), (249,) * 4)).psf.shape[2] == 3
+
+
+@pytest.mark.parametrize(
     ("header", "first"),
     [
         ("0,1,2", None),
+        ("PSF of lens A,,\n,,\n0,1,2", None),
         (",0,1,2", 0),
         (" ,X0,X1,X2", 1),
         ('"","V1","V2","V3"', 1),

@@ -188,7 +188,7 @@ def test_the_loss_sorts_where_kthvalue_is_slow(scene, gpu):
 def test_a_training_batch_is_moved_and_judged_without_a_wait(scene, gpu):
     with torch.no_grad():
         batch = UnrolledData(scene, scene[..., :16, :16], crop_size=16, batch_size=2).batches[0]
-        learner = UnrolledLearner("fast").to("cuda")
+        learner = UnrolledLearner("fast").to("cuda:0")
         for _ in range(2):
             gpu.reset()
             loss = learner.loss_on(move_data_to_device(batch, torch.device("cuda")))

@@ -88,18 +88,20 @@ def test_reconstruct_gives_the_same_in_openvino_and_traces_once(cli, scene, root
 
     def run(*flags):
         flags = ("--weights", "small.pt", "--memory", 0.006, "--overwrite", *flags)
-        return cli("reconstruct", "a.png", "b.png", *flags)[::2]
+        code, _, errors = cli("reconstruct", "a.png", "b.png", *flags)
+        # An untrained model fails the check on its result.
+        return code, [error for error in errors if "is left in the result" not in error]
 
     assert run("-o", "torch") == run("-o", "openvino", "--runtime", "openvino") == (0, [])
     for name in ("a.exr", "b.exr"):
         assert pu21_psnr(read_image(f"openvino/{name}"), read_image(f"torch/{name}")) > 55
 
-    (kept,) = Path("cache").rglob("*.onnx")
-    graph, traces = kept.read_bytes(), []
-    monkeypatch.setattr(openvino_runtime, "_trace", lambda *_: traces.append(1) or graph)
+    (kept,) = Path("cache").rglob("*.graph")
+    whole, traces = kept.read_bytes(), []
+    monkeypatch.setattr(openvino_runtime, "_trace", lambda *_: traces.append(1) or whole[32:])
     assert run("-o", "again", "--runtime", "openvino") == (0, []) and not traces
-    kept.write_bytes(graph[:1000])
-    assert run("-o", "again", "--runtime", "openvino") == (0, []) and kept.read_bytes() == graph
+    kept.write_bytes(whole[:-999] + bytes([whole[-999] ^ 1]) + whole[-998:])
+    assert run("-o", "again", "--runtime", "openvino") == (0, []) and kept.read_bytes() == whole
     small_model(camera).save("small.pt")
     assert run("-o", "again", "--runtime", "openvino") == (0, []) and len(traces) == 2
     monkeypatch.setenv("XDG_CACHE_HOME", "small.pt")

@@ -175,12 +175,15 @@ def test_stills_keep_their_own_ratios_and_a_blown_frame_is_written(cli, shoot, r
     assert read_image("out/4.exr").min() > 0.9
 
 
-def test_an_ordinary_frame_in_a_clip_is_still_refused(cli, shoot, room):
+def test_an_ordinary_frame_is_refused_alone_or_where_a_pattern_is_asked_for(cli, shoot, room):
     Path("in").mkdir()
     shoot("in/0.dng", room)
     shoot("in/1.dng", room, ratio=1, offset=0)
-    code, _, errors = cli("reconstruct", "in", "-o", "out", "--method", "interpolation")
-    assert code == 1 and "1.dng: not a dual-ISO shot" in errors[0] and "--iso-ratio" in errors[0]
+    for arguments in (("in/1.dng", "-o", "a.exr"), ("in", "-o", "out", "--mask", "auto")):
+        code, _, errors = cli("reconstruct", *arguments, "--method", "interpolation")
+        assert (
+            code == 1 and "1.dng: not a dual-ISO shot" in errors[0] and "--iso-ratio" in errors[0]
+        )
     forced = ("--iso-phase", 0, "--iso-ratio", 1, "--method", "interpolation")
     assert cli("reconstruct", "in/1.dng", "-o", "a.exr", *forced)[0] == 0
 
@@ -209,14 +212,6 @@ def test_default_crop_and_scale_are_honoured(shoot, room):
     torch.testing.assert_close(
         wide.rot90(1, (2, 3))[..., 1::3], whole[..., 6:206, 10:310], rtol=1e-3, atol=1e-4
     )
-
-
-@pytest.mark.parametrize("source", ["clips/A.MLV", "clips"])
-def test_mlv_video_gets_advice(cli, source):
-    Path("clips").mkdir()
-    Path("clips/A.MLV").write_bytes(b"MLVI" + bytes(60))
-    code, _, errors = cli("reconstruct", source, "-o", "out" if source == "clips" else "a.exr")
-    assert code == 1 and "export its frames as DNG" in errors[0]
 
 
 def test_bad_arguments_in_python_are_named(shoot, room):

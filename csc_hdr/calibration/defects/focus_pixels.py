@@ -84,7 +84,7 @@ def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
     sites = size > max(_LEAST_EXCESS, 0.45 * float(size.max()))
     sure = sites & (((repeats / usual - 1).abs() < 0.4).sum(0) > 0.3 * count)
     # A scene's lattice has lines or blobs, and a lens spreads its points.
-    visible = (size > _LEAST_EXCESS).int()
+    visible = ((size > _LEAST_EXCESS) & (mean * mean[sites].sum() > 0)).int()  # an echo is opposite
     beside = sum(visible.roll((y, x), (0, 1)) for y in range(-2, 3) for x in range(-2, 3))
     alone = bool((torch.as_tensor(beside)[sites] <= 2).all())
     few = _MOST_SHARE / 50 < sites.float().mean() <= _MOST_SHARE

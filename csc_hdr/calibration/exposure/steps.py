@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from csc_hdr.calibration.diagnostics import NO_BLACK, UNRELATED_MASK, Diagnostic
+from csc_hdr.calibration.diagnostics import NO_BLACK, UNCODED_COLOUR, UNRELATED_MASK, Diagnostic
 from csc_hdr.calibration.estimate import Estimate
 from csc_hdr.calibration.evidence.held_out import BY_FAR, SLIGHTLY, best_rival, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
@@ -16,6 +16,7 @@ from csc_hdr.calibration.exposure.tiles import (
     LONGEST_PERIOD,
     NoPattern,
     TooLittleShown,
+    has_an_uncoded_colour,
     likely_tiles,
 )
 from csc_hdr.calibration.sensor.noise import contradicting_noise, is_grainy
@@ -26,6 +27,7 @@ from csc_hdr.tensors import repeat_to
 
 ROUGH_TRIPLETS, _TRIPLETS, _MOST_TRIPLETS = 4000, 16000, 200000
 _FINE_ENOUGH, _MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.003, 0.1, 0.01
+_DUAL_ISO = [torch.tensor([[1], [1], [1 / 8], [1 / 8]]).roll(rows, 0) for rows in range(4)]
 _FAR_OFF = 0.3  # the log of a level's error, past which the mask is hardly the stated one
 
 
@@ -38,6 +40,9 @@ def find_tile(estimate: Estimate) -> Estimate:
     bare = blocks = best.nominal
     for _ in range(1 + bare.lacks_black):
         tiles = likely_tiles(blocks, best.highest_reading)
+        is_bayer = estimate.statement.raw and colour_period(bare.capture.bayer) == 2
+        if is_bayer and all(row_pair_phase(tile) is None for tile in tiles):
+            tiles = [*_DUAL_ISO, *tiles]  # where the high ISO is clipped, no ratio shows it
         tiles = [tile for tile in tiles if _layout(tile) != _layout(best.found.tile)]
         rivals = [_with_tile(best, tile) for tile in tiles]
         winner = best_rival(best.judged, (rival.judged for rival in rivals))
@@ -204,6 +209,9 @@ def check_levels_are_known(estimate: Estimate) -> Estimate:
         name = estimate.nominal.capture.response.name
         finding = f"under the response {name}, the mask's levels are far from the stated ones"
         return estimate.noting(Diagnostic(finding, "mask_or_response"))
+    tile, bayer = estimate.found.tile, estimate.nominal.capture.bayer
+    if has_an_uncoded_colour(tile, bayer):
+        estimate = estimate.noting(UNCODED_COLOUR)
     lacks_black = "black_level" in statement.unknown and estimate.stated.lacks_black
     if lacks_black and estimate.found.black_shift is None and len(exposures.mask.knots) > 1:
         error = estimate.fit(_TRIPLETS).black_error(exposures, ["levels"] * statement.finds_levels)

@@ -10,7 +10,9 @@ from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.masks import tile_of
+from csc_hdr.camera.mosaic import colour_cell
 from csc_hdr.errors import InputError
+from csc_hdr.tensors import repeat_to
 
 LONGEST_PERIOD = 8
 _TRIPLETS, _LEAST_PAIRS, _MOST_RIVALS = 20000, 12, 3
@@ -126,3 +128,13 @@ def _with_few_levels(tile: np.ndarray) -> np.ndarray:
     )
     means = np.bincount(level, stops) / np.bincount(level)
     return np.exp(means - means.max())[level].reshape(tile.shape)
+
+
+def has_an_uncoded_colour(tile: Tensor | None, bayer: str | None) -> bool:
+    """Then the mosaic explains a part of the mask, or the mask a part of the mosaic."""
+    if tile is None or bayer is None:
+        return False
+    cell = torch.tensor(colour_cell(bayer))
+    colours, levels = (repeat_to(part, *np.lcm(tile.shape, len(cell))) for part in (cell, tile))
+    least = min(own.max() / own.min() for own in (levels[colours == c] for c in range(3)))
+    return bool(least < DISTINCT_EXPOSURES < tile.max() / tile.min())

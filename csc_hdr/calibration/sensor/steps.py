@@ -15,7 +15,7 @@ from csc_hdr.calibration.exposure.steps import (
     fit_exposures,
     note_two_gains,
 )
-from csc_hdr.calibration.exposure.tiles import TooLittleShown, likely_tiles
+from csc_hdr.calibration.exposure.tiles import TooLittleShown, has_an_uncoded_colour, likely_tiles
 from csc_hdr.calibration.sensor.noise import contradicting_noise, noise_by_gain
 from csc_hdr.calibration.sensor.sharpness import narrower_psf
 from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
@@ -29,10 +29,11 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
     stated = estimate.stated.capture.bayer
     if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
         return estimate
-    rivals, statement = (
-        [_under(estimate, name) for name in _other_mosaics(stated)],
-        estimate.statement,
-    )
+    rivals, statement = [_under(estimate, n) for n in _other_mosaics(stated)], estimate.statement
+    if not (
+        rivals := [r for r in rivals if not has_an_uncoded_colour(r.found.tile, r.found.bayer)]
+    ):
+        return estimate
     # A finer mosaic, or any at all, predicts a grey scene a little better than the true one.
     handicaps = [
         BY_FAR * (2 if stated is None else colour_period(one.found.bayer) < colour_period(stated))

@@ -1,5 +1,6 @@
 """OpenEXR. The image is the data window of the top level."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks
 from csc_hdr.silence import native_output_silenced
 
 _HALF_MAX = 65504.0
+_LONGEST_TEXT = 240  # ffmpeg 5.1 cannot read past an attribute of over 255 bytes
 
 
 def read(path: Path, layer: str | None = None) -> Raster:
@@ -99,6 +101,7 @@ def write(
     half: bool = False,
     dwa_level: float | None = None,
     record: str = "",
+    primaries: Sequence[float] | None = None,
 ) -> None:
     if half and (largest := np.abs(pixels).max()) > _HALF_MAX:
         raise InputError(
@@ -109,8 +112,10 @@ def write(
     names = "RGB" if pixels.shape[2] == 3 else "Y"
     channels = {name: np.ascontiguousarray(pixels[..., i], dtype) for i, name in enumerate(names)}
     header: dict[str, Any] = {"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}
-    if record:
-        header["comments"] = record
+    for index, start in enumerate(range(0, len(record), _LONGEST_TEXT)):
+        header[f"comments{index + 1 if index else ''}"] = record[start : start + _LONGEST_TEXT]
+    if primaries is not None and len(names) == 3:
+        header["chromaticities"] = tuple(primaries)
     if dwa_level is not None:
         header |= {"compression": OpenEXR.DWAA_COMPRESSION, "dwaCompressionLevel": float(dwa_level)}
     try:

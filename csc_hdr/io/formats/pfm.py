@@ -26,7 +26,7 @@ def read(path: Path) -> Raster:
         raise InputError("truncated: it holds fewer pixels than its header says")
     values = np.fromfile(path, "<f4" if float(match[4]) < 0 else ">f4", count, offset=match.end())
     # Writers disagree on whether the scale multiplies or divides, and most readers ignore it.
-    scale = abs(float(match[4]))
+    scale = abs(float(np.float32(match[4])))
     remarks = () if scale in (0, 1) else (f"its scale, {scale:g}, is not applied",)
     return Raster(values.reshape(height, width, channels)[::-1].astype(np.float32), remarks=remarks)
 

@@ -1,11 +1,14 @@
 """All that stays fixed while the solver iterates on one capture."""
 
+from dataclasses import replace
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
+from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.fill import quick_log_fill
 from csc_hdr.layers.sample_step import knee_of, on_scale
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra, power
@@ -33,8 +36,10 @@ class LogProblem:
     weight = 1.0  # a missing sample allows everything
 
     def __init__(self, measurements: Measurements, filters: Tensor) -> None:
-        samples = measurements.in_colour().as_rgb()
+        samples = _with_expected_noise(measurements.in_colour()).as_rgb()
         self.shape, self.psf = samples.value.shape[2:], samples.psf
+        self.is_mosaic = measurements.bayer is not None
+        self.is_grey = measurements.value.shape[1] == 1 and not self.is_mosaic
         self.is_blurred = self.psf.shape[-2:] != (1, 1)
         self.margin = max(_LEAST_MARGIN, reach_of(filters))
         height, width = (_grid_side(side + 2 * self.margin) for side in self.shape)
@@ -77,6 +82,13 @@ class LogProblem:
         dip = _LEAST_DIP + (_LAMP_CONTRAST * (ground - lamp).clamp_max(0).exp()) ** 2
         return estimate.maximum(ground - dip)
 
+    def radiance(self, estimate: Tensor) -> Tensor:
+        """It may be a little negative, where a loss needs a gradient."""
+        return self.picture(estimate.clamp(*LOG_LIMITS).exp() - LOG_FLOOR)
+
+    def picture(self, rgb: Tensor) -> Tensor:
+        return rgb.mean(1, keepdim=True) if self.is_grey else rgb
+
     def padded(self, image: Tensor) -> Tensor:
         """Mirrored out to the grid."""
         bottom, right = (a - b - self.margin for a, b in zip(self.size, self.shape, strict=True))
@@ -93,6 +105,19 @@ class LogProblem:
 
     def to_rgb(self, opponent: Tensor) -> Tensor:
         return (self.opponent.T @ opponent.flatten(2)).view(opponent.shape)
+
+
+def _with_expected_noise(samples: Measurements) -> Measurements:
+    """A sample's shot noise is worked out from its own reading, so one that reads low by chance
+    passes for precise, and would leave a black dot. It gets the noise of the light around it."""
+    weight = samples.exposure * (samples.present & ~samples.saturated)
+    total = smoothed(weight, 5) + 1e-9
+    light = smoothed(weight * samples.value, 5) / total
+    variance = smoothed(weight * samples.exposure * samples.deviation**2, 5) / total
+    variance = variance / samples.exposure.clamp_min(1e-4) + 1e-14
+    by_chance = 1 / (1 + ((light - samples.value) ** 2 / (9 * variance)).clamp_max(1e4) ** 2)
+    least = (0.5 * variance * by_chance * samples.present + 1e-20).sqrt()
+    return replace(samples, deviation=samples.deviation.maximum(least))
 
 
 def _least_near(image: Tensor, reach: int) -> Tensor:

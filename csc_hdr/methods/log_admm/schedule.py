@@ -86,18 +86,18 @@ def initial_schedule(iterations: int = 10) -> Tensor:
 def steps_of(schedule: Tensor, count: int, mosaic: bool, psf: Tensor) -> list[Step]:
     """`count` steps for a camera. Each field broadcasts against (B, 3, H, W).
 
-    Fewer than were trained run through the schedule faster, and more repeat its last step.
+    More than were trained repeat the last one.
     """
     own, for_mosaic, for_blur = schedule.split([trained_iterations(schedule), 2, 2])
-    trained = min(count, len(own))
+    trained = len(own)
     blur = (psf.square().sum((2, 3)).log().mean(1) / -3).clamp_max(_MOST_BLUR)[:, None]
-    rows = _resampled(own, trained) + mosaic * _resampled(for_mosaic, trained)
+    rows = own + mosaic * _resampled(for_mosaic, trained)
     rows = rows[:, None] + blur * _resampled(for_blur, trained)[:, None]
     scalars = rows[..., :_SCALARS, None, None, None]
     brightness, colour = rows[..., _SCALARS:].unflatten(2, (-1, 2)).unbind(3)
     pairs = torch.stack([brightness, colour, colour], 3)[..., None, None]
     steps = [Step(*a.unbind(1), *b.unbind(1)) for a, b in zip(scalars, pairs, strict=True)]
-    return steps + steps[-1:] * (count - trained)
+    return steps[:count] + steps[-1:] * (count - trained)
 
 
 def _resampled(rows: Tensor, count: int) -> Tensor:

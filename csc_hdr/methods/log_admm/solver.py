@@ -1,19 +1,17 @@
 """The `log-admm` method: a bank, a schedule, and the iterations that run on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import deepcopy
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.camera.measurements import Measurements
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import general_schedule, save_filters
-from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.methods.log_admm.dictionary import reach_of
 from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
@@ -60,48 +58,42 @@ class LogSolver(BankSolver):
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:
-        found = self.run(measurements, self.filters, self.count, keep_maps, callback)
-        return Solution(found.radiance.clamp_min(0), found.offset, found.maps, found.residuals)
-
-    def run(
-        self,
-        measurements: Measurements,
-        filters: Tensor,
-        count: int,
-        keep_maps: bool = False,
-        callback: Callable[[int, Tensor], None] | None = None,
-        training: bool = False,
-    ) -> Solution:
-        """`count` iterations. Radiance may be a little negative, where a loss needs a gradient.
-
-        In `training`, rings are left for the loss to see.
-        """
-        dtype, history = measurements.value.dtype, []
-        problem = LogProblem(measurements, filters.to(dtype))
-        mosaic, trained = measurements.bayer is not None, trained_iterations(self.schedule)
-        steps = steps_of(self.schedule.to(dtype), count, mosaic, problem.psf)
-        zero = problem.start.new_zeros(())
-        state = Iterate(problem.start, problem.start, zero, zero)
-        for index, step in enumerate(steps):
-            last, state = state, self.iteration(problem, state, step, keep_maps)
-            if index >= trained:  # ever shorter steps, since the last one was not made to repeat
-                estimate = last.estimate.lerp(state.estimate, 0.5 / (index - trained + 2) ** 2)
-                state = state._replace(estimate=estimate, previous=estimate)
+        problem, history = LogProblem(measurements, self.filters.to(measurements.value.dtype)), []
+        last = problem.start
+        for index, state in enumerate(self.iterates(problem, keep_maps), 1):
             if keep_maps or callback is not None:
-                history.append(residuals_of(state.move, last.estimate, state.estimate))
+                history.append(residuals_of(state.move, last, state.estimate))
             if callback is not None:
-                callback(index + 1, history[-1])
+                callback(index, history[-1])
+            last = state.estimate
 
-        estimate = state.estimate if training else problem.without_rings(state.estimate)
-        grey = measurements.value.shape[1] == 1 and not mosaic
-        picture = partial(torch.mean, dim=1, keepdim=True) if grey else torch.as_tensor
-        radiance = picture(estimate.clamp(*LOG_LIMITS).exp() - LOG_FLOOR)
+        radiance = problem.radiance(problem.without_rings(state.estimate)).clamp_min(0)
         if not keep_maps:
             return Solution.of_radiance(radiance)
         assert state.offset is not None and state.maps is not None
-        offset = picture(problem.to_rgb(problem.cropped(state.offset)).exp())
-        maps = problem.cropped(state.maps)[:, : 1 if grey else 3] * problem.dictionary.map_units
+        offset = problem.picture(problem.to_rgb(problem.cropped(state.offset)).exp())
+        maps = (
+            problem.cropped(state.maps)[:, : 1 if problem.is_grey else 3]
+            * problem.dictionary.map_units
+        )
         return Solution(radiance, offset, maps.permute(0, 1, 4, 2, 3), torch.stack(history))
+
+    def iterates(self, problem: LogProblem, keep_maps: bool = False) -> Iterator[Iterate]:
+        """The result after each iteration. Before the last trained one, that is a running mean,
+        since momentum makes the iterates overshoot."""
+        schedule, zero = self.schedule.to(problem.start.dtype), problem.start.new_zeros(())
+        trained = trained_iterations(schedule)
+        result = state = Iterate(problem.start, problem.start, zero, zero)
+        for count, step in enumerate(
+            steps_of(schedule, self.count, problem.is_mosaic, problem.psf), 1
+        ):
+            state = self.iteration(problem, state, step, keep_maps)
+            if count > trained:  # ever shorter steps, since the last one was not made to repeat
+                result = _between(result, state, 0.5 / (count - trained + 1) ** 2)
+                state = result._replace(previous=result.estimate)
+            else:
+                result = state if count in (1, trained) else _between(result, state, 0.5)
+            yield result
 
     def tile_method(self, capture: Capture) -> TileMethod:
         is_cuda = capture.device.type == "cuda"
@@ -120,6 +112,11 @@ class LogSolver(BankSolver):
 
     def exportable(self, camera: CodedCamera) -> nn.Module:
         return _Radiance(deepcopy(self).to("cpu", torch.float32))
+
+
+def _between(last: Iterate, new: Iterate, share: float) -> Iterate:
+    parts = ("estimate", "offset", "maps") if new.maps is not None else ("estimate",)
+    return new._replace(**{n: getattr(last, n).lerp(getattr(new, n), share) for n in parts})
 
 
 class _Radiance(nn.Module):
