@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from csc_hdr.camera.masks import Mask
     from csc_hdr.camera.response import Response
     from csc_hdr.errors import InputError, InputWarning
+    from csc_hdr.evaluation.comparison import evaluate
     from csc_hdr.evaluation.result_check import check_result
     from csc_hdr.layers.filter_bank import FilterBank
     from csc_hdr.methods.csc import CSCHDRReconstructor
@@ -26,6 +27,7 @@ __all__ = [
     "Mask",
     "Response",
     "check_result",
+    "evaluate",
     "self_calibrate",
 ]
 
@@ -40,6 +42,7 @@ _HOMES = {
     "Mask": "camera.masks",
     "Response": "camera.response",
     "check_result": "evaluation.result_check",
+    "evaluate": "evaluation.comparison",
     "self_calibrate": "calibration.self_calibration",
 }
 __getattr__, __dir__ = lazy_names(__name__, _HOMES)

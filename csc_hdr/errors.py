@@ -1,15 +1,34 @@
 """The one error and the one warning that bad input raises."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 
+_FLAG = re.compile(
+    r"(?<!\S)--(?:iso-)?([a-z][a-z-]*)(?: (none|auto)\b| WIDTH HEIGHT)?(?![\w/]|\.\w)"
+)
+_ARGUMENTS = {"memory": "memory_budget", "data": "images"}  # where they are not named as the flag
 
-class InputError(ValueError):
+
+class _Message(Exception):
+    """A message is written with the command's flags. In Python it names the arguments instead."""
+
+    def __init__(self, message: object = "", *details: object) -> None:
+        self.with_flags = str(message)
+        super().__init__(_FLAG.sub(_as_argument, self.with_flags), *details)
+
+
+def _as_argument(flag: re.Match[str]) -> str:
+    name = _ARGUMENTS.get(flag[1], flag[1].replace("-", "_"))
+    return f'{name}="{flag[2]}"' if flag[2] else name
+
+
+class InputError(_Message, ValueError):
     """Something that the caller supplied cannot be used; the message says why."""
 
 
-class InputWarning(UserWarning):
+class InputWarning(_Message, UserWarning):
     """The input was usable, but probably not what the caller meant."""
 
 
@@ -23,9 +42,9 @@ def blame(path: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if str(error).startswith(f"{path}: "):
+        if error.with_flags.startswith(f"{path}: "):
             raise
-        raise InputError(f"{path}: {error}") from error
+        raise InputError(f"{path}: {error.with_flags}") from error
 
 
 def check_version(found: object, newest: int, kind: str) -> None:

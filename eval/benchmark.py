@@ -41,7 +41,7 @@ def run(args: Namespace) -> None:
     from csc_hdr.studies.timing import hardware
 
     check_output(make_folder(args.output) / "benchmark.json")
-    device, figures = device_named(args.device), {}
+    device, figures = device_named(args.device), dict[str, float]()
     scene = read_image(args.scene) if args.scene else demo_scene()
     usual = PARTS if device.type == "cpu" else DEVICE_PARTS
     parts = usual if args.parts is None else args.parts

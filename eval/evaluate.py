@@ -13,8 +13,13 @@ def parse() -> Namespace:
     parser = options.new_parser(__doc__)
     parser.add_argument("data", type=Path, nargs="?", metavar="DIR", help="default: the demo scene")
     parser.add_argument(
-        "--methods", nargs="+", choices=METHODS, default=["interpolation", "admm", "unrolled"]
+        "--methods",
+        nargs="+",
+        default=["interpolation", "admm", "unrolled"],
+        metavar="NAME",
+        help=f"{', '.join(METHODS)}; or module:name, for a callable or a class of your own",
     )
+    parser.add_argument("--cvvdp", action="store_true", help="also score by ColorVideoVDP")
     parser.add_argument(
         "--sensor-ranges",
         type=Path,
@@ -36,19 +41,19 @@ def parse() -> Namespace:
 
 
 def run(args: Namespace) -> None:
-    from csc_hdr.catalogue import make_reconstructor
     from csc_hdr.cli.cameras import camera_arguments
     from csc_hdr.distributed import Hardware
     from csc_hdr.evaluation.cases import find_cases
-    from csc_hdr.evaluation.evaluator import evaluate
+    from csc_hdr.evaluation.comparison import method_named
+    from csc_hdr.evaluation.evaluator import score_cases
 
     solver_options = options.solver_arguments(args)
     check_options(args.methods, **solver_options)
     cases = find_cases(args.data, camera_arguments(args), args.sensor_ranges)
-    methods = {method: make_reconstructor(method, **solver_options) for method in args.methods}
-    if table := evaluate(
-        cases, methods, args.output, Hardware(args.accelerator, args.devices, args.num_nodes)
-    ):
+    sys.path.append(str(Path.cwd()))  # where a user's own module lies
+    methods = {name: method_named(name, **solver_options) for name in args.methods}
+    hardware = Hardware(args.accelerator, args.devices, args.num_nodes)
+    if table := score_cases(cases, methods, args.output, hardware, args.cvvdp):
         print(f"{table}\n\nFor pictures and error maps: tensorboard --logdir {args.output}")
 
 

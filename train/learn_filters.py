@@ -26,7 +26,8 @@ def parse() -> Namespace:
         type=Path,
         nargs="+",
         metavar="DIR",
-        help="LDR or HDR images (default: photographs from scikit-image)",
+        help="LDR or HDR images, or captures NAME_coded.png with their truth "
+        "(default: photographs from scikit-image)",
     )
     parser.add_argument(
         "--fine-tune",
@@ -63,11 +64,9 @@ def objective_of(args: Namespace) -> str:
 def learn(args: Namespace) -> None:
     import torch
 
-    from csc_hdr import CodedCamera
     from csc_hdr.cli.cameras import camera_arguments, camera_files
-    from csc_hdr.cli.training import data_options, run_from
+    from csc_hdr.cli.training import data_options, examples_of, files_in, run_from
     from csc_hdr.io import load_filters
-    from csc_hdr.io.discovery import find_files
     from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData
 
     objective, camera = objective_of(args), camera_arguments(args)
@@ -81,20 +80,18 @@ def learn(args: Namespace) -> None:
     for name, default in defaults.items():
         setattr(args, name, getattr(args, name) or default)
     crops = data_options(args, sizes, _SIZES_ON_CUDA[objective])
-    paths = find_files(args.data) if args.data else None
-    run = run_from(args, [*(paths or []), args.fine_tune, *camera_files(args)])
+    run = run_from(args, [*files_in(args.data), args.fine_tune, *camera_files(args)])
     start: Any = args.filters
     if args.fine_tune is not None or (camera and not has_own_shape):
         start = load_filters(args.fine_tune) if args.fine_tune else load_filters(preset=objective)
         print(f"starting from {args.fine_tune or 'the shipped bank'}")
     if objective == "paper":
         learner = FilterLearner(start, args.size, beta=args.beta or 1.0, seed=args.seed)
-        run.fit(learner, FilterData(paths, **crops))
+        run.fit(learner, FilterData(args.data, **crops))
     else:
         torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
         crops["crop_size"] += -crops["crop_size"] % 16
-        own = CodedCamera(**camera) if camera else None
-        data = UnrolledData.for_a_bank(paths, camera=own, **crops)
+        data = UnrolledData.for_a_bank(**crops | examples_of(args, camera))
         run.fit(BankLearner(start, args.size, seed=args.seed), data)
     print(f"wrote {run.output}")
 

@@ -1,122 +1,19 @@
-"""An example: learn a periodic mask together with the reconstructor, through the camera.
+"""Design a periodic mask for a camera, and fine-tune the reconstructor for it.
 
-The random four-exposure mask gets the same fine-tuning, and both are scored on held-out scenes.
+The mask is compared with the usual ones on held-out scenes, under the shipped weights.
 """
 
-import random
 import sys
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
-from statistics import fmean
 
-import torch
-from torch import Tensor, nn
-
-from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.evaluation.tables import markdown_table
-from csc_hdr.io import read_image, write_image
-from csc_hdr.io.discovery import find_files
-from csc_hdr.io.earlier_runs import set_aside
-from csc_hdr.io.files import make_folder
-from csc_hdr.learning.images import trim_poles
-from csc_hdr.learning.objective import perceptual_loss
-from csc_hdr.metrics import pu21, score
-from csc_hdr.tensors import repeat_to
-
-CROP, BATCH = 48, 4
+from csc_hdr.errors import InputError
+from csc_hdr.methods.names import PRESETS
 
 
-class PeriodicMask(nn.Module):
-    """A repeating cell of exposures, within the six stops that the random mask spans."""
-
-    def __init__(self, period: int) -> None:
-        super().__init__()
-        self.stops = nn.Parameter(Mask().render(period, period).log2())
-
-    def forward(self, height: int, width: int) -> Tensor:
-        return repeat_to(2**self.stops, height, width)
-
-
-def fine_tune(
-    mask: Callable[[int, int], Tensor], scenes: list[Tensor], steps: int
-) -> CSCHDRReconstructor:
-    reconstructor = CSCHDRReconstructor.pretrained(differentiable=True, check=False)
-    rng = random.Random(0)
-    stops = list(mask.parameters()) if isinstance(mask, nn.Module) else []
-    optimiser = torch.optim.Adam(
-        [{"params": reconstructor.parameters(), "lr": 3e-5}, {"params": stops, "lr": 0.03}]
-    )
-    for _ in range(steps):
-        scene = rng.choice(scenes)
-        lo, hi = (
-            CodedCamera(mask(128, 128).detach())(nn.functional.interpolate(scene, 128))
-            .sensor_range[0]
-            .tolist()
-        )
-        corners = [[rng.randint(0, side - CROP) for side in scene.shape[-2:]] for _ in range(BATCH)]
-        truth = torch.cat(
-            [scene[..., top : top + CROP, left : left + CROP] for top, left in corners]
-        )
-        capture = CodedCamera(mask(CROP, CROP), sensor_range=(lo, hi))(truth)
-        perceptual_loss(reconstructor(capture), truth, torch.tensor(hi)).backward()
-        optimiser.step()
-        optimiser.zero_grad()
-        reconstructor.project()
-        for cell in stops:
-            cell.data.clamp_(-6, 0)
-    reconstructor.differentiable = False
-    return reconstructor
-
-
-def load(folder: Path | None, seed: int) -> list[Tensor]:
-    """Scenes in cd/m²."""
-    scenes = (
-        [trim_poles(read_image(path)) for path in find_files([folder])]
-        if folder
-        else [demo_scene(128, 192, seed)]
-    )
-    return [scene * pu21.display_gain(scene) for scene in scenes]
-
-
-def run(args: Namespace) -> None:
-    folder = make_folder(args.output)
-    training, held_out = load(args.data, 1), load(args.val, 0)
-    learned = PeriodicMask(args.period)
-    rows = []
-    masks: dict[str, Callable[[int, int], Tensor]] = {
-        "random four-exposure": Mask().render,
-        "learned": learned,
-    }
-    for name, mask in masks.items():
-        reconstructor = fine_tune(mask, training, args.steps)
-        scores = [
-            score(reconstructor(CodedCamera(mask(*scene.shape[-2:]).detach())(scene)), scene)
-            for scene in held_out
-        ]
-        rows.append(
-            {
-                "mask": name,
-                **{
-                    metric: fmean(one[metric] for one in scores)
-                    for metric in ("pu21_psnr", "pu21_ssim")
-                },
-            }
-        )
-    set_aside(folder, [folder / "cell.npy", folder / "unrolled.pt"])
-    write_image(folder / "cell.npy", learned(args.period, args.period)[None])
-    reconstructor.save(folder / "unrolled.pt")
-    print(
-        markdown_table(rows),
-        f"learned cell, in stops:\n{learned.stops.detach().numpy().round(1)}",
-        sep="\n",
-    )
-
-
-if __name__ == "__main__":
+def parse() -> Namespace:
     parser = options.new_parser(__doc__)
     parser.add_argument(
         "--data", type=Path, metavar="DIR", help="HDR scenes (default: a drawn one)"
@@ -125,6 +22,68 @@ if __name__ == "__main__":
         "--val", type=Path, metavar="DIR", help="held-out scenes (default: the demo scene)"
     )
     parser.add_argument("--period", type=options.positive_int, default=4, metavar="N")
-    parser.add_argument("--steps", type=options.positive_int, default=300, metavar="N")
+    parser.add_argument(
+        "--steps", type=options.positive_int, default=300, metavar="N", help="of each (default 300)"
+    )
+    parser.add_argument("--preset", choices=PRESETS, default="default", help="the reconstructor")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/mask"), metavar="DIR")
-    sys.exit(run_command(lambda: run(parser.parse_args())))
+    options.add_camera_options(parser)
+    return parser.parse_args()
+
+
+def run(args: Namespace) -> None:
+    import torch
+
+    from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
+    from csc_hdr.cli.cameras import camera_arguments
+    from csc_hdr.distributed import Hardware
+    from csc_hdr.evaluation.cases import cases_of
+    from csc_hdr.evaluation.demo_scene import demo_scene
+    from csc_hdr.evaluation.tables import markdown_table, means_by
+    from csc_hdr.io import write_image
+    from csc_hdr.io.earlier_runs import set_aside
+    from csc_hdr.io.files import make_folder
+    from csc_hdr.learning import UnrolledData, UnrolledLearner, design_mask
+    from csc_hdr.learning.mask_design import chequerboard
+    from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
+
+    if args.mask or args.mask_block or args.mask_seed is not None:
+        raise InputError("the mask is what this script designs, so it takes no --mask")
+    folder, sensor = make_folder(args.output), camera_arguments(args)
+    training, held_out = args.data or demo_scene(128, 192, 1), args.val or demo_scene(128, 192)
+    shipped = CSCHDRReconstructor.pretrained(preset=args.preset, check=False)
+    shipped.to("cuda" if torch.cuda.is_available() else "cpu")
+
+    def camera(mask: Mask | torch.Tensor) -> CodedCamera:
+        return CodedCamera(**sensor | {"mask": mask})
+
+    settings = {"period": args.period, "steps": args.steps, "seed": args.seed}
+    tile = design_mask(camera(Mask()), training, reconstructor=shipped, **settings)
+    set_aside(folder, [folder / "cell.npy", folder / "unrolled.pt"])
+    write_image(folder / "cell.npy", tile[None])
+
+    learner = UnrolledLearner(args.preset, fine_tune=True, learning_rate=1e-4)
+    data = UnrolledData(training, camera=camera(tile), batch_size=4, crop_size=48, seed=args.seed)
+    trainer = Hardware().trainer(max_steps=args.steps, limit_val_batches=0, num_sanity_val_steps=0)
+    trainer.fit(learner, data)
+    learner.save(folder / "unrolled.pt")
+
+    trials = {
+        "random four-exposure": (camera(Mask()), shipped),
+        "chequerboard": (camera(chequerboard(camera(tile))), shipped),
+        "learned": (camera(tile), shipped),
+        "learned, fine-tuned": (camera(tile), learner.reconstructor(check=False)),
+    }
+    rows = []
+    for name, (own, reconstructor) in trials.items():
+        for capture, truth in (case.load() for case in cases_of(held_out, own)):
+            result = reconstructor(capture).cpu()
+            scores = {f.__name__: f(result, truth) for f in (pu21_psnr, pu21_ssim)}
+            rows.append({"mask": name, **scores})
+    print(markdown_table(means_by(rows, "mask")))
+    print(f"the tile, in stops:\n{tile.log2().numpy().round(1)}\nuse --mask {folder / 'cell.npy'}")
+
+
+if __name__ == "__main__":
+    sys.exit(run_command(lambda: run(parse())))

@@ -17,12 +17,20 @@ from csc_hdr.camera.timing import check_timing
 from csc_hdr.errors import InputError
 
 
+def summary_of(value: object) -> str:
+    """For a `repr`. A tensor shows only its shape, so that no device is waited for."""
+    if isinstance(value, Tensor):
+        shape = "×".join(map(str, value.shape)) or "number"
+        return f"<learned {shape}>" if isinstance(value, torch.nn.Parameter) else f"<{shape}>"
+    return repr(value.name if isinstance(value, Response) else value)
+
+
 def _zero() -> Tensor:
     return torch.zeros(1, 1, 1, 1)
 
 
 # Not frozen, since Lightning casts a batch by assigning to the fields of a copy.
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Capture:
     """A batch of coded images and their calibration. `CodedCamera` makes these.
 
@@ -62,6 +70,11 @@ class Capture:
             raise InputError(f"a Bayer capture has one channel, not {self.image.shape[1]}")
         check_psf_channels(self.psf, self.scene_shape[1])
         self.mask = fit_mask(self.mask, self.image.shape)
+
+    def __repr__(self) -> str:
+        names = ("image", "bits", "bayer", "response", "mask", "psf", "coded_by")
+        parts = ", ".join(f"{name}={summary_of(getattr(self, name))}" for name in names)
+        return f"Capture({parts}, device={str(self.device)!r})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -1,15 +1,16 @@
 """The forward model."""
 
+import inspect
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.capture import Capture, summary_of
 from csc_hdr.camera.masks import Mask, check_transmissivity, fit_mask, is_tile
 from csc_hdr.camera.metering import METERINGS, Sensor, Survey, meter, meter_highlights
 from csc_hdr.camera.mosaic import at_sites, check_bayer, mosaic
@@ -37,7 +38,8 @@ class CodedCamera(nn.Module):
     """y = f(ΩPL) (Eq. 6): blur, mask, add noise, clip, apply the response, quantise.
 
     Differentiable in the radiance, the mask and the PSF, straight through the quantiser. A mask
-    or PSF given as an `nn.Parameter` learns; call `project` after each step. The `state_dict`
+    or PSF given as an `nn.Parameter` learns; call `project` after each step. The mask's
+    gradient misses the cost of clipping, so design a mask by `design_mask`. The `state_dict`
     holds every argument. The noise and the levels may be tensors that broadcast against the scene.
 
     Args:
@@ -79,7 +81,7 @@ class CodedCamera(nn.Module):
         psf: Tensor | float | None = DEFAULT_PSF_SIGMA,
         response: Response | str = "gamma:2.2",
         bits: int | None = 8,
-        sensor_range: tuple[float, float] | None = None,
+        sensor_range: tuple[float, float] | Tensor | None = None,
         dynamic_range: float = 1000.0,
         metering: str = "paper",
         shot_noise: Tensor | float = 0.0,
@@ -93,6 +95,7 @@ class CodedCamera(nn.Module):
         super().__init__()
         if bits is not None and bits not in range(8, _FINEST_BITS + 1):
             raise InputError(f"bits must be from 8 to 16, not {bits}")
+        sensor_range = None if sensor_range is None else _two_numbers(sensor_range)
         if sensor_range is not None and not 0 <= sensor_range[0] < sensor_range[1] < math.inf:
             raise InputError(f"a sensor range needs 0 ≤ lo < hi, not {tuple(sensor_range)}")
         if not 1 < dynamic_range < math.inf:
@@ -225,12 +228,31 @@ class CodedCamera(nn.Module):
 
     @torch.no_grad()
     def project(self) -> None:
-        """Keep what learns physical: the mask in [0, 1], and the PSF non-negative with sum 1."""
+        """Keep what learns physical: the mask in [0, 1], the PSF non-negative with sum 1, and noise
+        above zero, where it still has a gradient."""
         if isinstance(self.mask, Tensor) and self.mask.requires_grad and self.mask.is_leaf:
             self.mask.clamp_(0, self._most_exposure)
         if isinstance(self.psf, nn.Parameter):
             self.psf.clamp_min_(torch.finfo(self.psf.dtype).tiny)
             self.psf.div_(self.psf.sum((-2, -1), keepdim=True))
+        for noise in (self.shot_noise, self.read_noise):
+            if isinstance(noise, nn.Parameter):
+                noise.clamp_(1e-9, 0.999)
+
+    def extra_repr(self) -> str:
+        """The mask and the PSF, and every other argument that is not at its default."""
+        defaults = inspect.signature(CodedCamera).parameters
+        return ", ".join(
+            f"{name}={summary_of(value)}"
+            for name, value in self.arguments().items()
+            if isinstance(value, (Tensor, Mask, Response))
+            or value != defaults[name].default
+            or name == "bits"
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        """Those from which the constructor makes this camera."""
+        return {name: getattr(self, name) for name in inspect.signature(CodedCamera).parameters}
 
     def set_mask(self, mask: Mask | Tensor) -> None:
         self._hold("mask", mask)
@@ -341,6 +363,16 @@ class CodedCamera(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
 
+def _two_numbers(sensor_range: Any) -> tuple[float, float]:
+    """From a pair, an array or a tensor, such as one capture's own."""
+    parts = sensor_range.flatten() if hasattr(sensor_range, "flatten") else sensor_range
+    if not isinstance(parts, Sized) or len(parts) != 2:  # type: ignore[unreachable]
+        raise InputError("a sensor_range is two numbers, lo and hi, for all images")
+    if any(getattr(end, "requires_grad", False) for end in parts):  # type: ignore[attr-defined]
+        raise InputError("a sensor_range cannot learn; scale the radiance by a parameter instead")
+    return float(parts[0]), float(parts[1])  # type: ignore[index]
+
+
 def _as_range(ends: tuple[float, float], like: Tensor) -> Tensor:
     """Filled in on the device, since an upload would wait for it."""
     return torch.cat([like.new_full((1, 1), end) for end in ends], 1)
@@ -381,4 +413,4 @@ def _add_noise(
     else:
         draw = torch.randn(signal.shape, generator=generator, device=generator.device)
     variance = shot * (signal if exact else signal.detach()).clamp_min(0) + read**2
-    return signal + (variance.clamp_min(1e-30) if exact else variance).sqrt() * draw.to(signal)
+    return signal + variance.clamp_min(1e-30).sqrt() * draw.to(signal)

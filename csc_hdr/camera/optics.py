@@ -34,6 +34,8 @@ def gaussian_psf(sigma: float) -> Tensor:
 
 def as_psf(psf: Tensor | float | None) -> Tensor:
     """A σ, None, or a (h, w), (C, h, w) or (B, C, h, w) kernel, as four axes of odd size, sum 1."""
+    if getattr(psf, "ndim", None) == 0 and not getattr(psf, "requires_grad", False):
+        psf = float(psf)  # type: ignore[arg-type]
     if psf is None or isinstance(psf, (int, float)):
         psf = gaussian_psf(psf or 0)
     psf = as_real_tensor(psf, "a PSF")

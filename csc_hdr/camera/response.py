@@ -26,6 +26,12 @@ class Response:
     linear: tuple[float, ...] = ()
     encoded: tuple[float, ...] = ()
 
+    def __post_init__(self) -> None:
+        if self.kind == "table" and not len(self.linear) == len(self.encoded) > 1:
+            raise InputError("a response table is made by Response.from_table")
+        if self.kind not in ("linear", "srgb", "gamma", "table"):
+            vars(self).update(vars(self.parse(self.kind)))
+
     def __setattr__(self, name: str, value: Any) -> None:
         # Frozen, but for being given its own values again, as when Lightning casts a capture.
         if name in self.__dict__ and self.__dict__[name] != value:
@@ -37,6 +43,8 @@ class Response:
         """`linear`, `srgb` or `gamma:G`."""
         if isinstance(name, Response):
             return name
+        if not isinstance(name, str):
+            raise InputError(f"a response is a name or a Response, not {type(name).__name__}")
         kind, _, value = name.lower().partition(":")
         if kind in ("linear", "srgb") and not value:
             return cls(kind)

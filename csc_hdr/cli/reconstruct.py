@@ -54,7 +54,12 @@ def run(args: Namespace) -> int:
         **solver_options,
     )
     weights, surveyed = shipped_files(method, **solver_options), sequences.spread(frames, _SURVEYED)
-    survey = cache(lambda: len(frames) > 1 and reader.survey([frame.place for frame in surveyed]))
+
+    @cache
+    def survey() -> None:
+        if len(frames) > 1:
+            reader.survey([frame.place for frame in surveyed])
+
     if is_shown(frames[0]):
         survey()
     look = look_of(surveyed, reader, args)

@@ -12,6 +12,7 @@ from csc_hdr.silence import OUTPUT_LOCK
 
 
 def report(kind: str, message: object) -> None:
+    message = getattr(message, "with_flags", message)
     with OUTPUT_LOCK:
         print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from csc_hdr.camera.kinds import KINDS, kind_of
+from csc_hdr.camera.kinds import KINDS
 from csc_hdr.cli import options
 from csc_hdr.methods.names import PRESETS
 
@@ -16,7 +16,7 @@ def new_parser(description: str | None = None) -> ArgumentParser:
         required=True,
         nargs="+",
         metavar="DIR",
-        help="HDR scenes or photographs",
+        help="HDR scenes or photographs; or captures NAME_coded.png with their truth",
     )
     parser.add_argument("--preset", choices=PRESETS, default="default", help="the architecture")
     parser.add_argument(
@@ -101,34 +101,29 @@ def new_parser(description: str | None = None) -> ArgumentParser:
 def train(args: Namespace) -> None:
     import torch
 
-    from csc_hdr import CodedCamera
     from csc_hdr.cli.cameras import camera_arguments, camera_files
-    from csc_hdr.cli.training import data_options, run_from
-    from csc_hdr.io.discovery import find_files
+    from csc_hdr.cli.training import data_options, examples_of, files_in, run_from
     from csc_hdr.io.weights import shipped
     from csc_hdr.learning import UnrolledData, UnrolledLearner
 
-    torch.manual_seed(args.seed)
     torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
-    paths, own = find_files(args.data), map(shipped, PRESETS[args.preset].values())
+    own = map(shipped, PRESETS[args.preset].values())
     start = own if args.fine_tune == "" else [args.fine_tune]
-    run = run_from(args, [*start, *paths, *camera_files(args)])
-    stated = camera_arguments(args)
-    camera = CodedCamera(**stated) if stated else None
+    run = run_from(args, [*start, *files_in(args.data), *camera_files(args)])
+    drawn = ("bayer_share", "kind", "plain_share", "unmasked_share", "apart_share", "echo")
+    crops = data_options(args, (6, 64), (16, 128)) | {name: getattr(args, name) for name in drawn}
+    data = UnrolledData(**crops | examples_of(args, camera_arguments(args)))
+    torch.manual_seed(args.seed)
     learner = UnrolledLearner(
         args.preset,
         fine_tune=args.fine_tune or args.fine_tune is not None,
         mosaic=args.bayer_share > 0.5,
-        kind=kind_of(camera) if camera else args.kind,
+        kind=data.kinds[0] if len(data.kinds) == 1 else None,
         stages=args.stages,
         learning_rate=args.learning_rate,
         decay_share=args.decay_share,
         final_rate=args.final_rate,
         compile=args.compile,
     )
-    cameras = {"camera": camera, "bayer_share": args.bayer_share, "kind": args.kind}
-    drawn = ("plain_share", "unmasked_share", "apart_share", "echo")
-    crops = {name: getattr(args, name) for name in drawn}
-    data = UnrolledData(paths, **cameras, **crops, **data_options(args, (6, 64), (16, 128)))
     run.fit(learner, data)
     print(f"wrote {run.output}")

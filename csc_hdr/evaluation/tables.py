@@ -14,7 +14,29 @@ TITLES = {
     "pu21_ssim": "PU21-SSIM",
     "linear_psnr": "linear PSNR",
     "paper_psnr": "paper PSNR",
+    "psnr_mu": "PSNR-µ",
+    "ssim_mu": "SSIM-µ",
+    "delta_e_itp": "ΔE ITP",
+    "cvvdp": "ColorVideoVDP",
 }
+
+
+class Table(list[dict[str, Any]]):
+    """A row for each scene and method. `str` gives them as Markdown, with their means."""
+
+    @property
+    def means(self) -> dict[str, dict[str, Any]]:
+        """By method."""
+        return {mean["method"]: mean for mean in means_by(self, "method")}
+
+    @property
+    def with_means(self) -> list[dict[str, Any]]:
+        return [*self, *({"scene": "mean", **mean} for mean in self.means.values())]
+
+    def __str__(self) -> str:
+        return markdown_table(self.with_means)
+
+    _repr_markdown_ = __str__
 
 
 def _cell(column: str, value: Any) -> str:

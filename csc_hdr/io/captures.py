@@ -148,7 +148,7 @@ class CaptureFiles:
         if dump := self.dump_in(path):
             return dump[0].read(path, frame or 0)
         if Path(path).suffix.lower() in DUMP_SUFFIXES:
-            raise InputError(f"{path}: a dump with no header needs its raw_size, or --raw-size")
+            raise InputError(f"{path}: a dump with no header needs its --raw-size")
         return read_raster(path, frame=frame)
 
     def open(

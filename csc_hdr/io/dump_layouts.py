@@ -187,8 +187,8 @@ def _check_is_cut(stated: Dump, dump: Dump, content: np.ndarray) -> None:
     is_empty = [np.mean(rows == 0) > 0.8 for rows in (first, second)]
     is_junk = rough > 2 ** (dump.bits or 16) / 8 and smooth < rough / 3
     others = (replace(dump, stride=stride + n) for n in range(-min(32, stride // 2), 65))
-    least = min(_misfit_down(other, content) for other in others)
-    size_is_wrong = least < _CLEARLY * _misfit_down(dump, content)
+    misfits = [_misfit_down(other, content) for other in others]
+    size_is_wrong = min(misfits) < 0.85 * _misfit_down(dump, content)
     if is_empty[0] != is_empty[1] or is_junk or size_is_wrong:
         raise _no_whole_frames(stated, len(content))
 

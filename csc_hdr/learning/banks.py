@@ -11,6 +11,7 @@ from csc_hdr.errors import InputError
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import filter_grid
 from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.paired_crops import Pair, as_batch
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.log_admm.problem import LogProblem
@@ -26,6 +27,7 @@ _EARLY_WEIGHT, _SETBACK_WEIGHT = 0.03, 0.4
 class BankLearner(Learner):
     """Learns `bank` by projected gradient under ‖d‖ ≤ 1, from the batches of `UnrolledData`.
 
+    It also takes any loader of captures with their truth.
     The loss is the PU21 error of the `log-admm` solver's result. The solver's schedule learns too.
 
     Args:
@@ -69,7 +71,8 @@ class BankLearner(Learner):
     def configure_optimizers(self) -> torch.optim.Adam:
         return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.98))
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def training_step(self, batch: Batch | Pair) -> Tensor:
+        batch = as_batch(batch)
         samples = batch.measurements.at_least_float32()
         truth, unit, counted = (tensor.to(samples.value.dtype) for tensor in batch[1:4])
         filters = self._filters_to_train_on(random.Random(self.global_step))

@@ -16,20 +16,23 @@ from csc_hdr.camera.kinds import STILL_KINDS, check_kind, is_timed, kind_of, sti
 from csc_hdr.camera.masks import Mask, has_a_size
 from csc_hdr.camera.timing import pan
 from csc_hdr.errors import InputError
+from csc_hdr.evaluation.cases import checked_pair, is_pair
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.images import read_image, read_raster
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+from csc_hdr.learning.paired_crops import Pair, PairedCrops
 from csc_hdr.learning.scenes import Scene, bundled_scenes, read_scene
-from csc_hdr.learning.simulated_crops import SimulatedCrops, with_mask
+from csc_hdr.learning.simulated_crops import SimulatedCrops, camera_window
 from csc_hdr.tensors import centre_crop, check_image
 
 _PAN = (14.0, 8.0)
 Images = PathLike | Tensor | Sequence[PathLike | Tensor]
+Pairs = Pair | Sequence[Pair] | Dataset[Pair]
 
 
-def _sources(images: Images) -> list[Path | Tensor]:
+def sources_of(images: Images) -> list[Path | Tensor]:
     """Files, and (1, C, H, W) tensors."""
     found: list[Path | Tensor] = []
     for source in [images] if isinstance(images, (str, os.PathLike, Tensor)) else images:
@@ -42,6 +45,16 @@ def _sources(images: Images) -> list[Path | Tensor]:
     if not found:
         raise InputError("there are no images to learn from")
     return found
+
+
+def _pairs_in(data: Any) -> list[Pair]:
+    """Of one image each; none if the data are scenes."""
+    is_listed = isinstance(data, (list, tuple, Dataset)) and not is_pair(data)
+    items = [data[index] for index in range(len(data))] if is_listed else [data]
+    pairs = [checked_pair(item) for item in items] if any(map(is_pair, items)) else []
+    return [
+        (c[n].detach().cpu(), t[n : n + 1].detach().cpu()) for c, t in pairs for n in range(len(c))
+    ]
 
 
 class _Unshared(DistributedSampler[int]):
@@ -85,16 +98,28 @@ class _Data(LightningDataModule):
         self.validation: list[tuple[str, Capture, Tensor]] = []
 
     def _validate_on(
-        self, scenes: Images | None, size: tuple[int, int], cameras: dict[str, CodedCamera]
+        self, scenes: Any, size: tuple[int, int], cameras: dict[str, CodedCamera]
     ) -> None:
         """The middle of each scene, or else the demo scene, through each camera."""
-        for index, source in enumerate([demo_scene(*size)] if scenes is None else _sources(scenes)):
+        if pairs := _pairs_in(scenes):
+            for capture, truth in pairs:
+                rows, columns = (
+                    slice(max(0, n - m) // 2, (n + m) // 2)
+                    for n, m in zip(truth.shape[2:], size, strict=True)
+                )
+                self.validation.append(
+                    ("val", capture.crop(rows, columns), truth[..., rows, columns])
+                )
+            return
+        for index, source in enumerate(
+            [demo_scene(*size)] if scenes is None else sources_of(scenes)
+        ):
             scene = centre_crop(source if isinstance(source, Tensor) else read_image(source), *size)
             for tag, camera in cameras.items():
                 truth = scene.expand(1, 3, -1, -1) if camera.bayer else scene
                 if isinstance(camera.mask, Tensor) and has_a_size(camera.mask):
                     truth = centre_crop(truth, *camera.mask.shape[-2:])
-                    camera = with_mask(camera, camera.mask[..., : truth.shape[2], : truth.shape[3]])
+                    camera = camera_window(camera, slice(truth.shape[2]), slice(truth.shape[3]))
                 generator = torch.Generator().manual_seed(index)
                 capture = camera(truth, generator=generator).detach()
                 self.validation.append((tag, capture, truth.clone()))
@@ -142,7 +167,7 @@ class FilterData(_Data):
         seed: int = 0,
         workers: int = 0,
     ) -> None:
-        sources = _sources(bundled_photographs() if images is None else images)
+        sources = sources_of(bundled_photographs() if images is None else images)
         settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
         super().__init__(steps_per_epoch, workers, settings | {"data_seed": seed})
         for source in sources:  # a bad file should stop the run now, not when its turn comes
@@ -158,8 +183,9 @@ class UnrolledData(_Data):
     Args:
         scenes: HDR files or 8-bit photographs, folders of them, or (C, H, W) radiance.
             By default, photographs that scikit-image ships, as they are and with more contrast.
-        validation: HDR scenes, likewise; by default the demo scene.
-        camera: the one camera to train for. By default each crop gets a random one.
+            Real pairs of a `Capture` and its truth, in a list or a `Dataset`, are only cropped.
+        validation: HDR scenes or pairs, likewise; by default the demo scene, or the first pair.
+        camera: the one camera to train for, which cannot learn. By default each crop has its own.
         bayer_share: of the random cameras, those with a mosaic.
         kind: in place of that share, only random cameras of one kind: `colour` (no mosaic),
             `bayer` (a Bayer mosaic with no PSF) or `mosaic` (any other). With `timed-` before
@@ -179,8 +205,8 @@ class UnrolledData(_Data):
 
     def __init__(
         self,
-        scenes: Images | None = None,
-        validation: Images | None = None,
+        scenes: Images | Pairs | None = None,
+        validation: Images | Pairs | None = None,
         *,
         camera: CodedCamera | None = None,
         bayer_share: float = 0.4,
@@ -203,8 +229,26 @@ class UnrolledData(_Data):
                 raise InputError(f"the share of {name} must be from 0 to 1, not {share}")
         if kind is not None:
             check_kind(kind)
+        if camera and any(
+            weight.requires_grad for weight in camera.state_dict(keep_vars=True).values()
+        ):
+            raise InputError(
+                "a camera's parameters would not learn here, since captures are simulated ahead of "
+                "the step; detach them, use design_mask, or train a pipeline of your own"
+            )
+        if pairs := _pairs_in(scenes):
+            if camera or kind:
+                raise InputError("real pairs bring their own camera, so give no camera and no kind")
+            sizes = {"images": len(pairs), "batch_size": batch_size, "crop_size": crop_size}
+            super().__init__(steps_per_epoch, workers, sizes | {"data_seed": seed})
+            self.batches = PairedCrops(pairs, batch_size, crop_size, seed)
+            self.kinds = tuple(dict.fromkeys(kind_of(capture) for capture, _ in pairs))
+            if not (held_out := _pairs_in(pairs[:1] if validation is None else validation)):
+                raise InputError("real pairs are validated on pairs too")
+            self._validate_on(held_out, (256, 512), {})
+            return
         shares = {"colour": 1 - bayer_share, "mosaic": bayer_share / 2, "bayer": bayer_share / 2}
-        sources = bundled_scenes() if scenes is None else [*map(_scene_of, _sources(scenes))]
+        sources = bundled_scenes() if scenes is None else [*map(_scene_of, sources_of(scenes))]  # type: ignore[arg-type]
         settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
         cameras = {"cameras": "one" if camera else kind or "random", "bayer_share": bayer_share}
         drawn = {"plain_share": plain_share, "unmasked_share": unmasked_share}
@@ -234,7 +278,7 @@ class UnrolledData(_Data):
         self._validate_on(validation, (256, 512), {"val": camera} if camera else dict(usual))
 
     @classmethod
-    def for_a_bank(cls, scenes: Images | None = None, **options: Any) -> "UnrolledData":
+    def for_a_bank(cls, scenes: Images | Pairs | None = None, **options: Any) -> "UnrolledData":
         """With the small crops and the range of cameras that suit `BankLearner`."""
         usual = {"batch_size": 4, "crop_size": 32, "bayer_share": 0.5, "plain_share": 0.0}
         return cls(scenes, **usual | {"hard_share": 0.1, "steps_per_epoch": 250} | options)  # type: ignore[arg-type]

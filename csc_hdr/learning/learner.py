@@ -19,6 +19,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.response import Response
 from csc_hdr.display import error_map, tone_map
 from csc_hdr.errors import InputWarning
+from csc_hdr.evaluation.cases import checked_pair
 from csc_hdr.io.files import PathLike
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
@@ -77,7 +78,7 @@ class Learner(LightningModule):
 
     def validation_step(self, batch: tuple[str, Capture, Tensor] | tuple[Capture, Tensor]) -> None:
         """A batch is a capture and its truth, and may begin with a name to log under."""
-        tag, capture, truth = batch if len(batch) == 3 else ("val", *batch)
+        tag, capture, truth = batch if len(batch) == 3 else ("val", *checked_pair(batch))
         with no_autocast(self.device):
             estimates, truths = (
                 self.reconstructor(check=False)(capture).cpu().float(),

@@ -32,7 +32,8 @@ def photograph(
         noise = sensor.shot_noise * mask, sensor.read_noise * mask ** rng.uniform(0.05, 0.6)
     if rng.random() < 0.06:  # stuck pixels, once found
         mask = mask * (torch.rand(mask.shape, generator=generator) > log_uniform(rng, 3e-4, 3e-3))
-    sensor_range = torch.tensor([[hi / camera.dynamic_range, hi]])
+    least, most = camera.sensor_range or (1, camera.dynamic_range)
+    sensor_range = torch.tensor([[hi * least / most, hi]])
     capture = camera.digitise(exposure + hi * offset, mask, sensor_range, generator, noise=noise)
     error = rng.uniform(0.8, 1.2) if rng.random() < 0.5 else 1
     if not sensor.black_level and known_offset is not None and rng.random() < 0.3:

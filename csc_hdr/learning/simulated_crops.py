@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.masks import Mask, has_a_size
 from csc_hdr.camera.measurements import (
     SAMPLE_PLANES,
@@ -252,11 +252,26 @@ def _window_of(camera: CodedCamera, rng: random.Random, size: int) -> CodedCamer
         raise InputError(f"the mask is {width}×{height}, smaller than a {size}×{size} crop")
     period = max(2, colour_period(camera.bayer))
     top, left = (rng.randrange(0, side - size + 1, period) for side in (height, width))
-    return with_mask(camera, mask[..., top : top + size, left : left + size])
+    return camera_window(with_mask(camera, mask), slice(top, top + size), slice(left, left + size))
+
+
+def camera_window(camera: CodedCamera, rows: slice, columns: slice) -> CodedCamera:
+    """For a camera whose mask has a size. Levels that vary, as in dual ISO, go with the mask."""
+    assert isinstance(camera.mask, Tensor)
+    window = with_mask(camera, camera.mask[..., rows, columns])
+    for name in LEVELS:
+        if isinstance(level := getattr(camera, name), Tensor) and level.ndim > 1:
+            for axis, part in ((-2, rows), (-1, columns)):
+                if level.shape[axis] > 1:
+                    places = torch.arange(camera.mask.shape[axis])[part] % level.shape[axis]
+                    level = level.index_select(axis, places)
+            setattr(window, name, level)
+    return window
 
 
 def with_mask(camera: CodedCamera, mask: Tensor) -> CodedCamera:
     """A copy of the camera that leaves its own, perhaps very large, mask behind."""
-    other = copy.deepcopy(camera, {id(camera.mask): mask})
+    levels = {id(level): level for level in (getattr(camera, name) for name in LEVELS)}
+    other = copy.deepcopy(camera, levels | {id(camera.mask): mask})
     other.set_mask(mask)
     return other

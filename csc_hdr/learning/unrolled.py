@@ -1,19 +1,23 @@
 """Training the unrolled stages end to end."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.kinds import is_timed
-from csc_hdr.errors import InputError
+from csc_hdr.camera.kinds import is_timed, kind_of
+from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.evaluation.cases import is_pair
 from csc_hdr.io.files import PathLike
 from csc_hdr.layers.planes import PLANES
 from csc_hdr.learning.learner import Learner
 from csc_hdr.learning.objective import blind_areas, training_loss
 from csc_hdr.learning.optimiser import MuonAdam
+from csc_hdr.learning.paired_crops import Pair, as_batch
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.model_files import (
@@ -33,14 +37,14 @@ _MAX_GRAD_NORM = 5.0
 
 
 class UnrolledLearner(Learner):
-    """Trains one unrolled model on the batches of `UnrolledData`.
+    """Trains one unrolled model from `UnrolledData`, or from any loader of pairs.
 
     Args:
         preset: the architecture, `default` or `fast`.
         fine_tune: start from the shipped weights (True) or from a file, not from random ones.
         mosaic: of weights with a model for each kind of capture, start from that for mosaics.
-        kind: or from that for this kind, as `UnrolledData` names them. A timed kind adds what
-            motion needs to weights that lack it.
+        kind: or from that for this kind, as `UnrolledData` names them. By default the data's kind is
+            taken. A timed kind adds what motion needs to weights that lack it.
         stages: deepen the model to this many.
         learning_rate: by default 0.004, or 0.0005 to fine-tune.
         decay_share: of the trainer's steps, the last ones, over which the rate falls.
@@ -69,18 +73,15 @@ class UnrolledLearner(Learner):
             r is None or r > 0 for r in (learning_rate, final_rate)
         ):
             raise InputError("the learning rate must be positive, and the decay share from 0 to 1")
+        models: Mapping[str, TrainedModel]
         if fine_tune is False:
-            self.model = UnrolledADMM(ARCHITECTURES[preset])
+            models = {"colour": UnrolledADMM(ARCHITECTURES[preset])}
         else:
             models = load_shipped_models(files) if fine_tune is True else load_models(fine_tune)
-            self.model = choose_model(models, kind or ("mosaic" if mosaic else "colour"))
-        lacks_motion = kind and is_timed(kind) and not self.model.knows_motion
-        if lacks_motion or stages:
-            if not isinstance(self.model, UnrolledADMM):
-                change = "trained for motion" if lacks_motion else "deepened"
-                raise InputError(f"weights of an earlier release cannot be {change}")
-            model = self.model.deepened(stages) if stages else self.model
-            self.model = model.for_motion() if lacks_motion else model
+        self.model = _starting_model(models, stages, kind or ("mosaic" if mosaic else "colour"))
+        # Until the data are known, or weights are loaded.
+        self._start_for = None if kind or mosaic else partial(_starting_model, models, stages)
+        self._trained_on: tuple[str, ...] = ()
         self.learning_rate = learning_rate or (0.004 if fine_tune is False else 0.0005)
         self.decay_share, self.final_rate = decay_share, final_rate or 0.003 * self.learning_rate
         self.compiles, self._loss = compile, training_loss
@@ -88,7 +89,14 @@ class UnrolledLearner(Learner):
         rates = {"learning_rate": self.learning_rate, "final_rate": final_rate}
         self.save_hyperparameters({"preset": preset, "decay_share": decay_share} | rates)
 
+    def setup(self, stage: str) -> None:
+        kinds = getattr(self.trainer.datamodule, "kinds", ())  # type: ignore[attr-defined]
+        if self._start_for is not None and len(kinds) == 1 and kinds != ("colour",):
+            self.model = self._start_for(kinds[0])
+        self._start_for, self._trained_on = None, () if kinds else self.model.kinds
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        self._start_for = None
         self.model = model_to_load(state, f"{prefix}model.", self.model, self.model) or self.model
         super()._load_from_state_dict(state, prefix, *args)
 
@@ -120,7 +128,17 @@ class UnrolledLearner(Learner):
         ]
         return MuonAdam(groups, self.learning_rate)
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def training_step(self, batch: Batch | Pair) -> Tensor:
+        if (
+            is_pair(batch)
+            and self._trained_on
+            and (kind := kind_of(batch[0])) not in self._trained_on
+        ):
+            message = (
+                f'these are {kind} captures; give kind="{kind}" to start from the weights for them'
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
+        batch, self._trained_on = as_batch(batch), ()
         if self.compiles:  # the last step's graphs may now reuse their memory
             torch.compiler.cudagraph_mark_step_begin()
         loss = self.loss_on(batch)
@@ -150,3 +168,17 @@ class UnrolledLearner(Learner):
         super().optimizer_step(*args, **kwargs)
         for bank in self.model.banks:
             bank.project()
+
+
+def _starting_model(
+    models: Mapping[str, TrainedModel], stages: int | None, kind: str
+) -> TrainedModel:
+    model = choose_model(models, kind)
+    lacks_motion = is_timed(kind) and not model.knows_motion
+    if not (lacks_motion or stages):
+        return model
+    if not isinstance(model, UnrolledADMM):
+        change = "trained for motion" if lacks_motion else "deepened"
+        raise InputError(f"weights of an earlier release cannot be {change}")
+    model = model.deepened(stages) if stages else model
+    return model.for_motion() if lacks_motion else model

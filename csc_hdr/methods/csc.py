@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.kinds import check_kind
 from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.files import PathLike
@@ -21,7 +22,7 @@ from csc_hdr.layers.filter_bank import FilterBank, StridedBank
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.log_admm.solver import LogSolver
-from csc_hdr.methods.model_files import load_models, load_shipped_models
+from csc_hdr.methods.model_files import choose_model, load_models, load_shipped_models
 from csc_hdr.methods.names import BANK_METHODS, preset_files
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.solver import Solver, TileMethod
@@ -55,7 +56,7 @@ class CSCHDRReconstructor(Reconstructor):
     torch.Size([1, 3, 24, 32])
     """
 
-    _keeps_to_trained_psfs = False
+    _keeps_to_trained_psfs = _loads_a_part = False
 
     def __init__(
         self,
@@ -69,6 +70,15 @@ class CSCHDRReconstructor(Reconstructor):
         **options: Any,
     ) -> None:
         super().__init__(**options)
+        stated = {"method": method, "iterations": iterations, "beta": beta}
+        stated |= {"smoothness": smoothness, "tolerance": tolerance}
+        if isinstance(filters, Solver) and (
+            idle := [n for n, v in stated.items() if v is not None]
+        ):
+            message = (
+                f"the trained stages ignore {', '.join(idle)}; use CSCHDRReconstructor(filters)"
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
         self.solver: Solver = (
             filters
             if isinstance(filters, Solver)
@@ -81,6 +91,7 @@ class CSCHDRReconstructor(Reconstructor):
         weights: PathLike | TrainedModel | None = None,
         *,
         preset: str = "default",
+        kind: str | None = None,
         precision: torch.dtype | None = None,
         **options: Any,
     ) -> "CSCHDRReconstructor":
@@ -89,16 +100,23 @@ class CSCHDRReconstructor(Reconstructor):
         Args:
             weights: a file from `save` or from `train/train_unrolled.py`, in place of the shipped.
             preset: of the shipped weights: `default`, or `fast` for video and batches.
+            kind: hold only the network for this kind of capture, in place of all six: `colour` (no
+                mosaic), `bayer` (a Bayer mosaic with no PSF) or `mosaic` (any other). With `timed-`
+                before it, for a sensor that codes by time.
             precision: of the convolutions; by default bfloat16 where the hardware has it.
             options: as for the constructor.
         """
         files = preset_files(preset)
+        if kind is not None:
+            check_kind(kind)
+            files = {kind: files[kind]}
         if weights and preset != "default":
             raise InputError("give either weights or a preset")
         if isinstance(weights, TrainedModel):
             models = {"colour": weights}
         else:
             models = load_models(weights) if weights else load_shipped_models(files)
+        models = {"colour": choose_model(models, kind)} if kind else models
         reconstructor = cls(TrainedSolver(models, precision), **options)
         # Weights that may have been trained further may know other PSFs.
         reconstructor._keeps_to_trained_psfs = not (weights or options.get("differentiable"))
@@ -147,6 +165,19 @@ class CSCHDRReconstructor(Reconstructor):
                 found.residuals,
             )
 
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """As for any module. With `strict`, it takes on the `state_dict`'s own networks."""
+        self._loads_a_part = not strict
+        try:
+            return super().load_state_dict(state_dict, strict, assign)
+        finally:
+            self._loads_a_part = False
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.solver.extra_repr()})"
+
     def _solver_for(self, capture: Capture | CodedCamera) -> Solver:
         if not self._keeps_to_trained_psfs or is_trained_psf(capture.psf):
             return self.solver
@@ -188,6 +219,8 @@ class CSCHDRReconstructor(Reconstructor):
         if is_of_admm and isinstance(solver, LogSolver):
             bank = load_filters().to(solver.filters) if solver.has_shipped_bank else solver.bank
             self.solver = _bank_solver(bank, "admm", solver.iterations)
+        # Inside a larger module, only what is missing shows that a part is being loaded.
+        self.solver.loads_a_part = self._loads_a_part or f"{prefix}camera.psf" not in state
         super()._load_from_state_dict(state, prefix, *args)
 
 

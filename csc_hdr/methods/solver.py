@@ -31,6 +31,7 @@ class Solver(nn.Module):
     maps_are_linear = False  # whether they scale with the scene
     pairs_tiles = False  # whether a CPU should solve two at once
     asks_for_gradients = False
+    loads_a_part = False  # whether the `state_dict` that is being loaded may leave things out
 
     def forward(
         self,
@@ -109,6 +110,9 @@ class BankSolver(Solver):
     @property
     def filters(self) -> Tensor:
         return self.bank.weight if isinstance(self.bank, FilterBank) else self.bank
+
+    def extra_repr(self) -> str:
+        return "{} filters of {}×{}".format(*self.filters.shape)
 
     def callbacks(self, measurements: Measurements) -> int:
         """How often a solve calls back."""

@@ -103,9 +103,7 @@ def plan_tiles(
     if height * width <= most_pixels:
         side = max(height, width)
     elif side < _round_up(2 * halo) + 2 * ALIGNMENT:
-        raise InputError(
-            "the memory budget is too small for even one tile; raise memory_budget or --memory"
-        )
+        raise InputError("the memory budget is too small for even one tile; raise --memory")
     rows = split_axis(height, side, halo)
     columns = split_axis(width, max(side, most_pixels // rows[0].stop), halo)
     return list(product(rows, columns))

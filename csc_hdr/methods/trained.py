@@ -49,6 +49,11 @@ class TrainedSolver(Solver):
         held = {kind: getattr(self, name) for kind, name in _NAMES.items()}
         return {kind: model for kind, model in held.items() if model is not None}
 
+    def extra_repr(self) -> str:
+        kinds = (" and ".join(model.kinds or [kind]) for kind, model in self.models.items())
+        count = sum(weight.numel() for weight in self.parameters())
+        return f"trained stages for {', '.join(kinds)} captures; {count:,} parameters"
+
     def model_for(self, capture: Capture | CodedCamera | Measurements) -> TrainedModel:
         return choose_model(self.models, kind_of(capture))
 
@@ -107,11 +112,24 @@ class TrainedSolver(Solver):
         return FixedOptics(model, camera.psf_for(model.banks[0].weight), torch.float32)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        if f"{prefix}model.bank.weight" in state:
-            before = self.models
+        before = self.models
+        if any(f"{prefix}{name}.bank.weight" in state for name in _NAMES.values()):
+            is_part = self.loads_a_part or f"{prefix}model.bank.weight" not in state
             for kind, name in _NAMES.items():
-                model = model_to_load(state, f"{prefix}{name}.", before.get(kind), before["colour"])
-                setattr(self, name, model)
-            if any(model is not before.get(kind) for kind, model in self.models.items()):
-                warnings.warn(_REPLACED, InputWarning, stacklevel=2)
+                held, place = before.get(kind), f"{prefix}{name}."
+                if not (is_part and held is not None and _has_room(held, state, place)):
+                    setattr(self, name, model_to_load(state, place, held, before["colour"]))
+        if any(model is not before.get(kind) for kind, model in self.models.items()):
+            warnings.warn(_REPLACED, InputWarning, stacklevel=2)
+        elif dropped := [kind for kind in before if kind not in self.models]:
+            message = (
+                f"this state_dict has no networks for {', '.join(dropped)}, so those are dropped"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def _has_room(model: TrainedModel, state: Mapping[str, Any], prefix: str) -> bool:
+    """Whether it has each of the weights under `prefix`, of which there may be none."""
+    own = {prefix + name: weight.shape for name, weight in model.state_dict().items()}
+    return all(own.get(name) == w.shape for name, w in state.items() if name.startswith(prefix))

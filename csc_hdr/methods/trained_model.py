@@ -83,7 +83,7 @@ class TrainedModel(nn.Module):
         flags = state.get(f"{prefix}serves")
         if flags is not None:
             self.set_kinds([*compress(KINDS, flags.tolist() if has_values(flags) else ())])
-        elif f"{prefix}bank.weight" in state:
+        elif all(prefix + name in state for name, _ in self.named_parameters()):
             self.set_kinds(None)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:

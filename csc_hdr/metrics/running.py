@@ -1,4 +1,4 @@
-"""The PU21 scores as torchmetrics metrics: the mean of each image's own score."""
+"""The scores as torchmetrics metrics: the mean of each image's own score."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,7 +8,14 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from csc_hdr.metrics.pu21 import check_pair
-from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
+from csc_hdr.metrics.scores import (
+    color_video_vdp,
+    delta_e_itp,
+    psnr_mu,
+    pu21_psnr,
+    pu21_ssim,
+    ssim_mu,
+)
 from csc_hdr.tensors import no_autocast
 
 
@@ -45,3 +52,27 @@ class PU21SSIM(_MeanScore):
     """PU21-SSIM, averaged over images. It takes the options of `torchmetrics.Metric`."""
 
     score = pu21_ssim
+
+
+class PSNRMu(_MeanScore):
+    """PSNR-µ in dB, with µ = 5000 and each truth's maximum as 1, averaged over images."""
+
+    score = psnr_mu
+
+
+class SSIMMu(_MeanScore):
+    """SSIM on the curve of `PSNRMu`, averaged over images."""
+
+    score = ssim_mu
+
+
+class DeltaEITP(_MeanScore):
+    """The mean ΔE ITP, with each truth's 99.9th percentile at 1000 cd/m². Less is better."""
+
+    score, higher_is_better = delta_e_itp, False
+
+
+class ColorVideoVDP(_MeanScore):
+    """ColorVideoVDP of single images, scaled as for `DeltaEITP`. It needs the extra `cvvdp`."""
+
+    score = color_video_vdp

@@ -38,8 +38,8 @@ class DarkFrame:
         return dark
 
     def window(self, rows: slice, columns: slice) -> "DarkFrame":
-        parts = (part.expand_as(self.mean)[..., rows, columns] for part in (self.mean, self.black))
-        return DarkFrame(*parts, self.count)
+        black = self.black.expand_as(self.mean)[..., rows, columns]
+        return DarkFrame(self.mean[..., rows, columns], black, self.count)
 
     def subtracted_from(self, capture: Capture, black: Tensor) -> Capture:
         """The capture keeps `black` as its pedestal, and a clipped reading stays clipped."""

@@ -166,11 +166,9 @@ def apply_opcodes(
                     left.gains.append(gain)
                 elif name.startswith("FixBadPixels") and stage < 2:
                     known = False if left.bad_pixels is None else left.bad_pixels
-                    left.bad_pixels = known | _bad_pixels(
-                        opcode,
-                        counts if is_linear else stored[: len(counts), : counts.shape[1]],
-                        area,
-                    )  # type: ignore[index]
+                    values = counts if is_linear or stored is None else stored
+                    values = values[: len(counts), : counts.shape[1]]
+                    left.bad_pixels = known | _bad_pixels(opcode, values, area)
                 elif name in _BY_LINE and stage < 2 and is_linear:
                     _mend_lines(opcode, counts, area, levels if stage else (0, 65535), levels[1])
                 elif name in ((), _GEOMETRIC, _SCALE_FREE)[stage]:

@@ -110,7 +110,9 @@ def advice_for_raw_files() -> Iterator[None]:
             f"cells. To demosaick and denoise it, give --mask none; {_FORCE}"
         ) from None
     except TooLittleShown as error:
-        raise TooLittleShown(f"{error}; or for dual ISO, --iso-phase and --iso-ratio") from None
+        raise TooLittleShown(
+            f"{error.with_flags}; or for dual ISO, --iso-phase and --iso-ratio"
+        ) from None
 
 
 def ceiling_of(capture: Capture) -> tuple[float, ...]:

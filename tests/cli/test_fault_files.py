@@ -285,7 +285,7 @@ def test_another_writer_s_dumps(data, name, bits, layout, count):
             name == "pi5_compressed"
         )
     if "raw_offset" in layout:
-        with pytest.raises(InputError, match="--raw-offset"):
+        with pytest.raises(InputError, match="give raw_offset"):
             read(name, raw_packing="mipi")
 
 

@@ -263,11 +263,14 @@ def test_the_mask_example_moves_the_mask(script):
     from csc_hdr import Mask
     from csc_hdr.io.arrays import read_mask
 
-    assert "random four-exposure" in script("train/learn_mask.py", "--steps", 2)
+    flags = ("--steps", 2, "--preset", "fast", "--bayer", "RGGB", "--noise", 1e-4, 3e-4)
+    assert "random four-exposure" in script("train/learn_mask.py", *flags)
     cell = read_mask("runs/mask/cell.npy")[0]
     assert not torch.allclose(cell, Mask().render(4, 4)) and 1 / 64 <= cell.min() <= cell.max() <= 1
     assert (
-        CSCHDRReconstructor.pretrained("runs/mask/unrolled.pt")(torch.ones(1, 3, 4, 4))
+        CSCHDRReconstructor.pretrained("runs/mask/unrolled.pt")(
+            CodedCamera(cell, bayer="RGGB")(torch.ones(1, 3, 20, 20))
+        )
         .isfinite()
         .all()
     )

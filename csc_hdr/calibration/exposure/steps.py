@@ -203,7 +203,7 @@ def check_levels_are_known(estimate: Estimate) -> Estimate:
     if statement.finds_levels and exposures.level_error > _MOST_LEVEL_ERROR:
         raise TooLittleShown(
             "nearly all of one exposure is clipped or dark, so this picture "
-            "cannot give the mask's levels; give --mask with them, such as dual-iso:1,1/8"
+            "cannot give the mask's levels; give --mask with them"
         )
     if not statement.finds_levels and np.abs(exposures.mask.log_gains).max() > _FAR_OFF:
         name = estimate.nominal.capture.response.name

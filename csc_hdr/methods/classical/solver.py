@@ -66,6 +66,10 @@ class ClassicalSolver(BankSolver):
         )
         self.iterations = ADMMStack.of(iteration, settings.iterations)
 
+    def extra_repr(self) -> str:
+        method = "paper" if self.settings.as_published else "admm"
+        return f"{method}, {super().extra_repr()}, {self.settings.iterations} iterations"
+
     @property
     def asks_for_gradients(self) -> bool:  # type: ignore[override]
         """Nobody makes β or λ a parameter but to learn it. A replica has no `parameters`."""

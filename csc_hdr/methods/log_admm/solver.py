@@ -45,6 +45,9 @@ class LogSolver(BankSolver):
         self.schedule = nn.Parameter(schedule.detach().to(self.filters, copy=True))
         self.iterations, self.iteration = iterations, LogIteration()
 
+    def extra_repr(self) -> str:
+        return f"log-admm, {super().extra_repr()}, {self.count} iterations"
+
     def callbacks(self, measurements: Measurements) -> int:
         return self.count
 
@@ -62,6 +65,7 @@ class LogSolver(BankSolver):
         last = problem.start
         for index, state in enumerate(self.iterates(problem, keep_maps), 1):
             if keep_maps or callback is not None:
+                assert state.move is not None
                 history.append(residuals_of(state.move, last, state.estimate))
             if callback is not None:
                 callback(index, history[-1])
