@@ -35,6 +35,7 @@ class Correction:
     coded_by: str | None = None
     by_gain: bool = False
     quietest: float = 1.0  # the `quietest_over_noise` of the frames that gave it
+    harmless_misfit: float = 0.0  # the largest `rough_misfit` of the frames that it has fitted
     is_explained: bool = True  # False if the mask is not this capture's at all
     is_overruled: bool = False  # in some part that the user keeps
     diagnostics: tuple[Diagnostic, ...] = ()

@@ -71,6 +71,12 @@ def check_exactly(capture: Capture, statement: Statement) -> Correction:
     return Correction(diagnostics=(Diagnostic(finding, "calibration"),))
 
 
+def rough_misfit(blocks: Blocks) -> float:
+    """The size that `misfit_of` starts from; infinite if the mask is not these blocks' at all."""
+    fit = ExposureFit(blocks, ROUGH_TRIPLETS)
+    return fit.first_look()[1] if fit.follows_the_mask() else np.inf
+
+
 def misfit_of(blocks: Blocks, levels_are_estimates: bool = False) -> bool:
     """Whether the mask or the black level is another than these blocks'. Quick if it is not.
 

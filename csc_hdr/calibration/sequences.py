@@ -17,18 +17,19 @@ from csc_hdr.calibration.diagnostics import FLICKER, Diagnostic
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.exposure.motion import has_flicker, has_motion
 from csc_hdr.calibration.exposure.tiles import Pairs
-from csc_hdr.calibration.plausibility import check_exactly, misfit_of
+from csc_hdr.calibration.plausibility import check_exactly, misfit_of, rough_misfit
 from csc_hdr.calibration.sensor.noise import quietest_over_noise
 from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
 from csc_hdr.calibration.statement import Statement
 from csc_hdr.calibration.steps import estimate_correction
+from csc_hdr.calibration.thresholds import VISIBLE
 from csc_hdr.camera.capture import Capture
 from csc_hdr.errors import InputError
 from csc_hdr.lazy import OnDemand
 from csc_hdr.tensors import plainly_on_cpu
 
 _BLOCKS, _BLOCKS_OF_A_RAW_FILE, _BLOCKS_TO_CHECK = 640, 320, 120
-_SAME_WHITE, _SAME_NOISE = 0.015, 1.6
+_SAME_WHITE, _SAME_NOISE, _SAME_MISFIT = 0.015, 1.6, 1.2
 
 
 class Calibrated(NamedTuple):
@@ -141,9 +142,13 @@ def _shared(known: list[Correction], capture: Capture, statement: Statement) -> 
         found = _in_step(found, capture) if statement.raw else found
         blocks = _blocks(found, capture)
         # What the user insists on would fit no better for being estimated again.
+        rough = 0.0 if found.is_overruled else rough_misfit(blocks)
+        is_suspect = rough > _SAME_MISFIT * found.harmless_misfit
         if found.is_overruled or not (
-            misfit_of(blocks, statement.finds_levels) or _has_other_noise(found, blocks, statement)
+            (is_suspect and misfit_of(blocks, statement.finds_levels))
+            or _has_other_noise(found, blocks, statement)
         ):
+            found = replace(found, harmless_misfit=min(rough, 2 * VISIBLE)) if is_suspect else found
             del known[index]
             known.insert(0, _amended(found, blocks, statement))
             return known[0]

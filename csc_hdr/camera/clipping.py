@@ -8,7 +8,7 @@ from csc_hdr.camera.measurements import measure
 from csc_hdr.camera.mosaic import colour_sites
 from csc_hdr.tensors import any_near, in_any_channel
 
-_STRIP_ROWS, _MOST_PIXELS = 64, 2**20
+_STRIP_ROWS, _MOST_PIXELS = 64, 2**18
 
 
 def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:

@@ -43,8 +43,8 @@ class UnrolledLearner(Learner):
         preset: the architecture, `default` or `fast`.
         fine_tune: start from the shipped weights (True) or from a file, not from random ones.
         mosaic: of weights with a model for each kind of capture, start from that for mosaics.
-        kind: or from that for this kind, as `UnrolledData` names them. By default the data's kind is
-            taken. A timed kind adds what motion needs to weights that lack it.
+        kind: or from that for this kind, as `UnrolledData` names them. By default it is the data's.
+            A timed kind adds what motion needs to weights that lack it.
         stages: deepen the model to this many.
         learning_rate: by default 0.004, or 0.0005 to fine-tune.
         decay_share: of the trainer's steps, the last ones, over which the rate falls.

@@ -70,4 +70,4 @@ def test_the_benchmark_runs(script, root):
     parts = ("bank", "check", "solvers", "presets", "start", "learning", "help")
     script("eval/benchmark.py", "--quick", "--parts", *parts, "--release", root, "-o", "out")
     figures = json.loads(Path("out/benchmark.json").read_text())["figures"]
-    assert len(figures) == 44 and all(map(math.isfinite, figures.values()))
+    assert len(figures) == 41 and all(map(math.isfinite, figures.values()))

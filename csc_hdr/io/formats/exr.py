@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import OpenEXR
+import torch
 
 from csc_hdr.errors import InputError
 from csc_hdr.io.files import check_pixel_count
@@ -103,15 +104,17 @@ def write(
     record: str = "",
     primaries: Sequence[float] | None = None,
 ) -> None:
-    if half and (largest := np.abs(pixels).max()) > _HALF_MAX:
+    if half and (largest := max(pixels.max(), -pixels.min())) > _HALF_MAX:
         raise InputError(
             f"{largest:.3g} overflows half precision ({_HALF_MAX:g}); "
             "write float instead, without --half"
         )
-    dtype = np.float16 if half else np.float32
+    # PyTorch converts to half several times faster than NumPy, and PIZ packs it faster than ZIP.
+    planes = torch.from_numpy(pixels).permute(2, 0, 1).to(torch.half if half else torch.float32)
+    compression = OpenEXR.PIZ_COMPRESSION if half else OpenEXR.ZIP_COMPRESSION
     names = "RGB" if pixels.shape[2] == 3 else "Y"
-    channels = {name: np.ascontiguousarray(pixels[..., i], dtype) for i, name in enumerate(names)}
-    header: dict[str, Any] = {"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}
+    channels = {name: planes[index].contiguous().numpy() for index, name in enumerate(names)}
+    header: dict[str, Any] = {"compression": compression, "type": OpenEXR.scanlineimage}
     for index, start in enumerate(range(0, len(record), _LONGEST_TEXT)):
         header[f"comments{index + 1 if index else ''}"] = record[start : start + _LONGEST_TEXT]
     if primaries is not None and len(names) == 3:
