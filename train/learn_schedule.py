@@ -30,6 +30,8 @@ def cosines(side: int) -> Tensor:
 class ScheduleLearner(BankLearner):
     """Each step has another bank. It is validated on a quarter of the paper's."""
 
+    _setback_weight = 4.0  # with a weak bank, the last iterations would fit the noise
+
     def __init__(self) -> None:
         paper, self.hdr = (load_filters(preset=name).weight.detach() for name in ("paper", "hdr"))
         super().__init__(FilterBank(paper[::4]).requires_grad_(False), learning_rate=0.015)

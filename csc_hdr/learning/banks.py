@@ -21,7 +21,7 @@ from csc_hdr.metrics.loss import pu21_error
 from csc_hdr.tensors import no_autocast
 
 _WARM_UP_STEPS, _DECAY_SHARE, _MAX_GRAD_NORM = 20, 0.7, 1.0
-_EARLY_WEIGHT, _SETBACK_WEIGHT = 0.03, 0.4
+_EARLY_WEIGHT = 0.03  # of the iterations before the last
 
 
 class BankLearner(Learner):
@@ -36,6 +36,8 @@ class BankLearner(Learner):
         learning_rate: by default 0.02, or 0.005 for a bank that has a schedule already.
         seed: of the random start.
     """
+
+    _setback_weight = 0.4
 
     def __init__(
         self,
@@ -85,7 +87,9 @@ class BankLearner(Learner):
             losses = 2 * (error.square() * counted).mean((2, 3, 4)).log1p().T
         # So that any number of iterations works, none may leave a crop worse than an earlier one.
         setback = (losses - losses.cummin(1).values).sum(1)
-        loss = (losses[:, -1] + _EARLY_WEIGHT * losses.mean(1) + _SETBACK_WEIGHT * setback).mean()
+        loss = (
+            losses[:, -1] + _EARLY_WEIGHT * losses.mean(1) + self._setback_weight * setback
+        ).mean()
         self.log_training(loss=loss.detach())
         return loss
 

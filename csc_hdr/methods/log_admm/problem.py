@@ -77,8 +77,8 @@ class LogProblem:
     def without_rings(self, estimate: Tensor) -> Tensor:
         """A lamp's glare hides how dark the pixels beside it are, so they can ring to black. The
         brighter the lamp, the less they may dip under the darkest first guess around them."""
-        reach = max(self.psf.shape[-2:]) // 2 + 3
-        ground, lamp = _least_near(self.start, reach), -_least_near(-estimate, reach)
+        glare = max(self.psf.shape[-2:]) // 2
+        ground, lamp = _least_near(self.start, glare + 3), -_least_near(-estimate, 2 * glare + 3)
         dip = _LEAST_DIP + (_LAMP_CONTRAST * (ground - lamp).clamp_max(0).exp()) ** 2
         return estimate.maximum(ground - dip)
 
