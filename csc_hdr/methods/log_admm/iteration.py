@@ -22,6 +22,7 @@ from csc_hdr.methods.log_admm.schedule import Step
 from csc_hdr.tensors import is_plain_inference
 
 _MOVE_LIMITS = (-4.0, 4.0)  # in log radiance
+_LOG2_THRESHOLDS = (-24.0, 12.0)  # past these, gradients overflow
 _TYPICAL_MAGNITUDE = 0.05  # of a map, and of a move
 _STRIP_VALUES = 2**20  # of the maps; a CPU works on so many at once, within its cache
 
@@ -129,5 +130,6 @@ class LogIteration(nn.Module):
         level = (level / math.log(2)).addcmul(step.by_all_maps, pooled.log2())[..., None]
         level = level + step.by_frequency[..., None] * (log_frequency / math.log(2))
         level = level.addcmul(own, step.by_magnitude[..., None])
-        threshold = level.addcmul(own[:, :1], step.by_brightness_map[..., None]).exp2()
+        level = level.addcmul(own[:, :1], step.by_brightness_map[..., None])
+        threshold = level.clamp(*_LOG2_THRESHOLDS).exp2()
         return self.shrinkage(maps / threshold, 1.0) * threshold
