@@ -18,7 +18,6 @@ from csc_hdr.tensors import on_cpu, repeat_to
 
 SIDE = 32
 _GRID = 4  # regions along each side of the frame
-REGIONS = _GRID**2
 _BRIGHTEST_SHARE = 8  # one block in this many is chosen for its highlights
 
 

@@ -15,7 +15,7 @@ from csc_hdr.calibration.thresholds import CLEAR, DISTINCT_EXPOSURES, VISIBLE
 _CELL, _TRIPLETS_A_BLOCK, _MOST_TRIPLETS = 8, 1200, 300000
 _CELLS = (SIDE // _CELL) ** 2
 _SUSPECTS, _CALM_SHARE = 16, 0.3
-_NEGLIGIBLE = 0.003  # of a held-out error; where both models are under it, neither wins
+_NEGLIGIBLE = 0.0015  # of a held-out error; where both models are under it, neither wins
 
 
 def disagreement(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +67,7 @@ def has_motion(blocks: Blocks) -> bool:
         held_out_errors(suspects.with_(replace(suspects.capture, coded_by=coding)), among)
         for coding in ("time", "attenuation")
     )
-    timed, still = (errors + _NEGLIGIBLE * (still > 0) for errors in (timed, still))
+    timed, still = (errors.clip(_NEGLIGIBLE * (still > 0)) for errors in (timed, still))
     # Detail at the mask's period misleads the still model too, but blurs no exposure.
     blur = np.median(_roughness(suspects, suspects.longest) / _roughness(suspects, shortest))
     return clearly_lower(timed, still, BY_FAR / 2 if blur < 0.9 else 2 * BY_FAR)
