@@ -6,6 +6,7 @@ The mask is compared with the usual ones on held-out scenes, under the shipped w
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
@@ -56,7 +57,8 @@ def run(args: Namespace) -> None:
     shipped.to("cuda" if torch.cuda.is_available() else "cpu")
 
     def camera(mask: Mask | torch.Tensor) -> CodedCamera:
-        return CodedCamera(**sensor | {"mask": mask})
+        arguments: dict[str, Any] = sensor | {"mask": mask}
+        return CodedCamera(**arguments)
 
     settings = {"period": args.period, "steps": args.steps, "seed": args.seed}
     tile = design_mask(camera(Mask()), training, reconstructor=shipped, **settings)

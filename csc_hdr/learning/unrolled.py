@@ -90,7 +90,8 @@ class UnrolledLearner(Learner):
         self.save_hyperparameters({"preset": preset, "decay_share": decay_share} | rates)
 
     def setup(self, stage: str) -> None:
-        kinds = getattr(self.trainer.datamodule, "kinds", ())  # type: ignore[attr-defined]
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        kinds: tuple[str, ...] = getattr(data, "kinds", ())
         if self._start_for is not None and len(kinds) == 1 and kinds != ("colour",):
             self.model = self._start_for(kinds[0])
         self._start_for, self._trained_on = None, () if kinds else self.model.kinds
