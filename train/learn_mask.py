@@ -67,7 +67,9 @@ def run(args: Namespace) -> None:
 
     learner = UnrolledLearner(args.preset, fine_tune=True, learning_rate=1e-4)
     data = UnrolledData(training, camera=camera(tile), batch_size=4, crop_size=48, seed=args.seed)
-    trainer = Hardware().trainer(max_steps=args.steps, limit_val_batches=0, num_sanity_val_steps=0)
+    trainer = Hardware().trainer(
+        max_steps=args.steps, limit_val_batches=0, enable_progress_bar=sys.stdout.isatty()
+    )
     trainer.fit(learner, data)
     learner.save(folder / "unrolled.pt")
 
