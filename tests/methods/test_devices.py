@@ -148,7 +148,10 @@ def test_frames_of_one_size_are_replayed_from_a_graph(make, scene, gpu):
 
 
 def test_a_graph_that_gives_another_result_is_not_used(scene, gpu, monkeypatch):
-    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda graph: graph.steps[-1][3].zero_())
+    def zero_the_output(graph):
+        next(kept for *_, kept in reversed(graph.steps) if kept.numel()).zero_()
+
+    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", zero_the_output)
     capture = CodedCamera()(scene[..., :16, :16])
     model = CSCHDRReconstructor(iterations=1, check=False).cuda()
     with pytest.warns(RuntimeWarning, match="its result differs"):
