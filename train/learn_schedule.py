@@ -72,7 +72,7 @@ def main() -> int:
     parser.add_argument("--data", type=Path, required=True, nargs="+", metavar="DIR")
     parser.add_argument("--batch-size", type=options.positive_int, metavar="N")
     parser.add_argument("--crop-size", type=options.positive_int, metavar="N")
-    options.add_run_options(parser, "schedule", steps=1500, validate_every=500)
+    options.add_run_options(parser, "schedule", steps=3000, validate_every=500)
     return run_command(lambda: learn(parser.parse_args()))
 
 

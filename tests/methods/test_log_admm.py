@@ -102,6 +102,14 @@ def test_a_lamp_has_no_dark_ring(camera, brightness):
     assert result[0, :, distance >= 4].min() > 0.02 / 2
 
 
+@pytest.mark.parametrize("radius", [2, 3, 4])
+def test_a_clipped_lamp_does_not_run_away(radius):
+    distance = torch.from_numpy(np.hypot(*np.mgrid[-24:24, -24:24]))
+    scene = torch.where(distance < radius, 100.0, 2e-4).expand(1, 3, -1, -1)
+    camera = CodedCamera(Mask("interleaved", block=2), bayer="RGGB", sensor_range=(1e-4, 0.1))
+    assert 10 < CSCHDRReconstructor(check=False)(camera(scene)).max() < 300
+
+
 def test_strips_give_what_the_whole_picture_does(photo, monkeypatch):
     capture, model = CodedCamera()(photo), CSCHDRReconstructor(iterations=3)
     whole = model.solve(capture).radiance

@@ -21,6 +21,7 @@ _LOG_SNR_LIMITS = (-4.0, 2.0)
 _LEAST_MARGIN = 4
 _LAMP_CONTRAST = 15.0  # beside a light so much brighter than its ground, a dip of 1 is allowed
 _LEAST_DIP = 0.1  # in log radiance, beside the brightest lights
+_MOST_RISE = 5.5  # eight stops, in log radiance
 
 
 class LogProblem:
@@ -76,7 +77,9 @@ class LogProblem:
 
     def without_rings(self, estimate: Tensor) -> Tensor:
         """A lamp's glare hides how dark the pixels beside it are, so they can ring to black. The
-        brighter the lamp, the less they may dip under the darkest first guess around them."""
+        brighter the lamp, the less they may dip under the darkest first guess around them. Nothing
+        bounds its clipped core from above, so that may rise only so far over its first guess."""
+        estimate = estimate.minimum(self.start + _MOST_RISE)
         glare = max(self.psf.shape[-2:]) // 2
         ground, lamp = _least_near(self.start, glare + 3), -_least_near(-estimate, 2 * glare + 3)
         dip = _LEAST_DIP + (_LAMP_CONTRAST * (ground - lamp).clamp_max(0).exp()) ** 2
