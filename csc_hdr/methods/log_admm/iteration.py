@@ -129,7 +129,8 @@ class LogIteration(nn.Module):
         own, pooled = magnitude.log2(), (magnitude[:, :1] @ maps.new_full((count,), 1 / count))
         level = (level / math.log(2)).addcmul(step.by_all_maps, pooled.log2())[..., None]
         level = level + step.by_frequency[..., None] * (log_frequency / math.log(2))
-        level = level.addcmul(own, step.by_magnitude[..., None])
-        level = level.addcmul(own[:, :1], step.by_brightness_map[..., None])
-        threshold = level.clamp(*_LOG2_THRESHOLDS).exp2()
-        return self.shrinkage(maps / threshold, 1.0) * threshold
+        # In place, since fresh memory costs a CPU more than this arithmetic.
+        level.addcmul_(own, step.by_magnitude[..., None])
+        level.addcmul_(own[:, :1], step.by_brightness_map[..., None])
+        threshold = level.clamp_(*_LOG2_THRESHOLDS).exp2_()
+        return self.shrinkage(maps / threshold, 1.0).mul_(threshold)
