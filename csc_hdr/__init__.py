@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from csc_hdr.lazy import lazy_names
+from csc_hdr.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from csc_hdr.calibration.self_calibration import self_calibrate
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from csc_hdr.camera.coded_camera import CodedCamera
     from csc_hdr.camera.masks import Mask
     from csc_hdr.camera.response import Response
-    from csc_hdr.errors import InputError, InputWarning
+    from csc_hdr.core.errors import InputError, InputWarning
     from csc_hdr.evaluation.comparison import evaluate
     from csc_hdr.evaluation.result_check import check_result
     from csc_hdr.layers.filter_bank import FilterBank

@@ -37,8 +37,8 @@ def run(args: Namespace) -> None:
     from csc_hdr.evaluation.tables import markdown_table, write_json
     from csc_hdr.io import read_image
     from csc_hdr.io.files import check_output, make_folder
-    from csc_hdr.studies import device_benchmark
-    from csc_hdr.studies.timing import hardware
+    from studies import device_benchmark
+    from studies.timing import hardware
 
     check_output(make_folder(args.output) / "benchmark.json")
     device, figures = device_named(args.device), dict[str, float]()
@@ -48,7 +48,7 @@ def run(args: Namespace) -> None:
     for part in (part for part in parts if part in DEVICE_PARTS):
         figures |= getattr(device_benchmark, part)(scene, device, args.quick)
     if (others := [part for part in parts if part in PARTS]) or args.release:
-        from csc_hdr.studies.benchmark import Benchmark
+        from studies.benchmark import Benchmark
 
         benchmark = Benchmark(scene, args.device, args.quick)
         for part in others:

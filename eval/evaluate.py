@@ -42,7 +42,7 @@ def parse() -> Namespace:
 
 def run(args: Namespace) -> None:
     from csc_hdr.cli.cameras import camera_arguments
-    from csc_hdr.distributed import Hardware
+    from csc_hdr.core.distributed import Hardware
     from csc_hdr.evaluation.cases import find_cases
     from csc_hdr.evaluation.comparison import method_named
     from csc_hdr.evaluation.evaluator import score_cases

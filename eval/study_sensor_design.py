@@ -2,7 +2,7 @@
 
 import sys
 
-from csc_hdr.cli.study import main
+from study import main
 
 if __name__ == "__main__":
     sys.exit(main(["sensor_design", *sys.argv[1:]]))

@@ -8,12 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 FLOORS = [
-    "errors",
-    "lazy",
-    "silence",
-    "tensors",
-    "threads",
-    "distributed",
+    "core",
     "metrics",
     "camera",
     "layers",
@@ -24,13 +19,12 @@ FLOORS = [
     "methods.csc",
     "methods.openvino_runtime",
     "baselines",
-    "catalogue",
+    "methods.catalogue",
     "raw",
     "display",
     "compression",
     "evaluation",
     "learning",
-    "studies",
     "cli",
     "__main__",
 ]
@@ -71,8 +65,8 @@ def test_no_import_closes_a_cycle():
     assert set(order) == MODULES.keys()
 
 
-def test_only_the_loader_knows_the_released_architectures():
-    frozen = {module for module in MODULES if module.startswith("csc_hdr.methods.released")}
+def test_only_the_loader_knows_the_legacy_architectures():
+    frozen = {module for module in MODULES if module.startswith("csc_hdr.methods.legacy")}
     assert [m for m in MODULES.keys() - frozen if imports_of(m) & frozen] == [
         "csc_hdr.methods.model_files"
     ]

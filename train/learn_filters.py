@@ -7,7 +7,7 @@ from typing import Any
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 _NAMES = ("filters", "size", "batch_size", "crop_size", "steps", "validate_every")
 _DEFAULTS = {"hdr": (16, 5, 4, 32, 1500, 250), "paper": (100, 11, 4, 54, 1500, 100)}
@@ -53,7 +53,7 @@ def parse() -> Namespace:
 
 def objective_of(args: Namespace) -> str:
     """β belongs to Eq. 4, and a run that is resumed keeps the objective that it has."""
-    from csc_hdr.learning.checkpoints import ResumeFile
+    from runner.resume import ResumeFile
 
     stored = ResumeFile(args.run_dir / "resume.ckpt", args.run_dir)
     if args.objective is None and stored.path.exists() and (args.resume or stored.was_requeued()):
@@ -65,9 +65,9 @@ def learn(args: Namespace) -> None:
     import torch
 
     from csc_hdr.cli.cameras import camera_arguments, camera_files
-    from csc_hdr.cli.training import data_options, examples_of, files_in, run_from
     from csc_hdr.io import load_filters
     from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData
+    from runner.flags import data_options, examples_of, files_in, run_from
 
     objective, camera = objective_of(args), camera_arguments(args)
     if camera if objective == "paper" else args.beta:

@@ -10,7 +10,7 @@ from typing import Any
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.methods.names import PRESETS
 
 
@@ -38,7 +38,7 @@ def run(args: Namespace) -> None:
 
     from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
     from csc_hdr.cli.cameras import camera_arguments
-    from csc_hdr.distributed import Hardware
+    from csc_hdr.core.distributed import Hardware
     from csc_hdr.evaluation.cases import cases_of
     from csc_hdr.evaluation.demo_scene import demo_scene
     from csc_hdr.evaluation.tables import markdown_table, means_by

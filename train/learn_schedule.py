@@ -10,14 +10,14 @@ from torch import Tensor
 
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.cli.training import data_options, run_from
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.io import load_filters
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import save_schedule
 from csc_hdr.layers import FilterBank
 from csc_hdr.learning import BankLearner, UnrolledData
-from csc_hdr.tensors import gaussian_blur
+from runner.flags import data_options, run_from
 
 
 def cosines(side: int) -> Tensor:

@@ -8,7 +8,8 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from csc_hdr.cli import options, train_unrolled
+import train_unrolled
+from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 from csc_hdr.methods.names import PRESETS
 

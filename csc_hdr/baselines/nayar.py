@@ -5,10 +5,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.core.tensors import average_pool, mirror_pad
 from csc_hdr.layers.fill import interpolate
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.progress import Progress
-from csc_hdr.tensors import average_pool, mirror_pad
 
 # Cubic convolution from the four nearest points of a grid that is half a pixel off.
 _CUBIC = (-1 / 16, 9 / 16, 9 / 16, -1 / 16)

@@ -10,13 +10,13 @@ from csc_hdr.baselines.omp import orthogonal_matching_pursuit
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.camera.optics import blur
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.io.weights import load_filters, shipped
 from csc_hdr.layers.fill import interpolate
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.progress import Progress
-from csc_hdr.tensors import gaussian_blur
 
 _PATCHES_AT_ONCE = 1024
 _STRIDE, _SPARSITY, _RIDGE = 2, 20, 0.016

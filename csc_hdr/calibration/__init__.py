@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from csc_hdr.camera.calibration import Calibration
-from csc_hdr.lazy import lazy_names
+from csc_hdr.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from csc_hdr.calibration.flat_field import calibrate

@@ -12,7 +12,7 @@ from csc_hdr.calibration.exposure.mask_model import MaskCorrection
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.camera.response import Response
-from csc_hdr.tensors import repeat_to, unexpanded
+from csc_hdr.core.tensors import repeat_to, unexpanded
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from torch import Tensor
 from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError, InputWarning
-from csc_hdr.tensors import as_real_tensor, percentile
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.tensors import as_real_tensor, percentile
 
 _HOT_SIGMAS = 8
 _NOISE_SAMPLES = 2**20

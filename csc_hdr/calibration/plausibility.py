@@ -16,7 +16,7 @@ from csc_hdr.calibration.steps import estimate_correction
 from csc_hdr.calibration.thresholds import CLEAR, VISIBLE
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.interop import TENSORS
-from csc_hdr.tensors import on_cpu, plainly_on_cpu
+from csc_hdr.core.tensors import on_cpu, plainly_on_cpu
 
 _LEAST_SIDE, _LEAST_SIDE_FOR_DETAIL, _WINDOW, _MOST_STUCK = 12, 64, 384, 10
 _GLANCE, _CLOSE_LOOK, _CLOSE_LOOK_EVERY, _RARER_ON_A_GPU = 40, 160, 64, 32

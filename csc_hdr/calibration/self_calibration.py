@@ -9,8 +9,8 @@ from csc_hdr.calibration.diagnostics import MOTION
 from csc_hdr.calibration.sequences import Calibrator
 from csc_hdr.calibration.statement import PARTS, Statement
 from csc_hdr.camera.capture import Capture
-from csc_hdr.errors import InputError, InputWarning
-from csc_hdr.tensors import check_image, plainly_on_cpu
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.tensors import check_image, plainly_on_cpu
 
 
 def self_calibrate(

@@ -24,9 +24,9 @@ from csc_hdr.calibration.statement import Statement
 from csc_hdr.calibration.steps import estimate_correction
 from csc_hdr.calibration.thresholds import VISIBLE
 from csc_hdr.camera.capture import Capture
-from csc_hdr.errors import InputError
-from csc_hdr.lazy import OnDemand
-from csc_hdr.tensors import plainly_on_cpu
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.lazy import OnDemand
+from csc_hdr.core.tensors import plainly_on_cpu
 
 _BLOCKS, _BLOCKS_OF_A_RAW_FILE, _BLOCKS_TO_CHECK = 640, 320, 120
 _SAME_WHITE, _SAME_NOISE, _SAME_MISFIT = 0.015, 1.6, 1.2

@@ -13,8 +13,8 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.masks import LARGEST_TILE, is_tile, tile_of
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import repeat_to
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import repeat_to
 
 COLOURS = ("white_balance", "color_matrix")
 _MOST_DEAD = 0.1

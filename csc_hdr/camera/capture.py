@@ -14,7 +14,7 @@ from csc_hdr.camera.mosaic import at_sites, check_bayer, mosaic, shift_pattern
 from csc_hdr.camera.optics import check_psf_channels, one_if_all_equal
 from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 
 def summary_of(value: object) -> str:

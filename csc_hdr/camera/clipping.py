@@ -6,7 +6,7 @@ from torch import Tensor
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import measure
 from csc_hdr.camera.mosaic import colour_sites
-from csc_hdr.tensors import any_near, in_any_channel
+from csc_hdr.core.tensors import any_near, in_any_channel
 
 _STRIP_ROWS, _MOST_PIXELS = 64, 2**18
 

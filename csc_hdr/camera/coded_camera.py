@@ -17,9 +17,9 @@ from csc_hdr.camera.mosaic import at_sites, check_bayer, mosaic
 from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, as_psf, blur, normalise_psf
 from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing, mean_over, shares_of, shortest_share
-from csc_hdr.errors import InputError, check_version
-from csc_hdr.lazy import OnDemand
-from csc_hdr.tensors import as_real_tensor, check_image, finite_range, has_values, repeat_to
+from csc_hdr.core.errors import InputError, check_version
+from csc_hdr.core.lazy import OnDemand
+from csc_hdr.core.tensors import as_real_tensor, check_image, finite_range, has_values, repeat_to
 
 _STATE_VERSION = 2
 _PLAIN_SETTINGS = ("bits", "bayer", "dynamic_range", "metering")

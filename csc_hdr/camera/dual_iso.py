@@ -11,8 +11,8 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.mosaic import colour_cell
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import repeat_to
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import repeat_to
 
 _SITES_DIFFER_BY = 1.2  # at most
 Pair = tuple[float, float]

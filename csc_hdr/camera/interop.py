@@ -14,7 +14,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from csc_hdr.camera.optics import one_if_all_equal, pad_psf
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 Capture = Any  # its module registers it here, so this one cannot import it
 TENSORS = ("image", "mask", "psf", "sensor_range", "black", "shot_noise", "read_noise", "white")

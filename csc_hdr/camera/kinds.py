@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 # `colour` has no mosaic; `bayer` is a Bayer mosaic with no PSF; `mosaic` is every other mosaic.
 STILL_KINDS = ("colour", "mosaic", "bayer")

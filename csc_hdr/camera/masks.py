@@ -8,8 +8,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import (
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import (
     ceil_div,
     constant,
     has_values,

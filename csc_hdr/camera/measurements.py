@@ -9,7 +9,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.mosaic import at_sites, colour_sites, shift_pattern
-from csc_hdr.tensors import mirror_pad, unexpanded
+from csc_hdr.core.tensors import mirror_pad, unexpanded
 
 # Log radiance is log(x + LOG_FLOOR): below the floor, the sensor sees little but noise.
 LOG_FLOOR = 1e-3

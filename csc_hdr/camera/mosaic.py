@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import constant, repeat_to
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import constant, repeat_to
 
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 QUAD_PATTERNS = tuple(f"quad-{order}" for order in BAYER_PATTERNS)

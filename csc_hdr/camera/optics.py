@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import (
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import (
     as_real_tensor,
     gaussian_taps,
     has_values,

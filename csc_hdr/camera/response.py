@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import constant
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import constant
 
 
 @dataclass(unsafe_hash=True)

@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.errors import InputError
-from csc_hdr.lazy import OnDemand
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.lazy import OnDemand
 
 CODINGS = ("attenuation", "time")
 # The moment that all exposures have in common.

@@ -12,7 +12,7 @@ from csc_hdr.camera.calibration import COLOURS
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.masks import Mask
 from csc_hdr.cli.sources import dump_of
-from csc_hdr.errors import InputError, blame
+from csc_hdr.core.errors import InputError, blame
 from csc_hdr.io.calibrations import write_calibration
 from csc_hdr.io.camera_texts import parse_response
 from csc_hdr.io.discovery import find_files

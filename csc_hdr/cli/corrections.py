@@ -13,7 +13,7 @@ from csc_hdr.calibration.diagnostics import MOTION, Diagnostic
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
 from csc_hdr.camera.masks import Mask, recipe_of
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.evaluation.result_check import ResultCheck
 from csc_hdr.io.camera_texts import mask_flags
 from csc_hdr.raw.reader import CaptureReader, Shot

@@ -2,7 +2,7 @@
 
 import torch
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 
 def device_named(name: str) -> torch.device:

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.cli.cameras import camera_arguments, camera_files
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import check_output
 from csc_hdr.methods.csc import CSCHDRReconstructor
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from csc_hdr.baselines.interpolation import Interpolation
 from csc_hdr.cli.process import give_back_memory
 from csc_hdr.cli.sequences import Frame, is_sequence
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.formats.primaries import WIDE_GAMUTS, from_rec709
 from csc_hdr.io.images import DISPLAY_FORMATS, HDR_FORMATS, format_of, write_image
 from csc_hdr.io.video import VIDEO_FORMATS, is_video, require_pyav

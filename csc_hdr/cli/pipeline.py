@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import torch
 
-from csc_hdr.errors import InputError
-from csc_hdr.threads import workers
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.threads import workers
 
 Item = TypeVar("Item")
 

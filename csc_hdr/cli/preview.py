@@ -8,8 +8,8 @@ from csc_hdr import display
 from csc_hdr.cli.cameras import camera_files
 from csc_hdr.cli.corrections import warn_of
 from csc_hdr.cli.sources import reader_of
+from csc_hdr.core.errors import InputError, blame
 from csc_hdr.display.maps import stop_limits
-from csc_hdr.errors import InputError, blame
 from csc_hdr.io.files import check_output
 from csc_hdr.io.images import DISPLAY_FORMATS, format_of, read_image, write_image
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.clipping import clipped_shares
-from csc_hdr.catalogue import make_reconstructor, shipped_files
 from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_files
 from csc_hdr.cli.corrections import faults_of, findings_of, layout_of, warn_of
@@ -24,12 +23,13 @@ from csc_hdr.cli.records import record_of
 from csc_hdr.cli.sequences import Frame
 from csc_hdr.cli.sources import captures_in, reader_of
 from csc_hdr.cli.video import video_writer
-from csc_hdr.errors import InputError, blame
+from csc_hdr.core.errors import InputError, blame
 from csc_hdr.evaluation.result_check import blocks_to_check, check_blocks
 from csc_hdr.io.calibrations import write_calibration
 from csc_hdr.io.files import check_output
 from csc_hdr.io.images import format_of
 from csc_hdr.io.video import is_video
+from csc_hdr.methods.catalogue import make_reconstructor, shipped_files
 from csc_hdr.methods.names import check_options, choose_method
 from csc_hdr.raw.reader import CaptureReader, Shot
 
@@ -108,7 +108,7 @@ def run(args: Namespace) -> int:
         with video_writer(frames, reader, look, str(record), args) as store:
             failed = work(todo)
     elif args.devices * args.num_nodes > 1 or "TORCHELASTIC_RUN_ID" in os.environ:
-        from csc_hdr.distributed import Hardware, map_shares
+        from csc_hdr.core.distributed import Hardware, map_shares
 
         shared = map_shares(
             todo, work, reconstructor, Hardware(device.type, args.devices, args.num_nodes)

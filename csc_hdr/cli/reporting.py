@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from csc_hdr.errors import InputError, Terminated
-from csc_hdr.silence import OUTPUT_LOCK
+from csc_hdr.core.errors import InputError, Terminated
+from csc_hdr.core.silence import OUTPUT_LOCK
 
 
 def report(kind: str, message: object) -> None:

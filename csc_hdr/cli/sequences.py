@@ -11,7 +11,7 @@ from typing import Any
 
 from csc_hdr.cli.pipeline import pipeline
 from csc_hdr.cli.reporting import report
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.discovery import find_files, is_pattern
 from csc_hdr.io.files import caseless, check_output, make_folder
 from csc_hdr.io.records import Record, stored_digest

@@ -21,11 +21,11 @@ from csc_hdr.cli import sequences
 from csc_hdr.cli.cameras import camera_arguments, camera_files
 from csc_hdr.cli.records import record_of
 from csc_hdr.cli.sequences import Frame
-from csc_hdr.errors import InputError, blame
+from csc_hdr.core.errors import InputError, blame
+from csc_hdr.core.lazy import OnDemand
 from csc_hdr.io.captures import write_capture
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.images import READ_FORMATS, format_of, read_image
-from csc_hdr.lazy import OnDemand
 
 _METERED_FRAMES = 8
 

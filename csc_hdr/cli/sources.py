@@ -7,7 +7,7 @@ from typing import Any
 
 from csc_hdr.camera.calibration import COLOURS
 from csc_hdr.cli.cameras import stated_arguments
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.calibrations import read_calibration
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.dumps import Dump

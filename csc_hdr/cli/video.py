@@ -12,7 +12,7 @@ from torch import Tensor
 
 from csc_hdr.cli.outputs import Look
 from csc_hdr.cli.sequences import Frame
-from csc_hdr.errors import InputError, InputWarning, blame
+from csc_hdr.core.errors import InputError, InputWarning, blame
 from csc_hdr.io.raw_tags import FRAME_RATE
 from csc_hdr.io.video import writing_video
 from csc_hdr.raw.reader import CaptureReader, Shot

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from csc_hdr.compression.container import Header, pack, unpack
 from csc_hdr.compression.pursuit import add_atoms, pursue
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import check_image, mirror_pad, percentile
 from csc_hdr.io.weights import load_filters
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.tensors import check_image, mirror_pad, percentile
 
 # Part of the format: stored files depend on these.
 _CURVE_GAIN = 72.0  # with the knee, 72·log(1 + L / knee) is close to PU21

@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from csc_hdr.errors import InputError, check_version
+from csc_hdr.core.errors import InputError, check_version
 from csc_hdr.io.files import check_pixel_count
 
 _MAGIC, _VERSION = b"CSCHDR", 1

@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
+from csc_hdr.core.tensors import best_window
 from csc_hdr.display.figures import SRGB, panels
 from csc_hdr.display.tone_mapping import tone_map
 from csc_hdr.metrics.scores import encode_pair, pu21_psnr
-from csc_hdr.tensors import best_window
 
 
 def hardest_window(estimate: Tensor, truth: Tensor, height: int, width: int) -> tuple[slice, slice]:

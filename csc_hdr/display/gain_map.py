@@ -17,11 +17,11 @@ from torch import Tensor
 
 from csc_hdr.camera.metering import sample_evenly
 from csc_hdr.camera.response import Response
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.tensors import check_image, luminance, percentile
 from csc_hdr.display.tone_mapping import STRIP, Display, mapped_strips
-from csc_hdr.errors import InputError, InputWarning
 from csc_hdr.io.files import PathLike, write_bytes
 from csc_hdr.io.images import format_of, to_codes, to_pixels
-from csc_hdr.tensors import check_image, luminance, percentile
 
 _SRGB = Response("srgb")
 _LONGEST_SIDE, _LONGEST_SEGMENT = 8192, 60000

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.clipping import unmeasured
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import check_image, luminance, percentile
 from csc_hdr.display.figures import SRGB, new_figure, panels, render
-from csc_hdr.errors import InputError
 from csc_hdr.metrics.scores import encode_pair, pu21_ssim_map
-from csc_hdr.tensors import check_image, luminance, percentile
 
 _NARROWEST_SCALE = 240
 

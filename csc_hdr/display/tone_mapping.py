@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.response import Response
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import check_image, gaussian_blur, luminance
 from csc_hdr.display.vision import contrast_sensitivity, transducer
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import check_image, gaussian_blur, luminance
 
 STRIP = 64  # rows
 _STEP = 0.1  # log₁₀ units between the curve's nodes

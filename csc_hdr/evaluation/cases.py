@@ -18,14 +18,14 @@ from torch.utils.data import Dataset
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.errors import InputError, blame
+from csc_hdr.core.errors import InputError, blame
+from csc_hdr.core.tensors import as_real_tensor, check_image
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io.arrays import read_mask
 from csc_hdr.io.captures import open_capture
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import reading
 from csc_hdr.io.images import HDR_FORMATS, read_image
-from csc_hdr.tensors import as_real_tensor, check_image
 
 _CODED = "_coded"
 

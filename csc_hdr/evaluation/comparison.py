@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.catalogue import make_reconstructor
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.evaluation.cases import cases_of
 from csc_hdr.evaluation.tables import Table
 from csc_hdr.io.files import PathLike
+from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import METHODS
 
 Method = Callable[[Capture], Tensor]
@@ -49,7 +49,7 @@ def evaluate(
         InputError: if a scene cannot be read, or a method gives no finite radiance of its shape.
     """
     # Lightning takes seconds to import, which `from csc_hdr import *` should not.
-    from csc_hdr.distributed import Hardware
+    from csc_hdr.core.distributed import Hardware
     from csc_hdr.evaluation.evaluator import score_cases
 
     if isinstance(methods, str) or (callable(methods) and not isinstance(methods, nn.ModuleDict)):

@@ -16,17 +16,17 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import tqdm
 
 from csc_hdr.camera.capture import Capture
+from csc_hdr.core.distributed import Hardware, is_first_process, map_shares
+from csc_hdr.core.errors import blame
+from csc_hdr.core.tensors import as_real_tensor, check_image
 from csc_hdr.display import error_map, ssim_map, tone_map
 from csc_hdr.display.figures import SRGB, bar_chart
-from csc_hdr.distributed import Hardware, is_first_process, map_shares
-from csc_hdr.errors import blame
 from csc_hdr.evaluation.cases import Case
 from csc_hdr.evaluation.tables import TITLES, Table, write_json
 from csc_hdr.io.earlier_runs import occupying, set_aside
 from csc_hdr.io.files import check_output, make_folder, write_bytes
 from csc_hdr.methods.names import METHODS
 from csc_hdr.metrics.scores import score
-from csc_hdr.tensors import as_real_tensor, check_image
 
 Methods = Mapping[str, Callable[[Capture], Any]]
 _PICTURES = "pictures"

@@ -16,8 +16,8 @@ from csc_hdr.camera.masks import tile_of
 from csc_hdr.camera.measurements import LOG_FLOOR
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import blur, one_if_all_equal
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import plainly_on_cpu
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import plainly_on_cpu
 
 MOST_MISFIT, MOST_PATTERN = 0.14, 0.03
 _BLOCKS, _LEAST_BLOCKS, _LEAST_SIDE, _RIM = 72, 6, 16, 2

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from csc_hdr.camera.masks import check_transmissivity
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.errors import InputError, blame
+from csc_hdr.core.errors import InputError, blame
 from csc_hdr.io.files import PathLike, reading
 from csc_hdr.io.formats import matlab, npy
 from csc_hdr.io.images import READ_FORMATS, read_raster, stored_bits, to_tensor

@@ -8,7 +8,7 @@ import torch
 from csc_hdr.camera.calibration import COLOURS, Calibration
 from csc_hdr.camera.coded_camera import LEVELS
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError, check_version
+from csc_hdr.core.errors import InputError, check_version
 from csc_hdr.io.files import PathLike, reading, writing
 
 _VERSION = 4

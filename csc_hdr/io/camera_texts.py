@@ -7,7 +7,7 @@ from torch import Tensor
 
 from csc_hdr.camera.masks import DEFAULT_LEVELS, Mask
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.arrays import read_mask, read_psf
 from csc_hdr.io.responses import read_response
 

@@ -19,7 +19,7 @@ from csc_hdr.camera.interop import collate
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError, InputWarning, blame, check_version
+from csc_hdr.core.errors import InputError, InputWarning, blame, check_version
 from csc_hdr.io.dump_layouts import settle
 from csc_hdr.io.dumps import DUMP_SUFFIXES, Dump
 from csc_hdr.io.files import PathLike, check_pixel_count, reading, writing

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io import packings
 from csc_hdr.io.dumps import Dump
 from csc_hdr.io.files import PathLike, check_frame_count, reading

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io import packings
 from csc_hdr.io.files import PathLike, check_pixel_count, reading
 from csc_hdr.io.formats.raster import Raster

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 
 def set_aside(folder: Path, moved: Iterable[Path] = (), copied: Iterable[Path] = ()) -> Path | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from csc_hdr.errors import InputError, blame
+from csc_hdr.core.errors import InputError, blame
 
 PathLike = str | os.PathLike[str]
 DEFAULT_MAX_PIXELS = 500_000_000

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.files import PathLike, reading, writing
 from csc_hdr.io.formats.primaries import WIDE_GAMUTS
 from csc_hdr.io.formats.raster import Raster, upright

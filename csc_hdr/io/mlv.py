@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io import packings
 from csc_hdr.io.files import check_frame_count, check_pixel_count, reading
 from csc_hdr.io.video import Sound

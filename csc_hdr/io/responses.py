@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike, reading
 from csc_hdr.io.text import parse_table, read_lines, to_number
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?%?")
 # A spreadsheet's #N/A or #DIV/0! is a gap in the numbers, not a comment.

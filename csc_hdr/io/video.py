@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike, writing
 from csc_hdr.metrics.pq import encode_pq
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from csc_hdr.errors import InputError, check_version
+from csc_hdr.core.errors import InputError, check_version
 from csc_hdr.io.arrays import read_array
 from csc_hdr.io.files import PathLike, reading, writing
 from csc_hdr.layers.filter_bank import FilterBank

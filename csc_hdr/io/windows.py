@@ -16,10 +16,10 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS
 from csc_hdr.camera.masks import is_tile
 from csc_hdr.camera.mosaic import shift_pattern
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.tensors import repeat_to
 from csc_hdr.io.arrays import read_bad_pixels
 from csc_hdr.io.files import PathLike
-from csc_hdr.tensors import repeat_to
 
 _SIDES = ("top", "bottom", "left", "right")
 _PICTURE_LINES = 16  # longer than any mask's period

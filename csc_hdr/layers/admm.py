@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from torch.fft import irfft2, rfft2
 
 from csc_hdr.camera.measurements import LOG_FLOOR
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import has_values
 from csc_hdr.layers.data_step import DataStep
 from csc_hdr.layers.problem import Problem
 from csc_hdr.layers.shrinkage import Shrinkage
 from csc_hdr.layers.spectral import SpectralSolve, power
 from csc_hdr.layers.state import ADMMState
-from csc_hdr.tensors import has_values
 
 
 class _Weight(nn.Module):

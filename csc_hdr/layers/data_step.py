@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, measure
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.layers.planes import convolve, polyphase_kernel, to_planes
 
 LOG_LIMITS = (-9.0, 14.0)

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.tensors import gaussian_blur, halve
+from csc_hdr.core.tensors import gaussian_blur, halve
 
 START_NOISE_TOLERANCE = 0.2  # for the first guess of a solver
 _LEVELS = 4

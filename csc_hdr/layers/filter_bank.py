@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import as_real_tensor, has_values
 from csc_hdr.layers.planes import PLANES
 from csc_hdr.layers.spectral import gram_spectra, kernel_spectra, power
-from csc_hdr.tensors import as_real_tensor, has_values
 
 
 def project_to_unit_ball(filters: Tensor) -> Tensor:

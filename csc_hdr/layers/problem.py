@@ -6,12 +6,12 @@ from torch.fft import irfft2, rfft2
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.layers.fill import START_NOISE_TOLERANCE, interpolate
 from csc_hdr.layers.filter_bank import FilterBank, check_filters
 from csc_hdr.layers.spectral import fft_friendly, gradient_energy, kernel_spectra, power
 from csc_hdr.layers.state import ADMMState
-from csc_hdr.tensors import gaussian_blur
 
 _BRIGHTNESS_FLOOR, _BRIGHTNESS_BLUR, _DATA_WEIGHT = 0.009, 2.5, 7.5e-4
 

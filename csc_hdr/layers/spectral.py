@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from csc_hdr.tensors import has_values
+from csc_hdr.core.tensors import has_values
 
 _WITHOUT_COMPLEX_INVERSE = ("mps",)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 
 class ADMMStack(nn.ModuleList):

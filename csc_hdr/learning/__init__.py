@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from csc_hdr.lazy import lazy_names
+from csc_hdr.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from csc_hdr.learning.banks import BankLearner

@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.learning.random_cameras import log_uniform
 from csc_hdr.metrics.pu21 import WHITE
-from csc_hdr.tensors import gaussian_blur
 
 _WIDE = 96
 

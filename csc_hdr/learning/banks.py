@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import no_autocast
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import filter_grid
 from csc_hdr.learning.learner import Learner
@@ -18,7 +19,6 @@ from csc_hdr.methods.log_admm.problem import LogProblem
 from csc_hdr.methods.log_admm.schedule import initial_schedule
 from csc_hdr.methods.log_admm.solver import LogSolver
 from csc_hdr.metrics.loss import pu21_error
-from csc_hdr.tensors import no_autocast
 
 _WARM_UP_STEPS, _DECAY_SHARE, _MAX_GRAD_NORM = 20, 0.7, 1.0
 _EARLY_WEIGHT = 0.03  # of the iterations before the last

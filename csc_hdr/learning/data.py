@@ -15,7 +15,8 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import STILL_KINDS, check_kind, is_timed, kind_of, still
 from csc_hdr.camera.masks import Mask, has_a_size
 from csc_hdr.camera.timing import pan
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import centre_crop, check_image
 from csc_hdr.evaluation.cases import checked_pair, is_pair
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io.discovery import find_files
@@ -25,7 +26,6 @@ from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.learning.paired_crops import Pair, PairedCrops
 from csc_hdr.learning.scenes import Scene, bundled_scenes, read_scene
 from csc_hdr.learning.simulated_crops import SimulatedCrops, camera_window
-from csc_hdr.tensors import centre_crop, check_image
 
 _PAN = (14.0, 8.0)
 Images = PathLike | Tensor | Sequence[PathLike | Tensor]

@@ -9,14 +9,14 @@ from torch.utils.data import DataLoader
 from torchvision.utils import make_grid
 
 from csc_hdr.camera.response import Response
-from csc_hdr.distributed import Hardware
-from csc_hdr.errors import InputError
+from csc_hdr.core.distributed import Hardware
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import no_autocast
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.images import NormalisedCrops
 from csc_hdr.learning.learner import Learner
 from csc_hdr.methods.classical.coding import sparse_code
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.tensors import no_autocast
 
 _CODING_ITERATIONS = 15
 _RESTART_EVERY = 50

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import gaussian_blur, luminance, mirror_pad, percentile
 from csc_hdr.io.images import DISPLAY_FORMATS, read_image
 from csc_hdr.methods.classical.solver import CONTRAST_WINDOW
-from csc_hdr.tensors import gaussian_blur, luminance, mirror_pad, percentile
 
 _PHOTOGRAPHS = (
     "astronaut.png",

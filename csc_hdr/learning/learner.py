@@ -17,13 +17,13 @@ from torch.utils.tensorboard import SummaryWriter
 from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.response import Response
+from csc_hdr.core.errors import InputWarning
+from csc_hdr.core.tensors import no_autocast
 from csc_hdr.display import error_map, tone_map
-from csc_hdr.errors import InputWarning
 from csc_hdr.evaluation.cases import checked_pair
 from csc_hdr.io.files import PathLike
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
-from csc_hdr.tensors import no_autocast
 
 RIVAL = "interpolation"  # the folder of its curves, inside a run's
 

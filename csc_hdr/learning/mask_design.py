@@ -16,7 +16,7 @@ from tqdm.auto import trange
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import LARGEST_TILE, Mask
 from csc_hdr.camera.mosaic import colour_period
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.images import read_image
 from csc_hdr.learning.data import Images, sources_of
 from csc_hdr.learning.images import trim_poles

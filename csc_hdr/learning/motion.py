@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.timing import ALIGNMENTS, part_within
+from csc_hdr.core.tensors import gaussian_blur, percentile
 from csc_hdr.learning.augmentation import blob
 from csc_hdr.learning.random_cameras import log_uniform
-from csc_hdr.tensors import gaussian_blur, percentile
 
 _STILL_SHARE = 0.33
 _FARTHEST = 80.0  # pixels, during the longest exposure

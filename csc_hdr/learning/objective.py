@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR
+from csc_hdr.core.tensors import is_surely_zero
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.metrics.loss import pu21_error
-from csc_hdr.tensors import is_surely_zero
 
 _WELL_PAST = 1.3
 _TEXTURE_WEIGHT = 2.0

@@ -13,7 +13,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import SAMPLE_PLANES, measure, peak_exposure, radiance_unit
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import one_if_all_equal
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.evaluation.cases import checked_pair
 from csc_hdr.evaluation.result_check import check_result
 from csc_hdr.learning.simulated_crops import Batch

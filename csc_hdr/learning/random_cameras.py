@@ -12,7 +12,7 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import is_timed, still
 from csc_hdr.camera.masks import FOUR_EXPOSURES, Mask
 from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, gaussian_psf
-from csc_hdr.tensors import repeat_to
+from csc_hdr.core.tensors import repeat_to
 
 _MASK_SHARES = {
     "four-exposure": 5,

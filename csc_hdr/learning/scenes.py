@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.response import Response
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.images import read_image, read_raster, stored_bits
 from csc_hdr.learning.images import bundled_photographs, trim_poles
 from csc_hdr.metrics import pu21
-from csc_hdr.tensors import gaussian_blur
 
 _METERING_SAMPLES = 512
 _CELL = 16

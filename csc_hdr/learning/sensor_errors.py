@@ -9,8 +9,8 @@ from torch import Tensor
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.mosaic import colour_period, colour_sites
+from csc_hdr.core.tensors import mirror_pad
 from csc_hdr.learning.random_cameras import log_uniform
-from csc_hdr.tensors import mirror_pad
 
 
 def photograph(

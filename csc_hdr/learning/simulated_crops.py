@@ -25,7 +25,8 @@ from csc_hdr.camera.measurements import (
 from csc_hdr.camera.metering import meter
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import percentile, repeat_to
 from csc_hdr.learning.augmentation import Look, add_flaws, add_lights, add_sharp_lamps
 from csc_hdr.learning.motion import exposure_times, views
 from csc_hdr.learning.plain_areas import Staged, flat_colour, with_plain_area
@@ -40,7 +41,6 @@ from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.sensor_errors import photograph
 from csc_hdr.learning.subjects import add_subject
 from csc_hdr.metrics import pu21
-from csc_hdr.tensors import percentile, repeat_to
 
 _BLOWN_OUT_SHARE, _BORDER_SHARE = 0.06, 0.06
 _DRAWN_SHARE, _TIMED_DRAWN_SHARE = 0.1, 0.22  # thin lines are easily taken for motion

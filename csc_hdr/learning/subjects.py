@@ -10,9 +10,9 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.learning.random_cameras import log_uniform
 from csc_hdr.metrics.pu21 import WHITE
-from csc_hdr.tensors import gaussian_blur
 
 _FINER = 3  # drawn this much finer, so that edges fall between pixels
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.kinds import is_timed, kind_of
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.tensors import no_autocast
 from csc_hdr.evaluation.cases import is_pair
 from csc_hdr.io.files import PathLike
 from csc_hdr.layers.planes import PLANES
@@ -30,7 +31,6 @@ from csc_hdr.methods.names import preset_files
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES
 from csc_hdr.methods.unrolled.model import UnrolledADMM
-from csc_hdr.tensors import no_autocast
 
 _WARM_UP_STEPS = 100
 _MAX_GRAD_NORM = 5.0

@@ -16,12 +16,12 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.camera.optics import normalise_psf, one_if_all_equal, without_zero_rim
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.tensors import check_image, has_values, is_transformed, no_autocast
+from csc_hdr.core.threads import in_pairs
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solver import NO_MOTION
 from csc_hdr.methods.tiling import Span, blend, plan_tiles
-from csc_hdr.tensors import check_image, has_values, is_transformed, no_autocast
-from csc_hdr.threads import in_pairs
 
 _WORTH_PAIRING = 400_000  # pixels
 DEFAULT_MEMORY_BUDGET = 1_000_000_000

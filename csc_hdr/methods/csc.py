@@ -15,7 +15,9 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import check_kind
 from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.tensors import as_real_tensor, has_values, is_plain_inference, no_autocast
+from csc_hdr.core.threads import can_pair
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import load_filters
 from csc_hdr.layers.filter_bank import FilterBank, StridedBank
@@ -29,8 +31,6 @@ from csc_hdr.methods.solver import Solver, TileMethod
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.trained_range import OUTSIDE, is_trained_psf
-from csc_hdr.tensors import as_real_tensor, has_values, is_plain_inference, no_autocast
-from csc_hdr.threads import can_pair
 
 Filters = FilterBank | Tensor | np.ndarray | PathLike
 

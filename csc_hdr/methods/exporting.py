@@ -16,13 +16,13 @@ from torch.export import Dim, ExportedProgram
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.masks import LARGEST_TILE, Mask
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import plainly_on_cpu
 from csc_hdr.io.files import PathLike, check_output, writing
 from csc_hdr.methods.any_device import follow_the_input
 from csc_hdr.methods.solver import Solver
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM
-from csc_hdr.tensors import plainly_on_cpu
 
 _AXES = {0: "batch", 2: "height", 3: "width"}
 _EXAMPLE = {0: 2, 2: 4 * SIZE_MULTIPLE, 3: 6 * SIZE_MULTIPLE}

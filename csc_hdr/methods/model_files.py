@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.kinds import KINDS, stand_ins
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import has_values
 from csc_hdr.io.files import PathLike, reading
 from csc_hdr.io.weights import TensorFormat, load_tensors, shipped
-from csc_hdr.methods.released.architecture import ReleasedArchitecture
-from csc_hdr.methods.released.model import ReleasedModel
+from csc_hdr.methods.legacy.architecture import LegacyArchitecture
+from csc_hdr.methods.legacy.model import LegacyModel
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
-from csc_hdr.tensors import has_values
 
 _FORMAT = TensorFormat("csc-hdr unrolled model", 3)
 
@@ -87,8 +87,8 @@ def blank_model(state: Mapping[str, Tensor]) -> TrainedModel | None:
     with torch.random.fork_rng([]):
         if sizes := Architecture.of_state(state):
             return UnrolledADMM(sizes)
-        released = ReleasedArchitecture.of_state(state)
-        return ReleasedModel(released) if released else None
+        released = LegacyArchitecture.of_state(state)
+        return LegacyModel(released) if released else None
 
 
 def model_to_load(

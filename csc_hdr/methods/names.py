@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 # The methods that take any bank of filters, and the shipped bank of each.
 BANK_METHODS = {"log-admm": "hdr", "admm": "paper", "paper": "paper"}

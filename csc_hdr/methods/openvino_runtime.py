@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.files import make_folder, write_bytes
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.exporting import FixedOptics, as_onnx, exportable, quietly

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import has_values, is_plain_inference
 from csc_hdr.io.files import PathLike
 from csc_hdr.layers.filter_bank import FilterBank, check_filters
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.replay import Replays
 from csc_hdr.methods.solution import Solution
-from csc_hdr.tensors import has_values, is_plain_inference
 
 TileMethod = Callable[[Measurements, Progress], Tensor]
 NO_MOTION = (

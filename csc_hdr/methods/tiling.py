@@ -10,7 +10,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 # Tiles start on this grid, so that pyramids and strided filters see what they would see untiled.
 ALIGNMENT = 16

@@ -11,7 +11,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import KINDS, kind_of, still
 from csc_hdr.camera.measurements import Measurements
-from csc_hdr.errors import InputWarning
+from csc_hdr.core.errors import InputWarning
 from csc_hdr.io.files import PathLike
 from csc_hdr.methods.model_files import choose_model, model_to_load, save_models
 from csc_hdr.methods.solution import Solution

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.kinds import KINDS
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.core.tensors import has_values
 from csc_hdr.layers.filter_bank import StridedBank
 from csc_hdr.methods.solution import Solution
-from csc_hdr.tensors import has_values
 
 
 def _cpu_has_bfloat16() -> bool:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from csc_hdr.camera.optics import normalise_psf
-from csc_hdr.tensors import has_values, plainly_on_cpu
+from csc_hdr.core.tensors import has_values, plainly_on_cpu
 
 _WIDEST_SIGMA, _FARTHEST_SHIFT = 1.6, 0.5  # pixels
 # The share of a PSF's light that may lie elsewhere than a trained one's. Past about this much,

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.metrics import pu21
 
 _DARK_SLOPE = 50.0  # PU21 units per cd/m², about that of the curve at its dark end

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import percentile
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import percentile
 
 DARKEST, BRIGHTEST = 0.005, 10000.0  # cd/m²
 PEAK = 256.0

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from csc_hdr.core.tensors import no_autocast
 from csc_hdr.metrics.pu21 import check_pair
 from csc_hdr.metrics.scores import (
     color_video_vdp,
@@ -16,7 +17,6 @@ from csc_hdr.metrics.scores import (
     pu21_ssim,
     ssim_mu,
 )
-from csc_hdr.tensors import no_autocast
 
 
 class _MeanScore(Metric):

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import mirror_pad
 from csc_hdr.metrics import pu21
 from csc_hdr.metrics.pq import encode_pq
-from csc_hdr.tensors import mirror_pad
 
 _MU = 5000
 # ITU-R BT.2087, from BT.709.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from csc_hdr.camera.mosaic import name_of_cell
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io import raw_tags
 from csc_hdr.io.files import reading
 from csc_hdr.io.mlv import Clip

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.mosaic import at_sites
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 _MOST_LIGHT = 0.25  # of the range above black; a pixel that reads more in the dark is missing
 _PERIOD, _WARM_PIXELS, _LEAST_SIGNIFICANCE = 4, 400, 8

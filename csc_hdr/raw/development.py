@@ -10,11 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.errors import InputWarning
+from csc_hdr.core.errors import InputWarning
+from csc_hdr.core.tensors import in_any_channel
 from csc_hdr.io.formats.primaries import REC709, WIDE_GAMUTS, from_rec709, rgb_to_xyz
 from csc_hdr.io.formats.raster import upright
 from csc_hdr.raw.opcodes import Area, Opcodes
-from csc_hdr.tensors import in_any_channel
 
 _FADES_FROM = 0.75  # of the ceiling
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from csc_hdr.camera.mosaic import name_of_cell, shift_pattern
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.silence import native_output_silenced
 from csc_hdr.io.dumps import DUMP_SUFFIXES, NEEDS_A_SIZE
 from csc_hdr.io.files import PathLike, check_pixel_count, reading
 from csc_hdr.io.raw_tags import BlackLevels, RawTags, read_tags
 from csc_hdr.raw.development import Development, srgb_from_camera
 from csc_hdr.raw.masked_border import Border, measure_border
 from csc_hdr.raw.opcodes import Area, apply_opcodes
-from csc_hdr.silence import native_output_silenced
 
 _RAW_KINDS = "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 sr2 srw"
 RAW_SUFFIXES = frozenset(f".{kind}" for kind in _RAW_KINDS.split())

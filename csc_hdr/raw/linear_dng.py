@@ -17,7 +17,8 @@ from torch import Tensor
 
 from csc_hdr import __version__
 from csc_hdr.camera.response import Response
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import ceil_div
 from csc_hdr.io import raw_tags
 from csc_hdr.io.files import PathLike, writing
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
@@ -37,7 +38,6 @@ from csc_hdr.io.tiff_directories import (
     write_directory,
 )
 from csc_hdr.raw.development import Development
-from csc_hdr.tensors import ceil_div
 
 _TILE, _THUMBNAIL = 256, 256
 _WHITE = 2**16 - 1

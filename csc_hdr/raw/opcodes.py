@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.mosaic import colour_cell, shift_pattern
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 _NAMES = (
     *("WarpRectilinear", "WarpFisheye", "FixVignetteRadial", "FixBadPixelsConstant"),

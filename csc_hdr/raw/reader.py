@@ -17,20 +17,20 @@ from csc_hdr.camera.calibration import COLOURS, Calibration, check_colours
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
 from csc_hdr.camera.masks import Mask
-from csc_hdr.errors import InputError, InputWarning, blame
+from csc_hdr.core.errors import InputError, InputWarning, blame
+from csc_hdr.core.lazy import OnDemand
+from csc_hdr.core.tensors import plainly_on_cpu
 from csc_hdr.io.captures import CaptureFiles
 from csc_hdr.io.dumps import DUMP_SUFFIXES, Dump
 from csc_hdr.io.images import READ_FORMATS
 from csc_hdr.io.mlv import MLV_SUFFIX, Clip
 from csc_hdr.io.raw_tags import PROFILE, USER_CROP, RawTags
 from csc_hdr.io.windows import Selection, Window
-from csc_hdr.lazy import OnDemand
 from csc_hdr.raw.clips import frame_of
 from csc_hdr.raw.dark_frames import DarkFrame
 from csc_hdr.raw.development import Development
 from csc_hdr.raw.frames import RAW_SUFFIXES, RawFrame, read_raw_frame
 from csc_hdr.raw.sensors import OrdinaryShot, RawSensor, advice_for_raw_files, ceiling_of
-from csc_hdr.tensors import plainly_on_cpu
 
 Place = tuple[Path, int | None]  # a file, and which of its frames if it has several
 _MOST_SAMPLES_KEPT = 2**24

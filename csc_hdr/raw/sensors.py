@@ -19,9 +19,9 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.dual_iso import DualISO, row_pair_phase
 from csc_hdr.camera.mosaic import colour_period
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import repeat_to, unexpanded
 from csc_hdr.raw.frames import Mosaic
-from csc_hdr.tensors import repeat_to, unexpanded
 
 _FORCE = "to read it as dual ISO all the same, give --iso-phase and --iso-ratio"
 _PARTS_OF_DUAL_ISO = {

@@ -14,7 +14,8 @@ from torch import Tensor
 from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.errors import InputError, InputWarning
+from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.tensors import check_image
 from csc_hdr.io.calibrations import read_calibration
 from csc_hdr.io.camera_texts import parse_mask
 from csc_hdr.io.files import PathLike, check_output
@@ -24,7 +25,6 @@ from csc_hdr.io.windows import Selection
 from csc_hdr.raw.development import Development
 from csc_hdr.raw.linear_dng import write_linear_dng
 from csc_hdr.raw.reader import CaptureReader
-from csc_hdr.tensors import check_image
 
 _CAMERA = {"mask", "psf", "bayer", "response", "bits", "sensor_range", "coded_by"}
 _CAMERA |= {"black_level", "white_level"}

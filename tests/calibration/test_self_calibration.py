@@ -20,10 +20,10 @@ from csc_hdr.baselines import Interpolation
 from csc_hdr.calibration import Calibration
 from csc_hdr.camera.interop import TENSORS
 from csc_hdr.camera.masks import DEFAULT_LEVELS
+from csc_hdr.core.tensors import repeat_to
 from csc_hdr.io import read_calibration, read_image, write_calibration
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.studies.study import _most_contrast
-from csc_hdr.tensors import repeat_to
+from studies.study import _most_contrast
 
 NOISE = {"shot_noise": 2e-4, "read_noise": 5e-4}
 ROW_PAIRS = Mask("interleaved", block=2)
@@ -258,7 +258,7 @@ def test_real_brackets_come_out_as_with_their_true_calibration(cli, data, name, 
     from PIL import Image
 
     from csc_hdr import CSCHDRReconstructor
-    from csc_hdr.studies.real_sensors import Bracket
+    from studies.real_sensors import Bracket
 
     whole = Bracket.read(data / "real/brackets" / name)
     bracket = replace(whole, frames=whole.frames[:, 300:812, 600:1368])

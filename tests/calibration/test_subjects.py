@@ -14,8 +14,8 @@ from csc_hdr.baselines import Interpolation
 from csc_hdr.calibration.evidence.held_out import clearly_lower
 from csc_hdr.camera.timing import pan
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.studies.drawn_subjects import draw
-from csc_hdr.studies.subjects import captures_of, is_unchanged
+from studies.drawn_subjects import draw
+from studies.subjects import captures_of, is_unchanged
 
 ROW_PAIRS, QUAD = Mask("interleaved", block=2), Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16))
 RAW = {"response": "linear", "bits": 10, "psf": None, "sensor_range": (0, 1), "bayer": "RGGB"}

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from csc_hdr.studies import device_report
+from csc_hdr.cli import device_report
 
 # A machine with a GPU may have little else.
 WITHOUT_READERS = """

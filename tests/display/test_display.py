@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from csc_hdr import CodedCamera
+from csc_hdr.core.tensors import luminance
 from csc_hdr.display import Display, clipping_map, error_map, false_colour, ssim_map, tone_map
 from csc_hdr.display.tone_mapping import tone_curve
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import read_image, write_image
-from csc_hdr.tensors import luminance
 
 
 def distance_from_pfstmo(scene, display):

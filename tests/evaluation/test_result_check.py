@@ -8,9 +8,9 @@ import torch
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask, check_result
 from csc_hdr.baselines import Interpolation
+from csc_hdr.core.tensors import repeat_to
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import write_capture
-from csc_hdr.tensors import repeat_to
 
 RAW = {"response": "linear", "bits": 10, "psf": None, "black_level": 1 / 16, "read_noise": 1e-3}
 ZIGZAG = CodedCamera(Mask("zigzag"), bayer="GRBG", **RAW)

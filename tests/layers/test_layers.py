@@ -9,7 +9,6 @@ from torch import nn
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, layers
 from csc_hdr.baselines import Interpolation
-from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.layers import (
     ADMMIteration,
     ADMMStack,
@@ -21,6 +20,7 @@ from csc_hdr.layers import (
     StridedBank,
 )
 from csc_hdr.layers.sample_step import SampleStep
+from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics import PU21PSNR, PU21SSIM, PU21Loss, score
 
 

@@ -7,6 +7,7 @@ import torch
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank
 from csc_hdr.camera.kinds import KINDS, kind_of
 from csc_hdr.camera.measurements import measure
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import load_filters, write_image
 from csc_hdr.learning import FilterLearner
@@ -19,7 +20,6 @@ from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
 from csc_hdr.learning.subjects import add_subject
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.log_admm.schedule import initial_schedule
-from csc_hdr.tensors import gaussian_blur
 
 SMALL = ("--objective", "paper", "--filters", 8, "--size", 5, "--crop-size", 20)
 SMALL_HDR = ("--filters", 3, "--size", 3, "--crop-size", 16, "--batch-size", 2)

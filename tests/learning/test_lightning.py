@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, InputWarning
-from csc_hdr.distributed import Hardware
+from csc_hdr.core.distributed import Hardware
 from csc_hdr.io import load_filters, write_image
 from csc_hdr.io.earlier_runs import occupying
 from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData, UnrolledLearner
@@ -186,7 +186,8 @@ def test_machines_that_could_never_meet_are_refused(monkeypatch):
 
 @pytest.mark.parametrize(("has_gpu", "sizes"), [(False, (6, 64, 0)), (True, (16, 128, 15))])
 def test_scripts_size_their_batches_for_the_device(has_gpu, sizes, monkeypatch):
-    from csc_hdr.cli import train_unrolled, training
+    import train_unrolled
+    from runner import flags as training
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: has_gpu)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)

@@ -11,7 +11,7 @@ from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, InputWarning, 
 from csc_hdr.baselines import Interpolation
 from csc_hdr.calibration import Calibration
 from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.distributed import Hardware
+from csc_hdr.core.distributed import Hardware
 from csc_hdr.io import write_capture, write_image
 from csc_hdr.learning import BankLearner, UnrolledData, UnrolledLearner, design_mask
 from csc_hdr.learning.mask_design import Crops, MaskLoss, chequerboard

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from csc_hdr import CodedCamera, Mask
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.learning import UnrolledData
 from csc_hdr.learning.plain_areas import with_plain_area
 

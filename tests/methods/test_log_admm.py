@@ -10,13 +10,13 @@ from torch.utils.data import DataLoader
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
-from csc_hdr.distributed import Hardware
+from csc_hdr.core.distributed import Hardware
 from csc_hdr.io import load_filters
 from csc_hdr.methods.classical.solver import ClassicalSolver
 from csc_hdr.methods.log_admm import iteration
 from csc_hdr.methods.log_admm.dictionary import Dictionary
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.studies.cameras import HARD_PSFS
+from studies.cameras import HARD_PSFS
 
 NOISY_ROW_PAIRS = {"mask": Mask("interleaved", block=2), "bayer": "RGGB", "shot_noise": 5e-4}
 

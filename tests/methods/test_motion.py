@@ -12,7 +12,7 @@ from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
 from csc_hdr.camera.mosaic import mosaic
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.studies.real_sensors import Bracket
+from studies.real_sensors import Bracket
 
 SENSOR = {"response": "linear", "bits": 12, "black_level": 1 / 16, "psf": None, "coded_by": "time"}
 SENSOR |= {"shot_noise": 1e-4, "read_noise": 3e-4}

@@ -161,7 +161,7 @@ def test_a_capture_is_a_pytree_that_a_default_load_reads(crops):
 def test_lightning_s_true_precisions(method, precision, scene):
     from lightning.pytorch import LightningModule
 
-    from csc_hdr.distributed import Hardware
+    from csc_hdr.core.distributed import Hardware
 
     class Predictor(LightningModule):
         def predict_step(self, batch):

@@ -9,7 +9,7 @@ from torch.utils.data import default_collate
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.masks import DEFAULT_LEVELS
-from csc_hdr.catalogue import make_reconstructor
+from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import METHODS
 from csc_hdr.metrics.scores import pu21_psnr
 

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask
-from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import load_filters
+from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import METHODS
 from csc_hdr.methods.tiling import plan_tiles
 from csc_hdr.metrics.scores import encode_pair, pu21_psnr

@@ -14,7 +14,7 @@ from csc_hdr.layers.planes import from_planes, polyphase_kernel, to_planes
 from csc_hdr.learning.random_cameras import random_optics
 from csc_hdr.methods.trained_range import is_trained_psf
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.studies.cameras import HARD_PSFS
+from studies.cameras import HARD_PSFS
 
 
 @pytest.fixture(scope="module")

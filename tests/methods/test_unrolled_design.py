@@ -20,7 +20,7 @@ from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.methods.unrolled.offset import offset_planes
 from csc_hdr.methods.unrolled.wide_areas import restore_faint_means, settle_blind_areas
-from csc_hdr.studies.timing import multiply_adds
+from studies.timing import multiply_adds
 
 SMALL = Architecture(2, 16, 8, 1)
 LINEAR = {"response": "linear", "bits": 16, "sensor_range": (0, 1)}

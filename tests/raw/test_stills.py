@@ -12,12 +12,12 @@ from PIL import Image
 
 from csc_hdr import CodedCamera, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.io import read_calibration, read_image
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
 from csc_hdr.raw.frames import read_raw_frame
 from csc_hdr.raw.reader import CaptureReader
-from csc_hdr.tensors import gaussian_blur
 
 QUICK = ("--method", "interpolation")
 

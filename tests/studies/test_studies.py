@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from csc_hdr.io import read_image, write_image
-from csc_hdr.studies.scenes import recovered_stops
-from csc_hdr.studies.usable_range import resolved, texture, usable_stops
+from studies.scenes import recovered_stops
+from studies.usable_range import resolved, texture, usable_stops
 
 STUDIES = {
     "masks": 12,

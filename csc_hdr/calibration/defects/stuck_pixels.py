@@ -15,8 +15,8 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import is_saturated
 from csc_hdr.camera.mosaic import at_sites, colour_cell, colour_period
 from csc_hdr.camera.optics import as_psf, pad_psf
-from csc_hdr.tensors import unexpanded
-from csc_hdr.threads import in_pairs
+from csc_hdr.core.tensors import unexpanded
+from csc_hdr.core.threads import in_pairs
 
 _STRIP_SAMPLES = 2**19
 _MOST_CANDIDATES = 2**14  # in a strip

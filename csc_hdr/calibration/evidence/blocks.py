@@ -14,7 +14,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.interop import TENSORS, collate
 from csc_hdr.camera.measurements import is_saturated
 from csc_hdr.camera.mosaic import colour_cell
-from csc_hdr.tensors import on_cpu, repeat_to
+from csc_hdr.core.tensors import on_cpu, repeat_to
 
 SIDE = 32
 _GRID = 4  # regions along each side of the frame

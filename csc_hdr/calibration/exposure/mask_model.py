@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.calibration.exposure.placement import Design
-from csc_hdr.tensors import mirror_pad, unexpanded
+from csc_hdr.core.tensors import mirror_pad, unexpanded
 
 _MOST_LEVELS, _CURVE_KNOTS = 16, 6
 

@@ -11,7 +11,7 @@ from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES, LEAST_SAMPLES, VISIBLE
 from csc_hdr.camera.masks import is_tile
 from csc_hdr.camera.mosaic import colour_period
-from csc_hdr.tensors import repeat_to
+from csc_hdr.core.tensors import repeat_to
 
 _TRIPLETS, _MOST_SITES, _REWEIGHTINGS = 60000, 64, 3
 _LEAST_SNR = 10

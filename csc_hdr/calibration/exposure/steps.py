@@ -23,7 +23,7 @@ from csc_hdr.calibration.sensor.noise import contradicting_noise, is_grainy
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.dual_iso import row_pair_phase
 from csc_hdr.camera.mosaic import colour_period
-from csc_hdr.tensors import repeat_to
+from csc_hdr.core.tensors import repeat_to
 
 ROUGH_TRIPLETS, _TRIPLETS, _MOST_TRIPLETS = 4000, 16000, 200000
 _FINE_ENOUGH, _MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.003, 0.1, 0.01

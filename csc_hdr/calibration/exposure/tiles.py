@@ -11,8 +11,8 @@ from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.masks import tile_of
 from csc_hdr.camera.mosaic import colour_cell
-from csc_hdr.errors import InputError
-from csc_hdr.tensors import repeat_to
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import repeat_to
 
 LONGEST_PERIOD = 8
 _TRIPLETS, _LEAST_PAIRS, _MOST_RIVALS = 20000, 12, 3

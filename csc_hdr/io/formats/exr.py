@@ -8,13 +8,13 @@ import numpy as np
 import OpenEXR
 import torch
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.silence import native_output_silenced
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.encodings import Encoding
 from csc_hdr.io.formats.exr_layers import choose_layer
 from csc_hdr.io.formats.primaries import REC709, XYZ, rgb_to_xyz, to_rec709
 from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks
-from csc_hdr.silence import native_output_silenced
 
 _HALF_MAX = 65504.0
 _LONGEST_TEXT = 240  # ffmpeg 5.1 cannot read past an attribute of over 255 bytes

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 _COLOUR_SETS = (("R", "G", "B"), ("RED", "GREEN", "BLUE"), ("Y", "RY", "BY"), ("X", "Y", "Z"))
 _PICTURE_NAMES = re.compile(r"rgba?|beauty|combined|composite|colou?r|image|final|main|master|c|ci")

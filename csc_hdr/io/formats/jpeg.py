@@ -6,7 +6,7 @@ import numpy as np
 from PIL import ExifTags, Image
 from PIL.JpegImagePlugin import JpegImageFile
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.encodings import Encoding, from_icc
 from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks

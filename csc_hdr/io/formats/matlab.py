@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.formats.npy import check_array_size
 

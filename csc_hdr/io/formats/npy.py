@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.raster import Raster
 

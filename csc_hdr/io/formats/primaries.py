@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 REC709 = (0.64, 0.33, 0.30, 0.60, 0.15, 0.06, 0.3127, 0.3290)
 XYZ = (1, 0, 0, 1, 0, 0, 1 / 3, 1 / 3)

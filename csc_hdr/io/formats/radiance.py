@@ -8,7 +8,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.encodings import Encoding
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz, to_rec709

@@ -9,12 +9,12 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.silence import native_output_silenced
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.encodings import Encoding, from_icc, srgb_curve
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz, to_rec709
 from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks
-from csc_hdr.silence import native_output_silenced
 
 # With no handler, tifffile prints its own complaints on top of the error that we raise.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
+from csc_hdr.core.tensors import has_values, is_plain_inference
 from csc_hdr.layers.admm import ADMMIteration, ADMMState
 from csc_hdr.layers.problem import Problem
-from csc_hdr.tensors import has_values, is_plain_inference
 
 _CPU_CHUNK_ELEMENTS = 2**18
 _ACCELERATOR_CHUNKS = 8

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import save_filters
 from csc_hdr.layers.admm import ADMMState
@@ -22,7 +23,6 @@ from csc_hdr.methods.classical.in_place import (
 )
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.solver import BankSolver
-from csc_hdr.tensors import gaussian_blur
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.core.tensors import has_values
 from csc_hdr.layers import SpectralSolve
 from csc_hdr.layers.spectral import kernel_spectra, power
-from csc_hdr.tensors import has_values
 
 _OFFSET_CUTOFF = 0.063  # cycles a pixel; the offset takes the frequencies below this
 _LEAK = 1e-3  # and this much of all others, so that a bank need not reach them

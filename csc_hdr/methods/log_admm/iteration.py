@@ -14,12 +14,12 @@ from torch import Tensor, nn
 from torch.fft import irfft2, rfft2
 
 from csc_hdr.camera.optics import blur
+from csc_hdr.core.tensors import is_plain_inference
 from csc_hdr.layers import DataStep, Shrinkage, SpectralSolve
 from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.methods.log_admm.dictionary import filter_each
 from csc_hdr.methods.log_admm.problem import LogProblem, smoothed
 from csc_hdr.methods.log_admm.schedule import Step
-from csc_hdr.tensors import is_plain_inference
 
 _MOVE_LIMITS = (-4.0, 4.0)  # in log radiance
 _LOG2_THRESHOLDS = (-24.0, 12.0)  # past these, gradients overflow

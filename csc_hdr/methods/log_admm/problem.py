@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
+from csc_hdr.core.tensors import constant, mirror_pad
 from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.fill import quick_log_fill
 from csc_hdr.layers.sample_step import knee_of, on_scale
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra, power
 from csc_hdr.methods.log_admm.dictionary import Dictionary, reach_of
-from csc_hdr.tensors import constant, mirror_pad
 
 _OPPONENT = ((1.0, 1, 1), (1, 0, -1), (1, -2, 1))  # brightness, and two differences of colours
 _TYPICAL_ERROR = 0.012  # relative; a sample of this precision has a log SNR of zero

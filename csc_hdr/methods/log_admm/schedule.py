@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 
 _CAMERA_ROWS = 4
 _SCALARS = 10  # the other fields hold a number for brightness and one for colour

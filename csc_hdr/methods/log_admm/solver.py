@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import general_schedule, save_filters
 from csc_hdr.layers.filter_bank import FilterBank

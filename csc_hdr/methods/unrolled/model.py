@@ -19,7 +19,8 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.camera.mosaic import distance_to_red
-from csc_hdr.errors import InputError
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import ceil_div
 from csc_hdr.layers import ADMMStack, SpectralSolve, StridedBank
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import LOG_LIMITS
@@ -32,7 +33,6 @@ from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.context import Context
 from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage, SteeredStep
 from csc_hdr.methods.unrolled.wide_areas import restore_faint_means, settle_blind_areas
-from csc_hdr.tensors import ceil_div
 
 SIZE_MULTIPLE = 16
 _GRID = (8, 8)  # on which the z-step is derived; its filter has died out well within that

@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.core.tensors import average_pool
 from csc_hdr.layers.planes import PLANES, to_planes
 from csc_hdr.layers.sites import Sites
-from csc_hdr.tensors import average_pool
 
 _NOISE_TOLERANCE = 0.2
 _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2

@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.core.tensors import any_near, average_pool, in_any_channel, is_surely_zero
 from csc_hdr.layers.planes import join, to_planes
 from csc_hdr.layers.sites import Sites
 from csc_hdr.methods.unrolled.offset import colour_means, offset_planes
-from csc_hdr.tensors import any_near, average_pool, in_any_channel, is_surely_zero
 
 _WIDE = 5  # cells of 2×2 pixels, in which a fine mask shows all its levels
 _CELL = 8  # pixels

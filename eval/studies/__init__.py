@@ -1,0 +1,1 @@
+"""The experiments of `study.py`, one module each, and the parts of `benchmark.py`."""

@@ -1,0 +1,74 @@
+"""Plain demosaicking of 8-bit photographs, beside whichever of two peers are installed."""
+
+import warnings
+from collections.abc import Callable
+from importlib.util import find_spec
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.mosaic import mosaic
+from csc_hdr.camera.response import Response
+from csc_hdr.display.figures import bar_chart
+from csc_hdr.methods.catalogue import make_reconstructor
+from csc_hdr.methods.names import PRESETS
+from studies.study import Rows, Study
+
+_SRGB, _BORDER = Response("srgb"), 10
+
+
+def cpsnr(estimate: Tensor, photograph: Tensor) -> float:
+    """Of sRGB values, rounded to 8 bits, without the border."""
+    error = (estimate.clamp(0, 1) * 255).round() / 255 - photograph
+    squared = error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean()
+    return float(-10 * squared.clamp_min(1e-10).log10())
+
+
+def run(study: Study) -> tuple[Rows, Tensor]:
+    """Each method takes an RGGB mosaic of sRGB values, and gives sRGB values."""
+    methods: dict[str, Callable[[Tensor], Tensor]] = {}
+    if find_spec("colour_demosaicing"):
+        methods["menon"] = _menon
+    if find_spec("demosaicnet"):
+        methods["demosaicnet"] = _demosaicnet
+    methods |= {preset: _ours(preset) for preset in PRESETS}
+    rows: Rows = []
+    for name, scene in study.scenes():
+        photograph = (_SRGB.encode(scene.expand(1, 3, -1, -1).clamp(0, 1)) * 255).round() / 255
+        codes = mosaic(photograph, "RGGB")
+        scores = {label: cpsnr(method(codes), photograph) for label, method in methods.items()}
+        rows.append({"photograph": name, **scores})
+    means = {label: sum(row[label] for row in rows) / len(rows) for label in methods}
+    rows.append({"photograph": "mean", **means})
+    return rows, bar_chart(rows, "photograph", list(methods), "CPSNR (dB)")
+
+
+def _ours(preset: str) -> Callable[[Tensor], Tensor]:
+    ones = Mask("interleaved", (1,))
+    camera = CodedCamera(ones, psf=None, response="srgb", sensor_range=(0, 1), bayer="RGGB")
+    model = make_reconstructor("unrolled", preset=preset, camera=camera, check=False)
+    return lambda codes: _SRGB.encode(model(codes).clamp(0, 1))
+
+
+def _menon(codes: Tensor) -> Tensor:
+    with warnings.catch_warnings(action="ignore"):
+        from colour_demosaicing import demosaicing_CFA_Bayer_Menon2007
+
+    pixels = demosaicing_CFA_Bayer_Menon2007(codes[0, 0].numpy(), "RGGB")
+    return torch.from_numpy(pixels).permute(2, 0, 1)[None].float()
+
+
+@torch.no_grad()
+def _demosaicnet(codes: Tensor) -> Tensor:
+    with warnings.catch_warnings(action="ignore"):
+        import demosaicnet
+
+    # It wants GRBG and even sides, and gives only the inside.
+    (height, width), top, left = codes.shape[2:], 32, 33
+    padded = F.pad(codes, (left, left + width % 2, top, top + height % 2), "reflect")
+    result = demosaicnet.BayerDemosaick()(demosaicnet.bayer(padded.expand(1, 3, -1, -1).clone()))
+    lost = (padded.shape[2] - result.shape[2]) // 2
+    return result[..., top - lost :, left - lost :][..., :height, :width]

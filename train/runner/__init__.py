@@ -1,0 +1,1 @@
+"""What the training scripts share: their flags, a run's folder, and resuming it."""
