@@ -1,0 +1,13 @@
+from .calibration.self_calibration import self_calibrate as self_calibrate
+from .camera.capture import Capture as Capture
+from .camera.coded_camera import CodedCamera as CodedCamera
+from .camera.masks import Mask as Mask
+from .camera.response import Response as Response
+from .core.errors import InputError as InputError
+from .core.errors import InputWarning as InputWarning
+from .evaluation.comparison import evaluate as evaluate
+from .evaluation.result_check import check_result as check_result
+from .layers.filter_bank import FilterBank as FilterBank
+from .methods.csc import CSCHDRReconstructor as CSCHDRReconstructor
+
+__version__: str
