@@ -9,9 +9,9 @@ from argparse import Namespace
 from pathlib import Path
 
 import train_unrolled
+from csc_hdr.camera.kinds import STILL_KINDS
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.methods.names import PRESETS
 
 _EVERY_RUN = "--compile --batch-size 8 --crop-size 64 --decay-share 1 --validate-every 2000"
 _FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
@@ -55,7 +55,7 @@ LAST_RUNS = {
     "unrolled_timed": (6000, 0.0007),
 }
 for _name, (_steps, _rate) in LAST_RUNS.items():
-    _kind = next(k for files in PRESETS.values() for k in files if files[k] == f"{_name}.pt")
+    _kind = "timed-" * ("timed" in _name) + next((k for k in STILL_KINDS if k in _name), "colour")
     RUNS[f"{_name}{_RELEASED}"] = RUNS[_name]
     RUNS[_name] = (f"{_name}{_RELEASED}", _steps, _rate, f"--seed 6 --kind {_kind}")
 

@@ -108,12 +108,12 @@ def train(args: Namespace) -> None:
     import torch
 
     from csc_hdr.cli.cameras import camera_arguments, camera_files
-    from csc_hdr.io.weights import shipped
     from csc_hdr.learning import UnrolledData, UnrolledLearner
+    from csc_hdr.methods.selection import preset_file
     from runner.flags import data_options, examples_of, files_in, run_from
 
     torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
-    own = map(shipped, PRESETS[args.preset].values())
+    own = [preset_file(args.preset, kind) for kind in KINDS]
     start = own if args.fine_tune == "" else [args.fine_tune]
     run = run_from(args, [*start, *files_in(args.data), *camera_files(args)])
     drawn = ("bayer_share", "kind", "plain_share", "unmasked_share", "apart_share", "echo")

@@ -56,6 +56,9 @@ class CalibrationCheck:
         return large and self.calls % every == 0
 
 
+Watchdog = CalibrationCheck  # its name in the modules that release 0.3 pickled
+
+
 def check_exactly(capture: Capture, statement: Statement) -> Correction:
     """No correction, but the diagnostic of a calibration that the data contradict."""
     if min(capture.shape[2:]) < _LEAST_SIDE:

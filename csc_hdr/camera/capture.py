@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.data_parallel import teach_data_parallel
+from csc_hdr.camera.data_parallel import register_for_data_parallel
 from csc_hdr.camera.interop import TENSORS, register
 from csc_hdr.camera.masks import fit_mask
 from csc_hdr.camera.mosaic import at_sites, check_bayer, mosaic, shift_pattern
@@ -178,4 +178,4 @@ class Capture:
 
 
 register(Capture)
-teach_data_parallel(Capture)
+register_for_data_parallel(Capture)

@@ -1,11 +1,12 @@
 """Sharing a capture between the devices of an `nn.DataParallel`.
 
 Its `scatter` and `gather` know only built-in containers, so each device would get the whole batch.
-A module hook gives each new wrapper methods of its own. Nothing of PyTorch's is replaced.
+A hook replaces those two on the wrapper of a module that uses this package, and on no other.
 """
 
 from functools import partial
-from types import MethodType
+from inspect import getmodule
+from types import ModuleType
 from typing import Any
 
 from torch import nn
@@ -17,18 +18,24 @@ from csc_hdr.camera.optics import one_if_all_equal
 _kinds: tuple[type, ...] = ()
 
 
-def teach_data_parallel(kind: type) -> None:
+def register_for_data_parallel(kind: type) -> None:
     global _kinds
     _kinds = (kind,)
     register_module_module_registration_hook(_on_new_child)
 
 
 def _on_new_child(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-    if isinstance(parent, nn.DataParallel) and name == "module" and child is not None:
-        # A method is pickled as the class's own, so other people's models never come to need us.
-        ours = any(type(module).__module__.startswith("csc_hdr.") for module in child.modules())
-        bind: Any = partial if ours else MethodType
-        vars(parent).update(scatter=bind(scatter, parent), gather=bind(gather, parent))
+    if not isinstance(parent, nn.DataParallel) or name != "module" or child is None:
+        return
+    if any(map(_uses_this_package, {type(module) for module in child.modules()})):
+        vars(parent).update(scatter=partial(scatter, parent), gather=partial(gather, parent))
+
+
+def _uses_this_package(kind: type[nn.Module]) -> bool:
+    """Return whether a class is ours, or has its `forward` in a file that imports from us."""
+    names = (kind, *getattr(kind.forward, "__globals__", {}).values())
+    homes = (getmodule(value) for value in names if isinstance(value, (type, ModuleType)))
+    return any(home and home.__name__.partition(".")[0] == "csc_hdr" for home in homes)
 
 
 def scatter(wrapper: nn.DataParallel, inputs: Any, kwargs: Any, device_ids: Any) -> Any:

@@ -25,13 +25,6 @@ def is_timed(kind: str) -> bool:
     return kind != still(kind)
 
 
-def stand_ins(kind: str) -> tuple[str, ...]:
-    """The kinds whose models can serve this one, from the best on."""
-    check_kind(kind)
-    plainer = STILL_KINDS[STILL_KINDS.index(still(kind)) :: -1]
-    return (*(f"timed-{other}" for other in plainer if is_timed(kind)), *plainer)
-
-
 def check_kind(kind: str) -> None:
     if kind not in KINDS:
         raise InputError(f"unknown kind of capture {kind!r}; choose from {', '.join(KINDS)}")

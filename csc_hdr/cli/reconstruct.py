@@ -29,8 +29,9 @@ from csc_hdr.io.calibrations import write_calibration
 from csc_hdr.io.files import check_output
 from csc_hdr.io.images import format_of
 from csc_hdr.io.video import is_video
-from csc_hdr.methods.catalogue import make_reconstructor, shipped_files
+from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import check_options, choose_method
+from csc_hdr.methods.selection import shipped_files
 from csc_hdr.raw.reader import CaptureReader, Shot
 
 _SURVEYED = 5  # frames of a sequence

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from csc_hdr.core.console import OUTPUT_LOCK, as_a_command
 from csc_hdr.core.errors import InputError, Terminated
-from csc_hdr.core.silence import OUTPUT_LOCK
 
 
 def report(kind: str, message: object) -> None:
@@ -19,7 +19,7 @@ def report(kind: str, message: object) -> None:
 
 def run_command(command: Callable[[], int | None]) -> int:
     """The exit code: 0, 1 for bad input, 130 if interrupted, or 143 if terminated."""
-    with warnings.catch_warnings(), _stopping_on_sigterm():
+    with as_a_command(), _stopping_on_sigterm():
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
             return command() or 0

@@ -1,11 +1,9 @@
 """Lightning trainers, on one device or many."""
 
 import atexit
-import logging
 import os
 import secrets
 import tempfile
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -18,7 +16,6 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
-from torch.utils.data import DataLoader
 
 from csc_hdr.core.errors import InputError
 
@@ -80,28 +77,11 @@ class Hardware:
         )
 
     def trainer(self, folder: Path | None = None, **options: Any) -> Trainer:
-        """A trainer without Lightning's tips and notices. Several processes use DDP.
+        """Make a trainer with no logger or checkpoints of its own. Several processes use DDP.
 
         Only with a `folder` of its own can SLURM requeue it. Without one, it gets a folder that
         does not exist: Lightning would resume from any requeue file in the working directory.
         """
-        for name in (
-            "lightning.pytorch",
-            "lightning.fabric",
-            "lightning.pytorch.utilities.rank_zero",
-        ):
-            logging.getLogger(name).setLevel(logging.WARNING)
-        for notice in (
-            "does not have many workers",
-            "exists and is not empty",
-            "LeafSpec",
-            "but have no logger configured",
-            "is smaller than the logging interval",
-            "`srun` command is available",
-            "no `val_dataloader`",
-            "ended before the epoch ended",
-        ):
-            warnings.filterwarnings("ignore", f".*{notice}")
         devices, nodes, plugins = self._layout(requeue=folder is not None)
         if devices * nodes > 1:
             atexit.register(_leave_the_group)
@@ -181,5 +161,5 @@ def map_shares(
     """Give each process its share of the items and `module` on its device; gather all results."""
     worker = _Worker(list(items), work, module)
     trainer = hardware.trainer(enable_progress_bar=False, inference_mode=False)
-    trainer.predict(worker, DataLoader([0]), return_predictions=False)  # type: ignore[arg-type]
+    trainer.predict(worker, range(1), return_predictions=False)
     return Shared(worker.items, worker.results, trainer.is_global_zero)

@@ -6,12 +6,11 @@ Many short operations keep cores waiting for each other, so that is quicker than
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from functools import cache
 from typing import TypeVar
 
 import torch
-
-from csc_hdr.core.silence import OWN_THREADS
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,21 +20,21 @@ def can_pair() -> bool:
     return torch.get_num_threads() > 1
 
 
-@contextmanager
-def workers(count: int, threads_each: int) -> Iterator[ThreadPoolExecutor]:
-    """Threads that record no gradients, and use only so many of PyTorch's own."""
-    threads = torch.get_num_threads()
+def workers(count: int, threads_each: int) -> ThreadPoolExecutor:
+    """Make a pool whose threads record no gradients, and use only so many of OpenMP's each."""
 
     def start() -> None:
         torch.get_num_threads()  # or the thread would take the process's setting later
-        torch.set_num_threads(max(1, threads_each))
+        # `torch.set_num_threads` would also reach every thread that starts after this one.
+        _openmp().limit(limits=max(1, threads_each))
         torch.set_grad_enabled(False)
 
-    try:
-        with ThreadPoolExecutor(count, OWN_THREADS, start) as pool:
-            yield pool
-    finally:
-        torch.set_num_threads(threads)
+    return ThreadPoolExecutor(count, "csc-hdr", start)
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
 
 
 def in_pairs(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

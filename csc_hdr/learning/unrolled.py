@@ -21,13 +21,9 @@ from csc_hdr.learning.optimiser import MuonAdam
 from csc_hdr.learning.paired_crops import Pair, as_batch
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.model_files import (
-    choose_model,
-    load_models,
-    load_shipped_models,
-    model_to_load,
-)
-from csc_hdr.methods.names import preset_files
+from csc_hdr.methods.model_files import model_to_load
+from csc_hdr.methods.names import check_preset
+from csc_hdr.methods.selection import choose_model, select_models
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES
 from csc_hdr.methods.unrolled.model import UnrolledADMM
@@ -68,7 +64,7 @@ class UnrolledLearner(Learner):
         compile: bool = False,
     ) -> None:
         super().__init__()
-        files = preset_files(preset)
+        check_preset(preset)
         if not 0 <= decay_share <= 1 or not all(
             r is None or r > 0 for r in (learning_rate, final_rate)
         ):
@@ -77,7 +73,7 @@ class UnrolledLearner(Learner):
         if fine_tune is False:
             models = {"colour": UnrolledADMM(ARCHITECTURES[preset])}
         else:
-            models = load_shipped_models(files) if fine_tune is True else load_models(fine_tune)
+            models = select_models(preset=preset) if fine_tune is True else select_models(fine_tune)
         self.model = _starting_model(models, stages, kind or ("mosaic" if mosaic else "colour"))
         # Until the data are known, or weights are loaded.
         self._start_for = None if kind or mosaic else partial(_starting_model, models, stages)

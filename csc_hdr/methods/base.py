@@ -81,7 +81,9 @@ class Reconstructor(nn.Module):
         self._stated_budget = budget
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state.setdefault("_stated_budget", state.pop("memory_budget", None))  # up to release 0.3
+        if state.pop("_watchdog", None):  # pickled by release 0.3
+            state["_stated_budget"] = state.pop("memory_budget")
+            state["_check_calibration"] = CalibrationCheck()
         super().__setstate__(state)
 
     @property

@@ -3,22 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from csc_hdr.io.weights import BANK_PRESETS, GENERAL_SCHEDULE, load_filters, shipped
+from csc_hdr.io.weights import load_filters
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.names import BANK_METHODS, PRESETS
-
-
-def shipped_files(
-    method: str, filters: Path | None, weights: Path | None, preset: str | None, **_: object
-) -> list[Path]:
-    """The weights that a method takes from the package."""
-    if method == "unrolled":
-        return [] if weights else [shipped(name) for name in PRESETS[preset or "default"].values()]
-    banks = {name: BANK_PRESETS[bank] for name, bank in BANK_METHODS.items()}
-    own = (banks | {"patches": "patch_dictionary.pt"}).get(method)
-    names = [own] if own and not filters else [GENERAL_SCHEDULE] * (method == "log-admm")
-    return [shipped(name) for name in names]
+from csc_hdr.methods.names import BANK_METHODS
 
 
 def make_reconstructor(

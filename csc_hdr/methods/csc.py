@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.kinds import check_kind
 from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.tensors import as_real_tensor, has_values, is_plain_inference, no_autocast
@@ -24,13 +22,12 @@ from csc_hdr.layers.filter_bank import FilterBank, StridedBank
 from csc_hdr.methods.base import Reconstructor
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.log_admm.solver import LogSolver
-from csc_hdr.methods.model_files import choose_model, load_models, load_shipped_models
-from csc_hdr.methods.names import BANK_METHODS, preset_files
+from csc_hdr.methods.names import BANK_METHODS
+from csc_hdr.methods.selection import select_models
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.solver import Solver, TileMethod
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.trained_model import TrainedModel
-from csc_hdr.methods.trained_range import OUTSIDE, is_trained_psf
 
 Filters = FilterBank | Tensor | np.ndarray | PathLike
 
@@ -56,7 +53,7 @@ class CSCHDRReconstructor(Reconstructor):
     torch.Size([1, 3, 24, 32])
     """
 
-    _keeps_to_trained_psfs = _loads_a_part = False
+    _loads_a_part = False
 
     def __init__(
         self,
@@ -106,21 +103,10 @@ class CSCHDRReconstructor(Reconstructor):
             precision: of the convolutions; by default bfloat16 where the hardware has it.
             options: as for the constructor.
         """
-        files = preset_files(preset)
-        if kind is not None:
-            check_kind(kind)
-            files = {kind: files[kind]}
-        if weights and preset != "default":
-            raise InputError("give either weights or a preset")
-        if isinstance(weights, TrainedModel):
-            models = {"colour": weights}
-        else:
-            models = load_models(weights) if weights else load_shipped_models(files)
-        models = {"colour": choose_model(models, kind)} if kind else models
-        reconstructor = cls(TrainedSolver(models, precision), **options)
+        solver = TrainedSolver(select_models(weights, preset, kind), precision)
         # Weights that may have been trained further may know other PSFs.
-        reconstructor._keeps_to_trained_psfs = not (weights or options.get("differentiable"))
-        return reconstructor
+        solver.knows_any_psf = bool(weights or options.get("differentiable"))
+        return cls(solver, **options)
 
     def save(self, path: PathLike) -> None:
         """Write the weights atomically, for `pretrained(path)`; or a bank, for the constructor."""
@@ -136,7 +122,7 @@ class CSCHDRReconstructor(Reconstructor):
 
         if doubt := self._unsuited_to(self.camera):
             warnings.warn(doubt, InputWarning, stacklevel=2)
-        export_model(path, self._solver_for(self.camera), self.camera, channels)
+        export_model(path, self.solver.serving(self.camera), self.camera, channels)
 
     def project(self) -> None:
         """After a training step, hold the filters to ‖d‖ ≤ 1 and the camera to what is physical."""
@@ -155,7 +141,7 @@ class CSCHDRReconstructor(Reconstructor):
         capture = self._prepare(coded)
         with self._gradient_mode(capture), no_autocast(capture.device):
             unit = radiance_unit(capture, peak_exposure(capture))
-            solver = self._solver_for(capture)
+            solver = self.solver.serving(capture)
             found = solver(measure(capture), keep_maps=True, callback=callback)
             maps = found.maps * unit[..., None] if solver.maps_are_linear else found.maps
             return Solution(
@@ -178,56 +164,37 @@ class CSCHDRReconstructor(Reconstructor):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.solver.extra_repr()})"
 
-    def _solver_for(self, capture: Capture | CodedCamera) -> Solver:
-        if not self._keeps_to_trained_psfs or is_trained_psf(capture.psf):
-            return self.solver
-        return _for_any_psf(self._device)
-
     def _tile_method(self, capture: Capture) -> TileMethod:
-        return self._solver_for(capture).tile_method(capture)
+        return self.solver.serving(capture).tile_method(capture)
 
     def _finish(self, radiance: Tensor, capture: Capture) -> Tensor:
-        finish = self._solver_for(capture).finisher(capture)
+        finish = self.solver.serving(capture).finisher(capture)
         return finish(radiance, capture) if finish else radiance
 
     def _finishes_from(self, capture: Capture) -> bool:
-        return self._solver_for(capture).finisher(capture) is not None
+        return self.solver.serving(capture).finisher(capture) is not None
 
     def _pairs_tiles(self, capture: Capture) -> bool:
         plain = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)
-        return plain and self._solver_for(capture).pairs_tiles and can_pair()
+        return plain and self.solver.serving(capture).pairs_tiles and can_pair()
 
     def _halo(self, capture: Capture) -> int:
-        return self._solver_for(capture).halo(capture) + max(0, max(capture.psf.shape[-2:]) - 9)
+        return self.solver.serving(capture).halo(capture) + max(0, max(capture.psf.shape[-2:]) - 9)
 
     def _tile_pixels(self, capture: Capture) -> int:
-        return self._solver_for(capture).tile_pixels(capture, self.memory_budget)
+        return self.solver.serving(capture).tile_pixels(capture, self.memory_budget)
 
     def _unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
-        solver = self._solver_for(capture)
-        notes = [OUTSIDE * (solver is not self.solver), solver.unsuited_to(capture)]
-        return "; ".join(filter(None, notes)) or None
+        return self.solver.unsuited_to(capture)
 
     def _asks_for_gradients(self) -> bool:
         return self.solver.asks_for_gradients or super()._asks_for_gradients()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        """A bank with no schedule was stored by `admm`, which up to release 0.3 was the default."""
-        stored = state.get(f"{prefix}solver.bank.weight", state.get(f"{prefix}solver.bank"))
-        solver, self._keeps_to_trained_psfs = self.solver, False
-        is_of_admm = stored is not None and f"{prefix}solver.schedule" not in state
-        if is_of_admm and isinstance(solver, LogSolver):
-            bank = load_filters().to(solver.filters) if solver.has_shipped_bank else solver.bank
-            self.solver = _bank_solver(bank, "admm", solver.iterations)
+        self.solver = self.solver.to_load(state, f"{prefix}solver.")
         # Inside a larger module, only what is missing shows that a part is being loaded.
         self.solver.loads_a_part = self._loads_a_part or f"{prefix}camera.psf" not in state
         super()._load_from_state_dict(state, prefix, *args)
-
-
-@cache
-def _for_any_psf(device: torch.device) -> Solver:
-    with torch.inference_mode(False):
-        return LogSolver(load_filters(preset="hdr")).to(device).requires_grad_(False)
 
 
 def _bank_solver(

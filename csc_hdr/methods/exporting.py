@@ -1,10 +1,6 @@
 """A solver and one camera as a file that runs without this package."""
 
 import copy
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -77,7 +73,7 @@ def export_model(
     if suffix == ".onnx" and not find_spec("onnxscript"):
         raise InputError('writing ONNX needs the extra of that name: pip install ".[onnx]"')
     check_output(path)
-    with plainly_on_cpu(), quietly(), writing(path) as temporary:
+    with plainly_on_cpu(), writing(path) as temporary:
         module = _CodesToRadiance(solver.exportable(camera), camera).requires_grad_(False).eval()
         program, free = _trace(module, channels)
         if suffix == ".onnx":
@@ -135,16 +131,3 @@ def as_onnx(program: ExportedProgram, opset: int = _OPSET, **options: Any) -> by
     for node in exported.model.graph:
         node.metadata_props.clear()  # stack traces, which are half of the file
     return exported.model_proto.SerializeToString()
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """The exporters remark on their own insides, which no user can act on."""
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            for category in (FutureWarning, DeprecationWarning):
-                warnings.simplefilter("ignore", category)
-            yield
-    finally:
-        logging.disable(logging.NOTSET)

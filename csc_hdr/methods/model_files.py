@@ -1,4 +1,4 @@
-"""Trained models as files and `state_dict`s, and which of them serves a capture."""
+"""Trained models as files and `state_dict`s."""
 
 import json
 import math
@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.kinds import KINDS, stand_ins
+from csc_hdr.camera.kinds import KINDS
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import has_values
 from csc_hdr.io.files import PathLike, reading
-from csc_hdr.io.weights import TensorFormat, load_tensors, shipped
+from csc_hdr.io.weights import TensorFormat, load_tensors
 from csc_hdr.methods.legacy.architecture import LegacyArchitecture
 from csc_hdr.methods.legacy.model import LegacyModel
 from csc_hdr.methods.trained_model import TrainedModel
@@ -57,10 +57,6 @@ def load_models(path: PathLike) -> dict[str, TrainedModel]:
         return {kind: _model_of(state) for kind, state in zip(kinds, states, strict=True)}
 
 
-def load_shipped_models(files: Mapping[str, str]) -> dict[str, TrainedModel]:
-    return {kind: load_models(shipped(name))["colour"] for kind, name in files.items()}
-
-
 def _model_of(state: dict[str, Any]) -> TrainedModel:
     model = blank_model(state)
     if model is None:
@@ -75,10 +71,6 @@ def _model_of(state: dict[str, Any]) -> TrainedModel:
     if has_values(total) and not total.isfinite().all():
         raise InputError("the weights hold NaN or infinite values")
     return model
-
-
-def choose_model(models: Mapping[str, TrainedModel], kind: str) -> TrainedModel:
-    return next(models[other] for other in stand_ins(kind) if other in models)
 
 
 def blank_model(state: Mapping[str, Tensor]) -> TrainedModel | None:

@@ -7,25 +7,7 @@ from csc_hdr.core.errors import InputError
 # The methods that take any bank of filters, and the shipped bank of each.
 BANK_METHODS = {"log-admm": "hdr", "admm": "paper", "paper": "paper"}
 METHODS = ("unrolled", *BANK_METHODS, "interpolation", "nayar", "hajisharif", "patches")
-# Each preset's files in checkpoints/, by the kind of capture.
-PRESETS = {
-    "default": {
-        "colour": "unrolled.pt",
-        "mosaic": "unrolled_mosaic.pt",
-        "bayer": "unrolled_bayer.pt",
-        "timed-colour": "unrolled_timed.pt",
-        "timed-mosaic": "unrolled_mosaic_timed.pt",
-        "timed-bayer": "unrolled_bayer_timed.pt",
-    },
-    "fast": {
-        "colour": "unrolled_fast.pt",
-        "mosaic": "unrolled_fast_mosaic.pt",
-        "bayer": "unrolled_fast_bayer.pt",
-        "timed-colour": "unrolled_fast_timed.pt",
-        "timed-mosaic": "unrolled_fast_mosaic_timed.pt",
-        "timed-bayer": "unrolled_fast_bayer_timed.pt",
-    },
-}
+PRESETS = ("default", "fast")
 _APPLIES_TO = {
     "filters": (*BANK_METHODS, "patches"),
     "iterations": (*BANK_METHODS,),
@@ -35,10 +17,9 @@ _APPLIES_TO = {
 }
 
 
-def preset_files(preset: str) -> dict[str, str]:
+def check_preset(preset: str) -> None:
     if preset not in PRESETS:
         raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
-    return PRESETS[preset]
 
 
 def choose_method(method: str | None, filters: Path | None, iterations: int | None) -> str:

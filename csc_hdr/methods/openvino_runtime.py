@@ -19,7 +19,7 @@ from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.files import make_folder, write_bytes
 from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.exporting import FixedOptics, as_onnx, exportable, quietly
+from csc_hdr.methods.exporting import FixedOptics, as_onnx, exportable
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.trained_model import fastest_precision
@@ -43,7 +43,7 @@ class OpenVINOReconstructor(CSCHDRReconstructor):
         self._compiled: dict[str, Callable[..., Tensor]] = {}
 
     def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
-        if self._solver_for(capture) is not self.solver:
+        if self.solver.serving(capture) is not self.solver:
             return super()._tile_method(capture)
         model = exportable(self.solver.model_for(capture))
         precision = self.solver.precision or fastest_precision(capture.device)
@@ -88,8 +88,7 @@ def _planes(tile: Measurements) -> tuple[Tensor, ...]:
 def _trace(model: UnrolledADMM, like: Measurements, precision: torch.dtype) -> bytes:
     """For one size: with free ones, it takes several times as long."""
     module = _PlanesToRadiance(model, like, precision).requires_grad_(False).eval()
-    with quietly():
-        return as_onnx(torch.export.export(module, _planes(like), strict=False), _OPSET)
+    return as_onnx(torch.export.export(module, _planes(like), strict=False), _OPSET)
 
 
 def read_graph(onnx: bytes) -> Any:

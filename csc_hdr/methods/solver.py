@@ -1,6 +1,6 @@
 """What `CSCHDRReconstructor` needs of a solver."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -40,6 +40,14 @@ class Solver(nn.Module):
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:
         raise NotImplementedError
+
+    def serving(self, capture: Capture | CodedCamera) -> "Solver":
+        """Return the solver for such a capture: this one, unless it must hand the capture on."""
+        return self
+
+    def to_load(self, state: Mapping[str, Any], prefix: str) -> "Solver":
+        """Return the solver that a `state_dict` should be loaded into: as a rule, this one."""
+        return self
 
     def tile_method(self, capture: Capture) -> TileMethod:
         """The radiance of a tile, with whatever all tiles of this capture share."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import torch
@@ -13,7 +14,10 @@ from csc_hdr.camera.kinds import KINDS, kind_of, still
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.errors import InputWarning
 from csc_hdr.io.files import PathLike
-from csc_hdr.methods.model_files import choose_model, model_to_load, save_models
+from csc_hdr.io.weights import load_filters
+from csc_hdr.methods.log_admm.solver import LogSolver
+from csc_hdr.methods.model_files import model_to_load, save_models
+from csc_hdr.methods.selection import UNTRAINED_PSF, choose_model, is_trained_psf
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.solver import Solver, TileMethod
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
@@ -35,6 +39,7 @@ class TrainedSolver(Solver):
     """It takes on the models of any whole `state_dict` that is loaded into it."""
 
     pairs_tiles = True
+    knows_any_psf = True  # if not, `log-admm` takes the PSFs outside the trained range
 
     def __init__(
         self, models: Mapping[str, TrainedModel], precision: torch.dtype | None = None
@@ -56,6 +61,11 @@ class TrainedSolver(Solver):
 
     def model_for(self, capture: Capture | CodedCamera | Measurements) -> TrainedModel:
         return choose_model(self.models, kind_of(capture))
+
+    def serving(self, capture: Capture | CodedCamera) -> Solver:
+        if self.knows_any_psf or is_trained_psf(capture.psf):
+            return self
+        return _solver_for_any_psf(next(self.parameters(), capture.psf).device)
 
     def forward(
         self,
@@ -94,6 +104,8 @@ class TrainedSolver(Solver):
         return model.finish if model.finishes else None
 
     def unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
+        if (other := self.serving(capture)) is not self:
+            return "; ".join(filter(None, [UNTRAINED_PSF, other.unsuited_to(capture)]))
         model, kind = self.model_for(capture), kind_of(capture)
         if model.kinds and still(kind) not in map(still, model.kinds):
             return (
@@ -112,7 +124,7 @@ class TrainedSolver(Solver):
         return FixedOptics(model, camera.psf_for(model.banks[0].weight), torch.float32)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        before = self.models
+        before, self.knows_any_psf = self.models, True
         if any(f"{prefix}{name}.bank.weight" in state for name in _NAMES.values()):
             is_part = self.loads_a_part or f"{prefix}model.bank.weight" not in state
             for kind, name in _NAMES.items():
@@ -127,6 +139,12 @@ class TrainedSolver(Solver):
             )
             warnings.warn(message, InputWarning, stacklevel=2)
         super()._load_from_state_dict(state, prefix, *args)
+
+
+@cache
+def _solver_for_any_psf(device: torch.device) -> Solver:
+    with torch.inference_mode(False):
+        return LogSolver(load_filters(preset="hdr")).to(device).requires_grad_(False)
 
 
 def _has_room(model: TrainedModel, state: Mapping[str, Any], prefix: str) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from csc_hdr.camera.mosaic import name_of_cell, shift_pattern
+from csc_hdr.core.console import native_output_silenced
 from csc_hdr.core.errors import InputError, InputWarning
-from csc_hdr.core.silence import native_output_silenced
 from csc_hdr.io.dumps import DUMP_SUFFIXES, NEEDS_A_SIZE
 from csc_hdr.io.files import PathLike, check_pixel_count, reading
 from csc_hdr.io.raw_tags import BlackLevels, RawTags, read_tags

@@ -40,7 +40,7 @@ def dark_and_moving(scene: Tensor) -> tuple[Capture, Tensor]:
 
 
 def truncated(scene: Tensor) -> tuple[Capture, Tensor]:
-    """A still scene on Quad Bayer, through 8 bits that truncate. The calibration does not say so."""
+    """Photograph a still scene through 8 bits that truncate, which the calibration does not say."""
     scene = scene * (8 / percentile(scene, 99.9))
     sensor: dict[str, Any] = {"bayer": "quad-RGGB", "black_level": -0.5 / 255, **_SENSOR}
     camera = CodedCamera(Mask("fixed", _LEVELS), shot_noise=1.5e-4, read_noise=1e-3, **sensor)

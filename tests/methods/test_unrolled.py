@@ -12,7 +12,7 @@ from csc_hdr.camera.optics import as_psf, blur
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.layers.planes import from_planes, polyphase_kernel, to_planes
 from csc_hdr.learning.random_cameras import random_optics
-from csc_hdr.methods.trained_range import is_trained_psf
+from csc_hdr.methods.selection import is_trained_psf
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.cameras import HARD_PSFS
 

@@ -16,8 +16,7 @@ from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.camera.kinds import kind_of
 from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.methods.model_files import load_shipped_models
-from csc_hdr.methods.names import PRESETS
+from csc_hdr.methods.selection import select_models
 from csc_hdr.methods.trained_model import TrainedModel
 
 _BLOCKS, _HIDDEN_SHARE, _RIM = 32, 0.1, 3
@@ -65,7 +64,7 @@ def _compressed(codes: Tensor) -> Tensor:
 @cache
 def _model(kind: str) -> TrainedModel:
     with torch.inference_mode(False):
-        return load_shipped_models({kind: PRESETS["fast"][kind]})[kind].float()
+        return select_models(preset="fast", kind=kind)["colour"].float()
 
 
 def clearly_lower(

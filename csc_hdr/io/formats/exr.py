@@ -8,8 +8,8 @@ import numpy as np
 import OpenEXR
 import torch
 
+from csc_hdr.core.console import native_output_silenced
 from csc_hdr.core.errors import InputError
-from csc_hdr.core.silence import native_output_silenced
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.encodings import Encoding
 from csc_hdr.io.formats.exr_layers import choose_layer

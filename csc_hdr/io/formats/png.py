@@ -8,8 +8,8 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
+from csc_hdr.core.console import native_output_silenced
 from csc_hdr.core.errors import InputError
-from csc_hdr.core.silence import native_output_silenced
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.encodings import Encoding, from_code_points, from_icc, power_curve
 from csc_hdr.io.formats.primaries import to_rec709

@@ -1,6 +1,5 @@
 """TIFF: the first page that is not a thumbnail."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,15 +8,13 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
+from csc_hdr.core.console import native_output_silenced
 from csc_hdr.core.errors import InputError
-from csc_hdr.core.silence import native_output_silenced
 from csc_hdr.io.files import check_pixel_count
 from csc_hdr.io.formats.encodings import Encoding, from_icc, srgb_curve
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz, to_rec709
 from csc_hdr.io.formats.raster import Raster, pixel_shape_remarks
 
-# With no handler, tifffile prints its own complaints on top of the error that we raise.
-logging.getLogger("tifffile").addHandler(logging.NullHandler())
 _LOG_ENCODED = (PHOTOMETRIC.LOGL, PHOTOMETRIC.LOGLUV)
 _WHITE_POINT, _PRIMARIES, _TRANSFER_FUNCTION, _ICC, _STONITS = 318, 319, 301, 34675, 37439
 

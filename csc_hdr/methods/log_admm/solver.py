@@ -1,7 +1,9 @@
 """The `log-admm` method: a bank, a schedule, and the iterations that run on them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,14 +13,15 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike
-from csc_hdr.io.weights import general_schedule, save_filters
+from csc_hdr.io.weights import general_schedule, load_filters, save_filters
 from csc_hdr.layers.filter_bank import FilterBank
+from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.log_admm.dictionary import reach_of
 from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
 from csc_hdr.methods.log_admm.problem import LogProblem
 from csc_hdr.methods.log_admm.schedule import check_schedule, steps_of, trained_iterations
 from csc_hdr.methods.solution import Solution, residuals_of
-from csc_hdr.methods.solver import BankSolver, TileMethod
+from csc_hdr.methods.solver import BankSolver, Solver, TileMethod
 
 _CPU_TILE_PIXELS = 400_000  # larger tiles are slower
 
@@ -98,6 +101,15 @@ class LogSolver(BankSolver):
             else:
                 result = state if count in (1, trained) else _between(result, state, 0.5)
             yield result
+
+    def to_load(self, state: Mapping[str, Any], prefix: str) -> Solver:
+        """Hand a bank with no schedule to `admm`, which stored it up to release 0.3."""
+        has_bank = f"{prefix}bank.weight" in state or f"{prefix}bank" in state
+        if not has_bank or f"{prefix}schedule" in state:
+            return self
+        bank = load_filters().to(self.filters) if self.has_shipped_bank else self.bank
+        count = self.iterations or SETTINGS["admm"].iterations
+        return ClassicalSolver(bank, replace(SETTINGS["admm"], iterations=count))
 
     def tile_method(self, capture: Capture) -> TileMethod:
         is_cuda = capture.device.type == "cuda"
