@@ -71,14 +71,14 @@ class PatchSparseCoding(Reconstructor):
         size = atoms.shape[-1]
         atoms = torch.cat([atoms, torch.full_like(atoms[:1], 1 / size)])
         blurred = blur(atoms[:, None], psf[None, None]).flatten(1)
-        signals, trust = (
+        signals, confidence = (
             F.unfold(plane[None], size, stride=_STRIDE).T.split(_PATCHES_AT_ONCE)
             for plane in (detail, weights)
         )
         patches = torch.cat(
             [
                 orthogonal_matching_pursuit(blurred, *chunk, _SPARSITY, _RIDGE) @ atoms.flatten(1)
-                for chunk in zip(signals, trust, strict=True)
+                for chunk in zip(signals, confidence, strict=True)
             ]
         ).T
         window = torch.hann_window(size + 2, periodic=False, device=detail.device)[1:-1]

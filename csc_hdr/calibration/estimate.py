@@ -27,7 +27,9 @@ class Estimate:
     found: Correction = field(default_factory=Correction)
     exposures: Exposures | None = None
     design: Design | None = None  # of a mask that lies elsewhere than stated
-    is_doubted: bool = False  # whether the regression asked for a change that predicted no better
+    is_unconfirmed: bool = (
+        False  # whether the regression asked for a change that predicted no better
+    )
 
     def with_(self, **found: Any) -> "Estimate":
         return replace(self, found=replace(self.found, **found))
@@ -80,7 +82,7 @@ class Estimate:
 
     @property
     def judged(self) -> Blocks:
-        """As a rival among others."""
+        """As a candidate among others."""
         return self.corrected.up_to(self.highest_reading)
 
     @property

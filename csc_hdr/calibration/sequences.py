@@ -103,8 +103,8 @@ def find_correction(frames: Sequence[Capture], statement: Statement, stuck: bool
         # A lattice whose period is the tile's would have gone into its sites' gains.
         focus = find_focus_pixels(OnDemand(replace(found, site_gains=None).apply, frames))
     if banded or focus is not None:  # they passed for noise
-        mended = replace(found, banded=banded, focus=focus)
-        found = _estimate(OnDemand(lambda frame: _cleaned(frame, mended), frames), statement)
+        corrected = replace(found, banded=banded, focus=focus)
+        found = _estimate(OnDemand(lambda frame: _cleaned(frame, corrected), frames), statement)
         found = replace(found, banded=banded, focus=focus)
     if stuck and statement.may_change("stuck_pixels"):
         places = torch.cat([find_stuck(found.apply(frame), statement.raw) for frame in frames])
@@ -120,9 +120,9 @@ def _estimate(frames: Sequence[Capture], statement: Statement) -> Correction:
 
 def _cleaned(frame: Capture, found: Correction) -> Capture:
     """With its own calibration, but no banding, and with its focus pixels missing."""
-    mended = found.apply(frame)
-    mask = frame.mask if found.focus is None else frame.mask * (mended.mask > 0)
-    return replace(frame, image=mended.image, mask=mask)
+    corrected = found.apply(frame)
+    mask = frame.mask if found.focus is None else frame.mask * (corrected.mask > 0)
+    return replace(frame, image=corrected.image, mask=mask)
 
 
 def kind_of_frame(capture: Capture, statement: Statement) -> Hashable:

@@ -26,7 +26,7 @@ class Statement:
         unknown: what nobody has stated: the `mask`, which then says only which pixels are missing;
             its `levels`, which are then a first guess; the `black_level`; the `sensor_range`.
         raw: of a raw file. Its pattern is the sensor's own, so it is sharp and in place, and pairs
-            of rows are two gains. Its mosaic may have quad colours without saying so.
+            of rows are two gains. Its mosaic may be Quad Bayer without saying so.
         has_border: black and read noise were measured where no light falls.
     """
 

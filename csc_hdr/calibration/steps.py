@@ -12,7 +12,7 @@ from csc_hdr.calibration.diagnostics import FLICKER, MOTION, Diagnostic
 from csc_hdr.calibration.estimate import Estimate
 from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
 from csc_hdr.calibration.exposure import steps as exposure
-from csc_hdr.calibration.exposure.motion import calm_samples, has_flicker, has_motion
+from csc_hdr.calibration.exposure.motion import has_flicker, has_motion, static_samples
 from csc_hdr.calibration.sensor import responses
 from csc_hdr.calibration.sensor import steps as sensor
 from csc_hdr.calibration.sensor.white_level import safe_ceiling
@@ -56,14 +56,14 @@ def choose_coding(estimate: Estimate) -> Estimate:
     return estimate.noting(FLICKER) if has_flicker(estimate.corrected) else estimate
 
 
-def refine_where_calm(estimate: Estimate) -> Estimate:
+def refine_where_static(estimate: Estimate) -> Estimate:
     """Elsewhere, motion passes for noise and bends the levels."""
     whole = estimate.stated
     if estimate.nominal.capture.coded_by != "time" or whole.shape[2:] != (SIDE, SIDE):
         return estimate
-    mask = whole.capture.mask * torch.from_numpy(calm_samples(estimate.corrected))
-    calm = replace(estimate, stated=whole.with_(replace(whole.capture, mask=mask)))
-    return replace(refine(calm), stated=whole)
+    mask = whole.capture.mask * torch.from_numpy(static_samples(estimate.corrected))
+    static = replace(estimate, stated=whole.with_(replace(whole.capture, mask=mask)))
+    return replace(refine(static), stated=whole)
 
 
 STEPS: tuple[Callable[[Estimate], Estimate], ...] = (
@@ -80,7 +80,7 @@ STEPS: tuple[Callable[[Estimate], Estimate], ...] = (
     exposure.check_levels_are_known,
     choose_coding,
     sensor.narrow_psf,
-    refine_where_calm,
+    refine_where_static,
     responses.check_response,
 )
 

@@ -16,9 +16,9 @@ def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
     where it is otherwise without an unclipped sample."""
     samples = measure(capture.detach())
     sites = colour_sites(capture.bayer, samples.present) if capture.bayer else True
-    blind = ~any_near(samples.unclipped & sites, size)
-    bright = in_any_channel(blind & any_near(samples.saturated & sites, size))
-    return bright, in_any_channel(blind) & ~bright
+    all_clipped = ~any_near(samples.unclipped & sites, size)
+    bright = in_any_channel(all_clipped & any_near(samples.saturated & sites, size))
+    return bright, in_any_channel(all_clipped) & ~bright
 
 
 def clipped_shares(capture: Capture) -> tuple[float, float]:
@@ -29,7 +29,7 @@ def clipped_shares(capture: Capture) -> tuple[float, float]:
     parts = []
     for top in range(0, height, step):
         strip = capture.crop(slice(top, top + _STRIP_ROWS), slice(0, width))
-        # A blind window's middle marks the whole window.
+        # A fully clipped window's middle marks the whole window.
         parts.append(any_near(torch.cat(unmeasured(strip, size), 1), size))
     bright, dark = (
         int(flags.count_nonzero()) / flags.numel() for flags in torch.cat(parts, 2).unbind(1)

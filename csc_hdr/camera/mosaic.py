@@ -1,4 +1,4 @@
-"""Colour filter arrays: Bayer, and quad colours, in which each colour covers 2×2 pixels."""
+"""Colour filter arrays: Bayer, and Quad Bayer, in which each colour covers 2×2 pixels."""
 
 from dataclasses import dataclass
 

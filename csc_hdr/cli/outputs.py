@@ -89,7 +89,7 @@ def _strips_of(shot: Shot, colour: bool) -> Iterator[Tensor]:
     for start in range(0, height, max(_STRIP_ROWS, height // _STRIPS)):
         part = shot.capture.crop(slice(start, start + _STRIP_ROWS), slice(0, width))
         development = replace(shot.development, corner=(top + start, left))
-        radiance = development.mended(Interpolation(check=False)(part), colour)
+        radiance = development.corrected(Interpolation(check=False)(part), colour)
         yield development.coloured(radiance, "srgb" if colour else "camera")
 
 
@@ -115,7 +115,7 @@ class FileWriter:
     def __call__(self, frame: Frame, radiance: Tensor, shot: Shot) -> None:
         (output, *previews), space = frame.outputs, self.args.color_space
         kind, development = format_of(output, _OUTPUTS), shot.development
-        radiance = development.mended(radiance, space != "camera")
+        radiance = development.corrected(radiance, space != "camera")
         if kind == "dng":
             write_linear_dng(output, radiance, development, shot.tags, self.record, self.scale)
             if not previews:

@@ -96,15 +96,15 @@ def _with_stride(dump: Dump, content: np.ndarray) -> Dump:
     if dump.is_one_stream and not dump.frames_in(len(content))[1]:
         return dump
     tight = replace(dump, stride=dump.row_bytes)
-    rivals = [replace(dump, stride=stride) for stride in _strides(tight, len(content))]
+    candidates = [replace(dump, stride=stride) for stride in _strides(tight, len(content))]
     best, least = tight, (tight_misfit := _misfit_down(tight, content))
-    for rival in rivals:
-        misfit = _misfit_down(rival, content)
-        if misfit <= tight_misfit / _CLEARLY and _has_constant_padding(rival, content):
-            return rival
+    for candidate in candidates:
+        misfit = _misfit_down(candidate, content)
+        if misfit <= tight_misfit / _CLEARLY and _has_constant_padding(candidate, content):
+            return candidate
         # Padding that holds junk shows only in that the rows do not line up without it.
-        if misfit < _CLEARLY * least and not rival.frames_in(len(content))[1]:
-            best, least = rival, misfit
+        if misfit < _CLEARLY * least and not candidate.frames_in(len(content))[1]:
+            best, least = candidate, misfit
     return best
 
 
@@ -132,13 +132,13 @@ def _with_padding_rows(dump: Dump, content: np.ndarray) -> Dump:
     if dump.padding_rows is not None or dump.stride is None:
         return dump
     for count in range(1, _MOST_PADDING_ROWS + 1):
-        rival = replace(dump, padding_rows=count)
-        if len(content) % rival.frame_bytes == 0:
+        candidate = replace(dump, padding_rows=count)
+        if len(content) % candidate.frame_bytes == 0:
             frames = content.reshape(-1, dump.size[1] + count, dump.stride)
             some = frames[:: 1 + len(frames) // 8]
             spare, before = some[:, dump.size[1] :], some[:, dump.size[1] - 1]
             if (spare == spare.flat[0]).all() and (before != spare.flat[0]).any(1).all():
-                return rival
+                return candidate
     return dump
 
 

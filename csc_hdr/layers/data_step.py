@@ -1,4 +1,4 @@
-"""The camera's part of an iteration: pull the estimate towards what was measured."""
+"""The camera's part of an iteration: move the estimate towards what was measured."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, measure
 from csc_hdr.core.errors import InputError
-from csc_hdr.layers.planes import convolve, polyphase_kernel, to_planes
+from csc_hdr.layers.unshuffled import convolve, polyphase_kernel, unshuffle
 
 LOG_LIMITS = (-9.0, 14.0)
 
@@ -47,7 +47,7 @@ class LogSamples(NamedTuple):
 class Descent(NamedTuple):
     step: Tensor
     residual: Tensor
-    support: Tensor  # how strongly the samples hold each pixel
+    support: Tensor  # the diagonal preconditioner: how well the samples determine each pixel
 
 
 class LogDataStep(nn.Module):
@@ -65,11 +65,11 @@ class LogDataStep(nn.Module):
         if samples.psf.shape[0] > 1 or any(side % 2 for side in samples.value.shape[2:]):
             raise InputError("the log data step needs even sides, and one PSF for the batch")
         kernel, adjoint = polyphase_kernel(samples.psf), polyphase_kernel(samples.psf.flip(2, 3))
-        low, high = (to_planes(bound.add_(LOG_FLOOR)) for bound in samples.bounds())
+        low, high = (unshuffle(bound.add_(LOG_FLOOR)) for bound in samples.bounds())
         coverage = _coverage(kernel, *low.shape[2:])
         low, high = low * coverage, high * coverage
-        slack = (to_planes(samples.deviation) * 4).add_(1e-6)
-        unclipped = to_planes(samples.unclipped).to(low.dtype)
+        slack = (unshuffle(samples.deviation) * 4).add_(1e-6)
+        unclipped = unshuffle(samples.unclipped).to(low.dtype)
         return LogSamples(kernel, adjoint, low, high, slack, unclipped)
 
     def forward(
@@ -84,14 +84,14 @@ class LogDataStep(nn.Module):
         """
         radiance = estimate.clamp(*LOG_LIMITS).exp()
         predicted = convolve(radiance, samples.kernel) + 1e-9
-        eased = predicted + samples.slack
+        damped = predicted + samples.slack
         wanted = _nearest(predicted, samples.low, samples.high) + samples.slack
-        residual = (wanted / eased).clamp_min(0.02).log()
-        hold, pull = samples.unclipped / eased, residual / predicted
+        residual = (wanted / damped).clamp_min(0.02).log()
+        preconditioner, gradient = samples.unclipped / damped, residual / predicted
         if weights is not None:
-            hold, pull = hold * weights, pull * weights
-        support = convolve(hold, samples.adjoint_kernel) * radiance + 0.5
-        step = convolve(pull, samples.adjoint_kernel) * radiance / support
+            preconditioner, gradient = preconditioner * weights, gradient * weights
+        support = convolve(preconditioner, samples.adjoint_kernel) * radiance + 0.5
+        step = convolve(gradient, samples.adjoint_kernel) * radiance / support
         return Descent(step, residual, support)
 
 

@@ -60,14 +60,14 @@ class _LogSamples:
         samples = self.measurements
         tightness = (self.level * samples.saturated).add_(samples.exposure * samples.dark)
         weights = tightness.detach().clamp_max_(1e3).pow_(3).mul_(1e-12).add_(1e-28) + self.weights
-        return _pull(self.log_value * weights, weights, _LEVELS)
+        return _pull_push(self.log_value * weights, weights, _LEVELS)
 
     def within_bounds(self, filled: Tensor) -> Tensor:
         filled = torch.where(self.measurements.saturated, filled.maximum(self.log_value), filled)
         return torch.where(self.measurements.dark, filled.minimum(self.log_value), filled)
 
 
-def _pull(weighted: Tensor, weights: Tensor, levels: int) -> Tensor:
+def _pull_push(weighted: Tensor, weights: Tensor, levels: int) -> Tensor:
     """Keep values of weight 1; blend the others towards a weighted mean of their surroundings.
 
     Reaches about 2^levels pixels. Beyond that, however small the weights, their ratios decide.
@@ -77,6 +77,6 @@ def _pull(weighted: Tensor, weights: Tensor, levels: int) -> Tensor:
     # Two good samples in four make a coarse pixel certain.
     coarse_weights = halve(weights)
     boost = 1 / coarse_weights.clamp_min(0.5)
-    coarse = _pull(halve(weighted) * boost, coarse_weights * boost, levels - 1)
+    coarse = _pull_push(halve(weighted) * boost, coarse_weights * boost, levels - 1)
     around = F.interpolate(coarse, scale_factor=2, mode="bilinear")
     return torch.addcmul(weighted, 1 - weights, around[..., : weights.shape[2], : weights.shape[3]])

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import as_real_tensor, has_values
-from csc_hdr.layers.planes import PLANES
 from csc_hdr.layers.spectral import gram_spectra, kernel_spectra, power
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB
 
 
 def project_to_unit_ball(filters: Tensor) -> Tensor:
@@ -86,12 +86,12 @@ class StridedBank(nn.Module):
     def __init__(self, count: int, *, norm: float = 0.7) -> None:
         super().__init__()
         window = torch.tensor([0.3, 1, 0.3])
-        noise = torch.randn(count, 3, 3, PLANES) * torch.outer(window, window)[..., None]
+        noise = torch.randn(count, 3, 3, UNSHUFFLED_RGB) * torch.outer(window, window)[..., None]
         self.weight = nn.Parameter(norm * F.normalize(noise.flatten(1)))
 
     @property
     def filters(self) -> Tensor:
-        return self.weight.view(-1, 3, 3, PLANES).permute(0, 3, 1, 2)
+        return self.weight.view(-1, 3, 3, UNSHUFFLED_RGB).permute(0, 3, 1, 2)
 
     @property
     def synthesis(self) -> Tensor:

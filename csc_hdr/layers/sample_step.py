@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
+from csc_hdr.layers.cfa import Sampling, sampling_of
 from csc_hdr.layers.data_step import LOG_LIMITS, Descent
-from csc_hdr.layers.planes import PLANES, polyphase_kernel, to_planes
-from csc_hdr.layers.sites import Sites, sites_of
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, polyphase_kernel, unshuffle
 
 _LINEAR_UP_TO = 5.0  # deviations of a sample's noise
 _LARGEST_MISFIT = 4.0
@@ -22,39 +22,39 @@ class Samples:
     sample is good, and linear where it is mostly noise, so that noise averages out without bias.
     """
 
-    sites: Sites
+    cfa: Sampling
     low: Tensor  # the interval that each sample allows, on its scale
     high: Tensor
     knee_squared: Tensor
     unclipped: Tensor  # in the precision of the steps
     blur: tuple[Tensor, Tensor] | None  # the kernels of P and Pᵀ, if there is a PSF
-    spill: Tensor  # makes up for the light that the blur misses at a border
+    border_gain: Tensor  # makes up for the light that the blur misses at a border
 
     @classmethod
     def of(cls, measurements: Measurements, dtype: torch.dtype = torch.float32) -> "Samples":
         """For a mosaic that starts on red, or three channels. The sides must be even."""
-        value, deviation = to_planes(measurements.value), to_planes(measurements.deviation)
+        value, deviation = unshuffle(measurements.value), unshuffle(measurements.deviation)
         absent = ~measurements.present
         below, above = (
-            to_planes(flag | absent).to(value.dtype)
+            unshuffle(flag | absent).to(value.dtype)
             for flag in (measurements.dark, measurements.saturated)
         )
         knee_squared = knee_of(deviation)
         level = on_scale(value, knee_squared)[0]
-        sites, blur = sites_of(measurements.bayer, value), blur_kernels(measurements.psf)
-        spill = value.new_ones(())
+        cfa, blur = sampling_of(measurements.bayer, value), blur_kernels(measurements.psf)
+        border_gain = value.new_ones(())
         if blur:
-            even_light = value.new_ones(len(measurements.psf), *value.shape[2:], PLANES)
-            spill = 1 / sites.read(even_light.permute(0, 3, 1, 2), blur[0]).clamp_min(1e-3)
+            even_light = value.new_ones(len(measurements.psf), *value.shape[2:], UNSHUFFLED_RGB)
+            border_gain = 1 / cfa.read(even_light.permute(0, 3, 1, 2), blur[0]).clamp_min(1e-3)
         low, high = level.sub(below, alpha=UNBOUNDED), level.add(above, alpha=UNBOUNDED)
         return cls(
-            sites, low, high, knee_squared, (1 - below.maximum(above)).to(dtype), blur, spill
+            cfa, low, high, knee_squared, (1 - below.maximum(above)).to(dtype), blur, border_gain
         )
 
     @property
-    def reached(self) -> Sites:
+    def reached(self) -> Sampling:
         """The planes whose light reaches the samples."""
-        return Sites() if self.blur else self.sites
+        return Sampling() if self.blur else self.cfa
 
     def misfit(self, light: Tensor) -> tuple[Tensor, Tensor]:
         """How far each sample is from a prediction; and the light that makes one unit of that."""
@@ -85,20 +85,27 @@ def blur_kernels(psf: Tensor) -> tuple[Tensor, Tensor] | None:
 class SampleStep(nn.Module):
     """`LogDataStep` without work on missing samples, and with no blur where there is no PSF.
 
-    The estimate, the `step` and the `support` lie on the planes of `samples.reached`; the `trust`
+    The estimate, the `step` and the `support` lie on the planes of `samples.reached`; the `confidence`
     in each sample and its `residual` lie on the sensor's own.
     """
 
-    def forward(self, estimate: Tensor, samples: Samples, trust: Tensor) -> Descent:
-        light, sites = estimate.clamp(*LOG_LIMITS).exp_(), samples.sites
-        predicted = sites.read(light, samples.blur[0]) * samples.spill if samples.blur else light
+    def forward(self, estimate: Tensor, samples: Samples, confidence: Tensor) -> Descent:
+        light, cfa = estimate.clamp(*LOG_LIMITS).exp_(), samples.cfa
+        predicted = (
+            cfa.read(light, samples.blur[0]) * samples.border_gain if samples.blur else light
+        )
         residual, unit = samples.misfit(predicted - LOG_FLOOR)
         # Only the comparison needs full precision.
-        residual, unit, light = (part.to(trust.dtype) for part in (residual, unit, light))
-        pull, hold = residual * trust, samples.unclipped * trust / (unit + LOG_FLOOR)
+        residual, unit, light = (part.to(confidence.dtype) for part in (residual, unit, light))
+        gradient, preconditioner = (
+            residual * confidence,
+            samples.unclipped * confidence / (unit + LOG_FLOOR),
+        )
         if samples.blur:
-            adjoint = samples.blur[1].to(trust.dtype)
-            pull = sites.write([pull / (predicted.to(trust.dtype) + 1e-9)], adjoint) * light
-            hold = sites.write([hold], adjoint)
-        support = (hold * light).add_(0.5)
-        return Descent(pull / support, residual, support)
+            adjoint = samples.blur[1].to(confidence.dtype)
+            gradient = (
+                cfa.write([gradient / (predicted.to(confidence.dtype) + 1e-9)], adjoint) * light
+            )
+            preconditioner = cfa.write([preconditioner], adjoint)
+        support = (preconditioner * light).add_(0.5)
+        return Descent(gradient / support, residual, support)

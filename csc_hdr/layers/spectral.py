@@ -114,7 +114,9 @@ class SpectralSolve(nn.Module):
             solution = inverse @ spectrum.permute(2, 3, 1, 0).contiguous()
             if solution.requires_grad and has_values(solution):
                 # A strided gradient would be multiplied one frequency at a time.
-                solution.register_hook(lambda slope: slope if slope is None else slope.contiguous())
+                solution.register_hook(
+                    lambda gradient: gradient if gradient is None else gradient.contiguous()
+                )
             solution = solution.permute(3, 2, 0, 1)
         if mismatch.is_complex():
             return solution

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from csc_hdr.layers.planes import PLANES
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB
 from csc_hdr.learning.winograd import TILE, winograd_conv
 from csc_hdr.methods.unrolled.pyramid import Pyramid
 from csc_hdr.methods.unrolled.stage import Stage
@@ -57,7 +57,11 @@ def _convolve(
     """As matrix products, whose gradients are quicker."""
     side, tiled = kernel.shape[2], planes.shape[2] % TILE == planes.shape[3] % TILE == 0
     if groups == 1 and side == kernel.shape[3]:
-        if (side, stride, padding) == (3, 1, 1) and tiled and max(kernel.shape[:2]) > PLANES:
+        if (
+            (side, stride, padding) == (3, 1, 1)
+            and tiled
+            and max(kernel.shape[:2]) > UNSHUFFLED_RGB
+        ):
             return winograd_conv(planes, kernel, bias)
         if side == stride and padding == 0:
             blocks = planes.permute(0, 2, 3, 1).unflatten(2, (-1, side)).unflatten(1, (-1, side))

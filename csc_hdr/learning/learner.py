@@ -25,7 +25,7 @@ from csc_hdr.io.files import PathLike
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
 
-RIVAL = "interpolation"  # the folder of its curves, inside a run's
+BASELINE = "interpolation"  # the folder of its curves, inside a run's
 
 
 class Learner(LightningModule):
@@ -64,7 +64,7 @@ class Learner(LightningModule):
 
     def on_validation_start(self) -> None:
         self._shown: set[str] = set()
-        self._rival_scores: dict[str, list[float]] = defaultdict(list)
+        self._baseline_scores: dict[str, list[float]] = defaultdict(list)
 
     def on_validation_end(self) -> None:
         """Interpolation is a run of its own, so that TensorBoard draws it in the same charts."""
@@ -72,8 +72,8 @@ class Learner(LightningModule):
             return
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
-                with SummaryWriter(Path(logger.log_dir, RIVAL)) as writer:
-                    for name, scores in self._rival_scores.items():
+                with SummaryWriter(Path(logger.log_dir, BASELINE)) as writer:
+                    for name, scores in self._baseline_scores.items():
                         writer.add_scalar(name, mean(scores), self.global_step)
 
     def validation_step(self, batch: tuple[str, Capture, Tensor] | tuple[Capture, Tensor]) -> None:
@@ -92,9 +92,9 @@ class Learner(LightningModule):
                 self.show(f"{tag}/error", error_map(*pairs[0]))
             scores = _scores(tag, estimates, truths)
             still = replace(capture, coded_by="attenuation")
-            rival = Interpolation(check=False).to(self.device)(still).cpu().float()
-            for name, value in _scores(tag, rival, truths).items():
-                self._rival_scores[name] += [value] * len(pairs)
+            baseline = Interpolation(check=False).to(self.device)(still).cpu().float()
+            for name, value in _scores(tag, baseline, truths).items():
+                self._baseline_scores[name] += [value] * len(pairs)
         figures = {name: torch.tensor(value, dtype=torch.float32) for name, value in scores.items()}
         self.log_dict(
             {n: v.to(self.device) for n, v in figures.items()},

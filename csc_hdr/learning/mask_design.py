@@ -78,8 +78,8 @@ class MaskLoss:
         signs = torch.randint(2, (_DIRECTIONS, *stops.shape), generator=generator) * 2.0 - 1
         tiles = torch.cat([stops + signs * _INTERVAL / 2, stops - signs * _INTERVAL / 2])
         seed = int(torch.randint(2**31, (), generator=generator))
-        slopes = torch.sub(*self(tiles.unbind(), crops, seed).chunk(2)) / _INTERVAL
-        return (slopes[:, None, None] * signs).mean(0)
+        gradients = torch.sub(*self(tiles.unbind(), crops, seed).chunk(2)) / _INTERVAL
+        return (gradients[:, None, None] * signs).mean(0)
 
 
 def design_mask(
@@ -126,9 +126,9 @@ def design_mask(
     optimiser = torch.optim.Adam([stops], _RATE)
     for step in trange(steps, disable=None, unit="step"):
         chosen = rng.choices(pool, k=_SCENES_A_STEP)
-        slope = torch.stack([loss.gradient(stops, crops, generator) for crops in chosen]).mean(0)
+        gradient = torch.stack([loss.gradient(stops, crops, generator) for crops in chosen]).mean(0)
         # Where the camera meters, a mask that is darker all over changes nothing.
-        stops.grad = slope if camera.sensor_range else slope - slope.mean()
+        stops.grad = gradient if camera.sensor_range else gradient - gradient.mean()
         optimiser.param_groups[0]["lr"] = _RATE * (1 - step / steps)
         optimiser.step()
         stops.sub_(0 if camera.sensor_range else stops.max()).clamp_(_DEEPEST, 0)
@@ -136,7 +136,7 @@ def design_mask(
 
 
 def chequerboard(camera: CodedCamera, level: float = 1 / 16) -> Mask:
-    """Two levels. Each cell of a Bayer mosaic has one, and each group of quad colours has both."""
+    """Two levels. Each cell of a Bayer mosaic has one, and each Quad Bayer group has both."""
     return Mask("fixed", (1, level, level, 1), 2 if colour_period(camera.bayer) == 2 else 1)
 
 

@@ -14,12 +14,20 @@ _TEXTURE_WEIGHT = 2.0
 
 
 def training_loss(
-    estimate: Tensor, truth: Tensor, unit: Tensor, counted: Tensor, twinned: Tensor, blind: Tensor
+    estimate: Tensor,
+    truth: Tensor,
+    unit: Tensor,
+    counted: Tensor,
+    twinned: Tensor,
+    all_clipped: Tensor,
 ) -> Tensor:
-    """In blind areas the error is large whatever the guess, and hardly notices a pattern in it.
+    """In fully clipped regions the error is large whatever the guess, and hardly notices a pattern in it.
     So there, steps between neighbours count too."""
     level = (estimate / unit + 2 * LOG_FLOOR).log()
-    down, across = level.diff(dim=2) * blind[:, :, 1:], level.diff(dim=3) * blind[..., 1:]
+    down, across = (
+        level.diff(dim=2) * all_clipped[:, :, 1:],
+        level.diff(dim=3) * all_clipped[..., 1:],
+    )
     texture = down.abs().mean() + across.abs().mean()
     return perceptual_loss(estimate, truth, unit, twinned, counted) + _TEXTURE_WEIGHT * texture
 
@@ -47,14 +55,14 @@ def perceptual_loss(
     return 2 * squared.log1p().mean()
 
 
-def blind_areas(batch: Batch) -> Tensor:
+def fully_clipped_regions(batch: Batch) -> Tensor:
     """(B, 1, H, W): 1 inside the areas in which no colour is within the sensor's range."""
     samples, truth, axes = batch.measurements, batch.truth / batch.unit, (1, 2, 3)
     ceiling = (samples.present / samples.exposure.clamp_min(1e-9)).amax(axes, keepdim=True)
     floor = (samples.dark * samples.value * samples.exposure).amax(axes, keepdim=True)
     above = truth.amin(1, keepdim=True) > ceiling * _WELL_PAST
     below = truth.amax(1, keepdim=True) < floor / _WELL_PAST
-    blind = above | below
-    if is_surely_zero(blind):
+    all_clipped = above | below
+    if is_surely_zero(all_clipped):
         return torch.zeros_like(batch.counted)
-    return (1 - F.max_pool2d((~blind).to(truth.dtype), 5, 1, 2)) * batch.counted
+    return (1 - F.max_pool2d((~all_clipped).to(truth.dtype), 5, 1, 2)) * batch.counted

@@ -56,8 +56,8 @@ class MuonAdam(torch.optim.Optimizer):
         means, squares = ([self._kept(w, n) for w in weights] for n in ("exp_avg", "exp_avg_sq"))
         taken = [int(self.state[weight].get("step", 0)) for weight in weights]
         counts = [torch.tensor(float(count), device="cpu") for count in taken]
-        slopes = [weight.grad for weight in weights]
-        adam(weights, slopes, means, squares, [], counts, foreach=True, lr=rate, **_ADAM)
+        gradients = [weight.grad for weight in weights]
+        adam(weights, gradients, means, squares, [], counts, foreach=True, lr=rate, **_ADAM)
         for weight, count in zip(weights, taken, strict=True):
             self.state[weight]["step"] = count + 1
 

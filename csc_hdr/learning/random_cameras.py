@@ -91,7 +91,7 @@ def wide_optics(rng: random.Random, bayer: str | None) -> Optics:
 
 
 def _timed_optics(rng: random.Random, kind: str) -> Optics:
-    """Such sensors are mostly taken as sharp, and most mosaics among them have quad colours."""
+    """Such sensors are mostly taken as sharp, and most mosaics among them are Quad Bayer."""
     if kind == "bayer" or rng.random() < 0.55:
         return random_optics(rng, kind)
     return Optics("quad-RGGB" if kind == "mosaic" else None, gaussian_psf(0), gaussian_psf(0))

@@ -14,9 +14,9 @@ from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.tensors import no_autocast
 from csc_hdr.evaluation.cases import is_pair
 from csc_hdr.io.files import PathLike
-from csc_hdr.layers.planes import PLANES
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB
 from csc_hdr.learning.learner import Learner
-from csc_hdr.learning.objective import blind_areas, training_loss
+from csc_hdr.learning.objective import fully_clipped_regions, training_loss
 from csc_hdr.learning.optimiser import MuonAdam
 from csc_hdr.learning.paired_crops import Pair, as_batch
 from csc_hdr.learning.simulated_crops import Batch
@@ -116,8 +116,8 @@ class UnrolledLearner(Learner):
     def configure_optimizers(self) -> MuonAdam:
         banks = [bank.weight for bank in self.model.banks]
         others = [p for p in self.model.parameters() if not any(p is bank for bank in banks)]
-        matrices = [p for p in others if p.ndim == 2 and len(p) > PLANES]
-        rest = [p for p in others if not (p.ndim == 2 and len(p) > PLANES)]
+        matrices = [p for p in others if p.ndim == 2 and len(p) > UNSHUFFLED_RGB]
+        rest = [p for p in others if not (p.ndim == 2 and len(p) > UNSHUFFLED_RGB)]
         groups = [
             {"params": matrices, "share": 1.0, "muon": True, "weight_decay": 0.02},
             {"params": banks, "share": 0.5, "muon": True},
@@ -151,7 +151,12 @@ class UnrolledLearner(Learner):
             with self._mode():
                 estimate = self.model.to_train_on(samples, precision) * batch.unit
             return self._loss(
-                estimate, batch.truth, batch.unit, batch.counted, batch.twinned, blind_areas(batch)
+                estimate,
+                batch.truth,
+                batch.unit,
+                batch.counted,
+                batch.twinned,
+                fully_clipped_regions(batch),
             )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

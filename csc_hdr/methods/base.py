@@ -207,8 +207,8 @@ class Reconstructor(nn.Module):
         capture = replace(capture, psf=without_zero_rim(capture.psf))
         capture = capture.to(device, torch.promote_types(capture.dtype, torch.float32))
         capture = replace(capture, psf=one_if_all_equal(capture.psf))
-        if not is_transformed() and (doubt := self._unsuited_to(capture)):
-            warnings.warn(doubt, InputWarning, stacklevel=2)
+        if not is_transformed() and (caveat := self._unsuited_to(capture)):
+            warnings.warn(caveat, InputWarning, stacklevel=2)
         if self.check and has_values(capture.image) and (fault := self._check_calibration(capture)):
             warnings.warn(str(fault), InputWarning, stacklevel=2)
         return capture

@@ -120,8 +120,8 @@ class CSCHDRReconstructor(Reconstructor):
         """
         from csc_hdr.methods.exporting import export_model
 
-        if doubt := self._unsuited_to(self.camera):
-            warnings.warn(doubt, InputWarning, stacklevel=2)
+        if caveat := self._unsuited_to(self.camera):
+            warnings.warn(caveat, InputWarning, stacklevel=2)
         export_model(path, self.solver.serving(self.camera), self.camera, channels)
 
     def project(self) -> None:

@@ -36,7 +36,7 @@ class Development:
 
     def apply(self, radiance: Tensor, color_space: str = "srgb") -> Tensor:
         """Develop (1, C, H, W) radiance. Its memory is reused."""
-        return self.picture(self.mended(radiance, color_space != "camera"), color_space)
+        return self.picture(self.corrected(radiance, color_space != "camera"), color_space)
 
     def with_colours(
         self, white_balance: Sequence[float] | None, color_matrix: Sequence[float] | None
@@ -50,9 +50,9 @@ class Development:
             return replace(own, to_srgb=np.eye(3) if self.to_srgb is None else self.to_srgb)
         return replace(own, to_srgb=np.reshape(color_matrix, (3, 3)), from_xyz=None)
 
-    def mended(self, radiance: Tensor, colour: bool = True) -> Tensor:
+    def corrected(self, radiance: Tensor, colour: bool = True) -> Tensor:
         """In place: with neutral highlights and even light, but still in the camera's colours."""
-        radiance = self.mend_highlights(radiance) if colour else radiance
+        radiance = self.recover_highlights(radiance) if colour else radiance
         rows, columns = (
             np.arange(n) + c for n, c in zip(radiance.shape[2:], self.corner, strict=True)
         )
@@ -73,7 +73,7 @@ class Development:
         return radiance
 
     def picture(self, radiance: Tensor, color_space: str = "srgb") -> Tensor:
-        """From what `mended` gives."""
+        """From what `corrected` gives."""
         radiance = self.frame(self.coloured(radiance, color_space))
         if self.orientation == 1:
             return radiance
@@ -121,7 +121,7 @@ class Development:
             radiance if size == (height, width) else F.interpolate(radiance, size, mode="bilinear")
         )
 
-    def mend_highlights(self, radiance: Tensor) -> Tensor:
+    def recover_highlights(self, radiance: Tensor) -> Tensor:
         """In place, and still in the camera's colours."""
         if self.white_balance is not None and radiance.shape[1] == 3:
             balance, ceiling = (
@@ -131,8 +131,8 @@ class Development:
             for strip in radiance[0].split(256, dim=1):
                 bright = in_any_channel(strip[None] > _FADES_FROM * ceiling)[0, 0]
                 at = (slice(None), *bright.nonzero().unbind(1))
-                mended = _neutralise_clipped(strip[at][:, None] * balance, ceiling * balance)
-                strip[at] = (mended / balance)[:, 0]
+                corrected = _neutralise_clipped(strip[at][:, None] * balance, ceiling * balance)
+                strip[at] = (corrected / balance)[:, 0]
         return radiance
 
 

@@ -101,7 +101,7 @@ def _pattern(raw: Any, sites: np.ndarray, cell: np.ndarray | None, active: Area)
         colours = [["RGB".find(chr(raw.color_desc[site])) for site in row] for row in sites]
         bayer = name_of_cell(colours) if np.shape(raw.raw_pattern) == (2, 2) else None
     if bayer is None:
-        raise InputError("its mosaic is neither Bayer nor of quad colours")
+        raise InputError("its mosaic is neither Bayer nor Quad Bayer")
     return bayer
 
 

@@ -115,7 +115,7 @@ def _weights(position: np.ndarray, count: int) -> Tensor:
 
 @dataclass
 class Opcodes:
-    """What is left to do after the counts have been mended."""
+    """What is left to do after the counts have been corrected."""
 
     gains: list[_Gain] = field(default_factory=list)
     bad_pixels: np.ndarray | None = None  # (H, W) flags
@@ -170,7 +170,7 @@ def apply_opcodes(
                     values = values[: len(counts), : counts.shape[1]]
                     left.bad_pixels = known | _bad_pixels(opcode, values, area)
                 elif name in _BY_LINE and stage < 2 and is_linear:
-                    _mend_lines(opcode, counts, area, levels if stage else (0, 65535), levels[1])
+                    _correct_lines(opcode, counts, area, levels if stage else (0, 65535), levels[1])
                 elif name in ((), _GEOMETRIC, _SCALE_FREE)[stage]:
                     left.carried.append(opcode)
                 else:
@@ -215,7 +215,7 @@ def _bad_pixels(opcode: _Opcode, counts: np.ndarray, area: Area) -> np.ndarray:
     return bad
 
 
-def _mend_lines(
+def _correct_lines(
     opcode: _Opcode, counts: np.ndarray, area: Area, scale: tuple[float, float], white: float
 ) -> None:
     """A clipped count stays clipped."""

@@ -143,8 +143,8 @@ def _as_the_file_says(mosaic: Mosaic, stated: dict[str, Any]) -> Capture:
         black, read = border.black, border.read_noise[:, None]
         offsets = [border.rows[:, None], border.columns] if border.is_banded else offsets
     if offsets:
-        mended = image - torch.from_numpy(sum(offsets[1:], offsets[0]))
-        image = torch.where(image < mosaic.white, mended, image)
+        corrected = image - torch.from_numpy(sum(offsets[1:], offsets[0]))
+        image = torch.where(image < mosaic.white, corrected, image)
     if mosaic.white <= black.max() and "black_level" not in stated:
         raise InputError("the file's white level is not above the black level; see --iso-black")
 

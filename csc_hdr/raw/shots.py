@@ -56,7 +56,7 @@ class RawShot:
     def write_dng(self, path: PathLike, radiance: Tensor) -> None:
         """Write this shot's reconstruction as a linear DNG, in the camera's colours."""
         check_output(path, [self.source])
-        radiance = self.development.mended(self._own_copy(radiance).cpu())
+        radiance = self.development.corrected(self._own_copy(radiance).cpu())
         write_linear_dng(path, radiance, self.development, self.tags)
 
     def _own_copy(self, radiance: Tensor) -> Tensor:

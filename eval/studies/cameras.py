@@ -35,7 +35,7 @@ def _cameras() -> dict[str, CodedCamera]:
         "noisy": CodedCamera(shot_noise=5e-4, read_noise=1e-3),
         "Bayer": CodedCamera(bayer="RGGB"),
         "Bayer dual ISO": CodedCamera(Mask("interleaved", block=2), bayer="RGGB"),
-        "quad colours": CodedCamera(Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), bayer="quad-RGGB"),
+        "Quad Bayer": CodedCamera(Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), bayer="quad-RGGB"),
         "metered for highlights": CodedCamera(metering="highlights"),
     }
     return cameras | {name: CodedCamera(psf=psf) for name, psf in HARD_PSFS.items()}

@@ -23,7 +23,7 @@ _PANS = (0, 1, 2, 4, 8, 16, 32, 64)
 _SENSOR: dict[str, Any] = {"response": "linear", "bits": 10, "psf": None, "dynamic_range": 1e6}
 _SENSOR |= {"black_level": 1 / 16, "shot_noise": 1.5e-4, "read_noise": 1e-3}
 _LAYOUTS = {
-    "quad colours": (Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "quad-RGGB"),
+    "Quad Bayer": (Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "quad-RGGB"),
     "row pairs": (Mask("interleaved", block=2), "RGGB"),
     "rows with no mosaic": (Mask("interleaved"), None),
 }

@@ -33,7 +33,7 @@ CAMERAS: dict[str, dict[str, Any]] = {
         **_RAW,
     },
     "row pairs, blurred": {"mask": _ROW_PAIRS, "bayer": "RGGB", "sensor_range": (0, 1), **_RAW},
-    "quad colours": {
+    "Quad Bayer": {
         "mask": _QUAD,
         "bayer": "quad-RGGB",
         "psf": None,

@@ -40,8 +40,8 @@ _DESIGNS = {
     "mask: random, 1 to 1/64": _Design(Mask()),
     "dual ISO: 1, 1/8": _Design(_ROW_PAIRS, coding="gain"),
     "time: row pairs of 1, 1/8": _Design(_ROW_PAIRS, coding="time"),
-    "quad colours, no coding": _Design(Mask("interleaved", (1,)), "quad-RGGB"),
-    "quad colours, time: 1, 1/4, 1/4, 1/16": _Design(
+    "Quad Bayer, no coding": _Design(Mask("interleaved", (1,)), "quad-RGGB"),
+    "Quad Bayer, time: 1, 1/4, 1/4, 1/16": _Design(
         Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "quad-RGGB", "time"
     ),
 }

@@ -44,7 +44,7 @@ def test_a_region_cannot_outvote_the_rest():
     ("subject", "camera"),
     [
         ("stars", "row pairs, blurred, noisy"),
-        ("stars", "quad colours, clean"),
+        ("stars", "Quad Bayer, clean"),
         ("a dense star field", "row pairs, noisy"),
         ("a Siemens star", "default, noisy"),
         ("a chequerboard", "default, clean"),
@@ -52,10 +52,10 @@ def test_a_region_cannot_outvote_the_rest():
         ("blinds at the mask's period", "row pairs, clean"),
         ("a screen's grid", "rows, clean"),
         ("a fine grating", "default, clean"),
-        ("woven fabric", "quad colours, noisy"),
+        ("woven fabric", "Quad Bayer, noisy"),
         ("a striped shirt", "row pairs, clean"),
         ("wood", "row pairs, noisy"),
-        ("darkness", "quad colours, clean"),
+        ("darkness", "Quad Bayer, clean"),
     ],
 )
 def test_a_right_calibration_stays_on(subject, camera):

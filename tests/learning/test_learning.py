@@ -14,7 +14,7 @@ from csc_hdr.learning import FilterLearner
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.learning.learner import Learner
 from csc_hdr.learning.motion import views
-from csc_hdr.learning.objective import blind_areas, perceptual_loss, training_loss
+from csc_hdr.learning.objective import fully_clipped_regions, perceptual_loss, training_loss
 from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.simulated_crops import Batch, SimulatedCrops
 from csc_hdr.learning.subjects import add_subject
@@ -229,7 +229,7 @@ def test_texture_costs_more_where_nothing_was_measured():
     truth[..., 16:] = 5000
     samples, unit = measure(CodedCamera(sensor_range=(0.02, 20))(truth)), torch.tensor(20.0)
     fixed = (truth, unit, torch.ones(1, 1, 32, 32), torch.tensor(False))
-    blind = blind_areas(Batch(samples, *fixed))
+    blind = fully_clipped_regions(Batch(samples, *fixed))
     assert blind[..., 18:].all() and not blind[..., :18].any()
     for columns, costs_more in ((slice(2, 10), False), (slice(20, 28), True)):
         estimate = truth.clone()

@@ -19,7 +19,7 @@ CAMERAS = {
         {"mask": Mask("interleaved", block=2), "bayer": "GBRG", "psf": None}
         | {"response": Response.from_table([0, 0.5, 0.8, 0.9, 1])}
     ),
-    "quad colours coded by time": lambda: (
+    "Quad Bayer coded by time": lambda: (
         RAW | {"mask": "fixed", "bayer": "quad-BGGR", "coded_by": "time"}
     ),
     "a mosaic with a PSF and its own mask and levels": lambda: (
@@ -81,7 +81,7 @@ def test_the_command_writes_a_program_that_loads_without_us(cli, python, scene):
 def test_reconstruct_gives_the_same_in_openvino_and_traces_once(cli, scene, root, monkeypatch):
     from csc_hdr.methods import openvino_runtime
 
-    camera = CodedCamera(**CAMERAS["quad colours coded by time"]())
+    camera = CodedCamera(**CAMERAS["Quad Bayer coded by time"]())
     small_model(camera).save("small.pt")
     write_capture("a.png", camera(torch.cat([scene] * 2, 3)[..., :90, :]))
     write_capture("b.png", camera(torch.cat([scene] * 2, 3)[..., 5:90, :] * 3))

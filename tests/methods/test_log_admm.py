@@ -60,7 +60,7 @@ def test_gradients_of_the_filters_match_finite_differences():
         {"mask": "binary"},
         *({"psf": psf} for psf in HARD_PSFS.values()),
     ],
-    ids=["default", "noisy mosaic", "quad colours", "binary", *HARD_PSFS],
+    ids=["default", "noisy mosaic", "Quad Bayer", "binary", *HARD_PSFS],
 )
 def test_it_beats_interpolation(camera, photo):
     capture = CodedCamera(**camera)(photo)

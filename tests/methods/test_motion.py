@@ -18,20 +18,20 @@ SENSOR = {"response": "linear", "bits": 12, "black_level": 1 / 16, "psf": None, 
 SENSOR |= {"shot_noise": 1e-4, "read_noise": 3e-4}
 LAYOUTS = {
     "row pairs": (Mask("interleaved", (1, 1 / 8), 2), "RGGB"),
-    "quad colours": (Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "quad-RGGB"),
+    "Quad Bayer": (Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "quad-RGGB"),
     "no mosaic": (Mask("interleaved", (1, 1 / 8)), None),
 }
 each_layout = pytest.mark.parametrize("layout", LAYOUTS)
 # Cases that pass a test's floor and miss its aim; and cases that miss both.
 MISSED = {
     "default-centre-row pairs",
-    "default-centre-quad colours",
-    "default-end-quad colours",
+    "default-centre-Quad Bayer",
+    "default-end-Quad Bayer",
     "fast-row pairs",
-    "fast-quad colours",
+    "fast-Quad Bayer",
     "fast-centre-row pairs",
-    "fast-centre-quad colours",
-    "fast-end-quad colours",
+    "fast-centre-Quad Bayer",
+    "fast-end-Quad Bayer",
 }
 FAR_MISSED = {
     "default-row pairs",

@@ -10,7 +10,7 @@ from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.masks import DEFAULT_LEVELS
 from csc_hdr.camera.optics import as_psf, blur
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.layers.planes import from_planes, polyphase_kernel, to_planes
+from csc_hdr.layers.unshuffled import polyphase_kernel, shuffle, unshuffle
 from csc_hdr.learning.random_cameras import random_optics
 from csc_hdr.methods.selection import is_trained_psf
 from csc_hdr.metrics.scores import pu21_psnr
@@ -26,7 +26,7 @@ def trained():
 def test_polyphase_blur_is_the_camera_s(taps):
     image, psf = torch.rand(1, 3, 24, 28), as_psf(torch.rand(3, *taps))
     kernel = polyphase_kernel(psf)
-    ours = from_planes(F.conv2d(to_planes(image), kernel, padding=kernel.shape[-1] // 2))
+    ours = shuffle(F.conv2d(unshuffle(image), kernel, padding=kernel.shape[-1] // 2))
     torch.testing.assert_close(ours[..., 4:-4, 4:-4], blur(image, psf)[..., 4:-4, 4:-4])
 
 

@@ -12,14 +12,14 @@ from csc_hdr.camera.kinds import KINDS
 from csc_hdr.camera.measurements import LOG_FLOOR, measure
 from csc_hdr.camera.mosaic import BAYER_PATTERNS, QUAD_PATTERNS, mosaic
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.layers.planes import convolve, from_planes, polyphase_kernel, to_planes
+from csc_hdr.layers.cfa import sampling_of
 from csc_hdr.layers.sample_step import Samples, SampleStep
-from csc_hdr.layers.sites import sites_of
+from csc_hdr.layers.unshuffled import convolve, polyphase_kernel, shuffle, unshuffle
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.corrections import remove_shadow_bias, smooth_clipped_regions
 from csc_hdr.methods.unrolled.model import UnrolledADMM
-from csc_hdr.methods.unrolled.offset import offset_planes
-from csc_hdr.methods.unrolled.wide_areas import restore_faint_means, settle_blind_areas
+from csc_hdr.methods.unrolled.offset import upsampled_offset
 from studies.timing import multiply_adds
 
 SMALL = Architecture(2, 16, 8, 1)
@@ -56,11 +56,11 @@ def test_the_short_filter_is_the_middle_of_a_dense_z_step(taps):
 @pytest.mark.parametrize("bayer", ["RGGB", "quad-RGGB"])
 def test_a_mosaic_s_own_planes_give_what_all_twelve_would(bayer):
     image, maps = torch.rand(2, 3, 12, 16), torch.randn(2, 5, 6, 8)
-    sites, own = sites_of(bayer, maps), to_planes(mosaic(image, bayer))
-    sampled = to_planes(
+    sites, own = sampling_of(bayer, maps), unshuffle(mosaic(image, bayer))
+    sampled = unshuffle(
         mosaic(image, bayer) * measure(CodedCamera(bayer=bayer)(image)).in_colour().present
     )
-    assert torch.equal(sites.take(to_planes(image)), own) and torch.equal(
+    assert torch.equal(sites.take(unshuffle(image)), own) and torch.equal(
         sites.spread(own), sampled
     )
     kernel, bias = torch.randn(12, 5, 3, 3), torch.randn(12)
@@ -74,7 +74,7 @@ def test_a_mosaic_s_own_planes_give_what_all_twelve_would(bayer):
 def test_the_offset_is_enlarged_bilinearly():
     offset = torch.rand(2, 3, 3, 5)
     expected = F.interpolate(offset, scale_factor=4.0, mode="bilinear")
-    torch.testing.assert_close(from_planes(offset_planes(offset)), expected)
+    torch.testing.assert_close(shuffle(upsampled_offset(offset)), expected)
 
 
 @each_layout
@@ -88,7 +88,7 @@ def test_data_steps_lead_to_what_was_measured(bayer, psf):
     estimate = samples.reached.take(torch.zeros(1, 12, 12, 12))
     for _ in range(150):
         estimate = estimate + SampleStep()(estimate, samples, torch.ones(())).step
-    found = from_planes(samples.reached.spread(estimate)).exp() - LOG_FLOOR
+    found = shuffle(samples.reached.spread(estimate)).exp() - LOG_FLOOR
     again, seen = (camera(image).image[..., 2:-2, 2:-2] for image in (found, scene))
     torch.testing.assert_close(again, seen, rtol=0.01, atol=0)
 
@@ -193,7 +193,7 @@ def test_a_blind_area_is_smoothed_and_bounded_and_the_rest_is_left(bayer):
     scene[..., :32], scene[..., 96:] = 500, 1e-5
     camera = CodedCamera(psf=None, bayer=bayer, sensor_range=(0.001, 1))
     rough = torch.randn(1, 3, 64, 128) * 0.3
-    level = from_planes(settle_blind_areas(to_planes(rough), measure(camera(scene))))
+    level = shuffle(smooth_clipped_regions(unshuffle(rough), measure(camera(scene))))
     light = level.exp() - LOG_FLOOR
     assert torch.equal(level[..., 32:96], rough[..., 32:96])
     torch.testing.assert_close(light[..., :28], torch.tensor(64.0).expand(1, 3, 64, 28))
@@ -206,8 +206,8 @@ def test_a_faint_area_gets_its_true_mean_and_a_bright_one_is_left(bayer):
     scene[..., 288:] = 0.3
     noisy = {"black_level": 0.1, "read_noise": 1e-3, "psf": None}
     samples = measure(CodedCamera(Mask("interleaved", (1,)), bayer=bayer, **noisy, **LINEAR)(scene))
-    grey = to_planes(scene.mean(1, keepdim=True).expand_as(scene))
-    light = from_planes(restore_faint_means(grey, samples, sites_of(bayer, grey)))
+    grey = unshuffle(scene.mean(1, keepdim=True).expand_as(scene))
+    light = shuffle(remove_shadow_bias(grey, samples, sampling_of(bayer, grey)))
     means = (part[..., :256].mean((2, 3)) for part in (light, scene))
     torch.testing.assert_close(*means, rtol=0.04, atol=0)
     torch.testing.assert_close(light[..., 312:], scene[..., 312:])
@@ -221,10 +221,10 @@ def test_a_model_for_motion_starts_as_it_was_and_can_shut_out_the_longer_exposur
     timed = still.for_motion()
 
     def solved(model, capture):
-        return model(measure(capture), torch.float32, mend=False).radiance
+        return model(measure(capture), torch.float32, correct=False).radiance
 
     torch.testing.assert_close(solved(timed, capture), solved(still, capture), rtol=1e-3, atol=1e-4)
     timed.context.motion.movement.bias.data.fill_(10)
     short = replace(capture, mask=capture.mask * (capture.mask < 1))
-    without = still(measure(short, capture.mask.max()), torch.float32, mend=False).radiance
+    without = still(measure(short, capture.mask.max()), torch.float32, correct=False).radiance
     torch.testing.assert_close(solved(timed, capture), without, rtol=1e-3, atol=1e-4)

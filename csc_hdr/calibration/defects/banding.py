@@ -24,7 +24,7 @@ def is_banded(capture: Capture, axis: int) -> bool:
     if min(capture.shape[2:]) < _LEAST_LINES or not (capture.shot_noise + capture.read_noise).any():
         return False
     lines = _Lines(_darkest_band(capture, axis), axis)
-    if lines.precision.sum() == 0 or not lines.likeness > 0.4:
+    if lines.precision.sum() == 0 or not lines.correlation > 0.4:
         return False
     offsets = lines.offsets()
     size = offsets.std()
@@ -107,7 +107,7 @@ class _Lines:
         self.precision = 1 / (variance + self.difference**2 / 16)
         self.dark_noise = float(np.sqrt(np.quantile(noise * mask**2, 0.1))) if len(level) else 1.0
         least = blocks.mask[blocks.mask > 0].min(initial=np.inf)
-        self.dim_steps, self.likeness = _shared_steps(
+        self.dim_steps, self.correlation = _shared_steps(
             blocks, blocks.mask < DISTINCT_EXPOSURES * least, axis
         )
         usual = least * np.sqrt(self.dim_steps / 2) if self.dim_steps > 0 else 0
@@ -126,5 +126,5 @@ class _Lines:
                 product = weighted[first] * self.effect[second] * (below >= 0)
                 normal += np.bincount(place, product, len(normal))
         normal[: self.count] += self.usual**-2
-        pull = np.bincount(self.line.ravel(), (weighted * self.difference).ravel(), self.count)
-        return solveh_banded(normal.reshape(reach, -1), pull, lower=True)
+        gradient = np.bincount(self.line.ravel(), (weighted * self.difference).ravel(), self.count)
+        return solveh_banded(normal.reshape(reach, -1), gradient, lower=True)

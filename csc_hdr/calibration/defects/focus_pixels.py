@@ -61,8 +61,10 @@ def _period(excess: Tensor, shortest: int) -> tuple[int, int]:
         side = excess.shape[axis]
         power = torch.fft.rfft(excess, 2 * side, axis).abs().square().sum((0, 3 - axis))
         lags = torch.arange(shortest, min(_LONGEST_PERIOD, side // 3) + 1)
-        likeness = torch.fft.irfft(power)[lags] / (side - lags)
-        periods.append(int(lags[(likeness >= likeness.max() - 0.25 * likeness.max().abs())][0]))
+        correlation = torch.fft.irfft(power)[lags] / (side - lags)
+        periods.append(
+            int(lags[(correlation >= correlation.max() - 0.25 * correlation.max().abs())][0])
+        )
     return periods[0], periods[1]
 
 

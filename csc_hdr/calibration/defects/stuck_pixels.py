@@ -169,8 +169,8 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
         mean = (weight * light).sum(1, keepdim=True)
         scatter = (weight * (light - mean) ** 2).sum(1, keepdim=True)
         scatter = scatter / (1 - (weight**2).sum(1, keepdim=True)).clamp_min(0.05)
-        doubt = (weight**2 * deviation**2).sum(1, keepdim=True) + (0.02 * mean) ** 2
-        return mean, torch.where(among.sum(1, keepdim=True) >= 3, scatter + doubt, torch.inf)
+        uncertainty = (weight**2 * deviation**2).sum(1, keepdim=True) + (0.02 * mean) ** 2
+        return mean, torch.where(among.sum(1, keepdim=True) >= 3, scatter + uncertainty, torch.inf)
 
     # A saturated neighbour says little, unless its bound is above the others.
     alike = colour == colour[:, middle, None]

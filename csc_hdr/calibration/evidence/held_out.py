@@ -1,7 +1,7 @@
-"""The judge between rival calibrations: which of them predicts hidden samples best.
+"""The judge between candidate calibrations: which of them predicts hidden samples best.
 
 Some samples are hidden, the `fast` model reconstructs the rest, and the result is photographed
-again. That needs no truth, and every rival competes on the same samples.
+again. That needs no truth, and every candidate competes on the same samples.
 """
 
 from collections.abc import Iterable
@@ -21,15 +21,15 @@ from csc_hdr.methods.trained_model import TrainedModel
 
 _BLOCKS, _HIDDEN_SHARE, _RIM = 32, 0.1, 3
 _DARK = 0.004  # of full scale; below it, the square root would magnify noise
-# Of a block's error, by which a rival must win there: as a rule; if a regression has shown that it
-# differs significantly; and if it has freedoms with which it always predicts a little better.
+# Of a block's error, by which a candidate must win there: as a rule; if a regression has shown that it
+# differs significantly; and if it has extra parameters with which it always predicts a little better.
 _MARGIN, SLIGHTLY, BY_FAR = 0.03, 0.005, 0.125
-_FIRST_ROUND = 4  # of many rivals, each is first tried on one block in so many
+_FIRST_ROUND = 4  # of many candidates, each is first tried on one block in so many
 _LEAST_WINS, _WINS_TO_A_LOSS = 3, 4
 
 
 def held_out_errors(blocks: Blocks, among: np.ndarray | None = None, every: int = 1) -> np.ndarray:
-    """(32,): the mean error of hidden samples' codes in some blocks, the same for every rival.
+    """(32,): the mean error of hidden samples' codes in some blocks, the same for every candidate.
 
     `among` flags the only samples to hide. Then the capture's coding counts; otherwise it is taken
     as still. The PSF never does, since samples are predicted from samples. With `every`, only a
@@ -82,29 +82,33 @@ def clearly_lower(
     return bool(enough and ratio < 1 - margin / 2 and wins >= odds * losses)
 
 
-def predicts_better(rival: Blocks, stated: Blocks, margin: float = _MARGIN) -> bool:
-    return clearly_lower(held_out_errors(rival), held_out_errors(stated), margin)
+def predicts_better(candidate: Blocks, stated: Blocks, margin: float = _MARGIN) -> bool:
+    return clearly_lower(held_out_errors(candidate), held_out_errors(stated), margin)
 
 
-def best_rival(stated: Blocks, rivals: Iterable[Blocks], margin: float = _MARGIN) -> int | None:
+def best_candidate(
+    stated: Blocks, candidates: Iterable[Blocks], margin: float = _MARGIN
+) -> int | None:
     """The index of the one that predicts clearly best, or None. Of equals, the first stays."""
     best, least = None, None
-    for index, rival in enumerate(rivals):
+    for index, candidate in enumerate(candidates):
         least = held_out_errors(stated) if least is None else least
-        if held_out_errors(rival, every=_FIRST_ROUND).sum() > least[::_FIRST_ROUND].sum():
+        if held_out_errors(candidate, every=_FIRST_ROUND).sum() > least[::_FIRST_ROUND].sum():
             continue
-        if clearly_lower(errors := held_out_errors(rival), least, margin):
+        if clearly_lower(errors := held_out_errors(candidate), least, margin):
             best, least = index, errors
     return best
 
 
-def lowest_rival(stated: Blocks, rivals: list[Blocks], handicaps: list[float]) -> int | None:
-    """As `best_rival`, where none has a prior claim. A handicap is a share added to an error."""
+def lowest_candidate(
+    stated: Blocks, candidates: list[Blocks], handicaps: list[float]
+) -> int | None:
+    """As `best_candidate`, where none has a prior claim. A handicap is a share added to an error."""
     scores = [
-        held_out_errors(rival, every=_FIRST_ROUND // 2).sum() * (1 + handicap)
-        for rival, handicap in zip(rivals, handicaps, strict=True)
+        held_out_errors(candidate, every=_FIRST_ROUND // 2).sum() * (1 + handicap)
+        for candidate, handicap in zip(candidates, handicaps, strict=True)
     ]
     best, own = int(np.argmin(scores)), held_out_errors(stated)
-    errors = held_out_errors(rivals[best]) * (1 + handicaps[best])
+    errors = held_out_errors(candidates[best]) * (1 + handicaps[best])
     # Only a part of the blocks may tell, as colourful ones do of a mosaic.
     return best if clearly_lower(errors, own, 1.5 * BY_FAR, share=0.15) else None

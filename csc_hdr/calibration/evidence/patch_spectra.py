@@ -135,18 +135,18 @@ class PatchSpectra:
         def variance() -> Tensor:
             return (contrast * spectrum).flatten() + noise @ others + known
 
-        def slopes() -> Tensor:
-            """The likelihood's push up and its pull down, for Student's t: texture has outliers."""
+        def gradients() -> Tensor:
+            """Split the gradient by sign. The likelihood is Student's t: texture has outliers."""
             inverse = counts / variance()
             ratio = energy * inverse
             return torch.stack([ratio * 1.1 / (1 + 0.1 * ratio) * inverse, inverse])
 
         for _ in range(steps):
-            up, down = (slopes().view(2, rows, -1) * spectrum).sum(2, keepdim=True)
+            up, down = (gradients().view(2, rows, -1) * spectrum).sum(2, keepdim=True)
             contrast = (contrast * (up + 1e-30) / (down + 1e-30)).clamp_min(1e-14)
             # A patch's own contrast would soak up some noise. So it is integrated out, by
             # Laplace's method, which charges for each contrast that the data pin down.
-            both = slopes()
+            both = gradients()
             share = (contrast * spectrum) * both[1].view(rows, -1)
             charge = share / (1 + share.square().sum(1, keepdim=True) / 2) * both[1].view(rows, -1)
             of_scenes = both.view(2, rows, -1) + torch.stack([charge * share, charge])

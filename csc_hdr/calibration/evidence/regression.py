@@ -52,8 +52,8 @@ class Regression:
         self.count = int(np.count_nonzero(rows.precision))
 
     def step(self, present: np.ndarray | float = 0.0) -> np.ndarray:
-        pull = present / self.prior**2
-        return self.inverse @ (self.weighted.T @ self.rows.value - pull)
+        gradient = present / self.prior**2
+        return self.inverse @ (self.weighted.T @ self.rows.value - gradient)
 
     def size(self, change: np.ndarray) -> float:
         """The RMS of a change in the differences, relative to the light."""
@@ -64,12 +64,12 @@ class Regression:
     def covariance(self) -> np.ndarray:
         """From the scatter of triplets and of whole blocks, from rounding, and from the limits."""
         rows, influence = self.rows, self.weighted @ self.inverse.T
-        pulls = influence * (self.rows.value - self.design @ self.step())[:, None]
+        gradients = influence * (self.rows.value - self.design @ self.step())[:, None]
         sources = (
-            pulls,
-            _sums(pulls, rows.block),
+            gradients,
+            _sums(gradients, rows.block),
             _sums(
-                (rows.rounding[..., None] * influence).reshape(-1, pulls.shape[1]),
+                (rows.rounding[..., None] * influence).reshape(-1, gradients.shape[1]),
                 rows.code.ravel(),
             ),
         )

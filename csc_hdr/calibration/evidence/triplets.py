@@ -14,7 +14,7 @@ from csc_hdr.camera.mosaic import colour_cell
 
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 FARTHEST = 3
-_LOTS = 262139  # a prime
+_HASH_SIZE = 262139  # a prime
 
 
 @dataclass(frozen=True)
@@ -70,15 +70,15 @@ class Triplets:
         if len(self) <= count:
             return self
         sizes = np.bincount(classes)[classes]
-        # Each keeps its luck whichever others are there, so a few bad pixels move no estimate.
-        place = (self.index[0] * 257 + self.index[2] - self.index[0]) % _LOTS
-        luck = _lots()[place] * sizes
-        return self[np.sort(np.argpartition(luck, count)[:count])]
+        # A hashed priority does not depend on the others, so a few bad pixels move no estimate.
+        place = (self.index[0] * 257 + self.index[2] - self.index[0]) % _HASH_SIZE
+        priority = _priorities()[place] * sizes
+        return self[np.sort(np.argpartition(priority, count)[:count])]
 
 
 @lru_cache(maxsize=1)
-def _lots() -> np.ndarray:
-    return np.random.default_rng(0).random(_LOTS)
+def _priorities() -> np.ndarray:
+    return np.random.default_rng(0).random(_HASH_SIZE)
 
 
 @lru_cache(maxsize=16)

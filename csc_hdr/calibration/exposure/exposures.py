@@ -16,9 +16,14 @@ import torch
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.regression import Differences, Regression
 from csc_hdr.calibration.evidence.triplets import Triplets
-from csc_hdr.calibration.exposure.mask_model import BLUR_SHAPES, MaskCorrection, hats, knots_of
+from csc_hdr.calibration.exposure.mask_model import (
+    BLUR_SHAPES,
+    MaskCorrection,
+    knots_of,
+    linear_bsplines,
+)
 from csc_hdr.calibration.exposure.parameters import Exposures
-from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, blend
+from csc_hdr.calibration.exposure.placement import SIMILARITY, Design, blend
 from csc_hdr.calibration.thresholds import CLEAR, LEAST_SAMPLES
 
 _HEADROOM = 0.9
@@ -31,7 +36,7 @@ _SCALES = {
     "blur": (0.1, 1e-4),
     "skew": (0.1, 1e-4),
     "bend": (0.3, 1e-3),
-} | dict.fromkeys(FREEDOMS, (10.0, 1e-3))
+} | dict.fromkeys(SIMILARITY, (10.0, 1e-3))
 
 
 class ExposureFit:
@@ -70,7 +75,7 @@ class ExposureFit:
         self.white = self.white.clip(None, ceiling)
         self.rounding = triplets.take(blocks.rounding)
         self.nominal = triplets.take(blocks.mask)
-        self.hats = hats(self.nominal, self.knots)
+        self.linear_bsplines = linear_bsplines(self.nominal, self.knots)
         channel = np.unravel_index(triplets.index, blocks.shape)[1]
         self.places = (channel, *blocks.place_of(triplets.index))
         self.block = triplets.index[0] // np.prod(blocks.shape[1:])
@@ -190,27 +195,27 @@ class ExposureFit:
         return found
 
     def _mask_parts(self, found: Exposures) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """(3, n, knots): what each level gives to each sample's mask; and its slope by freedom."""
+        """(3, n, knots): what each level gives to each sample's mask; and its Jacobian."""
         gains = np.exp(found.mask.log_gains.astype(np.float32))
         if not self.placed:
-            return self.nominal[..., None] * self.hats * gains, {}
+            return self.nominal[..., None] * self.linear_bsplines * gains, {}
         design = self.placed[0]
         cells, down, across = design.around(found.mask.placement, *self.places)
-        parts = cells[..., None] * hats(cells.clip(1e-9), self.knots) * gains
+        parts = cells[..., None] * linear_bsplines(cells.clip(1e-9), self.knots) * gains
         cells = parts.sum(-1)
         slope = [blend(cells, 1, across) - blend(cells, 0, across)]
         slope.append(blend(cells, down, 1) - blend(cells, down, 0))
         slopes = -(design.movements(*self.places[1:]) * slope).sum(1)
-        by_freedom = dict(zip(FREEDOMS, slopes, strict=True))
-        return blend(parts, down[..., None], across[..., None]), by_freedom
+        by_parameter = dict(zip(SIMILARITY, slopes, strict=True))
+        return blend(parts, down[..., None], across[..., None]), by_parameter
 
     def system(self, found: Exposures, groups: list[str], local: bool = True) -> Regression:
         weight, correction = self.triplets.weight, found.mask
-        by_level, by_freedom = self._mask_parts(found)
+        by_level, by_parameter = self._mask_parts(found)
         mask = sharp = by_level.sum(-1).clip(1e-4 * self.knots[-1])
         if correction.blur.any():  # as `MaskCorrection.apply` has it
             mask = np.maximum(sharp + self.spill @ correction.blur.astype(np.float32), 0.05 * sharp)
-        top = self.hats[..., -1]
+        top = self.linear_bsplines[..., -1]
         zero = self.zero + found.black + found.gap * top
         light = (self.reading - zero) / mask
         difference = (weight * light).sum(0)
@@ -229,8 +234,8 @@ class ExposureFit:
             clearest = np.argpartition(scatter / rough**2, len(rough) // 3)[: len(rough) // 3 + 1]
             excess = ((difference**2 - 0.45 * scatter) / rough**2)[clearest]
             texture = max(float(np.median(excess)), 0.004**2) ** 0.5
-        trust = 1 / (noise + (texture * rough) ** 2)
-        level = ((trust * light).sum(0) / trust.sum(0)).clip(1e-9)
+        confidence = 1 / (noise + (texture * rough) ** 2)
+        level = ((confidence * light).sum(0) / confidence.sum(0)).clip(1e-9)
         # Judged by what is expected: a limit on the readings would cut one side of their noise.
         expected = level * mask + zero
         margin = np.sqrt(self.rounding + self.read**2 + self.shot * level * mask) * 2.5
@@ -247,7 +252,7 @@ class ExposureFit:
             outlier = outlier + (total**2 / count - 1.5).clip(0)
 
         # A level that is mostly noise would carry that noise into the fit.
-        level = level**3 / (level**2 + 4 * np.minimum(scatter, 6 / trust.sum(0)))
+        level = level**3 / (level**2 + 4 * np.minimum(scatter, 6 / confidence.sum(0)))
 
         def effect(per_sample: np.ndarray) -> np.ndarray:
             return np.einsum("sn,snk->nk", weight, per_sample)
@@ -256,12 +261,12 @@ class ExposureFit:
         for name in groups:
             if name == "levels":
                 parts[name] = level[:, None] * effect(by_level[..., :-1] / mask[..., None])
-            elif name in FREEDOMS:
-                parts[name] = level[:, None] * effect((by_freedom[name] / mask)[..., None])
+            elif name in SIMILARITY:
+                parts[name] = level[:, None] * effect((by_parameter[name] / mask)[..., None])
             elif name in ("black", "gap"):
                 parts[name] = effect(((top if name == "gap" else 1) / mask)[..., None])
             elif name == "bend":
-                parts[name] = level[:, None] * effect(bend_hats(expected))
+                parts[name] = level[:, None] * effect(response_bsplines(expected))
             else:
                 shapes = self.spill[..., :2] if name == "blur" else self.spill[..., 2:]
                 parts[name] = level[:, None] * effect(shapes / mask[..., None])
@@ -291,8 +296,8 @@ def _level_error(system: Regression) -> float:
     return float(np.sqrt(np.diag(system.covariance)[system.columns["levels"]].max(initial=0)))
 
 
-def bend_hats(reading: np.ndarray) -> np.ndarray:
-    return hats(np.exp(reading.clip(1e-9, 1) ** 0.4), np.exp(_BEND_KNOTS))
+def response_bsplines(reading: np.ndarray) -> np.ndarray:
+    return linear_bsplines(np.exp(reading.clip(1e-9, 1) ** 0.4), np.exp(_BEND_KNOTS))
 
 
 def _lower_quartiles(values: np.ndarray, group: np.ndarray) -> np.ndarray:

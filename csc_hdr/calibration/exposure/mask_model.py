@@ -42,7 +42,7 @@ def knots_of(mask: np.ndarray) -> np.ndarray:
     return np.array([a for a, b in zip(knots, knots[1:], strict=False) if b > 1.1 * a] + knots[-1:])
 
 
-def hats(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
+def linear_bsplines(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """(..., knots): the weights that interpolate between the knots, on a logarithmic scale."""
     position = np.interp(np.log(values), np.log(knots), np.arange(len(knots))).astype(np.float32)
     return (1 - np.abs(position[..., None] - np.arange(len(knots), dtype=np.float32))).clip(0)
@@ -51,7 +51,7 @@ def hats(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class MaskCorrection:
     """The log gain at each nominal level, of which the highest anchors the scale; the blur; and
-    the `placement.FREEDOMS`, in pixels."""
+    the similarity transform, in pixels."""
 
     knots: np.ndarray
     log_gains: np.ndarray = field(default_factory=lambda: np.empty(0))

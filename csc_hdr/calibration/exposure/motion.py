@@ -14,7 +14,7 @@ from csc_hdr.calibration.thresholds import CLEAR, DISTINCT_EXPOSURES, VISIBLE
 
 _CELL, _TRIPLETS_A_BLOCK, _MOST_TRIPLETS = 8, 1200, 300000
 _CELLS = (SIDE // _CELL) ** 2
-_SUSPECTS, _CALM_SHARE = 16, 0.3
+_SUSPECTS, _STATIC_SHARE = 16, 0.3
 _NEGLIGIBLE = 0.0015  # of a held-out error; where both models are under it, neither wins
 
 
@@ -92,19 +92,19 @@ def has_flicker(blocks: Blocks) -> bool:
         return False
     share, errors = disagreement(blocks)
     contrast = _contrast(blocks).reshape(share.shape)
-    even = (contrast <= np.quantile(contrast, _CALM_SHARE)) & (errors != 0)
+    even = (contrast <= np.quantile(contrast, _STATIC_SHARE)) & (errors != 0)
     off = (np.abs(errors) > CLEAR / 2) & (np.abs(share) > np.maximum(2 * VISIBLE, contrast / 4))
-    return bool(even.any() and off[even].mean() > _CALM_SHARE)
+    return bool(even.any() and off[even].mean() > _STATIC_SHARE)
 
 
-def calm_samples(blocks: Blocks) -> np.ndarray:
+def static_samples(blocks: Blocks) -> np.ndarray:
     """Flags for those that motion can hardly have changed: the ones in the most even cells."""
-    unrest = (_contrast(blocks).reshape(-1, _CELLS) + 4 * np.abs(disagreement(blocks)[0])).ravel()
-    calm = np.zeros(len(unrest), bool)
+    activity = (_contrast(blocks).reshape(-1, _CELLS) + 4 * np.abs(disagreement(blocks)[0])).ravel()
+    static = np.zeros(len(activity), bool)
     # Among the dim cells and among the bright, since levels and noise need both.
     for part in np.array_split(np.argsort(_cell_levels(blocks), None), 6):
-        calm[part] = unrest[part] <= np.quantile(unrest[part], _CALM_SHARE)
-    return calm.reshape(-1, 1, SIDE // _CELL, SIDE // _CELL).repeat(_CELL, 2).repeat(_CELL, 3)
+        static[part] = activity[part] <= np.quantile(activity[part], _STATIC_SHARE)
+    return static.reshape(-1, 1, SIDE // _CELL, SIDE // _CELL).repeat(_CELL, 2).repeat(_CELL, 3)
 
 
 def _cell_levels(blocks: Blocks) -> np.ndarray:

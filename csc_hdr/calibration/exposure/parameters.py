@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csc_hdr.calibration.exposure.mask_model import MaskCorrection
-from csc_hdr.calibration.exposure.placement import FREEDOMS
+from csc_hdr.calibration.exposure.placement import SIMILARITY
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Exposures:
         }
         # A shift by whole pixels is as simple an account as none.
         beyond_whole = self.mask.placement - self.mask.placement.round() * [1, 1, 0, 0]
-        values |= dict(zip(FREEDOMS, beyond_whole[:, None], strict=True))
+        values |= dict(zip(SIMILARITY, beyond_whole[:, None], strict=True))
         return np.concatenate([values[name] for name in groups])
 
     def moved(self, groups: list[str], columns: dict[str, slice], step: np.ndarray) -> "Exposures":
@@ -40,7 +40,7 @@ class Exposures:
         black, gap = (
             float(change[name][0]) if name in change else 0.0 for name in ("black", "gap")
         )
-        moves = [float(change[name][0]) if name in change else 0.0 for name in FREEDOMS]
+        moves = [float(change[name][0]) if name in change else 0.0 for name in SIMILARITY]
         placement = (self.mask.placement + moves).round(6)
         mask = MaskCorrection(self.mask.knots, gains, blur, placement)
         return Exposures(mask, self.black + black, self.gap + gap)

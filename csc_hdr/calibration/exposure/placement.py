@@ -13,7 +13,7 @@ from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.camera.masks import tile_of
 
-FREEDOMS = ("down", "across", "turn", "scale")
+SIMILARITY = ("down", "across", "turn", "scale")  # the parameters of a similarity transform
 _FARTHEST_SHIFT, _STEEPEST_TURN = 4, 0.004
 _PAIRS, _LEAST_PAIRS = 2500, 200
 
@@ -48,7 +48,7 @@ class Design:
         return np.stack(np.broadcast_arrays(row, column)) - moved
 
     def movements(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """(freedoms, 2, …). Each moves the mask by one pixel at the corners of the frame."""
+        """(4, 2, …): the similarity transform's basis. Each moves the mask by one pixel at the corners of the frame."""
         radius = math.hypot(*self.frame) / 2
         y, x = np.broadcast_arrays(row - self.frame[0] / 2 + 0.5, column - self.frame[1] / 2 + 0.5)
         y, x, one = y / radius, x / radius, np.ones(y.shape)
@@ -87,36 +87,38 @@ def search(blocks: Blocks, design: Design, anchor: int) -> np.ndarray:
     # Turns and scalings about the anchor, which leave it where it was found.
     about = design.movements(*centre)[2:]
     turns = np.concatenate([-about, np.eye(2)], 1)
-    likeness = _likeness(blocks, design, distance <= reach)
+    correlation = _correlation(blocks, design, distance <= reach)
     farthest = round(_FARTHEST_SHIFT + _STEEPEST_TURN * radius * np.hypot(*about[0]))
     shifts = sorted(product(range(-farthest, farthest + 1), repeat=2), key=lambda s: math.hypot(*s))
-    best = _climb(likeness, np.zeros(4), np.pad(shifts, ((0, 0), (0, 2))), rounds=1)
+    best = _climb(correlation, np.zeros(4), np.pad(shifts, ((0, 0), (0, 2))), rounds=1)
     while True:
         for step in (0.5, 0.25, 0.1):
             moves = np.concatenate([np.eye(4)[:2], turns * radius / reach]) * step
-            best = _climb(likeness, best, np.concatenate([moves, -moves]), rounds=4)
+            best = _climb(correlation, best, np.concatenate([moves, -moves]), rounds=4)
         if reach > distance.max():
             return best
         reach = min(2.5 * reach, distance.max() + 1)
-        likeness = _likeness(blocks, design, distance <= reach)
+        correlation = _correlation(blocks, design, distance <= reach)
 
 
 def _climb(
-    likeness: Callable[[np.ndarray], float], best: np.ndarray, moves: np.ndarray, rounds: int
+    correlation: Callable[[np.ndarray], float], best: np.ndarray, moves: np.ndarray, rounds: int
 ) -> np.ndarray:
     """Of equally good moves, none or the first."""
-    highest = likeness(best)
+    highest = correlation(best)
     for _ in range(rounds):
         start = best
         for move in moves:
-            if (score := likeness(start + move)) > highest + 1e-4:
+            if (score := correlation(start + move)) > highest + 1e-4:
                 highest, best = score, start + move
         if best is start:
             break
     return best
 
 
-def _likeness(blocks: Blocks, design: Design, among: np.ndarray) -> Callable[[np.ndarray], float]:
+def _correlation(
+    blocks: Blocks, design: Design, among: np.ndarray
+) -> Callable[[np.ndarray], float]:
     """How the contrast between neighbours correlates with the mask's. Levels hardly matter."""
     rng, size = np.random.default_rng(0), np.prod(blocks.shape[1:])
     centres = rng.choice(np.flatnonzero(among), _PAIRS) * size + rng.integers(size, size=_PAIRS)
@@ -127,12 +129,12 @@ def _likeness(blocks: Blocks, design: Design, among: np.ndarray) -> Callable[[np
     seen = (signal[0] - signal[1]) / (signal.sum(0) + 0.2 * signal.mean() + 1e-9)
     places = (np.unravel_index(pairs, blocks.shape)[1], *blocks.place_of(pairs))
 
-    def likeness(placement: np.ndarray) -> float:
+    def correlation(placement: np.ndarray) -> float:
         first, second = blend(*design.around(placement, *places))
         expected = (first - second) / (first + second + 1e-9)
         return float(seen @ expected / np.sqrt((seen @ seen) * (expected @ expected) + 1e-30))
 
-    return likeness
+    return correlation
 
 
 def best_anchor(blocks: Blocks) -> int:

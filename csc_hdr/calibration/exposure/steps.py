@@ -8,9 +8,9 @@ import torch
 
 from csc_hdr.calibration.diagnostics import NO_BLACK, UNCODED_COLOUR, UNRELATED_MASK, Diagnostic
 from csc_hdr.calibration.estimate import Estimate
-from csc_hdr.calibration.evidence.held_out import BY_FAR, SLIGHTLY, best_rival, predicts_better
+from csc_hdr.calibration.evidence.held_out import BY_FAR, SLIGHTLY, best_candidate, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
-from csc_hdr.calibration.exposure.placement import FREEDOMS, Design, best_anchor, search
+from csc_hdr.calibration.exposure.placement import SIMILARITY, Design, best_anchor, search
 from csc_hdr.calibration.exposure.site_gains import fit_site_gains
 from csc_hdr.calibration.exposure.tiles import (
     LONGEST_PERIOD,
@@ -44,16 +44,16 @@ def find_tile(estimate: Estimate) -> Estimate:
         if is_bayer and all(row_pair_phase(tile) is None for tile in tiles):
             tiles = [*_DUAL_ISO, *tiles]  # where the high ISO is clipped, no ratio shows it
         tiles = [tile for tile in tiles if _layout(tile) != _layout(best.found.tile)]
-        rivals = [_with_tile(best, tile) for tile in tiles]
-        winner = best_rival(best.judged, (rival.judged for rival in rivals))
-        if winner is None and rivals and best.found.tile.numel() == 1:  # type: ignore[union-attr]
+        candidates = [_with_tile(best, tile) for tile in tiles]
+        winner = best_candidate(best.judged, (candidate.judged for candidate in candidates))
+        if winner is None and candidates and best.found.tile.numel() == 1:  # type: ignore[union-attr]
             # In the dark, the right mask predicts better only if the noise is known too.
-            noise = contradicting_noise(PatchSpectra(rivals[-1].corrected), False)
-            stated, *others = (one.with_(noise=noise).judged for one in (best, *rivals))
-            winner = best_rival(stated, others)
+            noise = contradicting_noise(PatchSpectra(candidates[-1].corrected), False)
+            stated, *others = (one.with_(noise=noise).judged for one in (best, *candidates))
+            winner = best_candidate(stated, others)
         if winner is None:
             break
-        best = rivals[winner]
+        best = candidates[winner]
         blocks = bare.with_(replace(bare.capture, black=best.corrected.capture.black))
     return best
 
@@ -100,7 +100,7 @@ def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimat
     statement, by_gain = estimate.statement, estimate.found.by_gain
     free, always = [], ["levels"] * statement.finds_levels
     if estimate.looks_at("mask"):
-        shape = ["blur", *FREEDOMS] if estimate.design else ["blur", "skew"]
+        shape = ["blur", *SIMILARITY] if estimate.design else ["blur", "skew"]
         is_sharp = statement.raw or (estimate.found.tile is not None and not estimate.design)
         free += ["levels", *([] if is_sharp else shape)]
     if estimate.looks_at("black_level"):
@@ -115,7 +115,7 @@ def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimat
         return proposal
     least = estimate.with_exposures(fit.clear_changes([], always))
     is_better = predicts_better(proposal.judged, least.judged, SLIGHTLY)
-    return proposal if is_better else replace(least, is_doubted=True)
+    return proposal if is_better else replace(least, is_unconfirmed=True)
 
 
 def refine_exposures(estimate: Estimate) -> Estimate:
@@ -132,7 +132,7 @@ def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
     if statement.raw or estimate.design or not estimate.looks_at("mask"):
         return estimate
     follows = estimate.fit(ROUGH_TRIPLETS).follows_the_mask(plain)
-    in_doubt = plain.changed - {"black"} or estimate.is_doubted
+    in_doubt = plain.changed - {"black"} or estimate.is_unconfirmed
     if follows and not (surely or statement.finds_levels or in_doubt):
         return estimate
     if tile is not None and tile.numel() == 4 and 4 in tile.shape:
@@ -144,14 +144,16 @@ def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
     rough = search(blocks, design, best_anchor(blocks))
     if np.abs(rough).sum() < 0.05:
         return estimate
-    rival = replace(estimate, design=design).with_(tile=tile)
-    placed = rival.fit(ROUGH_TRIPLETS, rough).clear_changes(["levels", "black", "blur", *FREEDOMS])
+    candidate = replace(estimate, design=design).with_(tile=tile)
+    placed = candidate.fit(ROUGH_TRIPLETS, rough).clear_changes(
+        ["levels", "black", "blur", *SIMILARITY]
+    )
     if not placed.mask.placement.any() or placed.mask.flattens():
         return estimate
-    rival = rival.with_exposures(placed)
-    if not (follows or placed.changed & {*FREEDOMS}):  # a whole shift is the simpler account
-        return estimate if predicts_better(estimate.judged, rival.judged) else rival
-    return rival if predicts_better(rival.judged, estimate.judged, SLIGHTLY) else estimate
+    candidate = candidate.with_exposures(placed)
+    if not (follows or placed.changed & {*SIMILARITY}):  # a whole shift is the simpler account
+        return estimate if predicts_better(estimate.judged, candidate.judged) else candidate
+    return candidate if predicts_better(candidate.judged, estimate.judged, SLIGHTLY) else estimate
 
 
 def check_the_mask_is_there(estimate: Estimate) -> Estimate:
@@ -175,8 +177,8 @@ def _has_another_tile(estimate: Estimate) -> bool:
     plain = replace(estimate, design=None).with_(bayer=None)
     with suppress(TooLittleShown):
         tiles = likely_tiles(plain.corrected, plain.highest_reading)
-        rivals = (_with_tile(plain, tile).judged for tile in tiles)
-        return best_rival(estimate.judged, rivals, BY_FAR) is not None
+        candidates = (_with_tile(plain, tile).judged for tile in tiles)
+        return best_candidate(estimate.judged, candidates, BY_FAR) is not None
     return False
 
 
@@ -187,11 +189,11 @@ def find_site_gains(estimate: Estimate) -> Estimate:
     estimate, tile = estimate.with_(site_gains=None), estimate.found.tile
     nominal = torch.from_numpy(Design.of(estimate.mask).pattern[0]) if tile is None else tile
     gains = fit_site_gains(estimate.corrected, nominal, is_rough=tile is not None)
-    rival = estimate.with_(site_gains=gains)
-    if gains is None or not predicts_better(rival.judged, estimate.judged, 3 * SLIGHTLY):
+    candidate = estimate.with_(site_gains=gains)
+    if gains is None or not predicts_better(candidate.judged, estimate.judged, 3 * SLIGHTLY):
         return estimate
     if tile is None or gains.max() < DISTINCT_EXPOSURES * gains.min():
-        return rival
+        return candidate
     # The tile has more levels than were told apart, as when a mask lies between the pixels.
     finer = repeat_to(estimate.fitted.mask.true_levels(tile), *gains.shape) * gains
     estimate = estimate.with_(tile=finer / finer.max())

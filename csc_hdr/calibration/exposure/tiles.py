@@ -15,7 +15,7 @@ from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import repeat_to
 
 LONGEST_PERIOD = 8
-_TRIPLETS, _LEAST_PAIRS, _MOST_RIVALS = 20000, 12, 3
+_TRIPLETS, _LEAST_PAIRS, _MOST_CANDIDATES = 20000, 12, 3
 _BETTER = 0.98  # the share of a smaller tile's misfit under which a larger one is worth a trial
 _DARK = 0.01
 
@@ -77,10 +77,10 @@ class Pairs:
         # Where nearly all pairs have a clipped sample, their bound is the best that there is.
         measured = exact >= np.maximum(_LEAST_PAIRS / 4, 0.03 * bounded)
         weight = np.where(measured, exact, 0.01 * (bounded >= _LEAST_PAIRS)).reshape(count, count)
-        pulls = weight * np.where(measured, *steps).reshape(count, count)
+        gradients = weight * np.where(measured, *steps).reshape(count, count)
         laplacian = np.diag((weight + weight.T).sum(1)) - weight - weight.T
         inverse = np.linalg.pinv(laplacian, 1e-9, hermitian=True)
-        stops = inverse @ (pulls - pulls.T).sum(1)
+        stops = inverse @ (gradients - gradients.T).sum(1)
         # Sites that no pairs link have other colours, and each colour is taken to have all levels.
         linked = np.eye(count) - inverse @ laplacian > 1e-6
         stops -= np.where(linked, stops, -np.inf).max(1)
@@ -98,7 +98,7 @@ def likely_tiles(blocks: Blocks, ceiling: float, period: tuple[int, ...] = ()) -
     for view, is_dim in views[: 2 + blocks.lacks_black]:
         pairs = Pairs(view, is_dim=is_dim)
         if len(pairs.step) >= 8 * _LEAST_PAIRS and (tiles := _improving_tiles(pairs, period)):
-            return tiles[-_MOST_RIVALS:]
+            return tiles[-_MOST_CANDIDATES:]
     pairs = Pairs(blocks)
     if len(pairs.step) < 8 * _LEAST_PAIRS:
         raise TooLittleShown("too small, dark or clipped to find its mask in; give --mask")

@@ -11,8 +11,8 @@ import torch
 
 from csc_hdr.calibration.diagnostics import Diagnostic
 from csc_hdr.calibration.estimate import Estimate
-from csc_hdr.calibration.evidence.held_out import best_rival, predicts_better
-from csc_hdr.calibration.exposure.exposures import bend_hats
+from csc_hdr.calibration.evidence.held_out import best_candidate, predicts_better
+from csc_hdr.calibration.exposure.exposures import response_bsplines
 from csc_hdr.calibration.exposure.steps import ROUGH_TRIPLETS, find_tile, fit_exposures
 from csc_hdr.calibration.thresholds import CLEAR, LEAST_SAMPLES, VISIBLE
 from csc_hdr.camera.response import Response
@@ -41,12 +41,14 @@ def choose_response(estimate: Estimate) -> Estimate:
     names = _USUAL + _RARE * (moved and len(exposures.mask.knots) > 2)
     curves = [curve for curve in map(Response.parse, names) if curve != own]
     free = ["black"] + ["levels"] * (not anchored)
-    rivals = [_under(estimate, curve, free) for curve in curves]
+    candidates = [_under(estimate, curve, free) for curve in curves]
     stated = _under(estimate, own, free)
-    best = best_rival(stated.judged, (rival.judged for rival in rivals), _MARGIN / (1 + anchored))
+    best = best_candidate(
+        stated.judged, (candidate.judged for candidate in candidates), _MARGIN / (1 + anchored)
+    )
     if best is None:
         return estimate
-    winner = fit_exposures(find_tile(rivals[best]) if not estimate.design else rivals[best])
+    winner = fit_exposures(find_tile(candidates[best]) if not estimate.design else candidates[best])
     # Where other levels explain it as well, the curve must bring them nearer to the stated ones.
     nearer = np.abs(winner.fitted.mask.log_gains).max() < np.abs(exposures.mask.log_gains).max() / 3
     if anchored and not predicts_better(winner.judged, _admissible(estimate).judged, _MARGIN):
@@ -59,10 +61,10 @@ def choose_response(estimate: Estimate) -> Estimate:
 def _under(estimate: Estimate, response: Response, free: list[str]) -> Estimate:
     """With another response, and with those groups fitted anew."""
     stated = estimate.stated.capture.response
-    rival = estimate.with_(response=None if response == stated else response)
+    candidate = estimate.with_(response=None if response == stated else response)
     free = [name for name in free if name != "black" or estimate.looks_at("black_level")]
-    fitted = rival.fit(ROUGH_TRIPLETS).clear_changes(free, [n for n in free if n == "levels"])
-    return _admissible(rival.with_exposures(fitted))
+    fitted = candidate.fit(ROUGH_TRIPLETS).clear_changes(free, [n for n in free if n == "levels"])
+    return _admissible(candidate.with_exposures(fitted))
 
 
 def _lowest_shift(estimate: Estimate) -> float:
@@ -119,9 +121,9 @@ def _bent(estimate: Estimate) -> tuple[Estimate, float] | None:
     moved = found.moved(["levels", "black"], bent.columns, step)
     blocks, codes = estimate.nominal, torch.linspace(0, 1, 257)
     reading, zero = blocks.capture.response.decode(codes).numpy(), float(blocks.zero.mean())
-    gain = np.exp(-bend_hats(reading) @ step[bent.columns["bend"]])
+    gain = np.exp(-response_bsplines(reading) @ step[bent.columns["bend"]])
     signal = (reading - zero - moved.black) * gain
     table = np.maximum.accumulate(signal - signal[0]) + 1e-6 * codes.numpy()
     moved = replace(moved, black=-zero - float(signal[0] / table[-1]), changed=found.changed)
-    rival = estimate.with_(response=Response.from_table(codes.numpy(), table))
-    return rival.with_exposures(moved), size
+    candidate = estimate.with_(response=Response.from_table(codes.numpy(), table))
+    return candidate.with_exposures(moved), size

@@ -7,7 +7,7 @@ import numpy as np
 
 from csc_hdr.calibration.diagnostics import OTHER_MOSAIC
 from csc_hdr.calibration.estimate import Estimate
-from csc_hdr.calibration.evidence.held_out import BY_FAR, lowest_rival, predicts_better
+from csc_hdr.calibration.evidence.held_out import BY_FAR, lowest_candidate, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.calibration.exposure.steps import (
     ROUGH_TRIPLETS,
@@ -21,7 +21,7 @@ from csc_hdr.calibration.sensor.sharpness import narrower_psf
 from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
 from csc_hdr.camera.mosaic import colour_period, shift_pattern
 
-_ODD_SHIFTS = ((1, 0), (3, 0), (0, 1), (0, 3), (1, 1), (1, 3))  # into a group of quad colours
+_ODD_SHIFTS = ((1, 0), (3, 0), (0, 1), (0, 3), (1, 1), (1, 3))  # into a Quad Bayer group
 
 
 def choose_mosaic(estimate: Estimate) -> Estimate:
@@ -29,19 +29,26 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
     stated = estimate.stated.capture.bayer
     if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
         return estimate
-    rivals, statement = [_under(estimate, n) for n in _other_mosaics(stated)], estimate.statement
+    candidates, statement = (
+        [_under(estimate, n) for n in _other_mosaics(stated)],
+        estimate.statement,
+    )
     if not (
-        rivals := [r for r in rivals if not has_an_uncoded_colour(r.found.tile, r.found.bayer)]
+        candidates := [
+            r for r in candidates if not has_an_uncoded_colour(r.found.tile, r.found.bayer)
+        ]
     ):
         return estimate
     # A finer mosaic, or any at all, predicts a grey scene a little better than the true one.
     handicaps = [
         BY_FAR * (2 if stated is None else colour_period(one.found.bayer) < colour_period(stated))
-        for one in rivals
+        for one in candidates
     ]
-    if (best := lowest_rival(estimate.judged, [one.judged for one in rivals], handicaps)) is None:
+    if (
+        best := lowest_candidate(estimate.judged, [one.judged for one in candidates], handicaps)
+    ) is None:
         return estimate
-    winner = rivals[best]
+    winner = candidates[best]
     found = winner.found.bayer
     winner = fit_exposures(note_two_gains(find_tile(winner)))
     if statement.raw and found == f"quad-{stated}" and "bayer" not in statement.fixed:
@@ -51,16 +58,16 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
 
 def _under(estimate: Estimate, name: str) -> Estimate:
     """With another mosaic. A tile, or a black level that is still lacking, is sought again."""
-    rival, tile = estimate.with_(bayer=name), estimate.found.tile
+    candidate, tile = estimate.with_(bayer=name), estimate.found.tile
     if tile is not None:
         same = colour_period(name) == colour_period(estimate.stated.capture.bayer)
         period = tuple(tile.shape) * (same and tile.numel() > 1)
         with suppress(TooLittleShown):
-            for own in likely_tiles(rival.corrected, rival.highest_reading, period)[-1:]:
-                return rival.with_(tile=own).with_exposures_as_stated(estimate.fitted.black)
+            for own in likely_tiles(candidate.corrected, candidate.highest_reading, period)[-1:]:
+                return candidate.with_(tile=own).with_exposures_as_stated(estimate.fitted.black)
     elif estimate.corrected.lacks_black and estimate.looks_at("black_level"):
-        return rival.with_exposures(rival.fit(ROUGH_TRIPLETS).clear_changes(["black"]))
-    return rival
+        return candidate.with_exposures(candidate.fit(ROUGH_TRIPLETS).clear_changes(["black"]))
+    return candidate
 
 
 def _other_mosaics(stated: str | None) -> list[str]:

@@ -1,6 +1,6 @@
 """Where a sensor really clips.
 
-A bright, even area piles readings up just as clipping does. What marks clipping is that the
+A bright, even area makes a peak in the histogram just as clipping does. What marks clipping is that the
 reading stays put while less exposed neighbours say that the light goes on rising.
 """
 
@@ -12,9 +12,9 @@ from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 
 _SAFE_SHARE = 0.75
 _MOST_SAMPLES, _LEAST_SAMPLES = 8000, 8
-_LEAST_CODES = 64  # above black; a dark scene piles up on a few codes too
-_WIDEST_BELL, _MOST_STUCK = 0.04, 0.005
-_TAIL = 4.0  # deviations of the bell that lie between its middle and the white level
+_LEAST_CODES = 64  # above black; a dark scene peaks at a few codes too
+_WIDEST_PEAK, _MOST_STUCK = 0.04, 0.005
+_TAIL = 4.0  # deviations of the saturation peak that lie between its middle and the white level
 
 
 def safe_ceiling(blocks: Blocks) -> float:
@@ -23,17 +23,17 @@ def safe_ceiling(blocks: Blocks) -> float:
     return lowest + _SAFE_SHARE * (highest - lowest)
 
 
-def under_the_pile(pile: np.ndarray) -> float:
+def below_peak(peak: np.ndarray) -> float:
     """The reading from which on a sample may be clipped, given readings that are."""
-    middle, width = _bell(pile)
+    middle, width = _peak_shape(peak)
     return middle - _TAIL * width
 
 
-def _bell(pile: np.ndarray) -> tuple[float, float]:
+def _peak_shape(peak: np.ndarray) -> tuple[float, float]:
     """Its middle, and its deviation on the lower side; none if the sensor clips at one code."""
-    low, middle, high = np.quantile(pile, [0.16, 0.5, 0.98], method="lower").tolist()
-    # A bell that full scale cuts off also ends in one code, but crowds the codes below it too.
-    sudden = high == middle and np.mean((pile < middle) & (pile > 0.99 * middle)) < 0.1
+    low, middle, high = np.quantile(peak, [0.16, 0.5, 0.98], method="lower").tolist()
+    # A peak that full scale cuts off also ends in one code, but crowds the codes below it too.
+    sudden = high == middle and np.mean((peak < middle) & (peak > 0.99 * middle)) < 0.1
     return middle, 0.0 if sudden else middle - low
 
 
@@ -42,12 +42,12 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     samples = np.flatnonzero(among & (blocks.mask > 0))
     reading = blocks.reading.reshape(-1)
     if len(samples) > _MOST_SAMPLES:
-        # Some of the very brightest, and a sample of the rest, in case the pile is a large one.
+        # Some of the very brightest, and a sample of the rest, in case the peak is a large one.
         order = samples[np.argpartition(-reading[samples], _MOST_SAMPLES // 2)]
         rest = order[_MOST_SAMPLES // 2 :]
         rest = rest[reading[rest] > 0.75 * reading[order[: _MOST_SAMPLES // 2]].min()]
         samples = np.append(order[: _MOST_SAMPLES // 2], rest)
-        if len(rest) > 4 * _MOST_SAMPLES:  # then the brightest are only the pile's upper tail
+        if len(rest) > 4 * _MOST_SAMPLES:  # then the brightest are only the peak's upper tail
             samples = np.random.default_rng(0).choice(samples, 4 * _MOST_SAMPLES)
     triplets = Triplets.around(blocks, samples.repeat(2), np.tile([0, 1], len(samples)))
     mask, reading, zero = (triplets.take(v) for v in (blocks.mask, blocks.reading, blocks.zero))
@@ -62,36 +62,36 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     if len(lit) < _LEAST_SAMPLES:
         return None
     top = np.sort(lit)[-max(_LEAST_SAMPLES // 2, len(lit) // 500)]
-    near_top = reading > (1 - 5 * _WIDEST_BELL) * top
+    near_top = reading > (1 - 5 * _WIDEST_PEAK) * top
     far_over = near_top & (drive > DISTINCT_EXPOSURES**2)
-    pile = reading[
+    peak = reading[
         far_over if far_over.sum() > 4 * _LEAST_SAMPLES else near_top & (drive > DISTINCT_EXPOSURES)
     ]
-    if len(pile) < _LEAST_SAMPLES:
+    if len(peak) < _LEAST_SAMPLES:
         return None
-    middle, width = _bell(pile)
+    middle, width = _peak_shape(peak)
     inside = drive[(np.abs(reading - middle) <= 2 * width) & (drive > 0.3)]
     over, under = np.mean(inside > DISTINCT_EXPOSURES), np.mean(inside < 1 / DISTINCT_EXPOSURES)
     spread = np.diff(np.log(np.quantile(inside, [0.1, 0.9])))[0]
     above = 1.01 * middle + 6 * width
-    if middle + 3 * width < 0.99:  # then no reading of the bell is at full scale
+    if middle + 3 * width < 0.99:  # then no reading of the peak is at full scale
         above = min(above, 0.999)
     clear = (
-        width < _WIDEST_BELL * middle
+        width < _WIDEST_PEAK * middle
         and middle > blocks.zero.max() + _LEAST_CODES / 2 ** max(10, blocks.capture.bits)
         and over > max(0.3, 3 * under)
         and spread > max(0.1, 8 * width / middle)
-        and np.sum(lit > above) < 0.03 * len(pile) + 1
+        and np.sum(lit > above) < 0.03 * len(peak) + 1
         and np.mean(blocks.reading[among] > above) < _MOST_STUCK
     )
-    return pile if clear else None
+    return peak if clear else None
 
 
 def lower_white(blocks: Blocks) -> float | None:
     """The lowest level at which any colour clips, if that is under the capture's own."""
-    piles = (clipped_readings(blocks, blocks.colour == colour) for colour in range(3))
-    found = [under_the_pile(pile) for pile in piles if pile is not None]
-    # A pile at the stated white is no news.
+    peaks = (clipped_readings(blocks, blocks.colour == colour) for colour in range(3))
+    found = [below_peak(peak) for peak in peaks if peak is not None]
+    # A peak at the stated white is no news.
     if not found or min(found) > float(blocks.capture.white.min()) - blocks.capture.half_code:
         return None
     samples = blocks.reading >= min(found)
@@ -108,17 +108,19 @@ def white_by_field(blocks: Blocks) -> np.ndarray:
         [field & (blocks.colour == colour) for colour in range(3)]
         for field in (~high & (blocks.mask > 0), high)
     ]
-    whites, bell = np.ones((2, 3)), 0.0
+    whites, peak_width = np.ones((2, 3)), 0.0
     for colour, among in enumerate(groups[1]):
-        pile = clipped_readings(blocks, among) if high.any() else None
-        whites[1, colour] = 1 if pile is None else under_the_pile(pile)
-        bell = bell if pile is None else max(bell, _bell(pile)[1])
+        peak = clipped_readings(blocks, among) if high.any() else None
+        whites[1, colour] = 1 if peak is None else below_peak(peak)
+        peak_width = peak_width if peak is None else max(peak_width, _peak_shape(peak)[1])
     # No dimmer neighbour can speak for the low gain; but it clips only where the high one does.
     for row in (1, 0):
         for colour, among in enumerate(groups[row]):
             if whites[row, colour] == 1:
                 known = whites[1, colour] if whites[1, colour] < 1 else whites[1].min()
-                whites[row, colour] = _flat_top(blocks, among & in_an_area, beside[0], known, bell)
+                whites[row, colour] = _flat_top(
+                    blocks, among & in_an_area, beside[0], known, peak_width
+                )
     # A colour that hardly clips is taken to clip with the others, unless it reads higher.
     for row in (1, 0):
         likely = whites[row].min() if whites[row].min() < 1 else whites[1].min()
@@ -130,30 +132,32 @@ def white_by_field(blocks: Blocks) -> np.ndarray:
 
 
 def _flat_top(
-    blocks: Blocks, among: np.ndarray, beside: np.ndarray, known_white: float, bell: float
+    blocks: Blocks, among: np.ndarray, beside: np.ndarray, known_white: float, peak_width: float
 ) -> float:
-    """Under a pile at the very top that shows no trace of a scene; 1 if there is none.
+    """Under a peak at the very top that shows no trace of a scene; 1 if there is none.
 
-    An even area piles up too, as widely as its noise. Clipping does so only as widely as the high
-    gain's `bell` shows.
+    An even area makes a peak too, as wide as its noise. The saturation peak is only as wide as the high
+    gain's, which is `peak_width`.
     """
     reading, beside = blocks.reading[among], beside[among]
     if len(reading) < _LEAST_SAMPLES:
         return 1.0
     top = np.sort(reading)[-_LEAST_SAMPLES // 2]
-    pile = reading[reading > (1 - 2 * _WIDEST_BELL) * top]
-    for _ in range(3):  # close in on the bell, past the readings that lead up to it
-        middle, upper = np.quantile(pile, [0.5, 0.84], method="higher")
-        pile = reading[np.abs(reading - middle) <= 3 * (upper - middle)]
+    peak = reading[reading > (1 - 2 * _WIDEST_PEAK) * top]
+    for _ in range(3):  # close in on the peak, past the readings that lead up to it
+        middle, upper = np.quantile(peak, [0.5, 0.84], method="higher")
+        peak = reading[np.abs(reading - middle) <= 3 * (upper - middle)]
     width, step = upper - middle, 1 / (2**blocks.capture.bits - 1)
     below = np.sum(np.abs(reading - (middle - 9 * width - 4 * step)) <= 3 * width + 3 * step)
-    # A bell near a known white has a second test to pass, so it need not stand out as far.
+    # A peak near a known white has a second test to pass, so it need not stand out as far.
     needed = below * (2 if width > 0 and known_white < 1 else 4)
-    if len(pile) < max(_LEAST_SAMPLES, needed) or width > min(_WIDEST_BELL * middle, 2 * bell):
+    if len(peak) < max(_LEAST_SAMPLES, needed) or width > min(
+        _WIDEST_PEAK * middle, 2 * peak_width
+    ):
         return 1.0
     if width == 0:  # light would have noise; but a black frame of few bits may have none
         lit = middle > blocks.zero.mean() + 64 * step
-        return float(middle) if lit and (known_white < 1 or len(pile) > 0.2 * len(reading)) else 1.0
+        return float(middle) if lit and (known_white < 1 or len(peak) > 0.2 * len(reading)) else 1.0
     both = (np.abs(reading - middle) <= 3 * width) & (np.abs(beside - middle) <= 3 * width)
-    uncorrelated = both.any() and np.mean((reading - beside)[both] ** 2) > 1.2 * pile.var()
-    return under_the_pile(pile) if uncorrelated and abs(middle / known_white - 1) < 0.2 else 1.0
+    uncorrelated = both.any() and np.mean((reading - beside)[both] ** 2) > 1.2 * peak.var()
+    return below_peak(peak) if uncorrelated and abs(middle / known_white - 1) < 0.2 else 1.0

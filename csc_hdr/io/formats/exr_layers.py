@@ -66,9 +66,11 @@ def choose_layer(parts: dict[int, tuple[str, list[str]]], wanted: str | None) ->
         return layer.kind, -len(layer.channels), layer.label != ""
 
     best = min(usable, key=rank)
-    rivals = [layer for layer in usable if rank(layer)[:1] == rank(best)[:1] and layer is not best]
-    settled = best.kind == _PICTURE and not any(rank(layer) == rank(best) for layer in rivals)
-    if wanted or settled or not (rivals or (best.is_data and best.label)):
+    candidates = [
+        layer for layer in usable if rank(layer)[:1] == rank(best)[:1] and layer is not best
+    ]
+    settled = best.kind == _PICTURE and not any(rank(layer) == rank(best) for layer in candidates)
+    if wanted or settled or not (candidates or (best.is_data and best.label)):
         return best, ""
     read = repr(best.label) if best.label else f"the channel {best.channels[0]}"
     return best, f"has the layers {names}; {read} was read, and --layer picks another"

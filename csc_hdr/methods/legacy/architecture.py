@@ -16,7 +16,7 @@ class LegacyArchitecture:
     width: int = 32
     inner_width: int = 48
     coarse_width: int = 64
-    version: int = 1  # of the steering networks, and of what becomes of clipped areas
+    version: int = 1  # of the threshold networks, and of what becomes of clipped areas
     light: bool = False  # the misfit enters by 1×1 taps, and the context has no block at 1/4 scale
 
     @classmethod

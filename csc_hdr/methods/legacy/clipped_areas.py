@@ -61,11 +61,13 @@ def settle_saturated(radiance: Tensor, measurements: Measurements) -> Tensor:
     bound = nearby_maximum(cell_maximum(measurements.value)) * (1 - nearby_maximum(unsaturated))
     if is_surely_zero(bound):
         return radiance
-    blind = (bound > 0).all(1, keepdim=True).to(radiance.dtype)
+    all_clipped = (bound > 0).all(1, keepdim=True).to(radiance.dtype)
     cells = (halve(halve(radiance)) + LOG_FLOOR).log()
-    smooth = (gaussian_blur(cells * blind, 1.5) / (gaussian_blur(blind, 1.5) + 1e-9)).exp()
+    smooth = (
+        gaussian_blur(cells * all_clipped, 1.5) / (gaussian_blur(all_clipped, 1.5) + 1e-9)
+    ).exp()
     weight, weighted, floor = (
         F.interpolate(plane, scale_factor=float(CELL), mode="bilinear")
-        for plane in (blind, blind * smooth, bound)
+        for plane in (all_clipped, all_clipped * smooth, bound)
     )
     return torch.addcmul(weighted, 1 - weight, radiance).maximum(floor)

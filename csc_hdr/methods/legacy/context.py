@@ -6,10 +6,10 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers.convolutions import Conv, Residual, doubled
-from csc_hdr.layers.planes import PLANES, join, to_planes
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, unshuffle
 from csc_hdr.methods.legacy.architecture import LegacyArchitecture
 
-_FEATURES = 5 * PLANES + 4
+_FEATURES = 5 * UNSHUFFLED_RGB + 4
 
 
 def describe(
@@ -29,14 +29,14 @@ def describe(
     )
     parts = [
         detail * 2,
-        *(to_planes(plane.to(dtype)) for plane in (gap, confidence, clipping, exposure)),
+        *(unshuffle(plane.to(dtype)) for plane in (gap, confidence, clipping, exposure)),
         torch.cat([level, sharpness.expand_as(level[:, :1])], 1),
     ]
     return join([part.to(dtype) for part in parts])
 
 
 class Context(nn.Module):
-    """Returns the first steering state, and a correction to the offset at 1/4 scale."""
+    """Returns the first hidden state, and a correction to the offset at 1/4 scale."""
 
     def __init__(self, sizes: LegacyArchitecture) -> None:
         super().__init__()

@@ -8,15 +8,15 @@ from torch import Tensor
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.tensors import has_values
-from csc_hdr.layers.planes import from_planes
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra
+from csc_hdr.layers.unshuffled import shuffle
 from csc_hdr.methods.legacy.clipped_areas import (
     settle_saturated,
     smooth_bright_guesses,
     smooth_dark_guesses,
 )
 from csc_hdr.methods.legacy.hollow_highlights import fill_hollow_highlights
-from csc_hdr.methods.legacy.network import ReleasedNetwork
+from csc_hdr.methods.legacy.network import LegacyNetwork
 from csc_hdr.methods.legacy.noisy_shadows import restore_means
 from csc_hdr.methods.solution import Solution, residuals_of
 
@@ -26,7 +26,7 @@ _SMALL_GRID = 48
 _LARGEST_PRIME = 17  # the FFTs are a small part of the work, so padding for them pays little
 
 
-class LegacyModel(ReleasedNetwork):
+class LegacyModel(LegacyNetwork):
     bytes_per_pixel, finishes = 1400, True
     _cached: tuple[tuple[object, ...], Tensor] | None = None
 
@@ -88,12 +88,12 @@ class LegacyModel(ReleasedNetwork):
         if channels == 1:
             radiance = radiance.mean(1, keepdim=True)
         if self.architecture.version > 1:
-            for mend in (smooth_bright_guesses, smooth_dark_guesses, restore_means):
-                radiance = mend(radiance, padded)
+            for correct in (smooth_bright_guesses, smooth_dark_guesses, restore_means):
+                radiance = correct(radiance, padded)
         window = (..., slice(_MARGIN, _MARGIN + height), slice(_MARGIN, _MARGIN + width))
         offset = maps = value.new_empty(0)
         if keep_maps:
-            offset = from_planes(found.log_offset).exp()[window]
+            offset = shuffle(found.log_offset).exp()[window]
             offset = offset.mean(1, keepdim=True) if channels == 1 else offset
             down, across = (slice(_MARGIN // 2, (_MARGIN + n + 1) // 2) for n in (height, width))
             maps = found.maps[..., down, across].to(value.dtype)
@@ -121,7 +121,7 @@ class LegacyModel(ReleasedNetwork):
         return self._cached[1]
 
 
-def _quick_inverse(model: ReleasedNetwork, psf: Tensor, size: tuple[int, int]) -> Tensor:
+def _quick_inverse(model: LegacyNetwork, psf: Tensor, size: tuple[int, int]) -> Tensor:
     """As a filter, the inverse dies out within a few dozen taps. So a small grid gives all of it,
     in a tenth of the time; if it has not died out there, the whole grid is inverted."""
     if min(size) >= 2 * _SMALL_GRID:

@@ -13,12 +13,18 @@ from csc_hdr.layers import ADMMStack, LogDataStep, SpectralSolve, StridedBank
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.fill import quick_log_fill
-from csc_hdr.layers.planes import PLANES, channels_last, from_planes, polyphase_kernel, to_planes
 from csc_hdr.layers.spectral import gram_spectra
+from csc_hdr.layers.unshuffled import (
+    UNSHUFFLED_RGB,
+    channels_last,
+    polyphase_kernel,
+    shuffle,
+    unshuffle,
+)
 from csc_hdr.methods.legacy.architecture import LegacyArchitecture
+from csc_hdr.methods.legacy.confidence import log_snr
 from csc_hdr.methods.legacy.context import Context, describe
 from csc_hdr.methods.legacy.stage import Iterate, LogProblem, Stage
-from csc_hdr.methods.legacy.trust import clarity
 from csc_hdr.methods.trained_model import TrainedModel
 
 _OFFSET_SCALE = 4
@@ -30,7 +36,7 @@ class Decomposition(NamedTuple):
     maps: Tensor
 
 
-class ReleasedNetwork(TrainedModel):
+class LegacyNetwork(TrainedModel):
     architecture: LegacyArchitecture
 
     def __init__(self, sizes: LegacyArchitecture) -> None:
@@ -41,7 +47,7 @@ class ReleasedNetwork(TrainedModel):
         self.output_bank.weight = nn.Parameter(self.bank.weight.detach().clone())
         self.log_damping = nn.Parameter(torch.tensor(0.0))
         self.stages = ADMMStack(Stage(sizes) for _ in range(sizes.stages))
-        self.last_step_size = Conv(sizes.width, PLANES, 1, gain=0.1)
+        self.last_step_size = Conv(sizes.width, UNSHUFFLED_RGB, 1, gain=0.1)
         self.data_step = LogDataStep()
 
     def invert(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
@@ -61,41 +67,39 @@ class ReleasedNetwork(TrainedModel):
         samples = self.data_step.prepare(measurements)
         start = quick_log_fill(measurements)
         coarse = average_pool(start, _OFFSET_SCALE)
-        detail = to_planes(start) - _enlarged_planes(coarse)
-        steering, correction = self.context(
-            describe(measurements, start, coarse, detail, precision)
-        )
-        offset = _enlarged_planes(coarse + correction.to(coarse.dtype))
+        detail = unshuffle(start) - _upsampled(coarse)
+        hidden, correction = self.context(describe(measurements, start, coarse, detail, precision))
+        offset = _upsampled(coarse + correction.to(coarse.dtype))
 
         def watch(iterate: Iterate) -> None:
             if callback is not None:
                 callback(iterate.image_dual, iterate.estimate(offset, self.bank))
 
-        iterate = Iterate(detail, steering, image_dual=offset.new_zeros(()))
+        iterate = Iterate(detail, hidden, image_dual=offset.new_zeros(()))
         watch(iterate)
-        clear = clarity(measurements, start) if self.architecture.version > 1 else None
+        clear = log_snr(measurements, start) if self.architecture.version > 1 else None
         iterate = self.stages(
             LogProblem(samples, self.bank, inverse, offset, clear), iterate, watch
         )
 
         estimate = iterate.estimate(offset, self.output_bank)
-        step_size = self.last_step_size(iterate.steering).to(estimate.dtype).sigmoid_()
+        step_size = self.last_step_size(iterate.hidden).to(estimate.dtype).sigmoid_()
         *_, last = self.stages
         assert isinstance(last, Stage)
         weights = last.trust(clear) if last.trust else None
         step = self.data_step(estimate, samples, weights).step
         estimate = torch.addcmul(estimate, step, step_size, value=3)
-        radiance = from_planes(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR
+        radiance = shuffle(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR
         assert iterate.maps is not None
         return Decomposition(radiance, offset, iterate.maps)
 
 
-def _enlarged_planes(coarse: Tensor) -> Tensor:
+def _upsampled(coarse: Tensor) -> Tensor:
     """The planes of a bilinear enlargement by four, by a convolution at the small size."""
     centres = constant((-0.375, -0.125, 0.125, 0.375), coarse.device, coarse.dtype)
     taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
     kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, coarse.new_ones(3).diag())
     padded = channels_last(mirror_pad(coarse, 1, 1, 1, 1), coarse.dtype)
     cells = F.conv2d(padded, kernel.flatten(0, 4)).permute(0, 2, 3, 1).unflatten(3, (2, -1))
-    planes = cells.transpose(2, 3).reshape(-1, *(2 * n for n in coarse.shape[2:]), PLANES)
+    planes = cells.transpose(2, 3).reshape(-1, *(2 * n for n in coarse.shape[2:]), UNSHUFFLED_RGB)
     return planes.permute(0, 3, 1, 2)

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from csc_hdr.layers import LogDataStep, Shrinkage, SpectralSolve, StridedBank
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import LogSamples
-from csc_hdr.layers.planes import PLANES, channels_last
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, channels_last
 from csc_hdr.methods.legacy.architecture import LegacyArchitecture
+from csc_hdr.methods.legacy.confidence import Confidence
 from csc_hdr.methods.legacy.thresholds import Thresholds
-from csc_hdr.methods.legacy.trust import Trust
 
 _LONGEST_STEP = 4
 
@@ -24,13 +24,13 @@ class LogProblem:
     bank: StridedBank
     inverse: Tensor
     offset: Tensor
-    clarity: Tensor | None  # for the stages that weigh their samples
+    log_snr: Tensor | None  # for the stages that weigh their samples
 
 
 @dataclass
 class Iterate:
     detail: Tensor | None  # of the first guess, until there are maps to code it
-    steering: Tensor
+    hidden: Tensor
     image_dual: Tensor
     maps: Tensor | None = None  # w
     map_target: Tensor | None = None  # ξ = w − dual
@@ -48,18 +48,18 @@ class Stage(nn.Module):
 
     def __init__(self, sizes: LegacyArchitecture) -> None:
         super().__init__()
-        self.step_size = Conv(sizes.width, PLANES, 1, gain=0.1)
+        self.step_size = Conv(sizes.width, UNSHUFFLED_RGB, 1, gain=0.1)
         self.thresholds = Thresholds(sizes)
-        self.trust = Trust(sizes.width) if sizes.version > 1 else None
+        self.trust = Confidence(sizes.width) if sizes.version > 1 else None
         self.image_dual_gain = nn.Parameter(torch.tensor(0.2))
         self.map_dual_gain = nn.Parameter(torch.full((sizes.filters, 1, 1), 0.1))
         self.data_step, self.solve, self.shrinkage = LogDataStep(), SpectralSolve(), Shrinkage()
 
     def forward(self, problem: LogProblem, last: Iterate) -> Iterate:
-        bank, offset, state = problem.bank, problem.offset, last.steering
+        bank, offset, state = problem.bank, problem.offset, last.hidden
 
         # The data step, and the image's dual.
-        weights = self.trust(problem.clarity, state) if self.trust else None
+        weights = self.trust(problem.log_snr, state) if self.trust else None
         descent = self.data_step(last.estimate(offset, bank), problem.samples, weights)
         length = self.step_size(state).to(offset.dtype).sigmoid_()
         push = descent.step * length + self.image_dual_gain * last.image_dual
@@ -74,7 +74,7 @@ class Stage(nn.Module):
             sums = sums.add_(last.maps)
 
         # Shrinkage, and the maps' dual.
-        steering = self.thresholds(state, sums, descent)
-        maps, dual = self.shrinkage.split(sums, *self.thresholds.dead_zone(steering))
+        hidden = self.thresholds(state, sums, descent)
+        maps, dual = self.shrinkage.split(sums, *self.thresholds.dead_zone(hidden))
         gain = self.map_dual_gain.to(sums.dtype)
-        return Iterate(None, steering, push, maps, torch.addcmul(maps, dual, gain, value=-1))
+        return Iterate(None, hidden, push, maps, torch.addcmul(maps, dual, gain, value=-1))

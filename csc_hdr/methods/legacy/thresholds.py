@@ -1,6 +1,6 @@
 """The small network in each stage that sets the shrinkage, map by map and pixel by pixel.
 
-It keeps a state, the steering, from stage to stage.
+It keeps a hidden state from stage to stage.
 """
 
 import math
@@ -11,14 +11,14 @@ from torch import Tensor, nn
 
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import Descent
-from csc_hdr.layers.planes import PLANES, join
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join
 from csc_hdr.methods.legacy.architecture import LegacyArchitecture
 
 _SIGNAL_GAIN = 4  # the networks see 4·step, 4·residual and support − 1
 
 
 class Thresholds(nn.Module):
-    """Updates the steering from the maps and the misfit, and sets each map's dead zone."""
+    """Updates the hidden state from the maps and the misfit, and sets each map's dead zone."""
 
     def __init__(self, sizes: LegacyArchitecture) -> None:
         super().__init__()
@@ -26,10 +26,10 @@ class Thresholds(nn.Module):
         self.from_state = Conv(sizes.width, sizes.inner_width, gain=1.4 if sizes.light else 1)
         if sizes.light:
             self.from_maps = Conv(sizes.filters, sizes.width, 1, scale=4.0)
-            self.from_misfit = Conv(3 * PLANES, sizes.width, 1, gain=0.7)
+            self.from_misfit = Conv(3 * UNSHUFFLED_RGB, sizes.width, 1, gain=0.7)
         else:
             self.from_maps = Conv(sizes.filters, sizes.inner_width, 1, gain=2.0, scale=8.0)
-            self.from_misfit = Conv(3 * PLANES, sizes.inner_width, gain=2.0)
+            self.from_misfit = Conv(3 * UNSHUFFLED_RGB, sizes.inner_width, gain=2.0)
         self.update = Conv(sizes.inner_width, sizes.width, gain=0.3)
         if sizes.version == 1:
             self.below = Conv(sizes.width, sizes.filters, 1, gain=0.3, bias=0.3, scale=-0.1)
@@ -39,12 +39,12 @@ class Thresholds(nn.Module):
             self.reach = Conv(sizes.width, sizes.filters, 1, gain=0.1, bias=0.1, scale=0.3)
 
     def forward(self, state: Tensor, maps: Tensor, descent: Descent) -> Tensor:
-        """The next steering."""
+        """The next hidden state."""
         (of_maps, maps_bias), (of_misfit, misfit_bias) = (
             layer.tensors(state.dtype) for layer in (self.from_maps, self.from_misfit)
         )
         # Scaling the kernel is cheaper than scaling the planes.
-        of_step, of_residual, of_support = of_misfit.split(PLANES, 1)
+        of_step, of_residual, of_support = of_misfit.split(UNSHUFFLED_RGB, 1)
         kernels = (_SIGNAL_GAIN * of_step, _SIGNAL_GAIN * of_residual, of_support)
         bias, dtype = maps_bias + misfit_bias, state.dtype
         if self.light:

@@ -9,7 +9,7 @@ from torch import Tensor
 @dataclass(frozen=True)
 class Architecture:
     stages: int
-    filters: int  # and planes of the steering
+    filters: int  # and channels of the hidden state
     context_width: int
     context_blocks: int  # at 1/4 scale, where they cost most
     timed: bool = False  # whether it knows that longer exposures may have seen something else

@@ -7,46 +7,46 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.convolutions import Conv
-from csc_hdr.layers.planes import PLANES, join, to_planes
 from csc_hdr.layers.sample_step import Samples
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, unshuffle
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.features import FEATURES, describe
 from csc_hdr.methods.unrolled.motion import Motion, MotionFinder
-from csc_hdr.methods.unrolled.offset import FirstOffset, offset_planes
+from csc_hdr.methods.unrolled.offset import FirstOffset, upsampled_offset
 from csc_hdr.methods.unrolled.pyramid import Pyramid
 
 
-class Overview(NamedTuple):
+class Encoded(NamedTuple):
     samples: Samples
-    steering: Tensor
+    hidden: Tensor
     offset: Tensor  # on all twelve planes
-    clarity: Tensor
+    log_snr: Tensor
     motion: Motion | None
 
 
 class Context(nn.Module):
     def __init__(self, sizes: Architecture) -> None:
         super().__init__()
-        self.enter = Conv(FEATURES * PLANES, sizes.filters, gain=1.4)
+        self.enter = Conv(FEATURES * UNSHUFFLED_RGB, sizes.filters, gain=1.4)
         self.pyramid = Pyramid(sizes.filters, sizes.context_width, sizes.context_blocks)
         self.motion = MotionFinder(sizes.filters) if sizes.timed else None
 
-    def forward(self, measurements: Measurements, dtype: torch.dtype) -> Overview:
-        samples, deviation = Samples.of(measurements, dtype), to_planes(measurements.deviation)
-        sites, motion = samples.sites, None
+    def forward(self, measurements: Measurements, dtype: torch.dtype) -> Encoded:
+        samples, deviation = Samples.of(measurements, dtype), unshuffle(measurements.deviation)
+        cfa, motion = samples.cfa, None
         if self.motion is None:
-            offset = FirstOffset(measurements, sites)()
+            offset = FirstOffset(measurements, cfa)()
         else:
             motion, agreement, hint, offset = self.motion(measurements, samples, deviation, dtype)
-        features, clarity = describe(samples, deviation, sites.take(offset_planes(offset)))
+        features, log_snr = describe(samples, deviation, cfa.take(upsampled_offset(offset)))
         features = [feature.to(dtype) for feature in features]
         if motion is not None:
             features = [feature * agreement for feature in features]
-        half = sites.write(features, *self.enter.tensors(dtype)).relu_()
+        half = cfa.write(features, *self.enter.tensors(dtype)).relu_()
 
         energy = measurements.psf.square().sum((2, 3), keepdim=True)
         sharpness = energy.log().mean(1, keepdim=True) * 0.5 + 0.7
         level = join([offset * 0.3 + 0.5, sharpness.expand_as(offset[:, :1])]).to(dtype)
-        steering, correction = self.pyramid(half if motion is None else half + hint, level)
-        offset = offset_planes(offset + correction)
-        return Overview(samples, steering, offset, clarity.to(dtype), motion)
+        hidden, correction = self.pyramid(half if motion is None else half + hint, level)
+        offset = upsampled_offset(offset + correction)
+        return Encoded(samples, hidden, offset, log_snr.to(dtype), motion)

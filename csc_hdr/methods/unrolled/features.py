@@ -18,8 +18,8 @@ def describe(samples: Samples, deviation: Tensor, offset: Tensor) -> tuple[list[
     """
     light = offset.exp()
     misfit, unit = samples.misfit(light - LOG_FLOOR)
-    firmness = samples.unclipped * light / (unit + LOG_FLOOR)
+    sensitivity = samples.unclipped * light / (unit + LOG_FLOOR)
     clipping = (samples.low + samples.high) / UNBOUNDED
-    clarity = (offset - (deviation + 1e-9).log() + _LOG_TYPICAL_ERROR).clamp(-4, 2)
-    clarity = clarity * samples.unclipped
-    return [2 * misfit, firmness, clipping, clarity / 2], clarity
+    log_snr = (offset - (deviation + 1e-9).log() + _LOG_TYPICAL_ERROR).clamp(-4, 2)
+    log_snr = log_snr * samples.unclipped
+    return [2 * misfit, sensitivity, clipping, log_snr / 2], log_snr

@@ -24,15 +24,15 @@ from csc_hdr.core.tensors import ceil_div
 from csc_hdr.layers import ADMMStack, SpectralSolve, StridedBank
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import LOG_LIMITS
-from csc_hdr.layers.planes import PLANES, convolve, from_planes
 from csc_hdr.layers.sample_step import blur_kernels
 from csc_hdr.layers.spectral import gram_spectra
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, convolve, shuffle
 from csc_hdr.methods.solution import Solution, residuals_of
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.context import Context
-from csc_hdr.methods.unrolled.stage import Iterate, LogProblem, Stage, SteeredStep
-from csc_hdr.methods.unrolled.wide_areas import restore_faint_means, settle_blind_areas
+from csc_hdr.methods.unrolled.corrections import remove_shadow_bias, smooth_clipped_regions
+from csc_hdr.methods.unrolled.stage import GatedDataStep, Iterate, LogProblem, Stage
 
 SIZE_MULTIPLE = 16
 _GRID = (8, 8)  # on which the z-step is derived; its filter has died out well within that
@@ -40,7 +40,7 @@ _GRID = (8, 8)  # on which the z-step is derived; its filter has died out well w
 
 class UnrolledADMM(TrainedModel):
     architecture: Architecture
-    corrections: tuple[str, ...] = ("blind", "faint")  # so that a study can leave each out
+    corrections: tuple[str, ...] = ("clipped", "shadows")  # so that a study can leave each out
 
     def __init__(self, sizes: Architecture) -> None:
         super().__init__()
@@ -78,14 +78,14 @@ class UnrolledADMM(TrainedModel):
         copied = [(new + 1) * len(self.stages) // (extra + 1) for new in range(extra)]
         for index, stage in enumerate(self.stages):
             assert isinstance(stage, Stage)
-            stages += [stage, *(stage.faint_copy() for _ in range(copied.count(index)))]
+            stages += [stage, *(stage.near_identity_copy() for _ in range(copied.count(index)))]
         deeper = deepcopy(self)
         deeper.architecture = replace(self.architecture, stages=count)
         deeper.stages = ADMMStack(map(deepcopy, stages))
         return deeper
 
     def to_train_on(self, measurements: Measurements, precision: torch.dtype) -> Tensor:
-        return self(measurements, precision, mend=False).radiance
+        return self(measurements, precision, correct=False).radiance
 
     def system(self, psf: Tensor) -> Tensor:
         """Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ as a (K, 12, 3, 3) kernel; one for each image, if their PSFs differ."""
@@ -103,22 +103,22 @@ class UnrolledADMM(TrainedModel):
         system: Tensor | None = None,
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
-        mend: bool = True,
+        correct: bool = True,
     ) -> Solution:
         _, channels, height, width = measurements.value.shape
         padded, top, left = _aligned(measurements)
-        samples, steering, offset, clarity, motion = self.context(padded, precision)
+        samples, hidden, offset, log_snr, motion = self.context(padded, precision)
         problem = LogProblem(
             samples,
-            clarity,
+            log_snr,
             motion,
             samples.reached.take(offset),
             self.bank.synthesis.to(precision),
             self.system(measurements.psf) if system is None else system,
         )
-        first = self.first_maps(steering)
+        first = self.first_maps(hidden)
         # A view, since one tensor given twice would be a case of its own to `torch.compile`.
-        iterate, history = Iterate(steering, first, first.view_as(first)), []
+        iterate, history = Iterate(hidden, first, first.view_as(first)), []
         if keep_maps or callback is not None:
             estimates = [problem.estimate(first)]
 
@@ -137,18 +137,21 @@ class UnrolledADMM(TrainedModel):
             image = image[..., top : top + height, left : left + width]
             return image.mean(1, keepdim=True) if channels == 1 and not padded.bayer else image
 
-        level, corrections = self.output(problem, iterate, offset), self.corrections if mend else ()
-        if "blind" in corrections:
-            level = settle_blind_areas(level, padded)
+        level, corrections = (
+            self.output(problem, iterate, offset),
+            self.corrections if correct else (),
+        )
+        if "clipped" in corrections:
+            level = smooth_clipped_regions(level, padded)
         light = level.exp() - LOG_FLOOR
-        if "faint" in corrections:
-            light = restore_faint_means(light, padded, samples.sites)
-        radiance = picture(from_planes(light))
+        if "shadows" in corrections:
+            light = remove_shadow_bias(light, padded, samples.cfa)
+        radiance = picture(shuffle(light))
         if not keep_maps:
             return Solution.of_radiance(radiance)
         maps = iterate.maps[..., top // 2 :, left // 2 :]
         maps = maps[..., : ceil_div(height, 2), : ceil_div(width, 2)]
-        offset = picture(from_planes(offset).exp())
+        offset = picture(shuffle(offset).exp())
         return Solution(radiance, offset, maps.to(radiance.dtype), torch.stack(history))
 
 
@@ -157,14 +160,14 @@ class Output(nn.Module):
 
     def __init__(self, filters: int, timed: bool) -> None:
         super().__init__()
-        self.correction = nn.Parameter(torch.zeros(filters, 9 * PLANES))  # of the bank
-        self.data_step = SteeredStep(filters, timed)
+        self.correction = nn.Parameter(torch.zeros(filters, 9 * UNSHUFFLED_RGB))  # of the bank
+        self.data_step = GatedDataStep(filters, timed)
 
     def forward(self, problem: LogProblem, last: Iterate, offset: Tensor) -> Tensor:
-        correction = self.correction.view(-1, 3, 3, PLANES).permute(3, 0, 1, 2) / 2
+        correction = self.correction.view(-1, 3, 3, UNSHUFFLED_RGB).permute(3, 0, 1, 2) / 2
         detail = convolve(last.target, (problem.synthesis + correction).to(last.target.dtype))
         estimate, reached = offset + detail, problem.samples.reached
-        step = self.data_step(problem, reached.take(estimate), last.steering)[0].step
+        step = self.data_step(problem, reached.take(estimate), last.hidden)[0].step
         return (estimate + reached.spread(step)).clamp(*LOG_LIMITS)
 
 

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.convolutions import Conv
-from csc_hdr.layers.planes import PLANES, from_planes, join, to_planes
 from csc_hdr.layers.sample_step import Samples
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, shuffle, unshuffle
 from csc_hdr.methods.unrolled.features import describe
-from csc_hdr.methods.unrolled.offset import FirstOffset, offset_planes
+from csc_hdr.methods.unrolled.offset import FirstOffset, upsampled_offset
 from csc_hdr.methods.unrolled.pyramid import Pyramid
 
 _CUES, _WIDEST = 5, 32
@@ -35,10 +35,10 @@ class Motion(NamedTuple):
         return odds.sigmoid() * (1 + math.exp(-_PRESUMED))
 
 
-class Finding(NamedTuple):
+class MotionEstimate(NamedTuple):
     motion: Motion
     agreement: Tensor
-    hint: Tensor  # for the steering
+    hint: Tensor  # for the hidden state
     offset: Tensor  # of the samples that agree
 
 
@@ -48,33 +48,33 @@ class MotionFinder(nn.Module):
     def __init__(self, filters: int) -> None:
         super().__init__()
         width = min(filters, _WIDEST)
-        self.enter = Conv(_CUES * PLANES, width, gain=1.4)
+        self.enter = Conv(_CUES * UNSHUFFLED_RGB, width, gain=1.4)
         self.pyramid = Pyramid(width, width, blocks=0)
         self.mix = Conv(width, width, gain=1.4)
-        self.movement = Conv(width, PLANES, 1, gain=0.0, scale=8.0)
+        self.movement = Conv(width, UNSHUFFLED_RGB, 1, gain=0.0, scale=8.0)
         self.hint = Conv(width, filters, 1, gain=0.0)
 
     def forward(
         self, measurements: Measurements, samples: Samples, deviation: Tensor, dtype: torch.dtype
-    ) -> Finding:
-        sites, duration = samples.sites, _duration(measurements)
+    ) -> MotionEstimate:
+        cfa, duration = samples.cfa, _duration(measurements)
         short = (duration < _SHORTEST).to(duration.dtype)
-        first_offset = FirstOffset(measurements, sites)
+        first_offset = FirstOffset(measurements, cfa)
         own = first_offset(short)
-        features, _ = describe(samples, deviation, sites.take(offset_planes(own)))
-        misfit, _, clipping, clarity = (feature.to(dtype) for feature in features)
-        duration, short = to_planes(duration).to(dtype), to_planes(short).to(dtype)
+        features, _ = describe(samples, deviation, cfa.take(upsampled_offset(own)))
+        misfit, _, clipping, log_snr = (feature.to(dtype) for feature in features)
+        duration, short = unshuffle(duration).to(dtype), unshuffle(short).to(dtype)
         misfit = 2 * misfit.tanh()
-        cues = [misfit * short, misfit * (1 - short), clipping, clarity, duration]
-        half = sites.write(cues, *self.enter.tensors(dtype)).relu_()
+        cues = [misfit * short, misfit * (1 - short), clipping, log_snr, duration]
+        half = cfa.write(cues, *self.enter.tensors(dtype)).relu_()
         gap = first_offset() - own
         level = join([(2 * gap).tanh() * 2, own[:, 1:2] * 0.3 + 0.5]).to(dtype)
         half, change = self.pyramid(half, level)
         half = self.mix(half).relu_()
-        motion = Motion(duration, sites.read(half, *self.movement.tensors(dtype)))
+        motion = Motion(duration, cfa.read(half, *self.movement.tensors(dtype)))
         agreement = motion.agreement()
-        offset = first_offset(from_planes(agreement)) + change
-        return Finding(motion, agreement, self.hint(half), offset)
+        offset = first_offset(shuffle(agreement)) + change
+        return MotionEstimate(motion, agreement, self.hint(half), offset)
 
 
 def _duration(measurements: Measurements) -> Tensor:

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.core.tensors import average_pool
-from csc_hdr.layers.planes import PLANES, to_planes
-from csc_hdr.layers.sites import Sites
+from csc_hdr.layers.cfa import Sampling
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, unshuffle
 
 _NOISE_TOLERANCE = 0.2
 _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
@@ -16,8 +16,8 @@ _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
 class FirstOffset:
     """A weighted mean of the samples nearby. Where all are clipped, the tightest bounds speak."""
 
-    def __init__(self, measurements: Measurements, sites: Sites) -> None:
-        self.sites, self.light = sites, measurements.value.clamp_min(0) + LOG_FLOOR
+    def __init__(self, measurements: Measurements, cfa: Sampling) -> None:
+        self.cfa, self.light = cfa, measurements.value.clamp_min(0) + LOG_FLOOR
         noise = measurements.deviation / _NOISE_TOLERANCE / self.light
         weight = measurements.unclipped / (1 + noise**2)
         self.weight = weight + _BOUND_WEIGHT * measurements.dark * measurements.exposure**2
@@ -28,8 +28,8 @@ class FirstOffset:
         light, weight, saturated = self.light, self.weight, self.saturated
         if counts is not None:
             weight, saturated = weight * counts, saturated * counts
-        parts = [to_planes(weight * self.level), to_planes(weight)]
-        sums = average_pool(self.sites.write(parts, colour_means(light, 2)), 2)
+        parts = [unshuffle(weight * self.level), unshuffle(weight)]
+        sums = average_pool(self.cfa.write(parts, colour_means(light, 2)), 2)
 
         bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
         share = average_pool(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
@@ -51,7 +51,7 @@ def _with_coarser(sums: Tensor, levels: int) -> Tensor:
     return sums + _COARSER_WEIGHT * F.interpolate(coarser, scale_factor=2.0, mode="bilinear")
 
 
-def offset_planes(offset: Tensor) -> Tensor:
+def upsampled_offset(offset: Tensor) -> Tensor:
     """The planes of a bilinear enlargement, by a convolution at the small size."""
     centres = (torch.arange(4, device=offset.device, dtype=offset.dtype) - 1.5) / 4
     taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
@@ -60,4 +60,6 @@ def offset_planes(offset: Tensor) -> Tensor:
     padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
     cells = F.conv2d(padded, kernel.flatten(0, 4)).permute(0, 2, 3, 1).unflatten(3, (2, -1))
     height, width = offset.shape[2:]
-    return cells.transpose(2, 3).reshape(-1, 2 * height, 2 * width, PLANES).permute(0, 3, 1, 2)
+    return (
+        cells.transpose(2, 3).reshape(-1, 2 * height, 2 * width, UNSHUFFLED_RGB).permute(0, 3, 1, 2)
+    )

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from csc_hdr.layers import Shrinkage
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import Descent
-from csc_hdr.layers.planes import PLANES
 from csc_hdr.layers.sample_step import Samples, SampleStep
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB
 from csc_hdr.methods.unrolled.motion import Motion
 
 
@@ -19,7 +19,7 @@ class LogProblem:
     """All that stays fixed from stage to stage."""
 
     samples: Samples
-    clarity: Tensor  # the log of each sample's relative precision, about zero
+    log_snr: Tensor  # the log of each sample's relative precision, about zero
     motion: Motion | None  # if the exposures' times differ
     offset: Tensor  # o, on the planes that reach the samples
     synthesis: Tensor  # the kernel of D
@@ -32,7 +32,7 @@ class LogProblem:
 
 @dataclass
 class Iterate:
-    steering: Tensor  # what the small networks keep from stage to stage
+    hidden: Tensor  # what the small networks keep from stage to stage
     maps: Tensor  # w
     target: Tensor  # w − dual
     step: Tensor | None = None  # the data step that led here
@@ -41,23 +41,23 @@ class Iterate:
 class Stage(nn.Module):
     def __init__(self, filters: int, timed: bool) -> None:
         super().__init__()
-        self.data_step, self.shrinkage = SteeredStep(filters, timed), Shrinkage()
+        self.data_step, self.shrinkage = GatedDataStep(filters, timed), Shrinkage()
         self.z_gain = nn.Parameter(torch.tensor(1.0))
-        self.z_correction = Conv(PLANES, filters, gain=0.2, scale=2.0)
-        self.from_residual = Conv(PLANES, filters, 1, gain=0.7, scale=4.0)
-        self.from_support = Conv(PLANES, filters, 1, gain=0.5)
+        self.z_correction = Conv(UNSHUFFLED_RGB, filters, gain=0.2, scale=2.0)
+        self.from_residual = Conv(UNSHUFFLED_RGB, filters, 1, gain=0.7, scale=4.0)
+        self.from_support = Conv(UNSHUFFLED_RGB, filters, 1, gain=0.5)
         if timed:
-            self.from_longer = Conv(PLANES, filters, 1, gain=0.0, scale=2.0)
-        self.steer = Conv(filters, filters)
+            self.from_longer = Conv(UNSHUFFLED_RGB, filters, 1, gain=0.0, scale=2.0)
+        self.steer = Conv(filters, filters)  # updates the hidden state
         self.threshold = Conv(filters, filters, 1, gain=0.3)
         self.dual_gain = nn.Parameter(torch.zeros(filters, 1, 1))
 
     def forward(self, problem: LogProblem, last: Iterate) -> Iterate:
-        sites, reached, dtype = problem.samples.sites, problem.samples.reached, last.maps.dtype
+        cfa, reached, dtype = problem.samples.cfa, problem.samples.reached, last.maps.dtype
 
         # The data step: where the samples would move the estimate.
         estimate = problem.estimate(last.target)
-        (step, residual, support), agreement = self.data_step(problem, estimate, last.steering)
+        (step, residual, support), agreement = self.data_step(problem, estimate, last.hidden)
 
         # The z-step: z + dual = w + Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ step.
         correction, bias = self.z_correction.tensors(dtype)
@@ -65,20 +65,22 @@ class Stage(nn.Module):
         sums = reached.write([step], z_filter.to(dtype), bias).add_(last.maps)
 
         # The thresholds, from the maps and the misfit.
-        steering = last.steering
-        if problem.motion is not None:  # the longer exposures' misfit is a cue, trusted or not
+        hidden = last.hidden
+        if (
+            problem.motion is not None
+        ):  # the longer exposures' misfit is a cue, whatever their confidence
             longer = (3 * residual * problem.motion.duration).tanh()
-            steering = sites.write([longer], *self.from_longer.tensors(dtype)).add_(steering)
+            hidden = cfa.write([longer], *self.from_longer.tensors(dtype)).add_(hidden)
             residual = residual * agreement
-        steering = sites.write([residual], *self.from_residual.tensors(dtype)).add_(steering)
-        steering += reached.write([support.reciprocal() - 1], *self.from_support.tensors(dtype))
-        steering = self.steer((steering + sums).relu_()).add_(steering)
+        hidden = cfa.write([residual], *self.from_residual.tensors(dtype)).add_(hidden)
+        hidden += reached.write([support.reciprocal() - 1], *self.from_support.tensors(dtype))
+        hidden = self.steer((hidden + sums).relu_()).add_(hidden)
 
         # Shrinkage, and the dual, which is what it takes away.
-        maps, dual = self.shrinkage.split_positive(sums, self.threshold(steering))
-        return Iterate(steering, maps, maps.addcmul(dual, -self.dual_gain.to(dtype)), step)
+        maps, dual = self.shrinkage.split_positive(sums, self.threshold(hidden))
+        return Iterate(hidden, maps, maps.addcmul(dual, -self.dual_gain.to(dtype)), step)
 
-    def faint_copy(self) -> "Stage":
+    def near_identity_copy(self) -> "Stage":
         """It takes a short step, and shrinks nothing."""
         copy = deepcopy(self)
         for name, weight in copy.named_parameters():
@@ -87,8 +89,8 @@ class Stage(nn.Module):
         return copy
 
 
-class SteeredStep(nn.Module):
-    """The data step, with a learned trust in each sample and a learned length for each pixel.
+class GatedDataStep(nn.Module):
+    """The data step, with a learned confidence in each sample and a learned length for each pixel.
 
     A dim sample is coarse and noisy beside a well-exposed one. It should count where the scene is
     busy and the estimate still rough, and not where it would only add its noise. A long exposure
@@ -97,24 +99,31 @@ class SteeredStep(nn.Module):
 
     def __init__(self, filters: int, timed: bool) -> None:
         super().__init__()
-        self.trust, self.length = (Conv(filters, PLANES, 1, gain=0.1) for _ in range(2))
+        # Stored weights fix these names: `trust` gives the confidence, and `clarity_gain` is the
+        # weight of the log SNR in it.
+        self.trust, self.length = (Conv(filters, UNSHUFFLED_RGB, 1, gain=0.1) for _ in range(2))
         self.clarity_gain = nn.Parameter(torch.tensor(1.0))
         if timed:
-            self.movement = Conv(filters, PLANES, 1, gain=0.0, scale=4.0)
+            self.movement = Conv(filters, UNSHUFFLED_RGB, 1, gain=0.0, scale=4.0)
         self.descend = SampleStep()
 
     def forward(
-        self, problem: LogProblem, estimate: Tensor, steering: Tensor
+        self, problem: LogProblem, estimate: Tensor, hidden: Tensor
     ) -> tuple[Descent, Tensor | float]:
         """Also each sample's agreement with the shortest exposure."""
-        samples, motion, dtype = problem.samples, problem.motion, steering.dtype
-        trust = samples.sites.read(steering, *self.trust.tensors(dtype))
-        trust = 2 * torch.addcmul(trust, problem.clarity, self.clarity_gain.to(dtype)).sigmoid_()
+        samples, motion, dtype = problem.samples, problem.motion, hidden.dtype
+        confidence = samples.cfa.read(hidden, *self.trust.tensors(dtype))
+        confidence = (
+            2 * torch.addcmul(confidence, problem.log_snr, self.clarity_gain.to(dtype)).sigmoid_()
+        )
         agreement: Tensor | float = 1.0
         if motion is not None:
-            movement = samples.sites.read(steering, *self.movement.tensors(dtype))
+            movement = samples.cfa.read(hidden, *self.movement.tensors(dtype))
             agreement = motion.agreement(movement)
-            trust = trust * agreement
-        length = samples.reached.read(steering, *self.length.tensors(dtype))
-        step, residual, support = self.descend(estimate, samples, trust)
+            confidence = confidence * agreement
+        length = samples.reached.read(hidden, *self.length.tensors(dtype))
+        step, residual, support = self.descend(estimate, samples, confidence)
         return Descent((step * length.sigmoid_()).mul_(2), residual, support), agreement
+
+
+SteeredStep = GatedDataStep  # its name in the modules that release 0.3 pickled

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from csc_hdr.layers.planes import PLANES, convolve, join
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, convolve, join
 
 
-class Sites:
+class Sampling:
     """A sensor that samples every colour at every pixel. A mosaic has four planes of its own."""
 
     def take(self, planes: Tensor) -> Tensor:
@@ -28,7 +28,7 @@ class Sites:
         return convolve(join([self.spread(part) for part in parts]), kernel, bias)
 
 
-class BayerSites(Sites):
+class BayerSampling(Sampling):
     """RGGB. Each sample has its plane, so the kernels are cut down to those."""
 
     def take(self, planes: Tensor) -> Tensor:
@@ -43,11 +43,11 @@ class BayerSites(Sites):
         return convolve(planes, torch.cat(_bayer_parts(kernel, -4), -4), bias)
 
     def write(self, parts: Sequence[Tensor], kernel: Tensor, bias: Tensor | None = None) -> Tensor:
-        columns = torch.cat(_bayer_parts(kernel.unflatten(-3, (-1, PLANES)), -3), -3)
+        columns = torch.cat(_bayer_parts(kernel.unflatten(-3, (-1, UNSHUFFLED_RGB)), -3), -3)
         return convolve(join(parts), columns.flatten(-4, -3), bias)
 
 
-class QuadSites(Sites):
+class QuadBayerSampling(Sampling):
     """quad-RGGB. The four samples of a cell share a colour, which changes from cell to cell."""
 
     def __init__(self, like: Tensor) -> None:
@@ -64,10 +64,16 @@ class QuadSites(Sites):
         return colours.flatten(3).permute(0, 3, 1, 2)
 
 
-def sites_of(bayer: str | None, like: Tensor) -> Sites:
+def sampling_of(bayer: str | None, like: Tensor) -> Sampling:
     """For planes of the size of `like`, of a mosaic that starts on red."""
     assert bayer in (None, "RGGB", "quad-RGGB")
-    return Sites() if bayer is None else BayerSites() if bayer == "RGGB" else QuadSites(like)
+    return (
+        Sampling()
+        if bayer is None
+        else BayerSampling()
+        if bayer == "RGGB"
+        else QuadBayerSampling(like)
+    )
 
 
 def _bayer_parts(tensor: Tensor, axis: int) -> list[Tensor]:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from csc_hdr.camera.optics import pad_psf
 
-PLANES = 12
+UNSHUFFLED_RGB = 12
 
 
-def to_planes(image: Tensor) -> Tensor:
+def unshuffle(image: Tensor) -> Tensor:
     """(B, 3, H, W) to channels-last (B, 12, H/2, W/2)."""
     # In two copies along whole rows; in one, its innermost loop would be two values long.
     cells = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
@@ -41,7 +41,7 @@ def convolve(planes: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tens
     return result if bias is None else result + bias[:, None, None]
 
 
-def from_planes(planes: Tensor) -> Tensor:
+def shuffle(planes: Tensor) -> Tensor:
     return F.pixel_shuffle(planes.contiguous(), 2)
 
 
@@ -55,4 +55,4 @@ def polyphase_kernel(psf: Tensor) -> Tensor:
     blocks = padded[:, :, tap[:, None, :, None, :, None], tap[None, :, None, :, None, :]]
     colours = torch.eye(3, dtype=psf.dtype, device=psf.device)
     weight = torch.einsum("ncabdeij,cf->ncabfdeij", blocks, colours)
-    return weight.reshape(-1, PLANES, 2 * reach + 1, 2 * reach + 1)
+    return weight.reshape(-1, UNSHUFFLED_RGB, 2 * reach + 1, 2 * reach + 1)

@@ -11,25 +11,25 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.convolutions import Conv
-from csc_hdr.layers.planes import PLANES, to_planes
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, unshuffle
 
 _LOG_TYPICAL_ERROR = math.log(0.012)
 
 
-def clarity(measurements: Measurements, start: Tensor) -> Tensor:
+def log_snr(measurements: Measurements, start: Tensor) -> Tensor:
     """Planes of the log of each sample's relative precision, about zero; zero where clipped."""
     precision = (start - measurements.deviation.clamp_min(1e-30).log_()).add_(_LOG_TYPICAL_ERROR)
-    return to_planes(precision.clamp_min_(-3).clamp_max_(1.5).mul_(measurements.unclipped))
+    return unshuffle(precision.clamp_min_(-3).clamp_max_(1.5).mul_(measurements.unclipped))
 
 
-class Trust(nn.Module):
-    """Weights from 0 to 2, from the samples' clarity and the steering."""
+class Confidence(nn.Module):
+    """Weights from 0 to 2, from the samples' log SNR and the hidden state."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.from_state = Conv(width, PLANES, 1, gain=0.0)
+        self.from_state = Conv(width, UNSHUFFLED_RGB, 1, gain=0.0)
         self.clarity_gain = nn.Parameter(torch.tensor(1.0))
 
-    def forward(self, clarity: Tensor, state: Tensor | None = None) -> Tensor:
-        steered = 0 if state is None else self.from_state(state).to(clarity.dtype)
-        return 2 * (steered + clarity * self.clarity_gain).sigmoid()
+    def forward(self, log_snr: Tensor, state: Tensor | None = None) -> Tensor:
+        steered = 0 if state is None else self.from_state(state).to(log_snr.dtype)
+        return 2 * (steered + log_snr * self.clarity_gain).sigmoid()

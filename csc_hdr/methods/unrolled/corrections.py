@@ -9,16 +9,16 @@ from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.core.tensors import any_near, average_pool, in_any_channel, is_surely_zero
-from csc_hdr.layers.planes import join, to_planes
-from csc_hdr.layers.sites import Sites
-from csc_hdr.methods.unrolled.offset import colour_means, offset_planes
+from csc_hdr.layers.cfa import Sampling
+from csc_hdr.layers.unshuffled import join, unshuffle
+from csc_hdr.methods.unrolled.offset import colour_means, upsampled_offset
 
 _WIDE = 5  # cells of 2×2 pixels, in which a fine mask shows all its levels
 _CELL = 8  # pixels
 _FAINT = 3.0  # deviations of the noise; at twice as many, nothing is changed
 
 
-def settle_blind_areas(level: Tensor, samples: Measurements) -> Tensor:
+def smooth_clipped_regions(level: Tensor, samples: Measurements) -> Tensor:
     """Where every sample is clipped, texture is invented. So the guess is smoothed, and bounded."""
     for sign, clipped in ((1, samples.saturated), (-1, samples.dark)):
         narrow = any_near(_in_cells(samples.present & ~clipped), _WIDE)
@@ -32,11 +32,11 @@ def settle_blind_areas(level: Tensor, samples: Measurements) -> Tensor:
         bound = F.max_pool2d(F.max_pool2d(bounds.amax(1, keepdim=True), 4) * whole, 5, 1, 2)
         guess = sign * (sign * total / (count + 1e-9)).maximum((bound + 1e-9).log())
         weight = (3 * F.avg_pool2d(area, 3, 1, 1, count_include_pad=False) - 1.25).clamp(0, 1)
-        level = level.lerp(offset_planes(guess), weight * area)
+        level = level.lerp(upsampled_offset(guess), weight * area)
     return level
 
 
-def restore_faint_means(light: Tensor, samples: Measurements, sites: Sites) -> Tensor:
+def remove_shadow_bias(light: Tensor, samples: Measurements, cfa: Sampling) -> Tensor:
     """Where noise is as strong as the light, a denoiser leans towards grey.
 
     A sensor whose black lies above code zero records that noise whole, so the mean of its samples
@@ -51,13 +51,13 @@ def restore_faint_means(light: Tensor, samples: Measurements, sites: Sites) -> T
         average_pool(x, _CELL) for x in (seen + samples.dark, weight * samples.deviation)
     )
     faint = (2 - F.max_pool2d(signal / (noise + 1e-20), 3, 1, 1) / _FAINT).clamp(0, 1) * below_black
-    counts = to_planes(weight)
-    misses = torch.addcmul(to_planes(seen), counts, sites.take(light), value=-1)
-    sums = average_pool(sites.write([misses, counts], colour_means(light, 2)), _CELL // 2)
+    counts = unshuffle(weight)
+    misses = torch.addcmul(unshuffle(seen), counts, cfa.take(light), value=-1)
+    sums = average_pool(cfa.write([misses, counts], colour_means(light, 2)), _CELL // 2)
     miss, count = sums.chunk(2, 1)
     miss, count = _smoothed(join([miss * faint, count * (0.9 * faint + 0.1)]), 3).chunk(2, 1)
     shift = F.interpolate(miss / (count + 1e-20), scale_factor=2.0, mode="bilinear")
-    return light + offset_planes(shift)
+    return light + upsampled_offset(shift)
 
 
 def _in_cells(flags: Tensor) -> Tensor:
