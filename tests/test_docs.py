@@ -1,5 +1,7 @@
 """The manual's examples run, and its links and names resolve."""
 
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -58,16 +60,21 @@ def test_links_and_names_resolve(page):
         assert resolve_name(f"csc_hdr.{name}") is not None
 
 
-@pytest.mark.parametrize(
-    "module",
-    ["", *re.findall(r"^\| `csc_hdr(\.\w+)` \|", (ROOT / "docs/api.md").read_text(), re.MULTILINE)],
-)
-def test_public_names_are_listed_and_have_docstrings(module):
-    package = resolve_name(f"csc_hdr{module}")
-    listed = (ROOT / "docs/api.md").read_text() + (ROOT / "docs/layers.md").read_text()
-    for name in package.__all__:
-        text = getattr(package, name).__doc__
-        assert f"`{name}" in listed and text and not text.startswith(f"{name}("), name
+MODULES = re.findall(r"^\| `(csc_hdr\.\w+)` \|", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+PUBLIC = [f"{m}.{name}" for m in ("csc_hdr", *MODULES) for name in resolve_name(m).__all__]
+
+
+@pytest.mark.parametrize("path", PUBLIC)
+def test_a_public_name_is_listed_and_described_and_its_example_runs(path):
+    name, text = path.rpartition(".")[2], inspect.getdoc(public := resolve_name(path))
+    assert f"`{name}" in (ROOT / "docs/api.md").read_text() + (ROOT / "docs/layers.md").read_text()
+    if inspect.isfunction(public):
+        signature = inspect.signature(public)
+        assert all(re.search(rf"^    \**{arg}: ", text, re.M) for arg in signature.parameters)
+        assert ("Returns:" in text) == (signature.return_annotation is not None)
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def test_one_version_everywhere():

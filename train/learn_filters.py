@@ -52,7 +52,7 @@ def parse() -> Namespace:
 
 
 def objective_of(args: Namespace) -> str:
-    """β belongs to Eq. 4, and a run that is resumed keeps the objective that it has."""
+    """Choose the objective. β implies the paper's, and a resumed run keeps the one that it has."""
     from runner.resume import ResumeFile
 
     stored = ResumeFile(args.run_dir / "resume.ckpt", args.run_dir)

@@ -21,14 +21,14 @@ from runner.flags import data_options, run_from
 
 
 def cosines(side: int) -> Tensor:
-    """The basis of the two-dimensional DCT."""
+    """Return the basis of the two-dimensional DCT."""
     waves = torch.cos(torch.outer(torch.arange(side), torch.arange(side) + 0.5) * torch.pi / side)
     waves = waves / waves.norm(dim=1, keepdim=True)
     return torch.einsum("iy,jx->ijyx", waves, waves).flatten(0, 1)
 
 
 class ScheduleLearner(BankLearner):
-    """Each step has another bank. It is validated on a quarter of the paper's."""
+    """A learner that has another bank at each step, and validates on a quarter of the paper's."""
 
     _setback_weight = 4.0  # with a weak bank, the last iterations would fit the noise
 

@@ -76,7 +76,7 @@ def parse() -> Namespace:
 
 
 def train(name: str, args: Namespace) -> Path:
-    """The weights of a run, after those that it starts from."""
+    """Train a run after those that it starts from, and return the path of its weights."""
     if args.release and name.endswith(_RELEASED):
         return args.release / f"{name.removesuffix(_RELEASED)}.pt"
     start, steps, rate, own = RUNS[name]

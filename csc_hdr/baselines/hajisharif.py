@@ -17,10 +17,22 @@ _MODEL_ERROR, _GUESS_WEIGHT = 0.01, 1e-3
 
 
 class Hajisharif(Reconstructor):
-    """A local polynomial fit in which each unclipped sample counts by its inverse noise variance.
+    """The baseline of Hajisharif et al. (2014): a local polynomial fit, weighted by inverse noise.
 
     Made for dual ISO. Each pixel takes the widest window whose confidence interval still meets
     those of all narrower ones. The fit is to log radiance, which does not ring at bright edges.
+
+    It takes the `options` of `CSCHDRReconstructor`, and is called as that is.
+
+    Returns:
+        When called, (B, C, H, W) radiance in the scene's units.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.baselines import Hajisharif
+        >>> Hajisharif()(CodedCamera()(torch.rand(1, 3, 16, 16))).shape
+        torch.Size([1, 3, 16, 16])
     """
 
     def _tile_pixels(self, capture: Capture) -> int:

@@ -9,7 +9,21 @@ from csc_hdr.methods.progress import Progress
 
 
 class Interpolation(Reconstructor):
-    """Keep unclipped samples; fill the rest by coarse-to-fine normalised convolution of logs."""
+    """A baseline that keeps unclipped samples, and fills the rest by normalised convolution of
+    logs.
+
+    It takes the `options` of `CSCHDRReconstructor`, and is called as that is.
+
+    Returns:
+        When called, (B, C, H, W) radiance in the scene's units.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.baselines import Interpolation
+        >>> Interpolation()(CodedCamera()(torch.rand(1, 3, 16, 16))).shape
+        torch.Size([1, 3, 16, 16])
+    """
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         return interpolate(measurements.in_colour(), curved=True)

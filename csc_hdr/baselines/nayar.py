@@ -18,12 +18,24 @@ _RIDGE, _NOISE_RIDGE = 0.01, 25.0
 
 
 class NayarMitsunaga(Reconstructor):
-    """Reconstruction by interpolation, made for the fixed 2×2 pattern.
+    """The baseline of Nayar and Mitsunaga (2000), which was made for a fixed 2×2 pattern.
 
     Saturated and noisy samples are dropped and the rest divided by their exposure. Values on an
     off-grid lattice are fitted so that their cubic interpolation meets those samples, and are then
     interpolated to every pixel. The fit is by conjugate gradients, in place of a pseudo-inverse
     per window, and stays near a plain interpolation where samples do not determine it.
+
+    It takes the `options` of `CSCHDRReconstructor`, and is called as that is.
+
+    Returns:
+        When called, (B, C, H, W) radiance in the scene's units.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.baselines import NayarMitsunaga
+        >>> NayarMitsunaga()(CodedCamera()(torch.rand(1, 3, 16, 16))).shape
+        torch.Size([1, 3, 16, 16])
     """
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
@@ -52,7 +64,7 @@ class NayarMitsunaga(Reconstructor):
 
 
 def _cubic(image: Tensor, power: int = 1) -> Tensor:
-    """Values half a pixel off the grid; each axis gets three shorter."""
+    """Interpolate cubically, half a pixel off the grid. Each axis gets three pixels shorter."""
     for dim in (-2, -1):
         length = image.shape[dim] - 3
         image = torch.stack(

@@ -7,7 +7,8 @@ from torch import Tensor
 def orthogonal_matching_pursuit(
     atoms: Tensor, signals: Tensor, weights: Tensor, sparsity: int, ridge: float = 1e-6
 ) -> Tensor:
-    """(N, K) codes with `sparsity` atoms each, for (N, P) signals whose samples have `weights`.
+    """Return (N, K) codes with `sparsity` atoms each, for (N, P) signals whose samples have
+    `weights`.
 
     `atoms` is (K, P). Each step takes the atom that best matches the weighted residual, and
     refits all chosen atoms, with `ridge` times their squared coefficients as a penalty.

@@ -25,12 +25,24 @@ _MODEL_ERROR, _GUESS_WEIGHT = 0.01, 1e-3
 
 
 class PatchSparseCoding(Reconstructor):
-    """Code overlapping patches one by one with OMP, over a learned dictionary, and average them.
+    """A baseline that codes overlapping patches by orthogonal matching pursuit, and averages them.
 
-    Like Eq. 11, it models linear radiance above a smooth offset, through the mask and the PSF.
+    Like Eq. 11 of Serrano et al. (2016), it models linear radiance above a smooth offset, through
+    the mask and the PSF. It is called as `CSCHDRReconstructor` is.
 
     Args:
-        dictionary: square atoms; by default the shipped 256 of 8×8.
+        dictionary: at least 20 square atoms; by default the shipped 256 of 8×8.
+        **options: as for `CSCHDRReconstructor`.
+
+    Returns:
+        When called, (B, C, H, W) radiance in the scene's units.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.baselines import PatchSparseCoding
+        >>> PatchSparseCoding()(CodedCamera()(torch.rand(1, 3, 16, 16))).shape
+        torch.Size([1, 3, 16, 16])
     """
 
     def __init__(self, dictionary: FilterBank | None = None, **options: Any) -> None:

@@ -19,7 +19,7 @@ def fit_local_polynomial(
     terms = [(down, across) for down in range(order + 1) for across in range(order + 1 - down)]
 
     def moments(image: Tensor, degree: int) -> Tensor:
-        """(B·C, H, W, down, across): windowed sums of the image times powers of the offset."""
+        """Sum the image times powers of the offset, in each window: (B·C, H, W, down, across)."""
         taps = torch.stack([window * position**power for power in range(degree + 1)]).to(image)
         rows = F.pad(image.flatten(0, 1), (radius,) * 4).unfold(1, 2 * radius + 1, 1) @ taps.T
         return rows.unfold(2, 2 * radius + 1, 1) @ taps.T

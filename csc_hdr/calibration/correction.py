@@ -17,7 +17,8 @@ from csc_hdr.core.tensors import repeat_to, unexpanded
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """None leaves a part as it is. A sensor with two gains has arrays, with the low gain first."""
+    """The changes that self-calibration makes to a calibration. None leaves a part as it is. A
+    sensor with two gains has arrays, with the low gain first."""
 
     bayer: str | None = None
     tile: Tensor | None = None  # one period of a mask that was found
@@ -41,7 +42,7 @@ class Correction:
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def apply(self, capture: Capture) -> Capture:
-        """To whole frames."""
+        """Return whole frames with every change applied."""
         capture = replace(capture, bayer=self.bayer or capture.bayer)
         if self.tile is not None:  # a pixel that was missing stays so
             capture = _times(capture, self.tile, unexpanded(capture.mask) > 0)
@@ -57,7 +58,7 @@ class Correction:
         return capture
 
     def apply_levels(self, capture: Capture) -> Capture:
-        """All that is not the mask's, to a capture with its nominal mask."""
+        """Apply all changes but the mask's, to a capture that has its nominal mask."""
 
         def level(value: float | np.ndarray) -> Tensor:
             values = capture.black.new_tensor(value)
@@ -86,20 +87,20 @@ class Correction:
 
 
 def _times(capture: Capture, tile: Tensor, mask: Tensor) -> Capture:
-    """With the product as its mask. An axis along which neither varies takes no memory."""
+    """Give a capture the mask `tile × mask`. An axis along which neither varies takes no memory."""
     sides = (size if p > 1 else 1 for size, p in zip(capture.shape[2:], tile.shape, strict=True))
     product = repeat_to(tile.to(capture.mask), *sides) * mask
     return replace(capture, mask=product.expand(-1, -1, *capture.shape[2:]))
 
 
 def is_high_gain(capture: Capture) -> Tensor:
-    """By rows."""
+    """Flag the rows of a dual-ISO capture that have the high gain."""
     rows = unexpanded(capture.mask).amax(3, keepdim=True)
     return rows > 1.01 * rows[rows > 0].min()
 
 
 def _with_black(capture: Capture, black: Tensor) -> Capture:
-    """Half a code under zero, the converter truncates. Lower still, the sensor has a floor."""
+    """Set the black level. More than half a code under zero, it becomes the range's lower end."""
     if black.min() != black.max() or black.min() >= -1.01 * capture.half_code:
         return replace(capture, black=black)
     lo, hi = capture.sensor_range.T
@@ -109,7 +110,7 @@ def _with_black(capture: Capture, black: Tensor) -> Capture:
 
 
 def without_pixels(capture: Capture, places: Tensor) -> Capture:
-    """With the samples at (N, 3) channels, rows and columns missing."""
+    """Mark the samples at (N, 3) channels, rows and columns as missing."""
     if len(places) == 0:
         return capture
     mask = capture.mask.expand(-1, capture.shape[1], -1, -1).clone()

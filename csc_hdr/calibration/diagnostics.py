@@ -62,7 +62,7 @@ class Diagnostic(NamedTuple):
         return f"{finding}; {_REMEDIES[self.cause][for_the_command]}" if self.cause else finding
 
     def in_file(self, top: int, left: int) -> "Diagnostic":
-        """For a capture that was cropped from there, since a stated mosaic is the file's."""
+        """Name the mosaic from the file's corner, for a capture that was cropped at (top, left)."""
         return self._replace(mosaic=self.mosaic and shift_pattern(self.mosaic, -top, -left))
 
 

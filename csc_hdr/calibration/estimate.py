@@ -53,7 +53,7 @@ class Estimate:
         return self.with_(diagnostics=(*self.found.diagnostics, diagnostic))
 
     def unexplained(self, diagnostic: Diagnostic) -> "Estimate":
-        """With nothing of what was found, since all of it rested on a fault."""
+        """Discard all that was found, since it rested on a fault, and keep the diagnostic."""
         return replace(self, found=Correction(is_explained=False, diagnostics=(diagnostic,)))
 
     def looks_at(self, part: str) -> bool:
@@ -61,7 +61,7 @@ class Estimate:
 
     @cached_property
     def nominal(self) -> Blocks:
-        """Under all that was found, but for the exposures."""
+        """The blocks with every correction so far, except those of the exposures."""
         capture = replace(self.stated.capture, bayer=self.found.bayer or self.stated.capture.bayer)
         if self.found.tile is not None:
             mask = self.stated.tiled(self.found.tile) * (capture.mask > 0)
@@ -71,7 +71,7 @@ class Estimate:
 
     @cached_property
     def corrected(self) -> Blocks:
-        """Under all that was found."""
+        """The blocks with every correction so far."""
         if self.exposures is None:
             return self.nominal
         capture = blocks_under(self.nominal, self.exposures, self.design).capture
@@ -82,7 +82,7 @@ class Estimate:
 
     @property
     def judged(self) -> Blocks:
-        """As a candidate among others."""
+        """The corrected blocks as they are compared with other candidates, clipped at the ceiling."""
         return self.corrected.up_to(self.highest_reading)
 
     @property

@@ -25,10 +25,30 @@ def calibrate(
     bayer: str | None = None,
     white_level: float = 1.0,
 ) -> Calibration:
-    """Measure a camera. Frames are (C, H, W) codes, or floats in [0, 1], read one at a time.
+    """Measure a camera's mask, black level, noise and dead pixels from flat and dark frames.
 
-    The flats show an even field, at one brightness or at several: bright ones measure the darkest
-    pixels of the mask, and dim ones the clearest. Noise needs two flats in a row at one brightness.
+    Args:
+        flats: (C, H, W) codes, or floats in [0, 1], of an even field; they are read one at a time.
+            Bright ones measure the mask's darkest pixels, and dim ones its clearest. Noise needs
+            two in a row at one brightness.
+        darks: likewise, with the lens capped.
+        response: the camera's curve, or its name.
+        bits: the converter's depth.
+        bayer: the colour filter array, if there is one.
+        white_level: where the sensor clips, with full scale as 1.
+
+    Returns:
+        The calibration, with its clearest pixel at 1.
+
+    Raises:
+        InputError: if frames are lacking or differ in shape, or the flats are dark or all clipped.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.calibration import calibrate
+        >>> flat, dark = torch.tensor([[[210, 60], [210, 60]]]), torch.full((1, 2, 2), 10)
+        >>> calibrate([flat, flat], [dark, dark]).transmissivity[0, 0]
+        tensor([1.0000, 0.2500])
     """
     sensor = CodedCamera("interleaved", response=response, bits=bits, bayer=bayer)
     flats, darks, response = (
@@ -101,7 +121,7 @@ def _unit_frames(frames: Iterable[Tensor], sensor: CodedCamera) -> Iterator[Tens
 
 
 def _dark_statistics(darks: Iterable[Tensor], response: Response) -> tuple[Tensor, float]:
-    """Each pixel's mean, and the noise of one reading."""
+    """Return each pixel's mean, and the noise of one reading."""
     total, previous, variances, count = torch.empty(0), None, [], 0
     for count, frame in enumerate(darks, 1):
         linear = response.decode(frame)
@@ -118,7 +138,7 @@ def _dark_statistics(darks: Iterable[Tensor], response: Response) -> tuple[Tenso
 
 
 def _brightness(linear: Tensor, usable: Tensor, signal: Tensor, light: Tensor) -> float:
-    """This flat's level relative to the first, from pixels that earlier flats have measured."""
+    """Return this flat's level relative to the first, from pixels that earlier flats have measured."""
     shared = usable & (light > 0)
     expected = float((signal[shared] / light[shared]).sum())
     seen = float(linear[shared].sum())

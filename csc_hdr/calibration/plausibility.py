@@ -24,8 +24,9 @@ _EXACT = Statement(fixed=frozenset(PARTS), unknown=frozenset({"sensor_range"}))
 
 
 class CalibrationCheck:
-    """For a reconstructor. It glances at every capture's levels, and runs all of self-calibration's
-    steps if those misfit, when the camera changes, and now and then. It waits for a device once."""
+    """A reconstructor's consistency check. It tests every capture's levels, and runs all of
+    self-calibration if those misfit, when the camera changes, and now and then. It waits for a
+    device once."""
 
     def __init__(self) -> None:
         self.camera: tuple[object, ...] = ()
@@ -60,7 +61,7 @@ Watchdog = CalibrationCheck  # its name in the modules that release 0.3 pickled
 
 
 def check_exactly(capture: Capture, statement: Statement) -> Correction:
-    """No correction, but the diagnostic of a calibration that the data contradict."""
+    """Diagnose a calibration that the data contradict, and correct nothing."""
     if min(capture.shape[2:]) < _LEAST_SIDE:
         return Correction()
     if min(capture.shape[2:]) < _LEAST_SIDE_FOR_DETAIL:
@@ -75,13 +76,13 @@ def check_exactly(capture: Capture, statement: Statement) -> Correction:
 
 
 def rough_misfit(blocks: Blocks) -> float:
-    """The size that `misfit_of` starts from; infinite if the mask is not these blocks' at all."""
+    """Estimate the levels' relative error in one step; infinite if the mask is unrelated."""
     fit = ExposureFit(blocks, ROUGH_TRIPLETS)
     return fit.first_look()[1] if fit.follows_the_mask() else np.inf
 
 
 def misfit_of(blocks: Blocks, levels_are_estimates: bool = False) -> bool:
-    """Whether the mask or the black level is another than these blocks'. Quick if it is not.
+    """Return whether the data contradict the mask or the black level. If not, that is quick.
 
     Levels that only another frame gave have less claim than those that a user states.
     """

@@ -31,6 +31,16 @@ def self_calibrate(
 
     Raises:
         InputError: if `find_mask` is set, and the picture shows no periodic mask.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera, Mask, self_calibrate
+        >>> scene = torch.linspace(0.1, 0.9, 128).expand(1, 3, 96, 128)
+        >>> sensor = {"response": "linear", "bits": 12, "sensor_range": (0, 1)}
+        >>> image = CodedCamera(Mask("interleaved", (1, 0.2)), **sensor)(scene).image
+        >>> nominal = CodedCamera(Mask("interleaved", (1, 0.25)), **sensor).interpret(image)
+        >>> round(float(self_calibrate(nominal).mask.min()), 2)
+        0.2
     """
     if not isinstance(capture, Capture):
         raise InputError(

@@ -39,7 +39,7 @@ class Calibrated(NamedTuple):
 
 
 class Calibrator:
-    """Each capture is checked under the corrections so far, and gets its own if none fits."""
+    """Calibrates frames in turn. Each gets a correction of its own only if no earlier one fits."""
 
     def __init__(self) -> None:
         self._known: dict[Hashable, list[Correction]] = defaultdict(list)
@@ -65,7 +65,7 @@ class Calibrator:
         known.reverse()
 
     def calibrate(self, capture: Capture, statement: Statement) -> Calibrated:
-        """A capture on the CPU. A batch is frames of one camera."""
+        """Calibrate a capture on the CPU. A batch is taken as frames of one camera."""
         known = self._known[kind_of_frame(capture, statement)]
         frames = OnDemand(lambda index: capture[index].detach(), range(len(capture)))
         with plainly_on_cpu():
@@ -91,7 +91,7 @@ def _each(capture: Capture) -> list[Capture]:
 
 
 def find_correction(frames: Sequence[Capture], statement: Statement, stuck: bool) -> Correction:
-    """One correction for some frames. Each is read a few times, and none is kept in memory."""
+    """Estimate one correction for some frames. Each is read a few times, and none is kept."""
     if statement.is_exact:
         return check_exactly(frames[0], statement)
     found = _estimate(frames, statement)
@@ -119,14 +119,14 @@ def _estimate(frames: Sequence[Capture], statement: Statement) -> Correction:
 
 
 def _cleaned(frame: Capture, found: Correction) -> Capture:
-    """With its own calibration, but no banding, and with its focus pixels missing."""
+    """Remove a frame's banding and focus pixels, and keep its own calibration."""
     corrected = found.apply(frame)
     mask = frame.mask if found.focus is None else frame.mask * (corrected.mask > 0)
     return replace(frame, image=corrected.image, mask=mask)
 
 
 def kind_of_frame(capture: Capture, statement: Statement) -> Hashable:
-    """What frames must have in common to share a correction. Another ISO has other noise."""
+    """Return what frames must have in common to share a correction. Another ISO has other noise."""
     noise = float(capture.read_noise.detach().max())
     kind = capture.shape, capture.bits, statement, round(np.log2(noise)) if noise else None
     if not statement.is_exact or statement.raw:
@@ -137,7 +137,7 @@ def kind_of_frame(capture: Capture, statement: Statement) -> Hashable:
 
 
 def _shared(known: list[Correction], capture: Capture, statement: Statement) -> Correction | None:
-    """One that fits, which moves to the front. A blown or black frame fits any, so the last."""
+    """Return the first correction that fits, and move it to the front. A blank frame fits any."""
     for index, found in enumerate(known):
         found = _in_step(found, capture) if statement.raw else found
         blocks = _blocks(found, capture)
@@ -160,15 +160,15 @@ def _blocks(found: Correction, capture: Capture) -> Blocks:
 
 
 def _has_other_noise(found: Correction, blocks: Blocks, statement: Statement) -> bool:
-    """Whether its evenest parts are far quieter than the noise allows, or far noisier than those
-    of the frames that gave it. Texture can feign the latter; then the frame only gets its own."""
+    """Return whether a frame's evenest parts are far quieter than the noise allows, or far noisier
+    than those that gave it. Texture can mimic the latter, which only costs a new estimate."""
     if not statement.may_change("noise") or not np.isfinite(own := quietest_over_noise(blocks)):
         return False
     return bool(own * _SAME_NOISE < min(1, found.quietest) or own > _SAME_NOISE**2 * found.quietest)
 
 
 def _in_step(found: Correction, capture: Capture) -> Correction:
-    """A sensor's pattern may start on another row in each frame."""
+    """Roll the tile to this frame's phase, since a pattern may start on another row in each."""
     if found.tile is None:
         return found
     pairs = Pairs(Blocks.of(replace(capture, bayer=found.bayer or capture.bayer), 40), 3000)
@@ -179,7 +179,7 @@ def _in_step(found: Correction, capture: Capture) -> Correction:
 
 
 def _amended(found: Correction, blocks: Blocks, statement: Statement) -> Correction:
-    """Only some frames clip, and so show their white; and only in some does anything move."""
+    """Add what only some frames show: a white level where they clip, and motion."""
     if statement.may_change("white_level") and isinstance(found.white_level, np.ndarray):
         own = white_by_field(blocks)
         lower = own < found.white_level * (1 - _SAME_WHITE)

@@ -54,7 +54,7 @@ class Statement:
 
 
 def fixed_parts(camera: Collection[str], exact: bool, find_mask: bool) -> frozenset[str]:
-    """Given the names of a camera's stated arguments. A mask is only nominal, unless `exact`."""
+    """Return the parts that these stated arguments fix. A mask is only nominal, unless `exact`."""
     names = {"noise" if name.endswith("_noise") else name for name in camera} - {"mask"}
     names |= {*PARTS} - ({"mask"} if find_mask else set()) if exact else set()
     return frozenset(names & {*PARTS, "bayer"})

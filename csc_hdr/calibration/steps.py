@@ -32,7 +32,7 @@ _SWAY_THE_REST = {"response", "mask", "black_level"}
 
 
 def refine(estimate: Estimate) -> Estimate:
-    """Noise and exposures each need the other. In a dim scene, a rough black spoils the noise."""
+    """Alternate the fits of noise and exposures. In a dim scene, a rough black spoils the noise."""
     rough = sensor.find_noise(estimate)
     fine = exposure.find_site_gains(sensor.choose_rounding(exposure.refine_exposures(rough)))
     moved = abs(fine.fitted.black - rough.fitted.black) + abs(fine.fitted.gap - rough.fitted.gap)
@@ -42,7 +42,7 @@ def refine(estimate: Estimate) -> Estimate:
 
 
 def choose_coding(estimate: Estimate) -> Estimate:
-    """Two gains that a border shows cannot have seen different scenes."""
+    """Choose between still and moving. Two gains that a border shows are always still."""
     is_dual_iso = estimate.found.by_gain and estimate.statement.has_border
     if is_dual_iso or not estimate.looks_at("coded_by"):
         return estimate
@@ -57,7 +57,7 @@ def choose_coding(estimate: Estimate) -> Estimate:
 
 
 def refine_where_static(estimate: Estimate) -> Estimate:
-    """Elsewhere, motion passes for noise and bends the levels."""
+    """Refine on the static samples alone. Elsewhere, motion passes for noise and biases levels."""
     whole = estimate.stated
     if estimate.nominal.capture.coded_by != "time" or whole.shape[2:] != (SIDE, SIDE):
         return estimate
@@ -86,7 +86,7 @@ STEPS: tuple[Callable[[Estimate], Estimate], ...] = (
 
 
 def estimate_correction(blocks: Blocks, mask: Tensor, statement: Statement) -> Correction:
-    """All is estimated freely. What is fixed is then put back, with a diagnostic if it had moved.
+    """Estimate everything, and then restore what is fixed, with a diagnostic if it had moved.
 
     `mask` is that of a whole frame.
     """

@@ -22,15 +22,33 @@ _MOST_DEAD = 0.1
 
 @dataclass(frozen=True)
 class Calibration:
-    """A measured camera. Levels are fractions of full scale, after undoing the response.
+    """What is known of one camera, as `calibrate` measures it and `write_calibration` stores it.
 
-    Flat fields say nothing of the `psf` and the `sensor_range`, which are then None. A level
-    is a tensor where it differs between rows or colours, as in dual ISO. A mask or a level that
-    repeats is held as its tile, so that it serves frames of any size.
+    Levels are fractions of full scale, after undoing the response. A level is a tensor where it
+    differs between rows or colours, as in dual ISO. A mask or a level that repeats is held as its
+    tile, so that it serves frames of any size. Fields not listed here are as for `CodedCamera`.
+
+    Args:
+        transmissivity: the (C, H, W) mask with its vignetting, and zero at dead pixels; or a tile.
+        dead: (C, H, W) flags, in the size of the frame that was measured.
+        psf: None if it is unknown, as it is from flat fields.
+        sensor_range: likewise.
+        white_balance: gains of red, green and blue.
+        color_matrix: nine numbers, row by row, from white-balanced values to linear sRGB.
+
+    Raises:
+        InputError: if the white balance or the matrix is not a valid one.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.calibration import Calibration
+        >>> Calibration.of(CodedCamera("fixed", bits=10)(torch.rand(1, 3, 8, 8))).camera().bits
+        10
     """
 
-    transmissivity: Tensor  # (C, H, W) with vignetting, and zero at dead pixels; or a tile
-    dead: Tensor  # (C, H, W), boolean, in the size of the frame that was measured
+    transmissivity: Tensor
+    dead: Tensor
     black_level: Tensor | float
     shot_noise: Tensor | float
     read_noise: Tensor | float
@@ -41,15 +59,15 @@ class Calibration:
     psf: Tensor | None = None
     sensor_range: tuple[float, float] | None = None
     coded_by: str = "attenuation"
-    white_balance: tuple[float, ...] | None = None  # gains of red, green and blue
-    color_matrix: tuple[float, ...] | None = None  # from those to linear sRGB, row by row
+    white_balance: tuple[float, ...] | None = None
+    color_matrix: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         check_colours(self.white_balance, self.color_matrix)
 
     @classmethod
     def of(cls, capture: Capture) -> "Calibration":
-        """That of a capture's first image, as from `self_calibrate`."""
+        """Take the calibration of a capture's first image, such as `self_calibrate` returns."""
         capture = capture[0].detach().cpu()
         levels = (getattr(capture, field) for field in LEVELS.values())
         black, shot, read, white = (
@@ -63,11 +81,11 @@ class Calibration:
         )
 
     def camera(self, **overrides: Any) -> CodedCamera:
-        """The camera itself. Its `interpret` turns a frame into a capture."""
+        """Make the `CodedCamera`, whose `interpret` turns a frame into a capture."""
         return CodedCamera(**self.arguments(tiled=True) | overrides)
 
     def arguments(self, *, tiled: bool = False) -> dict[str, Any]:
-        """As `CodedCamera` and `read_capture` take them.
+        """Return the calibration as keyword arguments of `CodedCamera` and `read_capture`.
 
         They have the size of the frame that was measured, unless `tiled` lets a tile stay one.
         """
@@ -111,7 +129,7 @@ def _tile_or_whole(level: Tensor) -> Tensor:
 
 
 def _tile_if_any(mask: Tensor) -> Tensor:
-    """The tile of a (C, H, W) mask that repeats but for its dead pixels; or else the mask."""
+    """Return the tile of a (C, H, W) mask that repeats but for its dead pixels; or else the mask."""
     corner = mask[:, : 4 * LARGEST_TILE, : 4 * LARGEST_TILE]
     periods = (range(1, min(LARGEST_TILE, side // 2) + 1) for side in corner.shape[1:])
     for rows, columns in sorted(product(*periods), key=math.prod):
@@ -123,6 +141,6 @@ def _tile_if_any(mask: Tensor) -> Tensor:
 
 
 def _repeats(tile: Tensor, mask: Tensor) -> bool:
-    """Zeros in the mask are dead pixels only while they are few; in a binary mask, they are it."""
+    """Return whether a mask repeats a tile, but for zeros that are few enough to be dead pixels."""
     other = repeat_to(tile, *mask.shape[1:]) != mask
     return bool(other.count_nonzero() <= _MOST_DEAD * mask.numel() and not mask[other].any())

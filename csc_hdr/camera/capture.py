@@ -18,7 +18,7 @@ from csc_hdr.core.errors import InputError
 
 
 def summary_of(value: object) -> str:
-    """For a `repr`. A tensor shows only its shape, so that no device is waited for."""
+    """Format a value for a `repr`. A tensor shows only its shape, so no device is waited for."""
     if isinstance(value, Tensor):
         shape = "×".join(map(str, value.shape)) or "number"
         return f"<learned {shape}>" if isinstance(value, torch.nn.Parameter) else f"<{shape}>"
@@ -32,19 +32,34 @@ def _zero() -> Tensor:
 # Not frozen, since Lightning casts a batch by assigning to the fields of a copy.
 @dataclass(eq=False, repr=False)
 class Capture:
-    """A batch of coded images and their calibration. `CodedCamera` makes these.
+    """A batch of coded images with their calibration, as a `CodedCamera` makes it.
 
     With u = f⁻¹(image) − black, a pixel received `lo + (hi − lo)·u` of masked, blurred radiance,
     and u has the variance `shot_noise·u + read_noise²`. Every tensor's first axis is B or 1.
 
-    Attributes:
+    Args:
         image: (B, C, H, W) codes divided by 2^bits − 1. A mosaic has C = 1.
-        mask: (·, 1 or C, H, W) transmissivity. Zero marks a pixel that says nothing.
+        mask: (·, 1 or C, H, W) transmissivity. Zero marks a missing pixel.
         psf: (·, 1 or 3, h, w), of odd size and sum 1.
         sensor_range: (·, 2), lo and hi in the scene's units.
-        black, shot_noise, read_noise: four axes that broadcast against the scene.
-        white: likewise. From this f⁻¹(image) up, a sample is clipped.
+        response: the curve f.
+        bits: the converter's depth.
+        bayer: the colour filter array, as for `CodedCamera`; or None.
+        black: four axes that broadcast against the scene, with full scale as 1.
+        shot_noise: likewise, the variance at full scale.
+        read_noise: likewise, the standard deviation in the dark.
+        white: likewise, the f⁻¹(image) from which a sample is clipped.
         coded_by: `time` or `attenuation`, as for `CodedCamera`.
+
+    Raises:
+        InputError: if the mask, the PSF or the mosaic does not fit the image.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> capture = CodedCamera(bayer="RGGB")(torch.rand(2, 3, 16, 16))
+        >>> capture[0].crop(slice(0, 8), slice(1, 9)).bayer
+        'GRBG'
     """
 
     image: Tensor
@@ -83,17 +98,17 @@ class Capture:
 
     @property
     def shape(self) -> torch.Size:
-        """That of `image`, as are `device` and `dtype`."""
+        """The image's shape, (B, C, H, W)."""
         return self.image.shape
 
     @property
     def device(self) -> torch.device:
-        """The image's."""
+        """The device that holds the image."""
         return self.image.device
 
     @property
     def dtype(self) -> torch.dtype:
-        """The image's."""
+        """The image's floating-point type."""
         return self.image.dtype
 
     @property
@@ -112,15 +127,15 @@ class Capture:
         return any(getattr(self, name).requires_grad for name in TENSORS)
 
     def to(self, *args: Any, **kwargs: Any) -> "Capture":
-        """As `Tensor.to`."""
+        """Move or cast every tensor, with the arguments of `Tensor.to`."""
         return self._move(lambda tensor: tensor.to(*args, **kwargs))
 
     def cuda(self, device: torch.device | int | None = None) -> "Capture":
-        """With every tensor on a GPU."""
+        """Return the capture with every tensor on a GPU."""
         return self._move(lambda tensor: tensor.cuda(device))
 
     def cpu(self) -> "Capture":
-        """With every tensor on the CPU."""
+        """Return the capture with every tensor on the CPU."""
         return self.to("cpu")
 
     def detach(self) -> "Capture":
@@ -133,14 +148,14 @@ class Capture:
         return self.image.shape[0]
 
     def __getitem__(self, index: int | slice) -> "Capture":
-        """Part of the batch. One image stays a batch of one."""
+        """Return a part of the batch. One image stays a batch of one."""
         if isinstance(index, int):
             first = range(len(self))[index]
             index = slice(first, first + 1)
         return self._map(lambda tensor: tensor[index] if len(tensor) > 1 else tensor)
 
     def crop(self, rows: slice, columns: slice) -> "Capture":
-        """A window that keeps the phase of the mask and the mosaic."""
+        """Return the window that two slices of pixels select, with its mask and mosaic in phase."""
 
         def window(plane: Tensor) -> Tensor:
             plane = plane[..., rows, :] if plane.shape[-2] > 1 else plane
@@ -155,18 +170,18 @@ class Capture:
         return replace(self, bayer=self.bayer and shift_pattern(self.bayer, top, left), **planes)
 
     def at_samples(self, level: Tensor) -> Tensor:
-        """A level that broadcasts against the scene, as one value for each sample of `image`."""
+        """Expand a level that broadcasts against the scene to one value for each sample of `image`."""
         return at_sites(level, self.bayer, *self.shape[2:]).expand(self.shape)
 
     def expected_image(self, light: Tensor) -> Tensor:
-        """The `image` that blurred radiance of `scene_shape` would give, but for noise."""
+        """Return the `image` that blurred radiance of `scene_shape` would give, but for noise."""
         lo, hi = self.sensor_range.T[..., None, None, None]
         exposure = self.mask * (mosaic(light, self.bayer) if self.bayer else light)
         reading = (exposure - lo) / (hi - lo) + self.at_samples(self.black)
         return self.response.encode(reading.minimum(self.at_samples(self.white)).clamp_min(0))
 
     def _move(self, function: Callable[[Tensor], Tensor]) -> "Capture":
-        """A PSF that a batch repeats stays one in memory, where a GPU's solver can see that."""
+        """Apply a transfer. A PSF that the batch repeats stays one, so a GPU's solver can see that."""
         moved = replace(self, psf=one_if_all_equal(self.psf))._map(function)
         if moved.psf.shape != self.psf.shape:
             moved.psf = moved.psf.expand(self.psf.shape)

@@ -12,8 +12,8 @@ _STRIP_ROWS, _MOST_PIXELS = 64, 2**18
 
 
 def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
-    """(B, 1, H, W) each: where a colour is saturated at every sample in size × size pixels, and
-    where it is otherwise without an unclipped sample."""
+    """Flag where a colour is saturated at every sample in size × size pixels, and where it
+    otherwise has no unclipped sample. Both are (B, 1, H, W)."""
     samples = measure(capture.detach())
     sites = colour_sites(capture.bayer, samples.present) if capture.bayer else True
     all_clipped = ~any_near(samples.unclipped & sites, size)
@@ -22,7 +22,7 @@ def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
 
 
 def clipped_shares(capture: Capture) -> tuple[float, float]:
-    """The shares of the picture that are too bright, and too dark, for every exposure."""
+    """Return the shares of the picture that are too bright, and too dark, for every exposure."""
     height, width = capture.shape[2:]
     size = 9 if capture.bayer else 5  # so that a window holds every level of every colour
     step = _STRIP_ROWS * max(1, height * width // _MOST_PIXELS)

@@ -35,12 +35,14 @@ _FINEST_BITS = 16
 
 
 class CodedCamera(nn.Module):
-    """y = f(ΩPL) (Eq. 6): blur, mask, add noise, clip, apply the response, quantise.
+    """The forward model y = f(ΩPL), which is Eq. 6 of Serrano et al. (2016).
 
-    Differentiable in the radiance, the mask and the PSF, straight through the quantiser. A mask
-    or PSF given as an `nn.Parameter` learns; call `project` after each step. The mask's
-    gradient misses the cost of clipping, so design a mask by `design_mask`. The `state_dict`
-    holds every argument. The noise and the levels may be tensors that broadcast against the scene.
+    A call blurs (B, C, H, W) radiance, masks it, adds Poisson–Gaussian noise, clips it, applies the
+    response and quantises. It is differentiable in the radiance, the mask and the PSF, straight
+    through the quantiser. A mask or PSF given as an `nn.Parameter` learns; call `project` after
+    each step. The mask's gradient misses the cost of clipping, so design a mask by `design_mask`.
+    The `state_dict` holds every argument. The noise and the levels may be tensors that broadcast
+    against the scene.
 
     Args:
         mask: a `Mask`, the name of one, or a (H, W) or (C, H, W) tensor or parameter. One of up
@@ -62,8 +64,17 @@ class CodedCamera(nn.Module):
             differently; `attenuation` for filters and gains.
         align: whether such exposures share their `start`, `centre` or `end`.
 
-    >>> CodedCamera(bayer="RGGB")(torch.rand(2, 3, 8, 8)).shape
-    torch.Size([2, 1, 8, 8])
+    Returns:
+        When called, a `Capture`, which holds the coded image and its calibration.
+
+    Raises:
+        InputError: if an argument is out of its range, or a mask does not fit the image.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> CodedCamera(bayer="RGGB")(torch.rand(2, 3, 8, 8)).shape
+        torch.Size([2, 1, 8, 8])
     """
 
     mask: Mask | Tensor
@@ -138,12 +149,13 @@ class CodedCamera(nn.Module):
     def photograph(
         self, frames: Sequence[Tensor], generator: torch.Generator | None = None
     ) -> Capture:
-        """`forward` for sub-frames that need not be in memory together."""
+        """Photograph a sequence of (B, C, H, W) sub-frames, which need not be in memory together."""
         light = self._mean(OnDemand(self._focus, frames), shares_of)
         return self._record(light, generator)
 
     def shortest_view(self, stack: Tensor | Sequence[Tensor]) -> Tensor:
-        """What the shortest exposure sees of sub-frames, which is what is reconstructed."""
+        """Return the (B, C, H, W) mean that the shortest exposure sees of (B, T, C, H, W)
+        sub-frames. That is the truth of a moving scene."""
         return self._mean(
             _sub_frames(stack) if isinstance(stack, Tensor) else stack, shortest_share
         )
@@ -167,17 +179,17 @@ class CodedCamera(nn.Module):
 
     @property
     def sensor(self) -> Sensor:
-        """What metering needs to know of it."""
+        """The properties of the sensor that metering needs."""
         levels = [getattr(self, name) for name in LEVELS]
         means = (level.mean() if isinstance(level, Tensor) else level for level in levels)
         return Sensor(self.response, self.bits or _FINEST_BITS, self.dynamic_range, *means)
 
     def expose(self, radiance: Tensor) -> tuple[Tensor, Tensor]:
-        """ΩPL, the light that reaches each pixel, and the mask Ω."""
+        """Return the light that reaches each pixel, ΩPL, and the mask Ω."""
         return self._attenuate(self._focus(radiance))
 
     def survey(self, radiance: Tensor) -> Survey:
-        """What `highlights` metering needs to know of a scene."""
+        """Return what `highlights` metering needs to know of a scene."""
         light = self._focus(radiance)
         return Survey.of(light, self._mask_for(light))
 
@@ -189,7 +201,7 @@ class CodedCamera(nn.Module):
         generator: torch.Generator | None = None,
         noise: tuple[Tensor, Tensor] | None = None,
     ) -> Capture:
-        """The sensor's part: from what `expose` gives, and a (·, 2) range, to a capture.
+        """Turn what `expose` gives, and a (·, 2) range, into a capture, as the sensor does.
 
         `noise` is each pixel's own shot and read noise, in place of the camera's.
         """
@@ -240,7 +252,7 @@ class CodedCamera(nn.Module):
                 noise.clamp_(1e-9, 0.999)
 
     def extra_repr(self) -> str:
-        """The mask and the PSF, and every other argument that is not at its default."""
+        """List the mask and the PSF, and every other argument that is not at its default."""
         defaults = inspect.signature(CodedCamera).parameters
         return ", ".join(
             f"{name}={summary_of(value)}"
@@ -251,7 +263,7 @@ class CodedCamera(nn.Module):
         )
 
     def arguments(self) -> dict[str, Any]:
-        """Those from which the constructor makes this camera."""
+        """Return the keyword arguments from which the constructor makes this camera."""
         return {name: getattr(self, name) for name in inspect.signature(CodedCamera).parameters}
 
     def set_mask(self, mask: Mask | Tensor) -> None:
@@ -320,7 +332,8 @@ class CodedCamera(nn.Module):
             setattr(self, name, value)
 
     def get_extra_state(self) -> Tensor:
-        """The settings as bytes of JSON, since much code expects only tensors in a `state_dict`."""
+        """Return the settings as bytes of JSON, since much code expects only tensors in a
+        `state_dict`."""
         settings = {name: getattr(self, name) for name in (*_PLAIN_SETTINGS, *_SINCE_VERSION_2)}
         settings |= {n: getattr(self, n) for n in LEVELS if not torch.is_tensor(getattr(self, n))}
         # The oldest version that holds it, so that earlier releases read all that they can.
@@ -364,7 +377,7 @@ class CodedCamera(nn.Module):
 
 
 def _two_numbers(sensor_range: Any) -> tuple[float, float]:
-    """From a pair, an array or a tensor, such as one capture's own."""
+    """Read (lo, hi) from a pair, an array or a tensor, such as one capture's own."""
     parts = sensor_range.flatten() if hasattr(sensor_range, "flatten") else sensor_range
     if not isinstance(parts, Sized) or len(parts) != 2:  # type: ignore[unreachable]
         raise InputError("a sensor_range is two numbers, lo and hi, for all images")
@@ -374,7 +387,7 @@ def _two_numbers(sensor_range: Any) -> tuple[float, float]:
 
 
 def _as_range(ends: tuple[float, float], like: Tensor) -> Tensor:
-    """Filled in on the device, since an upload would wait for it."""
+    """Make a (1, 2) range on the device itself, since an upload would wait for it."""
     return torch.cat([like.new_full((1, 1), end) for end in ends], 1)
 
 
@@ -407,7 +420,8 @@ def _add_noise(
     generator: torch.Generator | None,
     exact: bool,
 ) -> Tensor:
-    """Only with `exact` does the gradient follow its strength, which is steep in the dark."""
+    """Add Poisson–Gaussian noise, with the Poisson part as a Gaussian. Only with `exact` does the
+    gradient follow the noise's strength, which is steep in the dark."""
     if generator is None:
         draw = torch.randn(signal.shape, device=signal.device)
     else:

@@ -53,7 +53,7 @@ class DualISO:
             )
 
     def blacks(self) -> np.ndarray:
-        """(4, 2): the black level by row modulo 4, and by column modulo 2."""
+        """Return the black level by row modulo 4, and by column modulo 2, as (4, 2)."""
         low, offset = (
             np.tile(np.broadcast_to(levels, 4).reshape(2, 2), (2, 1))
             for levels in (self.black, self.black_offset)
@@ -62,7 +62,7 @@ class DualISO:
 
     @classmethod
     def of(cls, capture: Capture, phase: int, ratio: float) -> "DualISO":
-        """With the levels that a capture of a Bayer mosaic has."""
+        """Read the sensor's levels off a capture of a Bayer mosaic."""
         top, high = 2**capture.bits - 1, is_high_iso(np.arange(4), phase)
         corner = capture.crop(slice(0, 4), slice(0, 2))
         # Each field has one even row and one odd row.
@@ -82,12 +82,12 @@ class DualISO:
         return cls(phase, ratio, offset, (low, bright), shot_noise, read_noise, _alike(black[0], 0))
 
     def by_row(self, name: str, height: int) -> Tensor:
-        """(1, 1, H, 1), of a field that is a pair."""
+        """Spread a field that is a (low, high) pair over the rows, as (1, 1, H, 1)."""
         pair = torch.tensor(getattr(self, name), dtype=torch.float32)
         return pair[is_high_iso(np.arange(height), self.phase).astype(int)].view(1, 1, -1, 1)
 
     def capture(self, counts: np.ndarray, stated_white: float, bayer: str) -> Capture:
-        """The (H, W) mosaic, in units where the file's stated white is 1 at the low ISO."""
+        """Wrap (H, W) counts as a capture, in which the file's stated white is 1 at the low ISO."""
         height, width = counts.shape
         field = is_high_iso(np.arange(4), self.phase).astype(int)
         whites = np.array([np.broadcast_to(white, 3) for white in self.white])[field].T
@@ -97,7 +97,7 @@ class DualISO:
             raise InputError("the file's white level is not above the black level; see --iso-black")
 
         def by_row(levels: np.ndarray) -> Tensor:
-            """From (4,) or (3, 4) values."""
+            """Repeat (4,) or (3, 4) levels down the rows."""
             levels = np.atleast_2d(levels)
             levels = levels[:1] if (levels == levels[0]).all() else levels
             return repeat_to(torch.tensor(levels, dtype=torch.float32)[None, :, :, None], height, 1)
@@ -121,7 +121,7 @@ class DualISO:
 
 
 def _alike(levels: np.ndarray, tolerance: float) -> Levels:
-    """One number, if several hardly differ."""
+    """Reduce levels to one number, if they hardly differ."""
     if np.ptp(levels) <= tolerance:
         return round(float(levels.min()), 3)
     return tuple(levels.round(3).ravel().tolist())
@@ -132,7 +132,7 @@ def is_high_iso(rows: np.ndarray, phase: int) -> np.ndarray:
 
 
 def row_pair_phase(mask: Tensor) -> int | None:
-    """That of a (H, W) mask or tile that has two exposures in pairs of rows.
+    """Return the phase of a (H, W) mask or tile with two exposures in row pairs, or else None.
 
     Zeros do not count, nor do small differences between the sites of one exposure.
     """

@@ -64,7 +64,7 @@ def _flatten_with_keys(capture: Capture) -> tuple[list[tuple[Any, Tensor]], _Set
 
 
 def _refuse_image_transforms() -> None:
-    """A transform would move the image alone. It gives no sign of itself but on the stack."""
+    """Refuse a torchvision transform, which would move the image alone. Only the stack shows it."""
     frame = sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__") in (__name__, pytree.__name__):
         frame = frame.f_back

@@ -11,7 +11,7 @@ KINDS = (*STILL_KINDS, *(f"timed-{kind}" for kind in STILL_KINDS))
 
 
 def kind_of(source: Any) -> str:
-    """Of a camera, a capture or measurements."""
+    """Return the kind of capture that a camera, a capture or measurements belong to."""
     sharp_bayer = source.psf.shape[-2:] == (1, 1) and "quad" not in (source.bayer or "")
     kind = "colour" if source.bayer is None else "bayer" if sharp_bayer else "mosaic"
     return f"timed-{kind}" if source.coded_by == "time" else kind

@@ -40,16 +40,25 @@ _STRIP_PIXELS = 2**16  # hashed at once on a CPU, so that they stay in its cache
 
 @dataclass(frozen=True)
 class Mask:
-    """A recipe for a mask of any size.
+    """A recipe for an exposure mask of any size, which is the same on every device.
 
-    `four-exposure` and `binary` draw each pixel from `levels`; `gaussian` is N(0.6, 0.1) and
-    `uniform` is U(0, 1). `fixed` repeats four levels in a 2×2 cell, in reading order, and
-    `interleaved` cycles its levels down the rows. `zigzag` is Sony's 4×4 tile of a long and a short
-    exposure, as it lies on a GRBG mosaic. `block` enlarges each cell to block × block pixels:
-    `fixed` in blocks of 2 is a quad-Bayer layout, `interleaved` in blocks of 2 is dual ISO.
+    Args:
+        kind: `four-exposure` and `binary` draw each pixel from `levels`; `gaussian` is N(0.6, 0.1)
+            and `uniform` is U(0, 1). `fixed` repeats four levels in a 2×2 cell, in reading order,
+            and `interleaved` cycles its levels down the rows. `zigzag` is Sony's 4×4 tile of a
+            long and a short exposure, as it lies on a GRBG mosaic.
+        levels: relative exposures, in place of the kind's own.
+        block: the side of each cell, in pixels. `fixed` in blocks of 2 gives each Bayer cell one
+            level, and `interleaved` in blocks of 2 is dual ISO.
+        seed: of a random kind.
 
-    >>> Mask("interleaved", levels=(1, 0.25)).render(3, 2).tolist()
-    [[1.0, 1.0], [0.25, 0.25], [1.0, 1.0]]
+    Raises:
+        InputError: if the kind is unknown, or the levels do not suit it.
+
+    Examples:
+        >>> from csc_hdr import Mask
+        >>> Mask("interleaved", levels=(1, 0.25)).render(3, 2).tolist()
+        [[1.0, 1.0], [0.25, 0.25], [1.0, 1.0]]
     """
 
     kind: str = "four-exposure"
@@ -76,14 +85,14 @@ class Mask:
             raise InputError(f"a mask's seed must be an integer, not {self.seed!r}")
 
     def render(self, height: int, width: int, device: torch.device | str = "cpu") -> Tensor:
-        """The (height, width) mask. A smaller one is the top left of a larger one."""
+        """Return the (height, width) mask on a device. A smaller one is the top left of a larger."""
         cells = self._cells(ceil_div(height, self.block), ceil_div(width, self.block), device)
         if self.block > 1:
             cells = cells.repeat_interleave(self.block, 0).repeat_interleave(self.block, 1)
         return cells[:height, :width].contiguous()
 
     def _cell(self) -> list[list[float]] | None:
-        """The levels that repeat, before `block` enlarges them; None for a random mask."""
+        """Return the levels that repeat, before `block` enlarges them; None for a random mask."""
         if self.kind == "interleaved":
             return [[level] for level in self.levels]
         sites = _LEVEL_AT_SITE.get(self.kind, ())
@@ -135,12 +144,12 @@ def _position_keys(
 
 
 def _draw(down: Tensor, across: Tensor) -> Tensor:
-    """16 random bits for each position."""
+    """Hash each position to 16 random bits."""
     return _mix((down[:, None] + across) & _WORD) >> 16
 
 
 def _mix(bits: Tensor) -> Tensor:
-    """MurmurHash3's finaliser. Each multiplier is taken below zero, so no product overflows."""
+    """Apply MurmurHash3's finaliser. Each multiplier is taken below zero, so no product overflows."""
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = ((bits ^ (bits >> shift)) * (multiplier - 2**32)) & _WORD
     return bits ^ (bits >> 16)
@@ -158,12 +167,12 @@ def is_tile(planes: Tensor) -> bool:
 
 
 def has_a_size(mask: Mask | Tensor) -> bool:
-    """Whether it fits images of only one size."""
+    """Return whether a mask fits images of only one size, unlike a recipe or a tile."""
     return isinstance(mask, Tensor) and not is_tile(mask)
 
 
 def tile_of(planes: Tensor) -> Tensor:
-    """Each of the last two axes cut to its period, if that is at most `LARGEST_TILE`."""
+    """Cut each of the last two axes to its period, if that is at most `LARGEST_TILE`."""
     for axis in (-2, -1):
         lines = planes.movedim(axis, 0)
         for period in range(1, min(LARGEST_TILE, len(lines) // 2) + 1):
@@ -174,7 +183,7 @@ def tile_of(planes: Tensor) -> Tensor:
 
 
 def fit_mask(mask: Tensor, image_shape: Sequence[int]) -> Tensor:
-    """A (H, W), (C, H, W) or (B, C, H, W) mask as four axes that broadcast against the image.
+    """Give a (H, W), (C, H, W) or (B, C, H, W) mask four axes that broadcast against the image.
 
     A tile repeats from the first pixel on.
     """
@@ -198,7 +207,7 @@ def fit_mask(mask: Tensor, image_shape: Sequence[int]) -> Tensor:
 
 
 def recipe_of(tile: Tensor) -> Mask | None:
-    """The `Mask` that repeats this (h, w) tile, if there is one."""
+    """Return the `Mask` that repeats this (h, w) tile, if there is one."""
     side = math.lcm(*tile.shape, 4)
     for block in (2, 1):
         cells = repeat_to(tile, side, side)[::block, ::block]

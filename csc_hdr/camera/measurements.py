@@ -41,7 +41,7 @@ class Measurements:
         return self.present & ~(self.saturated | self.dark)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        """The interval that each sample allows: a point, a half-line, or everything."""
+        """Return the interval that each sample allows: a point, a half-line, or everything."""
         absent = ~self.present
         below, above = (
             (flag | absent).to(self.value.dtype) for flag in (self.dark, self.saturated)
@@ -49,17 +49,17 @@ class Measurements:
         return self.value.sub(below, alpha=UNBOUNDED), self.value.add(above, alpha=UNBOUNDED)
 
     def mirrored(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
-        """Extended past the borders as the camera's blur extends the scene."""
+        """Extend the samples past the borders, as the camera's blur extends the scene."""
         assert self.bayer is None, "mirroring would break the mosaic's pattern"
         return self._map(lambda plane: mirror_pad(plane, top, bottom, left, right), self.psf)
 
     def padded(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
-        """Extended with missing samples."""
+        """Extend the borders with missing samples."""
         wider = self._map(lambda plane: F.pad(plane, (left, right, top, bottom)), self.psf)
         return replace(wider, bayer=self.bayer and shift_pattern(self.bayer, -top, -left))
 
     def in_colour(self) -> "Measurements":
-        """A mosaic as three channels, in each of which the other colours' samples are missing."""
+        """Spread a mosaic over three channels, in which the other colours' samples are missing."""
         if self.bayer is None:
             return self
         sites = colour_sites(self.bayer, self.present)
@@ -91,7 +91,7 @@ class Measurements:
         return self._map(widen, widen(self.psf))
 
     def as_rgb(self) -> "Measurements":
-        """A grey image as three equal channels."""
+        """Expand a grey image to three equal channels."""
         return self._map(lambda plane: plane.expand(-1, 3, -1, -1), self.psf)
 
     def _map(self, function: Callable[[Tensor], Tensor], psf: Tensor) -> "Measurements":
@@ -100,7 +100,7 @@ class Measurements:
 
 
 def peak_exposure(capture: Capture) -> Tensor:
-    """(·, 1, 1, 1): the mask's largest value, as if the sensor clipped at full scale."""
+    """Return the mask's largest value, as if the sensor clipped at full scale, as (·, 1, 1, 1)."""
     mask, white = (
         unexpanded(plane).amax((1, 2, 3), keepdim=True) for plane in (capture.mask, capture.white)
     )
@@ -108,12 +108,12 @@ def peak_exposure(capture: Capture) -> Tensor:
 
 
 def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:
-    """(·, 1, 1, 1): the scene radiance that `measure` calls 1."""
+    """Return the scene radiance that `measure` calls 1, as (·, 1, 1, 1)."""
     return capture.sensor_range[:, 1, None, None, None] / peak
 
 
 def is_saturated(capture: Capture) -> Tensor:
-    """In the shape of `image`, also for a mosaic whose colours clip at different levels."""
+    """Flag the saturated samples of `image`, also where colours clip at different levels."""
     ceiling = capture.response.encode(capture.white.detach()) - capture.half_code
     return capture.image.detach() > at_sites(ceiling, capture.bayer, *capture.shape[2:])
 

@@ -30,7 +30,7 @@ class Sensor(NamedTuple):
 
 
 def meter(exposure: Tensor, dynamic_range: float) -> Tensor:
-    """For each of B images, the (lo, hi) with hi / lo = `dynamic_range` that clips fewest values.
+    """Choose for each image the (lo, hi) with hi / lo = `dynamic_range` that clips fewest values.
 
     That is the paper's rule (§5). Of equally good ranges it takes the lowest, which uses the most
     codes.
@@ -69,7 +69,7 @@ class Survey(NamedTuple):
 
 
 def meter_highlights(survey: Survey, sensor: Sensor) -> Tensor:
-    """For each of B images, the (lo, hi) of the least expected squared error in PU21."""
+    """Choose for each image the (lo, hi) with the least expected squared error in PU21."""
     white = survey.light.sort(dim=1).values[:, round(0.999 * (survey.light.shape[1] - 1)), None]
     white = torch.where(white > 0, white, survey.light.amax(1, keepdim=True))
     white = torch.where(white > 0, white, 1)
@@ -91,7 +91,7 @@ def meter_highlights(survey: Survey, sensor: Sensor) -> Tensor:
 
 
 def _expected_error(levels: Tensor, contrast: Tensor, mask: Tensor, sensor: Sensor) -> Tensor:
-    """(B, exposure, light), where both the sensor's `hi` and the light run through `levels`."""
+    """Tabulate the squared error as (B, exposure, light), where both run through `levels`."""
     hi, mask = levels[:, None], mask[:, :, None, None]
     floor, ceiling = 1 / sensor.dynamic_range, sensor.white_level - sensor.black_level
     signal = mask * levels / hi
@@ -119,7 +119,7 @@ def _expected_error(levels: Tensor, contrast: Tensor, mask: Tensor, sensor: Sens
 
 
 def sample_evenly(values: Tensor, most: int) -> Tensor:
-    """At most `most` columns of (B, N) values, at steps that no periodic mask can fall in with."""
+    """Take at most `most` columns of (B, N) values, at a step that cannot alias with a mask."""
     count = values.shape[1]
     if count <= most:
         return values

@@ -37,12 +37,12 @@ def check_bayer(pattern: str | None) -> None:
 
 
 def colour_period(pattern: str | None) -> int:
-    """Pixels this far apart, down or across, have the same colour."""
+    """Return the distance in pixels, down or across, at which the mosaic's colours repeat."""
     return 2 * _LAYOUTS[pattern].group if pattern else 1
 
 
 def colour_cell(pattern: str) -> list[list[int]]:
-    """One period of the mosaic, with red, green and blue as 0, 1 and 2."""
+    """Return one period of the mosaic, with red, green and blue as 0, 1 and 2."""
     layout, side = _LAYOUTS[pattern], range(colour_period(pattern))
     rows = [(row + layout.top) // layout.group % 2 for row in side]
     columns = [(column + layout.left) // layout.group % 2 for column in side]
@@ -50,7 +50,7 @@ def colour_cell(pattern: str) -> list[list[int]]:
 
 
 def name_of_cell(cell: list[list[int]]) -> str | None:
-    """The mosaic that repeats this square of 2 or 4, if there is one."""
+    """Return the mosaic that repeats this square of 2 or 4, if there is one."""
     times = 4 // len(cell)
     tiled = [row * times for row in cell] * times
     return next(
@@ -59,7 +59,7 @@ def name_of_cell(cell: list[list[int]]) -> str | None:
 
 
 def colour_sites(pattern: str, like: Tensor) -> Tensor:
-    """(1, 3, H, W): one where a pixel of `like` sees that colour, zero elsewhere."""
+    """Return one where a pixel of `like` sees that colour, zero elsewhere, as (1, 3, H, W)."""
     cell = constant(tuple(map(tuple, colour_cell(pattern))), like.device)
     cells = (cell == torch.arange(3, device=like.device).view(1, 3, 1, 1)).to(like.dtype)
     return repeat_to(cells, *like.shape[-2:])
@@ -73,7 +73,7 @@ def mosaic(image: Tensor, pattern: str) -> Tensor:
 
 
 def at_sites(level: Tensor, pattern: str | None, height: int, width: int) -> Tensor:
-    """A level that broadcasts against the scene, as one that does against its mosaic."""
+    """Convert a level that broadcasts against the scene to one that does against its mosaic."""
     if pattern is None or level.shape[1] == 1:
         return level
     period = colour_period(pattern)
@@ -82,14 +82,14 @@ def at_sites(level: Tensor, pattern: str | None, height: int, width: int) -> Ten
 
 
 def distance_to_red(pattern: str) -> tuple[int, int]:
-    """The rows and columns to put before an image, so that it starts with a whole red group."""
+    """Return the rows and columns to put before an image, so that it starts with a whole red group."""
     layout = _LAYOUTS[pattern]
     down, across = divmod(layout.order.index("R"), 2)
     return layout.top + down * layout.group, layout.left + across * layout.group
 
 
 def shift_pattern(pattern: str, rows: int, columns: int) -> str:
-    """The pattern of a crop that starts at (rows, columns)."""
+    """Return the pattern of a crop that starts at (rows, columns)."""
     if rows % 4 == columns % 4 == 0:
         return pattern
     layout = _LAYOUTS[pattern]

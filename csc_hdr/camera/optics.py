@@ -23,7 +23,7 @@ _MOST_DIRECT_TAPS = 21**2  # a wider PSF is applied through the FFT
 
 
 def gaussian_psf(sigma: float) -> Tensor:
-    """A normalised Gaussian, cut at 2.5σ: 5×5 for σ = 0.6. σ = 0 is no blur."""
+    """Make a normalised Gaussian, cut at 2.5σ, which is 5×5 for σ = 0.6. σ = 0 is no blur."""
     if not 0 <= sigma <= _WIDEST_SIGMA:
         raise InputError(f"a Gaussian PSF needs σ from 0 to {_WIDEST_SIGMA}, not {sigma}")
     if sigma == 0:
@@ -33,7 +33,7 @@ def gaussian_psf(sigma: float) -> Tensor:
 
 
 def as_psf(psf: Tensor | float | None) -> Tensor:
-    """A σ, None, or a (h, w), (C, h, w) or (B, C, h, w) kernel, as four axes of odd size, sum 1."""
+    """Convert a σ, None, or a kernel of two to four axes to (B, C, h, w) of odd size and sum 1."""
     if getattr(psf, "ndim", None) == 0 and not getattr(psf, "requires_grad", False):
         psf = float(psf)  # type: ignore[arg-type]
     if psf is None or isinstance(psf, (int, float)):
@@ -55,7 +55,7 @@ def as_psf(psf: Tensor | float | None) -> Tensor:
 
 
 def without_zero_rim(psf: Tensor) -> Tensor:
-    """Still centred. So a single point is no PSF, whatever the size of its array."""
+    """Trim a PSF's zeros evenly, so that a single point is no PSF, whatever its array's size."""
     if psf.requires_grad:  # it may yet spread
         return psf
     for axis in (2, 3):
@@ -80,7 +80,7 @@ def pad_psf(psf: Tensor, size: int) -> Tensor:
 
 
 def one_if_all_equal(psf: Tensor) -> Tensor:
-    """A batch of PSFs cut to its first, if it is known to repeat that without asking a device."""
+    """Cut a batch of PSFs to its first, if it is known to repeat that without asking a device."""
     if is_transformed() or len(psf) == 1 or psf.requires_grad:
         return psf
     return psf[:1] if psf.stride(0) == 0 or is_surely_zero(psf != psf[:1]) else psf

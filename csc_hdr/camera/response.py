@@ -15,10 +15,22 @@ from csc_hdr.core.tensors import constant
 
 @dataclass(unsafe_hash=True)
 class Response:
-    """A power law, the sRGB curve, or a table. Make one with `parse` or `from_table`.
+    """A camera response curve, from linear exposure to pixel values, both from 0 to 1.
 
-    >>> Response.parse("gamma:2").encode(torch.tensor(0.25))
-    tensor(0.5000)
+    Args:
+        kind: `linear`, `srgb` or `gamma:G`. A `table` is made by `from_table`.
+        gamma: the exponent, if `kind` is plain `gamma`.
+        linear: a table's exposures.
+        encoded: a table's pixel values.
+
+    Raises:
+        InputError: if the name is unknown.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import Response
+        >>> Response("gamma:2").encode(torch.tensor(0.25))
+        tensor(0.5000)
     """
 
     kind: str
@@ -40,7 +52,7 @@ class Response:
 
     @classmethod
     def parse(cls, name: "str | Response") -> "Response":
-        """`linear`, `srgb` or `gamma:G`."""
+        """Make the curve that is named `linear`, `srgb` or `gamma:G`."""
         if isinstance(name, Response):
             return name
         if not isinstance(name, str):
@@ -64,10 +76,15 @@ class Response:
         encoded: Sequence[float] | np.ndarray,
         linear: Sequence[float] | np.ndarray | None = None,
     ) -> "Response":
-        """Pixel values at the given exposures, by default evenly spaced ones.
+        """Make a curve that interpolates a table. Each column is divided by its largest value.
 
-        Both columns are divided by their largest value, and a table that does not start at zero
-        exposure is joined to the origin.
+        Args:
+            encoded: N pixel values.
+            linear: their N exposures; by default evenly spaced. A table that does not start at
+                zero exposure is joined to the origin.
+
+        Raises:
+            InputError: if the table is not finite, or does not rise.
         """
         y = np.asarray(encoded, dtype=float)
         x = np.linspace(0, 1, y.size) if linear is None else np.asarray(linear, dtype=float)
@@ -88,7 +105,7 @@ class Response:
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "Response":
-        """The checked inverse of `vars(response)`, which is how files store one."""
+        """Make and check a curve from `vars(response)`, which is how files store one."""
         if fields["kind"] == "table":
             return cls.from_table(fields["encoded"], fields["linear"])
         return cls.parse(
@@ -97,11 +114,11 @@ class Response:
 
     @property
     def name(self) -> str:
-        """As `parse` takes it, or `table`."""
+        """The name that `parse` takes, or `table`."""
         return f"gamma:{self.gamma:g}" if self.kind == "gamma" else self.kind
 
     def encode(self, exposure: Tensor) -> Tensor:
-        """Pixel values for linear exposure, both from 0 to 1."""
+        """Convert linear exposure to pixel values, both from 0 to 1."""
         if self.kind == "table":
             return _interpolate(exposure, self.linear, self.encoded)
         if self.kind == "srgb":
@@ -110,7 +127,7 @@ class Response:
         return _power(exposure, 1 / self.gamma)
 
     def decode(self, value: Tensor) -> Tensor:
-        """The inverse of `encode`."""
+        """Convert pixel values to linear exposure, both from 0 to 1."""
         if self.kind == "table":
             return _interpolate(value, self.encoded, self.linear)
         if self.kind == "srgb":
@@ -118,7 +135,7 @@ class Response:
         return _power(value, self.gamma)
 
     def code_width(self, value: Tensor, bits: int) -> Tensor:
-        """The range of exposures that round to the same code as each value."""
+        """Return the range of exposures that round to the same code as each value."""
         top = 2**bits - 1
         if self.kind == "linear":  # the codes at the ends are half as wide
             from_the_middle = (value * top).round().sub_(top / 2).abs_()
@@ -145,7 +162,7 @@ def _interpolate(query: Tensor, knots: tuple[float, ...], values: tuple[float, .
 
 
 def _bisect(knots: Tensor, query: Tensor) -> Tensor:
-    """`searchsorted`, which ONNX lacks."""
+    """Do what `searchsorted` does, which ONNX lacks."""
     below = torch.zeros_like(query, dtype=torch.long)
     for power in reversed(range(len(knots).bit_length())):
         further = (below + 2**power).clamp_max(len(knots))

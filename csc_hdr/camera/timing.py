@@ -32,18 +32,18 @@ def shares_of(mask: Tensor) -> Tensor:
 
 
 def shortest_share(mask: Tensor) -> Tensor:
-    """(·, 1, 1, 1), of the pixels that see anything."""
+    """Return the (·, 1, 1, 1) share of the shortest exposure, among pixels that see anything."""
     return shares_of(mask).masked_fill(mask <= 0, 1).amin((1, 2, 3), keepdim=True)
 
 
 def part_within(share: Tensor, align: str, begin: Tensor | float, end: Tensor | float) -> Tensor:
-    """How much of an exposure of this share falls between two moments, from 0 to 1."""
+    """Return how much of an exposure of this share falls between two moments, from 0 to 1."""
     opens, length = ALIGNMENTS[align] * (1 - share), share.clamp_min(1e-6)
     return ((end - opens) / length).clamp(0, 1) - ((begin - opens) / length).clamp(0, 1)
 
 
 def mean_over(frames: Sequence[Tensor], share: Callable[[Tensor], Tensor], align: str) -> Tensor:
-    """What each pixel sees, on average, of equally long sub-frames, for `share(frame)`."""
+    """Return what each pixel sees, on average, of equally long sub-frames, for `share(frame)`."""
     for index, frame in enumerate(frames):
         if index == 0:
             total, shares = torch.zeros_like(frame), share(frame)
@@ -53,7 +53,7 @@ def mean_over(frames: Sequence[Tensor], share: Callable[[Tensor], Tensor], align
 
 
 def pan(scene: Tensor, across: float, down: float, align: str) -> Sequence[Tensor]:
-    """Sub-frames of a scene that moves right and down by so many pixels.
+    """Make sub-frames of a scene that moves right and down by so many pixels.
 
     It is in its own place at the moment that the exposures share. Its borders mirror.
     """

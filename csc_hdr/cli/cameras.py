@@ -8,7 +8,7 @@ from csc_hdr.io.camera_texts import parse_mask, parse_psf, parse_response
 
 
 def camera_arguments(args: Namespace) -> dict[str, Any]:
-    """Those of `--calibration`, and over them what the other flags state."""
+    """Merge the camera's arguments from `--calibration` with those of the flags, which win."""
     measured = read_calibration(args.calibration).arguments(tiled=True) if args.calibration else {}
     return measured | stated_arguments(args)
 
@@ -37,6 +37,6 @@ def stated_arguments(args: Namespace) -> dict[str, Any]:
 
 
 def camera_files(args: Namespace) -> list[Any]:
-    """The flags' values that may name input files."""
+    """Return the flags' values that may name input files."""
     response = args.response and args.response.removeprefix("inverse:")
     return [args.mask, args.psf, response, args.calibration, getattr(args, "bad_pixels", None)]

@@ -20,7 +20,7 @@ from csc_hdr.raw.reader import CaptureReader, Shot
 
 
 def findings_of(shot: Shot, reader: CaptureReader) -> dict[str, str]:
-    """Lines to print, each under a key that frames with the same finding share."""
+    """Return lines to print, each under a key that frames with the same finding share."""
     found, lines = shot.correction, {}
     if change := describe(found, shot.capture, reader.camera.get("mask", Mask())):
         lines[change.split(";")[0]] = f"self-calibration: {change}"
@@ -35,7 +35,7 @@ def findings_of(shot: Shot, reader: CaptureReader) -> dict[str, str]:
 
 
 def layout_of(path: Path, reader: CaptureReader) -> dict[str, str]:
-    """As `findings_of`, for a dump or a clip."""
+    """Describe the layout of a dump or a clip, in the form that `findings_of` gives."""
     line = ""
     if clip := reader.clip_at(path):
         rate = f" at {float(clip.frame_rate):g} a second" if clip.frame_rate else ""
@@ -55,7 +55,7 @@ def warn_of(name: str, diagnostics: Iterable[Diagnostic], strict: bool = False) 
 
 
 def faults_of(shot: Shot, check: ResultCheck) -> list[Diagnostic]:
-    """A result that fails names its calibration's first fault as the cause, if there is one."""
+    """List a frame's diagnostics. A failed result names its calibration's first fault as the cause."""
     if check.diagnostic is None or not shot.causes:
         return [*filter(None, [check.diagnostic]), *shot.diagnostics]
     symptom, cause = check.diagnostic.finding.split(";")[0], shot.causes[0]
@@ -64,7 +64,7 @@ def faults_of(shot: Shot, check: ResultCheck) -> list[Diagnostic]:
 
 
 def describe(found: Correction, corrected: Capture, stated_mask: object) -> str:
-    """Empty if nothing changed. `corrected` has the correction applied."""
+    """Word a correction as flags and remarks. `corrected` is the capture with it applied."""
     flags, remarks = ([], []) if found.by_gain else _mask(found, stated_mask)
     flags += [] if found.by_gain else _levels(found, corrected)
     if found.coded_by:
@@ -141,7 +141,7 @@ def _shifted_name(tile: torch.Tensor) -> str:
 
 
 def dual_iso_flags(sensor: DualISO) -> str:
-    """The flags that would reproduce an estimate."""
+    """Return the flags that would reproduce an estimate."""
 
     def text(levels: Any) -> str:
         return ",".join(f"{round(number, 4):g}" for number in np.ravel(levels).tolist())

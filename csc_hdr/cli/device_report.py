@@ -58,7 +58,7 @@ def describe(device: torch.device) -> str:
 
 
 def compare(device: torch.device, side: int) -> list[dict[str, Any]]:
-    """A row for each check. Its `result` is `ok`, `DIFFERS`, or the error that it raised."""
+    """Run each check, for a row whose `result` is `ok`, `DIFFERS`, or the error that it raised."""
     rows = []
     for check in _checks(demo_scene(side, side)):
         row: dict[str, Any] = {"check": check.name}
@@ -77,7 +77,7 @@ def compare(device: torch.device, side: int) -> list[dict[str, Any]]:
 
 
 def _last_of(work: Work, count: int) -> tuple[Tensor, float]:
-    """The result and the seconds of the last of so many calls."""
+    """Return the result and the seconds of the last of so many calls."""
     for _ in range(count):
         started = time.perf_counter()
         result = work().detach().cpu()
@@ -116,7 +116,7 @@ def _checks(scene: Tensor) -> Iterator[_Check]:
 
 
 def _gradients(name: str, scene: Tensor, device: torch.device) -> Work:
-    """By the scene, through a noisy camera, whose shadows bring every step into play."""
+    """Differentiate by the scene through a noisy camera, whose shadows exercise every step."""
     trained = partial(CSCHDRReconstructor.pretrained, preset="fast", precision=torch.float32)
     model = (trained if name == "trained" else CSCHDRReconstructor)(check=False).to(device)
     camera = CodedCamera(**_NOISY, bits=None, sensor_range=(0, float(scene.mean()))).to(device)
@@ -149,12 +149,12 @@ def _export() -> ExportedProgram:
 
 
 def _exported(scene: Tensor, device: torch.device) -> Work:
-    """The module shares the program's weights, so the CPU's must have run before they move."""
+    """Run the export. It shares the program's weights, so the CPU's must run before they move."""
     return partial(_export().module().to(device), _EXPORTED(scene).image.to(device))
 
 
 def _training(name: str, scene: Tensor, device: torch.device) -> Work:
-    """Gives how far three steps under Lightning move the weights, from a random start."""
+    """Measure how far three steps under Lightning move the weights, from a random start."""
 
     def work() -> Tensor:
         with torch.random.fork_rng([]):

@@ -62,7 +62,7 @@ def add_sensor_options(group: argparse._ActionsContainer) -> None:
 
 
 def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") -> None:
-    """For a camera that is `simulated`, whose captures are `read`, or that is `built in`."""
+    """Add the flags of a camera that is `simulated`, is `built in`, or whose captures are `read`."""
     read = use == "read"
     group = parser.add_argument_group("camera")
     group.add_argument(

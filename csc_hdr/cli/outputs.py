@@ -62,7 +62,7 @@ def is_shown(frame: Frame) -> bool:
 
 
 def look_of(frames: Sequence[Frame], reader: CaptureReader, args: Namespace) -> Look | None:
-    """From some frames of the run. None lets each picture find its own."""
+    """Choose one exposure and tone curve from some frames. None lets each picture find its own."""
     is_alone = len(frames) == 1 and args.exposure is None and not is_video(args.output)
     if is_alone or args.exposure == "each" or not is_shown(frames[0]):
         return None
@@ -94,7 +94,7 @@ def _strips_of(shot: Shot, colour: bool) -> Iterator[Tensor]:
 
 
 def scale_of_clip(frames: list[Frame], reader: CaptureReader, args: Namespace) -> Scale | None:
-    """From the first frame that opens, so that every run and every process finds the same."""
+    """Take a DNG sequence's scale from its first frame, so that all runs and processes agree."""
     for frame in frames if args.format == "dng" and is_sequence(args) else ():
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             stated = reader.as_stated(frame.place)

@@ -19,7 +19,7 @@ def pipeline(
     solve: Callable[[Item, Any], Any],
     write: Callable[[Item, Any], None],
 ) -> Generator[tuple[Item, InputError | None], None, None]:
-    """Each item in order, once it is written, or with the error that stopped it.
+    """Yield each item in order, once it is written, or with the error that stopped it.
 
     Each step sees the items in order, and `solve` runs in the caller's thread.
     """

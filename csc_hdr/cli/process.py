@@ -12,7 +12,7 @@ _ALLOCATOR = {-1: 2**30, -3: 2**25, -8: 1}
 
 
 def give_back_memory() -> None:
-    """What `start_command` has the allocator keep. Arrays of a whole picture cannot use it."""
+    """Release the memory that the allocator keeps, which arrays of a whole picture cannot use."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -30,7 +30,7 @@ _NO_EFFECT = {
 
 
 def record_of(args: Namespace, weights: Iterable[PathLike] = (), **resolved: object) -> Record:
-    """Files count by their content. `resolved` replaces flags whose default has been filled in."""
+    """Record the flags, and files by their content. `resolved` gives defaults that were filled in."""
     settings = {
         name: _by_content(value)
         for name, value in sorted((vars(args) | resolved).items())

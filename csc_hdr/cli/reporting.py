@@ -18,7 +18,7 @@ def report(kind: str, message: object) -> None:
 
 
 def run_command(command: Callable[[], int | None]) -> int:
-    """The exit code: 0, 1 for bad input, 130 if interrupted, or 143 if terminated."""
+    """Run a command, and return 0, 1 for bad input, 130 if interrupted, or 143 if terminated."""
     with as_a_command(), _stopping_on_sigterm():
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
@@ -36,7 +36,7 @@ def run_command(command: Callable[[], int | None]) -> int:
 
 @contextmanager
 def _stopping_on_sigterm() -> Iterator[None]:
-    """By an exception, so that no half-written file stays, and Lightning does not swallow it."""
+    """Turn SIGTERM into an exception, so no partial file stays and Lightning cannot swallow it."""
 
     def stop(*_: object) -> None:
         raise Terminated

@@ -29,7 +29,7 @@ class Frame:
         return self.source, self.index
 
     def is_finished(self, record: Record) -> bool:
-        """Outputs appear whole or not at all, so one that is newer than its source is complete.
+        """Return whether the outputs are newer than the source. They appear whole or not at all.
 
         It must have been made in the same way, unless it does not say how.
         """
@@ -55,7 +55,7 @@ def plan_frames(
     extra_outputs: Callable[[Path], tuple[Path, ...]] = lambda _: (),
     places: Sequence[tuple[Path, int | None]] | None = None,
 ) -> list[Frame]:
-    """Every frame with its outputs, all checked before any work starts.
+    """List every frame with its outputs, and check them all before any work starts.
 
     `places` are the frames' files and their indices in those; by default, each input is one.
     """
@@ -88,7 +88,7 @@ def plan_frames(
 
 
 def _names_of(sources: Sequence[Path]) -> dict[Path, str]:
-    """A camera's folders may repeat a name. Then the folder's name goes before it."""
+    """Name the outputs. Where a camera's folders repeat a name, the folder's name goes first."""
     folders = Counter(stem for stem, _ in {(s.stem.casefold(), s.parent) for s in sources})
     return {
         s: f"{s.absolute().parent.name}_{s.stem}" if folders[s.stem.casefold()] > 1 else s.stem
@@ -97,7 +97,7 @@ def _names_of(sources: Sequence[Path]) -> dict[Path, str]:
 
 
 def _identities(path: Path) -> list[object]:
-    """What two paths share if they may be one file."""
+    """Return what two paths share if they may be one file."""
     status = os.stat(path) if os.path.exists(path) else None
     return [caseless(path), *([(status.st_dev, status.st_ino)] if status else [])]
 
@@ -150,7 +150,7 @@ def summarise(frames: Sequence[Frame], attempted: int, failed: int, args: Namesp
 
 
 def spread(frames: Sequence[Frame], count: int) -> list[Frame]:
-    """Up to `count` frames from the first to the last."""
+    """Pick up to `count` frames from the first to the last."""
     last = len(frames) - 1
     return [
         frames[index]

@@ -76,7 +76,7 @@ def run(args: Namespace) -> int:
 
 
 def _sub_frames(args: Namespace, camera: CodedCamera) -> list[Path]:
-    """The inputs, if they all make one capture."""
+    """Return the inputs if they are the sub-frames of one capture, and otherwise nothing."""
     one_output = args.output.suffix.lower() == ".png" and not args.output.is_dir()
     if not (camera.coded_by == "time" and sequences.is_sequence(args) and one_output):
         return []
@@ -95,7 +95,7 @@ def _read_like(first: Tensor, path: Path, layer: str | None) -> Tensor:
 def _meter_sequence(
     frames: Sequence[Frame], camera: CodedCamera, layer: str | None
 ) -> tuple[float, float] | None:
-    """One exposure for all frames. A bad frame is reported later, when its turn comes."""
+    """Meter one exposure for all frames. A bad frame is reported later, when its turn comes."""
     samples: list[Any] = []
     for frame in sequences.spread(frames, _METERED_FRAMES):
         with suppress(InputError), warnings.catch_warnings(action="ignore"):

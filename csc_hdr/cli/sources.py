@@ -27,7 +27,7 @@ def dump_of(args: Namespace) -> Dump | None:
 
 
 def captures_in(args: Namespace, reader: CaptureReader) -> list[Path]:
-    """The inputs, and what lies in their subfolders; but no earlier result, and no card's JPEG."""
+    """Find the inputs and their subfolders' files, except earlier results and a card's JPEGs."""
     output, darks = args.output.resolve(), {path.resolve() for path in reader.darks}
     found = find_files(args.inputs, reader.suffixes, lambda folder: folder.resolve() != output)
     named = {Path(source) for source in args.inputs}

@@ -28,11 +28,24 @@ _DEFAULT_THRESHOLD = 13.0
 def compress(
     radiance: Tensor, quality: float = 50.0, *, filters: FilterBank | None = None
 ) -> bytes:
-    """Encode one (1, C, H, W) image. Each 16 points of `quality` halve the largest error.
+    """Encode an HDR image as quantised sparse maps over a smooth offset.
 
-    >>> image = torch.linspace(1, 100, 256).view(1, 1, 16, 16)
-    >>> torch.allclose(decompress(compress(image, 90)), image, rtol=0.05)
-    True
+    Args:
+        radiance: (1, C, H, W), in any units.
+        quality: from 1 to 100. Each 16 points halve the largest error.
+        filters: the dictionary; by default `load_filters()`.
+
+    Returns:
+        The content of a `.csc` file.
+
+    Raises:
+        InputError: for a batch, for values that are not finite, or for another quality.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.compression import compress
+        >>> len(compress(torch.ones(1, 3, 64, 64))) < 1000
+        True
     """
     check_image(radiance, "radiance")
     if len(radiance) != 1:
@@ -69,7 +82,25 @@ def compress(
 
 @torch.no_grad()
 def decompress(content: bytes, *, filters: FilterBank | None = None) -> Tensor:
-    """(1, C, H, W) radiance. `filters` must be the bank that `compress` was given."""
+    """Restore an HDR image that `compress` encoded.
+
+    Args:
+        content: its bytes.
+        filters: the bank that `compress` was given, if it was given one.
+
+    Returns:
+        (1, C, H, W) radiance, in the original's units.
+
+    Raises:
+        InputError: if the content is damaged, or needs another bank.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.compression import compress, decompress
+        >>> image = torch.linspace(1, 100, 256).view(1, 1, 16, 16)
+        >>> torch.allclose(decompress(compress(image, 90)), image, rtol=0.05)
+        True
+    """
     header, streams = unpack(content)
     bank = filters or load_filters()
     if header.bank != _fingerprint(bank):
@@ -128,7 +159,7 @@ def _expand_offset(levels: Tensor, header: Header) -> Tensor:
 
 
 def _dictionary(bank: FilterBank) -> Tensor:
-    """The filters at unit norm and odd size, and a Dirac, which bounds every pixel's error."""
+    """Return the filters at unit norm and odd size, and a Dirac, which bounds every pixel's error."""
     filters = bank.weight.detach().cpu().float()
     filters = F.pad(filters, (0, 1 - filters.shape[2] % 2, 0, 1 - filters.shape[1] % 2))
     dirac = torch.zeros_like(filters[:1])

@@ -31,8 +31,8 @@ def _footprint(canvas: Tensor, filters: Tensor) -> Tensor:
 
 
 def pursue(plane: Tensor, filters: Tensor, threshold: float, step: float) -> Tensor:
-    """Rows of (row, column, filter, level), such that no filter matches what is left of the
-    (H, W) plane by more than `threshold`. Filters have unit norm and odd sides."""
+    """Find atoms, as rows of (row, column, filter, level), until no filter matches the residual of
+    the (H, W) plane by more than `threshold`. Filters have unit norm and odd sides."""
     rows, columns = filters.shape[1] // 2, filters.shape[2] // 2
     rim = (columns, columns, rows, rows)
     residual, inside = F.pad(plane, rim), F.pad(torch.ones_like(plane), rim)

@@ -53,14 +53,14 @@ class Hardware:
         return self.accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
 
     def _slurm_tasks(self) -> int:
-        """The processes that srun has started. A batch script may hold tasks and start none."""
+        """Count the processes that srun has started. A batch script may hold tasks and start none."""
         if "TORCHELASTIC_RUN_ID" in os.environ:
             return 0
         held = os.environ.get("SLURM_NTASKS", 0) if self.devices * self.num_nodes > 1 else 0
         return int(os.environ.get("SLURM_STEP_NUM_TASKS", held))
 
     def _layout(self, requeue: bool) -> tuple[int, int, list[Any]]:
-        """Processes a machine, machines, and who starts them."""
+        """Return the processes for each machine, the machines, and the plugin that starts them."""
         if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has already decided
             devices = int(os.environ["LOCAL_WORLD_SIZE"])
             return devices, int(os.environ["WORLD_SIZE"]) // devices, []
@@ -108,18 +108,18 @@ class Hardware:
 
 
 def workers_for_a_gpu(devices: int = 1) -> int:
-    """Data-loading processes for each, from the cores that their own processes leave."""
+    """Return how many data-loading processes each GPU can have, from the spare cores."""
     return min(16, suggested_max_num_workers(devices))
 
 
 def _leave_the_group() -> None:
-    """Lightning does so only for NCCL. A thread of Gloo's that outlives Python aborts it."""
+    """Destroy the process group, as Lightning does only for NCCL. Gloo's thread would abort Python."""
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
 
 
 def is_first_process() -> bool:
-    """Known before any trainer is."""
+    """Return whether this process has rank 0, which is known before any trainer is made."""
     return not any(
         int(os.environ.get(n, 0)) for n in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
     )

@@ -12,7 +12,7 @@ _ARGUMENTS = {"memory": "memory_budget", "data": "images"}  # where they are not
 
 
 class _Message(Exception):
-    """A message is written with the command's flags. In Python it names the arguments instead."""
+    """The base of the error and the warning. It rewords the command's flags as Python's arguments."""
 
     def __init__(self, message: object = "", *details: object) -> None:
         self.with_flags = str(message)
@@ -25,11 +25,28 @@ def _as_argument(flag: re.Match[str]) -> str:
 
 
 class InputError(_Message, ValueError):
-    """Something that the caller supplied cannot be used; the message says why."""
+    """The error for input that cannot be used. It is a `ValueError`, and its message names the
+    cause.
+
+    Examples:
+        >>> from csc_hdr import InputError, Mask
+        >>> try:
+        ...     Mask(block=0)
+        ... except InputError as error:
+        ...     print(error)
+        a mask's block size must be from 1 to 4096, not 0
+    """
 
 
 class InputWarning(_Message, UserWarning):
-    """The input was usable, but probably not what the caller meant."""
+    """The warning for input that was used, but is probably not what the caller meant.
+
+    Examples:
+        >>> import warnings
+        >>> from csc_hdr import InputWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", InputWarning)  # doubtful input now raises
+    """
 
 
 class Terminated(BaseException):

@@ -17,7 +17,7 @@ REC709_LUMINANCE = (0.2126, 0.7152, 0.0722)
 
 
 def _is_a_new_tensor_wrapped() -> bool:
-    """Sees `grad` and `jvp`, but not `vmap` alone."""
+    """Detect `grad` and `jvp` by public calls. This does not see `vmap` alone."""
     probe = torch.empty(0, device="cpu")
     return torch.func.debug_unwrap(probe) is not probe
 
@@ -29,29 +29,29 @@ _are_func_transforms_active = getattr(
 
 
 def is_transformed() -> bool:
-    """Whether this runs under `torch.compile`, `torch.export` or a `torch.func` transform."""
+    """Return whether this runs under `torch.compile`, `torch.export` or a `torch.func` transform."""
     return torch.compiler.is_compiling() or _are_func_transforms_active()
 
 
 def is_plain_inference() -> bool:
-    """Whether tensors may be overwritten, and work cut into pieces, with nobody watching."""
+    """Return whether no graph or trace is recorded, so that tensors may be overwritten or split."""
     return not (torch.is_grad_enabled() or is_transformed())
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether values can be inspected: not so for fake tensors or under a transform."""
+    """Return whether values can be inspected: not so for fake tensors or under a transform."""
     if is_transformed():
         return False
     return tensor.new_empty(0).untyped_storage().device.type != "meta"
 
 
 def is_surely_zero(tensor: Tensor) -> bool:
-    """False wherever looking would break a trace or wait for a device."""
+    """Return whether a tensor is all zero; False if looking would break a trace or wait for a GPU."""
     return tensor.device.type == "cpu" and has_values(tensor) and not tensor.any()
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    """A caller's autocast would round radiance more than any sensor does."""
+    """Switch off a caller's autocast, which would round radiance more than any sensor does."""
     if torch.compiler.is_exporting() or not torch.amp.is_autocast_available(device.type):
         return nullcontext()
     return torch.autocast(device.type, enabled=False)
@@ -59,7 +59,7 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 @contextmanager
 def plainly_on_cpu(gradients: bool = False) -> Iterator[None]:
-    """For work on the CPU, whatever default device, autocast or gradient mode the caller has."""
+    """Work on the CPU, whatever default device, autocast or gradient mode the caller has."""
     elsewhere = torch.get_default_device().type != "cpu"
     with (
         torch.device("cpu") if elsewhere else nullcontext(),
@@ -70,14 +70,14 @@ def plainly_on_cpu(gradients: bool = False) -> Iterator[None]:
 
 
 def keeps_constants(device: torch.device | str) -> bool:
-    """Whether it is a real device other than the CPU, and no trace is being made."""
+    """Return whether this is a real device other than the CPU, and no trace is being made."""
     return not (is_transformed() or str(device) == "cpu") and has_values(
         torch.empty(0, device=device)
     )
 
 
 def constant(values: Any, device: torch.device | str, dtype: torch.dtype | None = None) -> Tensor:
-    """Numbers in nested tuples as a tensor, which must not be written to.
+    """Convert numbers in nested tuples to a tensor, which must not be written to.
 
     A device keeps it, since an upload waits for all the work that is queued there.
     """
@@ -93,7 +93,7 @@ def _uploaded(values: Any, device: torch.device, dtype: torch.dtype | None) -> T
 
 
 def on_cpu(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """As float32, in one transfer, so that a device is waited for once."""
+    """Copy tensors to the CPU as float32, in one transfer, so that a device is waited for once."""
     if all(tensor.is_cpu for tensor in tensors):
         return [tensor.float() for tensor in tensors]
     flat = torch.cat([tensor.float().flatten() for tensor in tensors]).cpu()
@@ -102,7 +102,7 @@ def on_cpu(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 def as_real_tensor(values: object, name: str) -> Tensor:
-    """A tensor as it is; an array or nested lists as a tensor of their own."""
+    """Return a tensor as it is, or copy an array or nested lists into a new one."""
     if isinstance(values, Tensor):
         return values
     try:
@@ -125,7 +125,7 @@ def check_image(image: Tensor, name: str, values: bool = True) -> None:
 
 
 def finite_range(image: Tensor, name: str) -> tuple[float, float]:
-    """The least and the greatest value, for which a device is waited for once."""
+    """Return the least and the greatest value, for which a device is waited for once."""
     least, most = torch.stack(torch.aminmax(image.detach())).tolist()
     if not math.isfinite(least + most):
         raise InputError(f"{name} holds NaN or infinite values")
@@ -154,7 +154,7 @@ def gaussian_taps(sigma: float, radius: int) -> list[float]:
 
 
 def gaussian_blur(image: Tensor, sigma: float, radius: int | None = None) -> Tensor:
-    """Separable Gaussian over the last two axes, with mirrored borders."""
+    """Blur the last two axes by a separable Gaussian, with mirrored borders."""
     radius = radius or max(1, round(3 * sigma))
     taps = gaussian_taps(sigma, radius)
     blurred = mirror_pad(image, radius, radius, radius, radius)
@@ -173,7 +173,7 @@ def gaussian_blur(image: Tensor, sigma: float, radius: int | None = None) -> Ten
 
 
 def ceil_div(length: int, step: int) -> int:
-    """Without a negative quotient, which ONNX would round the other way."""
+    """Divide and round up, without a negative quotient, which ONNX would round the other way."""
     return (length + step - 1) // step
 
 
@@ -184,19 +184,19 @@ def repeat_to(pattern: Tensor, height: int, width: int) -> Tensor:
 
 
 def unexpanded(tensor: Tensor) -> Tensor:
-    """With each axis that `expand` repeats cut back to one value, so as to work on that alone."""
+    """Cut each axis that `expand` repeats back to one value, so as to work on that alone."""
     if not has_values(tensor) or tensor.requires_grad:
         return tensor
     return tensor[tuple(slice(None if step else 1) for step in tensor.stride())]
 
 
 def in_any_channel(flags: Tensor) -> Tensor:
-    """`any(1, keepdim=True)`, which is slow on a CPU."""
+    """Reduce flags over the channels, as `any(1, keepdim=True)` does slowly on a CPU."""
     return reduce(torch.logical_or, flags.split(1, 1))
 
 
 def any_near(flags: Tensor, size: int) -> Tensor:
-    """Whether any is set in the size × size window around each place. The size is odd."""
+    """Dilate flags by a size × size window. The size is odd."""
     near = F.pad(flags, (size // 2,) * 4)
     for axis in (2, 3):
         covered = 1
@@ -207,8 +207,8 @@ def any_near(flags: Tensor, size: int) -> Tensor:
 
 
 def average_pool(planes: Tensor, size: int, stride: int | None = None, padding: int = 0) -> Tensor:
-    """`avg_pool2d`. On channels-last planes, its gradient is wrong under CUDA before torch 2.14
-    (pytorch/pytorch#188344), and aborts under MPS (#175190). A convolution's is not."""
+    """Pool as `avg_pool2d` does. On channels-last input, its gradient is wrong under CUDA before
+    torch 2.14 (pytorch/pytorch#188344), and aborts under MPS (#175190). A convolution's is not."""
     if not (torch.is_grad_enabled() and (planes.requires_grad or is_transformed())):
         return F.avg_pool2d(planes, size, stride, padding)
     box = planes.new_full((planes.shape[1], 1, size, size), size**-2)
@@ -216,7 +216,7 @@ def average_pool(planes: Tensor, size: int, stride: int | None = None, padding: 
 
 
 def halve(image: Tensor) -> Tensor:
-    """Means of 2×2 blocks; an odd last row or column is repeated."""
+    """Average 2×2 blocks. An odd last row or column is repeated."""
     if torch.compiler.is_exporting():  # for sizes of either parity
         return F.avg_pool2d(F.pad(image, (0, 1, 0, 1), mode="replicate"), 2)
     if image.shape[-2] % 2 or image.shape[-1] % 2:
@@ -226,7 +226,7 @@ def halve(image: Tensor) -> Tensor:
 
 
 def luminance(image: Tensor) -> Tensor:
-    """(..., C, H, W) to (..., 1, H, W)."""
+    """Reduce (…, C, H, W) linear Rec. 709 to (…, 1, H, W) luminance."""
     if image.shape[-3] == 1:
         return image
     shares = constant(REC709_LUMINANCE, image.device, image.dtype).view(3, 1, 1)
@@ -234,7 +234,7 @@ def luminance(image: Tensor) -> Tensor:
 
 
 def percentile(values: Tensor, percent: float, dim: int | None = None) -> Tensor:
-    """Linearly interpolated, along `dim` or of all values, without `quantile`'s size limit."""
+    """Interpolate a percentile, along `dim` or of all values, without `quantile`'s size limit."""
     values, dim = (values.flatten(), 0) if dim is None else (values, dim)
     position = percent / 100 * (values.shape[dim] - 1)
     below = int(position)
@@ -248,12 +248,12 @@ def percentile(values: Tensor, percent: float, dim: int | None = None) -> Tensor
 
 
 def best_window(merit: Tensor, size: tuple[int, int], stride: int) -> tuple[slice, slice]:
-    """The window with the highest of the merits that pooling by `size` and `stride` gave."""
+    """Return the window with the highest of the merits that pooling by `size` and `stride` gave."""
     top, left = (stride * index for index in divmod(int(merit.argmax()), merit.shape[-1]))
     return slice(top, top + size[0]), slice(left, left + size[1])
 
 
 def centre_crop(image: Tensor, height: int, width: int) -> Tensor:
-    """At most height × width from the middle."""
+    """Cut at most height × width pixels from the middle."""
     top, left = max(0, (image.shape[-2] - height) // 2), max(0, (image.shape[-1] - width) // 2)
     return image[..., top : top + height, left : left + width]

@@ -38,7 +38,7 @@ def _openmp() -> ThreadpoolController:
 
 
 def in_pairs(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`map` on a CPU, without gradients."""
+    """Map a function over items, two at a time, on a CPU and without gradients."""
     if len(items) < 2 or not can_pair():
         yield from map(work, items)
         return

@@ -14,14 +14,14 @@ from csc_hdr.metrics.scores import encode_pair, pu21_psnr
 
 
 def hardest_window(estimate: Tensor, truth: Tensor, height: int, width: int) -> tuple[slice, slice]:
-    """Where the estimate's perceptual error is largest."""
+    """Find the window in which the estimate's perceptual error is largest."""
     size = (min(height, truth.shape[-2]), min(width, truth.shape[-1]))
     error = torch.sub(*encode_pair(estimate, truth)).abs().mean(1)
     return best_window(F.avg_pool2d(error, size, stride=8)[0], size, 8)
 
 
 def comparison(capture: Capture, estimates: Mapping[str, Tensor], truth: Tensor) -> Tensor:
-    """Whole images under one tone curve, over close-ups of where the first estimate does worst."""
+    """Draw whole images under one tone curve, over close-ups of the first estimate's worst part."""
     pictures = {"coded capture": SRGB.decode(capture.image.cpu())}
     for name, estimate in estimates.items():
         pictures[f"{name}, {pu21_psnr(estimate, truth):.1f} dB"] = tone_map(estimate, like=truth)

@@ -18,14 +18,14 @@ DPI = 100
 
 
 def new_figure(width: float, height: float) -> "Figure":
-    """Sizes are in pixels."""
+    """Make a figure whose width and height are given in pixels."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width / DPI, height / DPI), dpi=DPI, layout="constrained")
 
 
 def render(figure: "Figure") -> Tensor:
-    """(1, 3, H, W) linear RGB."""
+    """Draw a figure as (1, 3, H, W) linear RGB."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     canvas = FigureCanvasAgg(figure)
@@ -36,7 +36,7 @@ def render(figure: "Figure") -> Tensor:
 
 
 def panels(pictures: Mapping[str, Tensor], columns: int | None = None, width: int = 400) -> Tensor:
-    """Titled (1, C, H, W) pictures in a grid, each about `width` pixels wide."""
+    """Draw titled (1, C, H, W) pictures in a grid, each about `width` pixels wide."""
     columns = columns or len(pictures)
     rows = math.ceil(len(pictures) / columns)
     aspect = min(3.0, max(picture.shape[-2] / picture.shape[-1] for picture in pictures.values()))
@@ -58,7 +58,7 @@ def panels(pictures: Mapping[str, Tensor], columns: int | None = None, width: in
 def bar_chart(
     rows: Sequence[Mapping[str, Any]], key: str, columns: Sequence[str], unit: str
 ) -> Tensor:
-    """A group of bars for each row, named by its `key`, and a colour for each column."""
+    """Draw a group of bars for each row, named by its `key`, and a colour for each column."""
     figure = new_figure(800, min(4000, 120 + len(rows) * (14 * len(columns) + 12)))
     axes, thickness = figure.add_subplot(xlabel=unit), 0.8 / len(columns)
     for index, column in enumerate(columns):

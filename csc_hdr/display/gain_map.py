@@ -54,9 +54,27 @@ def write_ultra_hdr(
 ) -> float:
     """Write a JPEG that shows as HDR where it can, and as `tone_map` gives it elsewhere.
 
-    Returns the gain from the radiance to the decoded picture, in which an ordinary white is 1.
-    For the frames of a sequence, `gain` fixes that, and `like` the curve, as for `tone_map`.
-    `exif` is an Exif segment's content. Of an `xmp` packet, descriptions and ratings are kept.
+    Args:
+        path: a name that ends in `.jpg` or `.jpeg`.
+        radiance: (1, C, H, W) linear Rec. 709, in any units.
+        display: that of the ordinary picture, as for `tone_map`.
+        like: for the frames of a sequence, an image whose curve they share.
+        gain: likewise, the gain that they share; by default it is chosen.
+        record: as for `write_image`.
+        exif: the content of an Exif segment.
+        xmp: an XMP packet, whose descriptions and ratings are kept.
+
+    Returns:
+        The gain from the radiance to the decoded picture, in which an ordinary white is 1.
+
+    Raises:
+        InputError: for a batch, for values that are not finite, or if writing fails.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.display import write_ultra_hdr
+        >>> write_ultra_hdr("phone.jpg", torch.rand(1, 3, 32, 48), gain=4.0)
+        4.0
     """
     format_of(path, {".jpg": "jpeg", ".jpeg": "jpeg"})
     check_image(radiance, "radiance")
@@ -87,15 +105,15 @@ def write_ultra_hdr(
 
 
 def gain_for(radiance: Tensor) -> float:
-    """That which `write_ultra_hdr` would choose."""
+    """Return the gain that `write_ultra_hdr` would choose for this radiance."""
     return _base(radiance, None)[1]
 
 
 def _base(
     radiance: Tensor, display: Display | None, like: Tensor | None = None
 ) -> tuple[np.ndarray, float]:
-    """The tone-mapped picture's codes, and the exposure that makes the radiance as bright as their
-    middle tones, as far as the highlights leave room."""
+    """Return the tone-mapped picture's codes, and the exposure that makes the radiance as bright as
+    their middle tones, as far as the highlights leave room."""
     codes = np.empty((*radiance.shape[2:], 3), np.uint8)
     gains = torch.empty(radiance.shape[2:])
     for index, shown in enumerate(mapped_strips(radiance, display, like=like)):
@@ -108,7 +126,7 @@ def _base(
 
 
 def _gains(radiance: Tensor, exposure: float, primary: bytes) -> tuple[np.ndarray, float, float]:
-    """(H, W, 3) codes, and the log₂ gains of the lowest and the highest. They mend the base too."""
+    """Return the gain map's (H, W, 3) codes and its log₂ range. It also undoes the base's errors."""
     import imagecodecs
 
     decoded = torch.from_numpy(imagecodecs.jpeg8_decode(primary))
@@ -158,7 +176,7 @@ def _gain_map_segments(least: float, most: float, capacity: float) -> bytes:
 
 
 def _descriptions(xmp: bytes) -> str:
-    """Without an editor's settings and the like, which are about the raw file."""
+    """Keep an XMP packet's descriptions, and drop an editor's settings for the raw file."""
     from xml.etree import ElementTree
 
     try:
@@ -197,7 +215,7 @@ def _joined(primary: bytes, gain_map: bytes, exif: bytes, descriptions: str) -> 
 
 
 def _index(first_length: int, second_length: int, second_offset: int) -> bytes:
-    """The Multi-Picture Format's list of the two images."""
+    """Return the Multi-Picture Format's list of the two images."""
     directory = struct.pack(">4sIH", b"MM\0*", 8, 3)
     directory += struct.pack(">HHI4s", 0xB000, 7, 4, b"0100")
     directory += struct.pack(">HHII", 0xB001, 4, 1, 2) + struct.pack(">HHIII", 0xB002, 7, 32, 50, 0)
@@ -220,7 +238,7 @@ def _segment(application: int, body: bytes) -> bytes:
 
 
 def _start_length(jpeg: bytes) -> int:
-    """The start marker and the JFIF segment, which must stay first."""
+    """Return the start marker and the JFIF segment, which must stay first."""
     return 4 + int.from_bytes(jpeg[4:6], "big")
 
 

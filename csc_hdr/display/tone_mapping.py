@@ -29,7 +29,24 @@ _MOST_PIXELS = 4_000_000
 
 @dataclass(frozen=True)
 class Display:
-    """A screen and its room. Luminances are in cd/m² and `ambient` is in lux."""
+    """A screen and its room, for which `tone_map` chooses a curve.
+
+    Args:
+        peak: the luminance of white, in cd/m².
+        black: the luminance of black, in cd/m².
+        ambient: the room's light, in lux.
+        reflectivity: the share of that light which the screen reflects.
+        gamma: the screen's exponent.
+        pixels_per_degree: its resolution, as the viewer sees it.
+
+    Raises:
+        InputError: unless black is under the peak, and the darkest tone is above zero.
+
+    Examples:
+        >>> from csc_hdr.display import Display
+        >>> Display(peak=500, black=0.5, ambient=0).darkest
+        0.5
+    """
 
     peak: float = 200.0
     black: float = 0.8
@@ -61,7 +78,7 @@ def _log_luminance(radiance: Tensor) -> Tensor:
 
 
 def _count_contrasts(log_level: Tensor, first: int, nodes: int, display: Display) -> np.ndarray:
-    """Rows of (frequency, lower node, upper node, count), from an undecimated Laplacian pyramid."""
+    """Count a Laplacian pyramid's contrasts, as rows of (frequency, lower node, upper node, count)."""
     rows, frequency, sigma = [], display.pixels_per_degree / 2, 1.1
     width = 2 * _MOST_CONTRAST + 1
     while True:
@@ -88,7 +105,7 @@ def _count_contrasts(log_level: Tensor, first: int, nodes: int, display: Display
 def tone_curve(
     radiance: Tensor, display: Display, enhancement: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of the curve: log₁₀ image luminance, and log₁₀ cd/m² on the display."""
+    """Return the nodes of the curve: log₁₀ image luminance, and log₁₀ cd/m² on the display."""
     from scipy.optimize import nnls
 
     thinning = math.ceil(math.sqrt(radiance[:, 0].numel() / _MOST_PIXELS))
@@ -134,7 +151,26 @@ def tone_map(
     enhancement: float = 1.0,
     like: Tensor | None = None,
 ) -> Tensor:
-    """Fit radiance to a display. With `like`, use that image's curve, so that the two compare."""
+    """Fit radiance to a display, by the operator of Mantiuk, Daly and Kerofsky (2008).
+
+    Args:
+        radiance: (1, C, H, W), in any units.
+        display: by default, `Display()`.
+        enhancement: the factor by which to aim for more contrast than the scene has.
+        like: an image whose curve to use, so that the two can be compared.
+
+    Returns:
+        (1, 3, H, W) linear RGB in [0, 1], on the CPU.
+
+    Raises:
+        InputError: if the radiance has another shape, or is not finite.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.display import tone_map
+        >>> tone_map(torch.logspace(-3, 3, 64).expand(1, 3, 32, 64)).shape
+        torch.Size([1, 3, 32, 64])
+    """
     check_image(radiance, "radiance")
     picture = torch.empty_like(radiance, device="cpu", dtype=torch.float32)
     strips = mapped_strips(radiance, display, enhancement, like)
@@ -146,7 +182,7 @@ def tone_map(
 def mapped_strips(
     radiance: Tensor, display: Display | None, enhancement: float = 1.0, like: Tensor | None = None
 ) -> Iterator[Tensor]:
-    """`STRIP` rows at a time, since temporaries of a whole large image would be huge."""
+    """Tone-map `STRIP` rows at a time, since temporaries of a whole large image would be huge."""
     display = display or Display()
     x, y = tone_curve(radiance if like is None else like, display, enhancement)
     if like is not None:  # what is darker than all of that image keeps its contrast

@@ -8,7 +8,7 @@ _PEAK_SENSITIVITY = 250.0
 
 
 def contrast_sensitivity(frequency: np.ndarray, luminance: np.ndarray | float) -> np.ndarray:
-    """Daly's (1993) function, at the fovea, of cycles per degree and adapting cd/m²."""
+    """Evaluate Daly's (1993) foveal sensitivity, for cycles per degree and adapting cd/m²."""
 
     def at(cycles: np.ndarray) -> np.ndarray:
         gain = 0.801 * (1 + 0.7 / luminance) ** -0.2
@@ -21,6 +21,6 @@ def contrast_sensitivity(frequency: np.ndarray, luminance: np.ndarray | float) -
 
 
 def transducer(contrast: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
-    """Wilson's (1980) response to a log₁₀ contrast, in just noticeable differences."""
+    """Evaluate Wilson's (1980) response to a log₁₀ contrast, in just noticeable differences."""
     visibility = sensitivity * (10 ** np.abs(contrast) - 1)
     return 3.291 * (np.cbrt(1 + visibility**3) - 1) / (0.2599 * (3.433 + visibility) ** 0.8)

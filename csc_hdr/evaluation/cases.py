@@ -32,7 +32,7 @@ _CODED = "_coded"
 
 @dataclass(frozen=True)
 class Case:
-    """`scene` is a file, or gives a scene or a pair; `coded` is the file of a fixed capture."""
+    """One thing to score. `scene` is a file or a loader, and `coded` is a fixed capture's file."""
 
     name: str
     scene: Path | Callable[[], Any]
@@ -69,7 +69,7 @@ def is_pair(item: Any) -> bool:
 
 
 def checked_pair(item: Any) -> tuple[Capture, Tensor]:
-    """A capture and its (B, C, H, W) truth."""
+    """Check a pair, and return its capture and its (B, C, H, W) truth."""
     if not is_pair(item):
         raise InputError("a pair is a Capture and its truth; see CodedCamera.interpret")
     capture, truth = item[0], as_real_tensor(item[1], "the truth")
@@ -95,7 +95,7 @@ def _radiance_of(item: Any) -> Tensor:
 
 
 def cases_of(scenes: Any, camera: CodedCamera | None) -> list[Case]:
-    """Of all that `evaluate` takes. A `Dataset` is read only as its items are needed."""
+    """Turn whatever `evaluate` takes into cases. A `Dataset` is read only as items are needed."""
     own = camera or CodedCamera()
     if isinstance(scenes, (str, os.PathLike, Tensor, np.ndarray)) or is_pair(scenes):
         scenes = [scenes]
@@ -138,7 +138,7 @@ def _cases_in(item: Any, camera: CodedCamera | None) -> Iterator[Case]:
 def find_cases(
     source: Path | None, camera: dict[str, Any], ranges: Path | None = None
 ) -> list[Case]:
-    """Fixed captures if there are any, and otherwise scenes.
+    """Find a folder's fixed captures if there are any, and otherwise its scenes.
 
     A capture `NAME_coded.png` lies in the folder or its `captures/`, with an optional
     `NAME_mask.npy` and `sensor_ranges.json`. Its scene `NAME.*` lies beside it or in `scenes/`.

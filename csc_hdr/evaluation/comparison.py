@@ -47,6 +47,13 @@ def evaluate(
 
     Raises:
         InputError: if a scene cannot be read, or a method gives no finite radiance of its shape.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import evaluate
+        >>> table = evaluate(["interpolation"], torch.linspace(0.1, 2, 48).expand(3, 32, 48))
+        >>> table.means["interpolation"]["pu21_psnr"] > 30
+        True
     """
     # Lightning takes seconds to import, which `from csc_hdr import *` should not.
     from csc_hdr.core.distributed import Hardware
@@ -72,7 +79,7 @@ def _label(method: Any) -> str:
 
 
 def method_named(name: str, **options: Any) -> Method:
-    """One of ours, with `options`; or `module:name`, where a class is made with no arguments."""
+    """Make one of our methods, with `options`; or import `module:name`, and call it if a class."""
     if name in METHODS:
         return make_reconstructor(name, **options)
     if ":" not in name:

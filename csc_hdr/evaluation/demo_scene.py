@@ -14,7 +14,7 @@ _STOPS = 16
 
 
 def demo_scene(height: int = 384, width: int = 576, seed: int = 0) -> Tensor:
-    """(1, 3, height, width) radiance."""
+    """Draw the scene, as (1, 3, height, width) radiance."""
     size = (height * _OVERSAMPLING, width * _OVERSAMPLING)
     y, x = torch.meshgrid(
         torch.linspace(0, 1, size[0]), torch.linspace(0, 1, size[1]), indexing="ij"

@@ -33,7 +33,7 @@ _PICTURES = "pictures"
 
 
 def timed(method: Callable[[Capture], Any], capture: Capture) -> tuple[Tensor, float]:
-    """The result on the CPU, which also waits for the device, and the seconds that it took."""
+    """Return the result on the CPU, which also waits for the device, and the seconds that it took."""
     started = time.perf_counter()
     return as_real_tensor(method(capture), "its result").cpu(), time.perf_counter() - started
 
@@ -77,7 +77,7 @@ def _device_of(method: object) -> torch.device:
 
 
 def _run_of(method: str) -> str:
-    """The folder of its curves."""
+    """Name the TensorBoard folder of a method's curves."""
     return quote(method, safe=" ").replace(".", "%2E") + "_" * (method in ("", _PICTURES))
 
 
@@ -105,7 +105,7 @@ def _write(table: Table, folder: Path) -> None:
 
 
 def _chart(rows: list[dict[str, Any]], metric: str) -> Tensor:
-    """A group of bars for each scene, and a colour for each method."""
+    """Draw a group of bars for each scene, and a colour for each method."""
     methods = list(dict.fromkeys(row["method"] for row in rows))
     groups = [rows[first : first + len(methods)] for first in range(0, len(rows), len(methods))]
     scenes = [{"scene": g[0]["scene"]} | {row["method"]: row[metric] for row in g} for g in groups]

@@ -67,11 +67,13 @@ def check_result(capture: Capture, radiance: Tensor) -> ResultCheck:
     Raises:
         InputError: if the radiance has not the shape of the capture's scene.
 
-    >>> from csc_hdr import CodedCamera
-    >>> scene = torch.linspace(0.1, 2, 128).expand(1, 3, 96, 128)
-    >>> capture = CodedCamera()(scene)
-    >>> check_result(capture, scene).passed, check_result(capture, scene / 2).passed
-    (True, False)
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera, check_result
+        >>> scene = torch.linspace(0.1, 2, 128).expand(1, 3, 96, 128)
+        >>> capture = CodedCamera()(scene)
+        >>> check_result(capture, scene).passed, check_result(capture, scene / 2).passed
+        (True, False)
     """
     if not isinstance(capture, Capture) or not isinstance(radiance, Tensor):
         raise InputError("check_result takes a Capture, and its reconstruction as a tensor")
@@ -87,7 +89,7 @@ def check_result(capture: Capture, radiance: Tensor) -> ResultCheck:
 
 
 def blocks_to_check(capture: Capture) -> Blocks:
-    """All that the check needs of one capture, whose own memory a solver may then take."""
+    """Copy out all that the check needs of one capture, whose memory a solver may then take."""
     with plainly_on_cpu():
         return Blocks.of(capture.to(torch.promote_types(capture.dtype, torch.float32)), _BLOCKS)
 
@@ -118,7 +120,7 @@ def check_blocks(blocks: Blocks, radiance: Tensor) -> ResultCheck:
 
 
 def _windows(blocks: Blocks, radiance: Tensor) -> tuple[Tensor, Tensor]:
-    """The result in the blocks, as it is and through the PSF."""
+    """Cut the blocks out of the result, as it is and blurred by the PSF."""
     psf, places = one_if_all_equal(blocks.capture.psf), []
     reach = [side // 2 for side in psf.shape[2:]]
     for axis, side in enumerate(blocks.frame):
@@ -132,7 +134,7 @@ def _windows(blocks: Blocks, radiance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _misfit(blocks: Blocks, light: Tensor) -> float:
-    """Of single samples in the usual block, or of an exposure's mean in the worse blocks."""
+    """Measure the misfit of samples in the median block, or of an exposure's mean in worse ones."""
     capture, axes, present = blocks.capture, (1, 2, 3), blocks.mask > 0
     read = np.minimum(blocks.reading, blocks.at_samples(capture.white))
     error = capture.response.decode(capture.expected_image(light)).numpy() - read
@@ -152,7 +154,7 @@ def _misfit(blocks: Blocks, light: Tensor) -> float:
 
 
 def _patterns(blocks: Blocks, radiance: Tensor) -> tuple[float, float]:
-    """The contrast that most blocks show in one phase; and the mask's own, in either phase."""
+    """Measure the periodic contrast that most blocks show in one phase, and the mask's in either."""
     # Where the shortest exposure clips, any result is a guess.
     blown = (blocks.shortest & (blocks.clipping > 0)).sum((1, 2, 3))
     kept = np.flatnonzero(blown <= blocks.shortest.sum((1, 2, 3)) / 10)
@@ -190,7 +192,7 @@ def _patterns(blocks: Blocks, radiance: Tensor) -> tuple[float, float]:
 
 
 def _own_frequencies(blocks: Blocks) -> np.ndarray:
-    """(down, across): flags for those at which the mask and the mosaic repeat together."""
+    """Flag the (down, across) frequencies at which the mask and the mosaic repeat together."""
     # The median leaves out missing pixels, where the blocks have the mask in one phase.
     tile = tile_of(blocks.capture.mask.median(0).values).shape[1:]
     if max(tile) > LONGEST_PERIOD:
@@ -207,7 +209,7 @@ def _detail(image: Tensor) -> np.ndarray:
 
 
 def _shared(amplitudes: np.ndarray) -> np.ndarray:
-    """Of each complex amplitude, the part that most blocks have in common."""
+    """Return the part of each complex amplitude that most blocks have in common."""
     mean = amplitudes.mean(0)
     in_phase = (amplitudes * mean.conj()).real / (np.abs(mean) + 1e-12)
     return np.quantile(in_phase, 1 - _MOST_BLOCKS, axis=0, method="lower").clip(0)

@@ -26,7 +26,7 @@ class Table(list[dict[str, Any]]):
 
     @property
     def means(self) -> dict[str, dict[str, Any]]:
-        """By method."""
+        """Each method's mean scores, by its name."""
         return {mean["method"]: mean for mean in means_by(self, "method")}
 
     @property
@@ -62,7 +62,7 @@ def markdown_table(rows: Sequence[Row]) -> str:
 
 
 def means_by(rows: Sequence[Row], *keys: str) -> list[dict[str, Any]]:
-    """The mean of every numeric column, for each distinct value of the key columns."""
+    """Return the mean of every numeric column, for each distinct value of the key columns."""
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
         groups.setdefault(tuple(row[key] for key in keys), []).append(row)

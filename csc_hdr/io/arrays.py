@@ -23,7 +23,8 @@ _AXES = {
 
 
 def read_array(path: PathLike, preferred: tuple[str, ...]) -> np.ndarray:
-    """The array in a `.npy`, `.mat` or text file. Of several variables, a `preferred` name wins."""
+    """Read the array in a `.npy`, `.mat` or text file. Of several variables, a `preferred` name
+    wins."""
     suffix = Path(path).suffix.lower()
     with reading(path, "an array of numbers") as head:
         if suffix == ".npy":
@@ -36,7 +37,7 @@ def read_array(path: PathLike, preferred: tuple[str, ...]) -> np.ndarray:
 
 
 def _read_planes(path: PathLike, preferred: tuple[str, ...]) -> Tensor:
-    """(C, H, W) in the stored order: orientation tags are ignored, as they are for captures."""
+    """Read (C, H, W) values in the stored order, ignoring orientation tags as captures do."""
     if READ_FORMATS.get(Path(path).suffix.lower(), "npy") == "npy":
         pixels, scale = npy.channels_last(read_array(path, preferred)), 1
     else:
@@ -50,7 +51,7 @@ def _read_planes(path: PathLike, preferred: tuple[str, ...]) -> Tensor:
 
 
 def read_mask(path: PathLike) -> Tensor:
-    """Integer images run from 0 to 1; arrays are taken as they are."""
+    """Read a mask. Integer images are scaled to [0, 1], and arrays are taken as they are."""
     with blame(path):
         mask = _read_planes(path, ("mask", "omega", "m"))
         check_transmissivity(mask)
@@ -63,7 +64,7 @@ def read_psf(path: PathLike) -> Tensor:
 
 
 def read_bad_pixels(path: PathLike) -> np.ndarray:
-    """A picture as (H, W), or (N, 2) columns and rows from a list."""
+    """Read a picture as (H, W), or (N, 2) columns and rows from a list."""
     suffix = Path(path).suffix.lower()
     if suffix in (*READ_FORMATS, ".mat"):
         with blame(path):
@@ -74,7 +75,7 @@ def read_bad_pixels(path: PathLike) -> np.ndarray:
 
 
 def _columns_and_rows(lines: list[str], names: list[str], table: np.ndarray) -> np.ndarray:
-    """As the header says, which may be a comment. With none, the order is dcraw's."""
+    """Pick the x and y columns as the header or a comment says; with neither, as dcraw does."""
     preamble = takewhile(lambda line: not re.match(r"""[\s"']*\d""", line), lines)
     mentions = [axes for line in preamble if (axes := _axes_in(line))]
     named = [_axes_in(name) for name in names]
@@ -98,6 +99,6 @@ def _columns_and_rows(lines: list[str], names: list[str], table: np.ndarray) -> 
 
 
 def _axes_in(text: str) -> str:
-    """An x for each word that means the column, and a y for each that means the row."""
+    """Return an x for each word that means the column, and a y for each that means the row."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", re.sub(r"\d\s*x\s*\d", "", text))
     return "".join(axis for word in words for axis, own in _AXES.items() if own.fullmatch(word))

@@ -18,7 +18,22 @@ _SINCE_VERSION_4 = dict.fromkeys(COLOURS)  # and tiles, and a black level under 
 
 
 def write_calibration(path: PathLike, calibration: Calibration) -> None:
-    """Write a calibration atomically, in the oldest format version that holds it."""
+    """Write a calibration atomically, in the oldest format version that holds it.
+
+    Args:
+        path: an `.npz` file.
+        calibration: from `calibrate` or `Calibration.of`.
+
+    Raises:
+        InputError: if the file cannot be written.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.calibration import Calibration
+        >>> from csc_hdr.io import write_calibration
+        >>> write_calibration("camera.npz", Calibration.of(CodedCamera()(torch.rand(1, 3, 8, 8))))
+    """
     planes = {
         n: v.detach().cpu().numpy() for n, v in vars(calibration).items() if torch.is_tensor(v)
     }
@@ -47,7 +62,26 @@ def write_calibration(path: PathLike, calibration: Calibration) -> None:
 
 
 def read_calibration(path: PathLike) -> Calibration:
-    """Read what `write_calibration`, `csc-hdr calibrate` or `--save-calibration` wrote."""
+    """Read a camera's calibration.
+
+    Args:
+        path: a file from `write_calibration`, `csc-hdr calibrate` or `--save-calibration`.
+
+    Returns:
+        The calibration, whose `camera()` interprets frames.
+
+    Raises:
+        InputError: if the file is damaged, of another kind, or of a later version.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.calibration import Calibration
+        >>> from csc_hdr.io import read_calibration, write_calibration
+        >>> write_calibration("camera.npz", Calibration.of(CodedCamera()(torch.rand(1, 3, 8, 8))))
+        >>> read_calibration("camera.npz").response.name
+        'gamma:2.2'
+    """
     with reading(path, "a calibration") as head:
         if not head.startswith(b"PK"):
             raise InputError("not a calibration; make one with `csc-hdr calibrate`")

@@ -44,7 +44,7 @@ def parse_mask(text: str, block: int | None = None, seed: int | None = None) -> 
 
 
 def mask_flags(mask: Mask) -> str:
-    """What `parse_mask` reads back as this mask."""
+    """Return what `parse_mask` reads back as this mask."""
     names = {recipe: name for name, recipe in _MASK_NAMES.items()}
     name = names.get((mask.kind, mask.block))
     levels = ",".join(f"{level:.5g}" for level in mask.levels)

@@ -51,10 +51,22 @@ class CaptureFile:
 def write_capture(
     path: PathLike, capture: Capture, *, mask: Mask | None = None, record: str = ""
 ) -> None:
-    """Write one capture as a PNG from which `read_capture` restores all of it.
+    """Write one capture atomically, as a PNG from which `read_capture` restores all of it.
 
-    `mask` is the recipe of the capture's mask, if it has one: that is stored instead of its pixels.
-    `record` is as for `write_image`.
+    Args:
+        path: a name that ends in `.png`.
+        capture: a batch of one.
+        mask: the recipe of the capture's mask, if it has one, to store in place of its pixels.
+        record: as for `write_image`.
+
+    Raises:
+        InputError: if the recipe is not this capture's, or the file cannot be written.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.io import write_capture
+        >>> write_capture("coded.png", CodedCamera()(torch.rand(1, 3, 8, 8)))
     """
     from csc_hdr.io.formats import png
 
@@ -98,17 +110,32 @@ def read_capture(
     bad_pixels: Tensor | np.ndarray | PathLike | None = None,
     **camera: Any,
 ) -> Capture:
-    """Read a coded image. Arguments of `CodedCamera` override the calibration that it carries.
+    """Read a coded image or a sensor's dump, with the calibration that it carries or is given.
 
     Args:
-        raw_size: the width and height of a dump with no header. Several frames make a batch.
+        path: the file.
+        raw_size: the width and height of a dump with no header.
         raw_packing: `mipi`, `lsb`, `msb`, `gige` or `pisp`; by default a pixel has one byte or two.
         raw_byte_order: `little` or `big`; by default inferred.
-        raw_stride, raw_padding_rows: the bytes from one row to the next, and the unused rows after
-            each frame. By default there is no padding, unless it is evident.
+        raw_stride: the bytes from one row to the next; by default no padding, unless it is evident.
         raw_offset: the bytes before the first frame.
+        raw_padding_rows: the unused rows after each frame; by default none, unless evident.
         crop: left, top, width and height. By default constant padding is left out.
         bad_pixels: a file as for `--bad-pixels`, (H, W) flags, or (N, 2) columns and rows.
+        **camera: arguments of `CodedCamera`, which override the file's.
+
+    Returns:
+        The capture. Several frames in one file make a batch.
+
+    Raises:
+        InputError: if the file cannot be read, or a dump's layout is ambiguous.
+
+    Examples:
+        >>> import numpy as np
+        >>> from csc_hdr.io import read_capture
+        >>> np.save("codes.npy", np.zeros((8, 8), np.uint8))
+        >>> read_capture("codes.npy", mask="fixed", bayer="RGGB").scene_shape
+        (1, 3, 8, 8)
     """
     layout = (raw_packing, raw_byte_order, raw_stride, raw_offset, raw_padding_rows)
     if raw_size is None and any(layout):
@@ -180,7 +207,7 @@ class CaptureFiles:
         return CaptureFile(window.of(capture), raster.orientation, bool(raster.calibration), window)
 
     def dump_in(self, path: PathLike) -> tuple[Dump, int] | None:
-        """The file's layout and its number of frames, if it is a dump."""
+        """Return a file's layout and its number of frames, if it is a dump."""
         if self.dump is None or Path(path).suffix.lower() in READ_FORMATS:
             return None
         if path not in self._settled:
@@ -189,7 +216,7 @@ class CaptureFiles:
 
 
 def _normalise(raster: Raster, bits: int | None) -> tuple[Tensor, int]:
-    """Pixels in [0, 1], and the depth of the sensor."""
+    """Scale pixels to [0, 1], and return them with the sensor's bit depth."""
     pixels, image = raster.pixels, to_tensor(raster.pixels)
     if pixels.dtype.kind == "f":
         return image, bits or 16
@@ -202,7 +229,7 @@ def _normalise(raster: Raster, bits: int | None) -> tuple[Tensor, int]:
 
 
 def _from_sixteen_bits(pixels: np.ndarray, image: Tensor, bits: int | None) -> tuple[Tensor, int]:
-    """Fewer bits may sit at the bottom of the 16, at their top, or be stretched over them."""
+    """Find the bits in 16-bit words: at their bottom, at their top, or stretched over them."""
     largest, used = int(pixels.max()), int(np.bitwise_or.reduce(pixels, axis=None))
     if bits is None and largest:
         spare = (used & -used).bit_length() - 1
@@ -221,7 +248,7 @@ def _from_sixteen_bits(pixels: np.ndarray, image: Tensor, bits: int | None) -> t
 
 
 def _embedded(path: PathLike, raster: Raster) -> dict[str, Any]:
-    """Arguments of `CodedCamera`."""
+    """Read the calibration that a PNG carries, as arguments of `CodedCamera`."""
     with reading(path, "a capture with a valid calibration"):
         fields = json.loads(raster.calibration or "")
         check_version(fields.get("version"), _VERSION, "a capture")

@@ -14,7 +14,7 @@ _FRAME_NUMBER = re.compile(r"%0?\d*d|#+")
 
 
 def is_pattern(source: PathLike) -> bool:
-    """Whether this stands for any number of files. A file with an odd name is still one file."""
+    """Return whether a source stands for several files. A file with an odd name is still one."""
     path = Path(source)
     return path.is_dir() or (
         not path.exists() and bool(glob.has_magic(str(source)) or _FRAME_NUMBER.search(path.name))
@@ -26,7 +26,8 @@ def find_files(
     suffixes: Collection[str] = READ_FORMATS,
     descend: Callable[[Path], bool] = lambda _: False,
 ) -> list[Path]:
-    """Files, folders, globs, and frames such as `a_%04d.png` or `a_####.png`, in natural order.
+    """Expand files, folders, globs and frames such as `a_%04d.png` or `a_####.png`, in natural
+    order.
 
     `descend` says which subfolders are searched too.
     """

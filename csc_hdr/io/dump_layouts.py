@@ -21,7 +21,7 @@ _CLEARLY = 0.6  # one layout's misfit, over that of another which it rules out
 
 
 def settle(stated: Dump, path: PathLike) -> tuple[Dump, int]:
-    """The whole layout of a file, and its number of frames."""
+    """Infer the whole layout of a file, and its number of frames."""
     with reading(path, "a dump"):
         content = np.asarray(np.memmap(path, np.uint8, "r"))[stated.offset :]
         dump = _with_depth(stated, content)
@@ -53,7 +53,7 @@ def _no_whole_frames(stated: Dump, length: int) -> InputError:
 
 
 def _with_depth(dump: Dump, content: np.ndarray) -> Dump:
-    """Words keep a depth of None, which their codes then show."""
+    """Infer the bit depth. For 16-bit words it stays None, since their codes then show it."""
     if dump.bits:
         return dump
     if dump.packing is None:
@@ -73,7 +73,7 @@ def _with_depth(dump: Dump, content: np.ndarray) -> Dump:
 
 
 def _has_words(content: np.ndarray) -> bool:
-    """Where a word's high byte steps up, its low byte wraps round. Two pixels step alike."""
+    """Return whether pixels are 16-bit words, whose low byte wraps where the high one steps."""
     run = min(len(content), 2**16) // 2 * 2
     starts = np.linspace(0, len(content) - run, 8).astype(int) // 2 * 2
     pairs = _runs(content, starts, run).reshape(8, -1, 2).astype(np.int16)
@@ -109,7 +109,7 @@ def _with_stride(dump: Dump, content: np.ndarray) -> Dump:
 
 
 def _strides(tight: Dump, length: int) -> list[int]:
-    """Those that drivers align to, and those under which the frames fill the file exactly."""
+    """List the strides that drivers align to, and those under which frames fill the file exactly."""
     row, height = tight.row_bytes, tight.size[1] + (tight.padding_rows or 0)
     longest = min(4 * row + 4096, (length - row) // max(1, tight.size[1] - 1))
     strides = np.arange(row + 1, longest + 1)
@@ -121,7 +121,7 @@ def _strides(tight: Dump, length: int) -> list[int]:
 
 
 def _has_constant_padding(dump: Dump, content: np.ndarray) -> bool:
-    """Whether each spare byte is the same in all rows, while the picture is not."""
+    """Return whether each spare byte is the same in all rows, while the picture is not."""
     assert dump.stride is not None
     rows = _runs(content, _row_starts(dump, len(content) - dump.stride), dump.stride)
     changes = (rows != rows[:1]).any(0)
@@ -143,7 +143,7 @@ def _with_padding_rows(dump: Dump, content: np.ndarray) -> Dump:
 
 
 def _with_byte_order(dump: Dump, content: np.ndarray) -> Dump:
-    """The high byte changes less than the low one."""
+    """Infer the byte order, from the high byte changing less than the low one."""
     if dump.packing or dump.bits == 8:
         return replace(dump, byte_order=None)
     if dump.byte_order:
@@ -169,7 +169,7 @@ def _clear_winner(misfits: list[float]) -> int | None:
 
 
 def _check_is_cut(stated: Dump, dump: Dump, content: np.ndarray) -> None:
-    """Bytes are left over also by a header, by padding rows that hold junk, and by a wrong size.
+    """Refuse spare bytes that are no cut frame, but a header, padding rows or a wrong size.
 
     Then the second frame does not begin as the first one does, or another stride lines up.
     """
@@ -198,7 +198,7 @@ def _runs(content: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
 
 
 def _row_starts(dump: Dump, last: int) -> np.ndarray:
-    """Of some of the picture's rows that start no later than at `last`, odd ones and even ones."""
+    """Return the offsets of some odd and even rows of the picture, up to the offset `last`."""
     stride, height = dump.stride or dump.row_bytes, dump.size[1]
     count = max(0, last) // stride + 1
     rows = np.unique(np.random.default_rng(0).integers(count, size=_PROBES))
@@ -207,7 +207,7 @@ def _row_starts(dump: Dump, last: int) -> np.ndarray:
 
 
 def _least_step(pixels: np.ndarray) -> float:
-    """The mean step along the rows, between pixels of one colour and exposure."""
+    """Return the mean step along the rows, between pixels of one colour and exposure."""
     values, lags = pixels.astype(np.float32), _PERIODS[: pixels.shape[1] - 1]
     return min((float(np.abs(values[:, n:] - values[:, :-n]).mean()) for n in lags), default=0.0)
 
@@ -218,7 +218,7 @@ def _misfit_across(dump: Dump, content: np.ndarray) -> float:
 
 
 def _misfit_down(dump: Dump, content: np.ndarray) -> float:
-    """The mean step down the columns, between pixels of one colour and exposure."""
+    """Return the mean step down the columns, between pixels of one colour and exposure."""
     assert dump.stride is not None
     # No further than half a tight frame, since a still scene lines up with its next frame.
     lags = _PERIODS[: max(1, dump.size[1] * dump.row_bytes // (2 * dump.stride))] * dump.stride

@@ -44,12 +44,12 @@ class Dump:
 
     @property
     def row_bytes(self) -> int:
-        """Without padding."""
+        """The bytes of one row, without padding."""
         return packings.row_bytes(self.size[0], self.bits or 16, self.packing)
 
     @property
     def is_one_stream(self) -> bool:
-        """With no stride, a bit stream's rows need not start on a byte."""
+        """Whether rows may start inside a byte, as those of a bit stream with no stride do."""
         is_stream = self.packing in ("lsb", "msb") and self.stride is None
         return is_stream and self.size[0] * (self.bits or 16) % 8 != 0
 
@@ -62,19 +62,19 @@ class Dump:
 
     @property
     def last_frame_bytes(self) -> int:
-        """The fewest that hold it: a driver may leave out the padding after the last pixel."""
+        """The fewest bytes that hold the last frame, whose final padding a driver may leave out."""
         if self.is_one_stream:
             return self.frame_bytes
         return (self.size[1] - 1) * (self.stride or self.row_bytes) + self.row_bytes
 
     def frames_in(self, length: int) -> tuple[int, int]:
-        """How many there are in so many bytes after the offset, and the bytes left over."""
+        """Count the frames in so many bytes after the offset, and the bytes that are left over."""
         count = (length - self.last_frame_bytes) // self.frame_bytes + 1
         return count, max(0, length - count * self.frame_bytes)
 
     @property
     def flags(self) -> str:
-        """Those that state this layout."""
+        """The command's flags that state this layout."""
         values = {
             "packing": self.packing,
             "byte-order": self.byte_order,

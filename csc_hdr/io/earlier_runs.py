@@ -10,7 +10,7 @@ from csc_hdr.core.errors import InputError
 
 
 def set_aside(folder: Path, moved: Iterable[Path] = (), copied: Iterable[Path] = ()) -> Path | None:
-    """Put those that exist in a new `folder/earlier-N`, and return it."""
+    """Move or copy the paths that exist into a new `folder/earlier-N`, and return that."""
     moved, copied = ([path for path in paths if path.exists()] for paths in (moved, copied))
     if not (moved or copied):
         return None

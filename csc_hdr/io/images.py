@@ -42,7 +42,7 @@ _SRGB = Response("srgb")
 
 
 def _codec(name: str) -> ModuleType:
-    """Imported on use, so that a command pays only for the formats that it meets."""
+    """Import a format's module on use, so that a command pays only for those that it meets."""
     return import_module(f"csc_hdr.io.formats.{name}")
 
 
@@ -54,7 +54,7 @@ def format_of(path: PathLike, allowed: dict[str, str] = FORMATS) -> str:
 
 
 def read_raster(path: PathLike, layer: str | None = None, frame: int | None = None) -> Raster:
-    """Finite (H, W, 1 or 3) pixels as stored, without alpha. PGM and PPM may hold many frames."""
+    """Read finite (H, W, 1 or 3) pixels as stored, without alpha. Netpbm may hold many frames."""
     with reading(path, "an image") as head:
         found = next(
             (name for name, starts in _SIGNATURES.items() if head.startswith(starts)), None
@@ -79,7 +79,7 @@ def read_raster(path: PathLike, layer: str | None = None, frame: int | None = No
 
 
 def _repair(pixels: np.ndarray, path: PathLike) -> np.ndarray:
-    """NaN and negative values become zero, and +∞ the largest finite value."""
+    """Replace NaN and negative values by zero, and +∞ by the largest finite value."""
     if pixels.dtype.kind in "bu" or (pixels.min() >= 0 and pixels.max() < np.inf):
         return pixels
     finite = np.isfinite(pixels)
@@ -96,12 +96,12 @@ def _repair(pixels: np.ndarray, path: PathLike) -> np.ndarray:
 
 
 def to_tensor(pixels: np.ndarray) -> Tensor:
-    """(H, W, C) to float32 (1, C, H, W)."""
+    """Convert (H, W, C) to float32 (1, C, H, W)."""
     return torch.from_numpy(np.array(np.moveaxis(pixels, -1, 0), np.float32, order="C"))[None]
 
 
 def to_pixels(image: Tensor) -> np.ndarray:
-    """(C, H, W) or (1, C, H, W) to (H, W, C)."""
+    """Convert (C, H, W) or (1, C, H, W) to (H, W, C)."""
     if image.ndim == 4 and len(image) == 1:
         image = image[0]
     if image.ndim != 3 or len(image) not in (1, 3):
@@ -112,17 +112,32 @@ def to_pixels(image: Tensor) -> np.ndarray:
 
 
 def stored_bits(raster: Raster) -> int | None:
-    """The depth of integer pixels, or None if they are plain numbers."""
+    """Return the depth of integer pixels, or None if they are plain numbers."""
     return raster.bits or {"bool": 1, "uint8": 8, "uint16": 16}.get(raster.pixels.dtype.name)
 
 
 def read_image(
     path: PathLike, *, layer: str | None = None, convert_primaries: bool = True
 ) -> Tensor:
-    """Linear Rec. 709 radiance as (1, C, H, W) with C = 1 or 3, the right way up.
+    """Read an EXR, Radiance, PFM, TIFF, NumPy, PNG, JPEG or Netpbm file as linear light.
 
-    Integer pixels are taken as sRGB unless the file says otherwise. `layer` names an EXR layer or
-    part.
+    Args:
+        path: the file. Integer pixels are taken as sRGB, unless it says otherwise.
+        layer: the name of an EXR's layer or part.
+        convert_primaries: whether to convert other primaries to Rec. 709.
+
+    Returns:
+        (1, C, H, W) float32 radiance, with C = 1 or 3, the right way up.
+
+    Raises:
+        InputError: if the file is missing, damaged or of another format.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.io import read_image, write_image
+        >>> write_image("bright.exr", torch.full((1, 3, 4, 6), 100.0))
+        >>> read_image("bright.exr").max()
+        tensor(100.)
     """
     raster = read_raster(path, layer)
     pixels, encoding, bits = (
@@ -156,11 +171,22 @@ def write_image(
     record: str = "",
     color_space: str = "srgb",
 ) -> None:
-    """Write linear radiance atomically, in the format of the extension.
+    """Write linear radiance atomically, in the format that the extension names.
 
-    PNG and JPEG get [0, 1] as 8-bit sRGB. `half` asks for 16-bit floats in an EXR. `record`
-    is a line of ASCII that says what made the image; it is kept in the file. `color_space` tags an
-    EXR whose values are in `rec2020` or `acescg`; it converts nothing.
+    Args:
+        path: an EXR, Radiance, PFM, TIFF or NumPy file; or a PNG or JPEG, for [0, 1] as 8-bit sRGB.
+        image: (C, H, W) or (1, C, H, W), with C = 1 or 3.
+        half: whether an EXR gets 16-bit floats.
+        record: one line of ASCII that says what made the image, to keep in the file.
+        color_space: `rec2020` or `acescg`, to tag an EXR whose values are in it already.
+
+    Raises:
+        InputError: if the image is not finite, an option is for another format, or writing fails.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.io import write_image
+        >>> write_image("noise.exr", torch.rand(3, 4, 6), half=True)
     """
     name = format_of(path)
     options: dict[str, object] = {"half": True} if half else {}
@@ -181,6 +207,6 @@ def write_image(
 
 
 def to_codes(pixels: np.ndarray) -> np.ndarray:
-    """Linear [0, 1] as 8-bit sRGB."""
+    """Encode linear values in [0, 1] as 8-bit sRGB."""
     strips = torch.from_numpy(pixels).split(256)
     return torch.cat([(_SRGB.encode(s.clamp(0, 1)) * 255).round().byte() for s in strips]).numpy()

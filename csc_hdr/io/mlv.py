@@ -63,7 +63,7 @@ class Clip:
             warnings.warn(f"{path}: {remark}", InputWarning, stacklevel=2)
 
     def _index(self, part: Path) -> bool:
-        """Whether the file's blocks reach its end."""
+        """Index the blocks of one file, and return whether they reach its end."""
         position, end = 0, part.stat().st_size
         with part.open("rb") as file:
             while position + _BLOCK.size <= end:
@@ -84,12 +84,12 @@ class Clip:
         return position == end
 
     def fields(self, kind: bytes, layout: str) -> tuple[Any, ...] | None:
-        """Of the first block of that kind, from its time stamp on; None if there is none."""
+        """Unpack the first block of a kind, after its time stamp; None if there is none."""
         body = self._notes.get(kind, b"")
         return struct.unpack_from(layout, body) if len(body) >= struct.calcsize(layout) else None
 
     def counts(self, index: int) -> np.ndarray:
-        """(H, W), as the sensor gave them."""
+        """Decode one frame's (H, W) counts, as the sensor gave them."""
         content, count = (
             self._payloads[b"VIDF"][self.numbers[index]].read(),
             self.width * self.height,

@@ -24,7 +24,7 @@ def row_bytes(width: int, bits: int, packing: str | None) -> int:
 
 
 def _group(bits: int, packing: str | None) -> tuple[int, int]:
-    """The fewest pixels that fill whole bytes, and the number of those bytes."""
+    """Return the fewest pixels that fill whole bytes, and the number of those bytes."""
     if packing is None:
         return 1, 1 if bits == 8 else 2
     pixels = 8 // math.gcd(bits, 8)
@@ -34,7 +34,7 @@ def _group(bits: int, packing: str | None) -> tuple[int, int]:
 def unpack(
     rows: np.ndarray, width: int, bits: int, packing: str | None, byte_order: str | None = None
 ) -> np.ndarray:
-    """From (H, bytes), which may end in padding, to (H, width) codes."""
+    """Unpack (H, bytes), which may end in padding, to (H, width) codes."""
     rows, length = rows[:, : row_bytes(width, bits, packing)], _group(bits, packing)[1]
     rows = np.pad(rows, ((0, 0), (0, -rows.shape[1] % length)))
     if packing is None:
@@ -62,20 +62,21 @@ def _bit_stream(groups: np.ndarray, bits: int, first: str = "lsb") -> np.ndarray
 
 
 def _mipi(groups: np.ndarray, bits: int) -> np.ndarray:
-    """MIPI CSI-2: each pixel's high byte, and then a stream of their other bits."""
+    """Unpack MIPI CSI-2: each pixel's high byte, and then a stream of their other bits."""
     count = groups.shape[2] * 8 // bits
     high = groups[..., :count].astype(np.uint16) << bits - 8
     return high | _bit_stream(groups[..., count:], bits - 8)
 
 
 def _gige(groups: np.ndarray, bits: int) -> np.ndarray:
-    """GigE Vision: two high bytes, with a byte between them that has a nibble for each."""
+    """Unpack GigE Vision: two high bytes, with a byte between them that has a nibble for each."""
     low = _bit_stream(groups[..., 1:2], 4) & 2 ** (bits - 8) - 1
     return groups[..., ::2].astype(np.uint16) << bits - 8 | low
 
 
 def _pisp(groups: np.ndarray, bits: int) -> np.ndarray:
-    """PISP_COMP1: one 32-bit word for the four even pixels of eight, and one for the odd ones.
+    """Unpack PISP_COMP1: one 32-bit word for the four even pixels of eight, and one for the odd
+    ones.
 
     A word's two lowest bits choose its quantiser. The values fill 16 bits, whatever the sensor's.
     """

@@ -59,7 +59,7 @@ _GPS |= {0: BYTE, 5: BYTE, 27: UNDEFINED, 28: UNDEFINED, 30: SHORT}
 
 
 class BlackLevels(NamedTuple):
-    """In counts, from the first pixel of the active area on. The three add up."""
+    """A DNG's three black levels, which add up. They are in counts, from the active area's corner."""
 
     pattern: np.ndarray  # which repeats
     rows: np.ndarray  # empty, or one for each
@@ -90,7 +90,8 @@ class RawTags:
         return bytes(self.main.get(_XMP, (BYTE, b""))[1])
 
     def for_a_jpeg(self) -> bytes:
-        """The content of an Exif segment, for an upright sRGB picture; empty if there is none."""
+        """Return the content of an Exif segment, for an upright sRGB picture; empty if there is
+        none."""
         main = {code: tag for code, tag in self.main.items() if code in _PLAIN}
         if not (main or self.exif or self.gps):
             return b""
@@ -101,7 +102,7 @@ class RawTags:
 
 
 def read_tags(path: PathLike, raw: Any) -> RawTags:
-    """From the file's TIFF structure if it has one; LibRaw's `raw` fills the gaps."""
+    """Read the metadata from a file's TIFF structure, if any. LibRaw's `raw` fills the gaps."""
     import tifffile
 
     main, exif, gps, layout = {}, _known_to_libraw(raw), {}, DngLayout()
@@ -150,7 +151,7 @@ def _known_to_libraw(raw: Any) -> Tags:
 
 
 def _typed(stored: dict[int, Any], kinds: dict[int, int]) -> Tags:
-    """Those of the stored tags that hold what their type asks for."""
+    """Keep the stored tags that hold what their type asks for."""
     tags: Tags = {}
     for code, kind in kinds.items():
         with suppress(KeyError, TypeError, ValueError, struct.error):

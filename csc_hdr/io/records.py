@@ -29,7 +29,7 @@ class Record:
 
 
 def pfm_scale(record: str) -> str:
-    """The scale of a little-endian PFM, with a record's digest in it."""
+    """Return the scale of a little-endian PFM, with a record's digest in it."""
     match = _MARK.search(record.encode())
     return _PFM_SCALE + match[1].decode() if match else "-1.0"
 
@@ -40,7 +40,7 @@ def stored_digest(path: PathLike) -> str | None:
 
 
 def is_a_result(path: PathLike) -> bool:
-    """Whether `reconstruct` wrote it. A PFM names no command, but only that one writes any."""
+    """Return whether `reconstruct` wrote a file. A PFM names no command, but no other writes any."""
     match = _MARK.search(_ends_of(path)) if os.access(path, os.R_OK) else None
     return match is not None and not match.string.startswith(b" simulate", match.end())
 

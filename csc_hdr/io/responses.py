@@ -20,7 +20,7 @@ _THOUSANDS_SEPARATORS = ",. '\u2019"
 def read_response(
     path: PathLike, curve: str | None = None, inverse: bool = False, bits: int | None = None
 ) -> Response:
-    """`curve` picks one from a DoRF file that holds several. `bits` is the sensor's depth.
+    """Read a response. `curve` picks one of a DoRF file's, and `bits` is the sensor's depth.
 
     With `inverse`, one column is the exposure at each pixel value, and of two the value is first.
     """
@@ -67,7 +67,7 @@ def _from_columns(names: list[str], table: np.ndarray, inverse: bool, bits: int 
 
 
 def _in_codes(value: np.ndarray, exposure: np.ndarray, bits: int | None) -> Response:
-    """A table of codes may end below the highest one. Any other table ends at full scale."""
+    """Make a response. A table of codes may end below full scale, and any other ends at it."""
     response, last = Response.from_table(value, exposure), int(value.max())
     is_full_scale = last & (last + 1) == 0 or last & (last - 1) == 0 or last in (1000, 10000)
     if (value % 1).any() or not (128 if bits == 8 else 256) < last < 2**16 or is_full_scale:
@@ -77,7 +77,7 @@ def _in_codes(value: np.ndarray, exposure: np.ndarray, bits: int | None) -> Resp
 
 
 def _from_dorf(lines: list[str], wanted: str | None) -> Response:
-    """Each curve is a name, a line of notes, `I =` with irradiances and `B =` with brightnesses."""
+    """Parse DoRF curves: a name, a line of notes, `I =` with irradiances and `B =` with values."""
     curves: list[tuple[str, dict[str, list[float]]]] = []
     titles: list[str] = []
     numbers: list[float] | None = None

@@ -43,7 +43,7 @@ def to_number(cell: str) -> float | None:
 
 
 def _delimiter(lines: list[str]) -> str | None:
-    """None stands for any white space."""
+    """Infer a table's delimiter. None stands for any white space."""
     rows = [line for line in lines if re.match(r"""[\s"',;|]*[-+.]?\d""", line)]
     for delimiter in ";\t|":
         if rows and 2 * sum(delimiter in row.strip() for row in rows) > len(rows):
@@ -68,7 +68,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 
 def _counts(cells: Sequence[object]) -> bool:
-    """Whether these count up by one, from 0 or 1."""
+    """Return whether cells count up by one, from 0 or 1."""
     numbers = [to_number(cell) if isinstance(cell, str) else cell for cell in cells]
     return any(numbers == [*range(first, first + len(cells))] for first in (0, 1))
 
@@ -78,7 +78,7 @@ def _has_row_labels(rows: dict[int, list[str]], header: int) -> bool:
 
 
 def without_labels(names: list[str], table: np.ndarray) -> np.ndarray:
-    """Less a first row and a first column that only count, as pandas and ImageJ write them."""
+    """Drop a first row and a first column that only count, as pandas and ImageJ write them."""
     if min(table.shape) > 3 and _counts(table[0, 1:].tolist()) and _counts(table[1:, 0].tolist()):
         return table[1:, 1:]
     if len(table) > 1 and table.shape[1] > 2 and _counts(table[0].tolist()):
@@ -90,7 +90,7 @@ def without_labels(names: list[str], table: np.ndarray) -> np.ndarray:
 
 
 def parse_table(lines: list[str], thousands: str = "") -> tuple[list[str], np.ndarray]:
-    """The column names, if any, and the numbers.
+    """Parse a table into its column names, if any, and its numbers.
 
     Titles, comments, empty rows and columns of notes are skipped. A gap in the numbers is an error.
     `thousands` is the mark between groups of three digits, if there is one.

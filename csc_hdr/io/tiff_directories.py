@@ -20,7 +20,7 @@ def rationals(values: Any) -> tuple[int, ...]:
 
 
 def pack(kind: int, value: Any) -> tuple[int, bytes]:
-    """A tag's count, and its bytes."""
+    """Return a tag's count, and its bytes."""
     if kind in (ASCII, BYTE, UNDEFINED):
         content = value.encode() + b"\0" if kind == ASCII else bytes(value)
         return len(content), content

@@ -66,7 +66,7 @@ def require_pyav() -> None:
 def writing_video(
     path: PathLike, rate: Fraction, sound: Sound | None = None, record: str = ""
 ) -> Iterator["VideoWriter"]:
-    """The file appears once the block has finished."""
+    """Yield a writer of frames. The file appears once the block has finished."""
     import av
 
     suffix = Path(path).suffix.lower()
@@ -95,7 +95,7 @@ class VideoWriter:
         self._count = 0
 
     def write(self, picture: Tensor, repeats: int = 1) -> None:
-        """(1, C, H, W) linear light in BT.2020, with reference white at 1."""
+        """Append (1, C, H, W) linear light in BT.2020, with reference white at 1."""
         import av
 
         if self._size not in ((), size := tuple(picture.shape[2:])):
@@ -117,7 +117,7 @@ class VideoWriter:
 
 
 def _ycbcr(picture: Tensor, halves_rows: bool) -> list[np.ndarray]:
-    """Codes of limited range. Chroma is sited on the even pixels, so sides are made even."""
+    """Encode limited-range YCbCr. Chroma is sited on the even pixels, so sides are made even."""
     rows, columns = (max(side % 2, _LEAST_SIDE - side) for side in picture.shape[2:])
     picture = F.pad(picture, (0, columns, 0, rows), "replicate") if rows or columns else picture
     red, green, blue = encode_pq(picture[0] * REFERENCE_WHITE).expand(3, -1, -1)
@@ -131,7 +131,7 @@ def _ycbcr(picture: Tensor, halves_rows: bool) -> list[np.ndarray]:
 
 
 class _SoundWriter:
-    """It keeps in step with the frames, so that little waits in memory."""
+    """Writes the sound in step with the frames, so that little waits in memory."""
 
     def __init__(self, container: Any, codec: str, sound: Sound, frame_rate: Fraction) -> None:
         self._container, self._sound = container, sound

@@ -18,7 +18,8 @@ class TensorFormat(NamedTuple):
     version: int
 
     def save(self, path: PathLike, **content: Any) -> None:
-        """`content` may give an older `version` that holds it."""
+        """Write a file of this format atomically. `content` may name an older `version` that holds
+        it."""
         with writing(path) as temporary, temporary.open("wb") as file:
             torch.save({"format": self.name, "version": self.version, **content}, file)
 
@@ -36,7 +37,7 @@ GENERAL_SCHEDULE = "schedule.pt"
 
 
 def shipped(name: str) -> Path:
-    """A file of `checkpoints/`, which a wheel holds inside the package and a clone beside it."""
+    """Locate a file of `checkpoints/`, which is inside the package in a wheel, or else beside it."""
     package = Path(__file__).parent.parent
     installed = package / "checkpoints" / name
     return installed if installed.exists() else package.parent / "checkpoints" / name
@@ -57,7 +58,20 @@ def load_tensors(path: PathLike) -> Any:
 
 
 def save_filters(path: PathLike, bank: FilterBank) -> None:
-    """Write a bank atomically, as a `.pt` file for `load_filters`."""
+    """Write a bank of filters atomically, for `load_filters`.
+
+    Args:
+        path: a `.pt` file.
+        bank: the filters, with their schedule if they have one.
+
+    Raises:
+        InputError: if the file cannot be written.
+
+    Examples:
+        >>> from csc_hdr import FilterBank
+        >>> from csc_hdr.io import save_filters
+        >>> save_filters("bank.pt", FilterBank.random(4, 5))
+    """
     own = {"version": 1} if bank.schedule is None else {"schedule": bank.schedule}
     _BANK.save(path, filters=bank.weight.detach().cpu().clone(), **own)
 
@@ -67,7 +81,7 @@ def save_schedule(path: PathLike, schedule: torch.Tensor) -> None:
 
 
 def general_schedule() -> torch.Tensor:
-    """That of `log-admm` for a bank that has none of its own."""
+    """Load the shipped schedule of `log-admm`, for a bank that has none of its own."""
     return _SCHEDULE.unwrap(load_tensors(shipped(GENERAL_SCHEDULE)))["schedule"]
 
 
@@ -83,6 +97,14 @@ def load_filters(path: PathLike | None = None, *, preset: str | None = None) -> 
 
     Returns:
         A `FilterBank`, with the schedule that was learned with it if there is one.
+
+    Raises:
+        InputError: if both a file and a preset are given, or the file holds no bank.
+
+    Examples:
+        >>> from csc_hdr.io import load_filters
+        >>> load_filters(preset="hdr").weight.shape
+        torch.Size([16, 5, 5])
     """
     if preset is not None and (path or preset not in BANK_PRESETS):
         raise InputError(f"give either a file or a preset, which is {' or '.join(BANK_PRESETS)}")

@@ -39,7 +39,7 @@ class Window(NamedTuple):
         return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
 
     def placed(self, camera: Mapping[str, Any]) -> dict[str, Any]:
-        """The arguments to replace, if the camera was calibrated on this window alone."""
+        """Return the arguments to replace, if the camera was calibrated on this window alone."""
         mask, size = camera.get("mask"), self[2:4]
         if size == self.whole or not isinstance(mask, Tensor):
             return {}
@@ -59,7 +59,7 @@ class Window(NamedTuple):
         return self.padded(repeat_to(planes, *self[2:4]).reshape(-1, *self[2:4]), mode)
 
     def padded(self, planes: Tensor, mode: str = "constant") -> Tensor:
-        """From this window's size to the file's."""
+        """Pad planes from this window's size to the file's."""
         below, beside = (
             self.whole[0] - self.top - self.height,
             self.whole[1] - self.left - self.width,
@@ -73,7 +73,7 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Selection:
-    """Places count from the file's first pixel, as the phases of mask and mosaic do."""
+    """The crop and the bad pixels of a file. They count from its first pixel, as masks do."""
 
     crop: tuple[int, int, int, int] | None = None  # left, top, width and height
     bad_pixels: Tensor | np.ndarray | PathLike | None = None
@@ -93,7 +93,7 @@ class Selection:
             )
 
     def window(self, pixels: np.ndarray, path: PathLike, may_be_padded: bool = True) -> Window:
-        """Of (H, W, …) pixels."""
+        """Choose the window of (H, W, …) pixels to use: the crop, or all but the padding."""
         whole = pixels.shape[:2]
         if self.crop is not None:
             left, top, width, height = self.crop
@@ -121,7 +121,7 @@ class Selection:
         return Window(top, left, *size, whole, size == self.calibrated_size)
 
     def without_bad_pixels(self, capture: Capture, marked: np.ndarray | None = None) -> Capture:
-        """`marked` flags more, which the file itself lists."""
+        """Mark the listed pixels as missing, and also those that the file itself has `marked`."""
         if marked is not None:
             capture = replace(capture, mask=capture.mask * torch.from_numpy(~marked))
         if self.bad_pixels is None:
@@ -154,7 +154,7 @@ class Selection:
 
 
 def _padding(pixels: np.ndarray) -> tuple[list[int], list[bool]]:
-    """The constant lines at the top, the bottom, the left and the right; and which are padding."""
+    """Count the constant lines at the top, bottom, left and right, and say which are padding."""
     counts, is_padding = [0] * 4, [False] * 4
     # Twice, since padding at one side may have another value than that at the next.
     for side in (0, 1, 2, 3) * 2 if min(pixels.shape[:2]) >= _LEAST_SIDE else ():
@@ -169,7 +169,7 @@ def _padding(pixels: np.ndarray) -> tuple[list[int], list[bool]]:
 
 
 def _constant_lines(lines: np.ndarray) -> tuple[int, bool]:
-    """How many at the start, and whether they end as abruptly as padding does."""
+    """Count the constant lines at the start, and say whether they end as abruptly as padding."""
     value, count = lines[0].flat[0], 0
     while count < len(lines) - _LEAST_SIDE and (lines[count] == value).all():
         count += 1

@@ -46,15 +46,33 @@ class _Weight(nn.Module):
 
 
 class ADMMIteration(nn.Module):
-    """One pass of Algorithm 1: `state = iteration(problem, state)`, starting from None.
+    """One pass of Algorithm 1 of Serrano et al. (2016), called as `iteration(problem, state)`.
+
+    Each of the first four arguments may be a number or an `nn.Parameter`.
 
     Args:
-        beta, smoothness: β and λ. With `smoothness=None`, the model has no offset.
-        rho, image_rho: ρ₂ and ρ₁. Each of these four may be a number or an `nn.Parameter`.
+        beta: β, the weight of the sparsity term.
+        rho: ρ₂, the penalty that ties the maps to their sparse copy.
+        image_rho: ρ₁, the penalty that ties the image to the maps.
+        smoothness: λ, the weight of the offset's gradient. With None, the model has no offset.
         learn: which of those four to learn, by name. They stay positive.
-        prior: any module that keeps the shape of a (B, ·, H, W) tensor, to replace the shrinkage
-            and β. It gets the C·K maps over the local brightness; or, if the problem has no bank,
-            the picture, on a logarithmic scale from 0 to about 1.
+        prior: any module that keeps the shape of a (B, ·, H, W) tensor, to replace the soft
+            threshold and β. It gets the C·K maps over the local brightness; or, if the problem
+            has no bank, the picture, on a logarithmic scale from 0 to about 1.
+
+    Returns:
+        When called, the next `ADMMState`. The first call needs no state.
+
+    Raises:
+        InputError: if a weight is negative or not finite, or a prior changes the shape.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.layers import ADMMIteration, FilterBank, Problem
+        >>> problem = Problem.of(CodedCamera()(torch.rand(1, 3, 16, 16)), FilterBank.random(4, 3))
+        >>> ADMMIteration(learn=["beta"])(problem).maps.shape[:3]
+        torch.Size([1, 3, 4])
     """
 
     def __init__(
@@ -124,7 +142,7 @@ class ADMMIteration(nn.Module):
         return ADMMState(maps, zero, image, predicted - image, offset, coded, zero.expand(2))
 
     def _retention(self, problem: Problem) -> Tensor:
-        """How much of the last offset survives the smoothness term, at each frequency."""
+        """Return how much of the last offset survives the smoothness term, at each frequency."""
         if self.smoothness is None or not problem.has_bank:
             return torch.zeros_like(problem.gradient_energy)
         return 1 / (1 + 2 * self.smoothness() / self.rho() * problem.gradient_energy)

@@ -9,27 +9,27 @@ from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, convolve, join
 
 
 class Sampling:
-    """A sensor that samples every colour at every pixel. A mosaic has four planes of its own."""
+    """The CFA sampling operator on pixel-unshuffled RGB. This one keeps all twelve channels."""
 
     def take(self, planes: Tensor) -> Tensor:
-        """From the twelve planes to the sensor's own."""
+        """Sample: reduce the twelve channels to those that the sensor records."""
         return planes
 
     def spread(self, own: Tensor) -> Tensor:
-        """The adjoint of `take`."""
+        """Apply the adjoint of `take`, which fills the other channels with zeros."""
         return own
 
     def read(self, planes: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tensor:
-        """`take` of a convolution that gives twelve planes."""
+        """Convolve to twelve channels, and then sample them."""
         return self.take(convolve(planes, kernel, bias))
 
     def write(self, parts: Sequence[Tensor], kernel: Tensor, bias: Tensor | None = None) -> Tensor:
-        """A convolution that takes twelve planes for each of the parts, after `spread`."""
+        """Spread each of the parts to twelve channels, and then convolve them together."""
         return convolve(join([self.spread(part) for part in parts]), kernel, bias)
 
 
 class BayerSampling(Sampling):
-    """RGGB. Each sample has its plane, so the kernels are cut down to those."""
+    """RGGB sampling. It keeps four of the channels, so the kernels are cut down to those."""
 
     def take(self, planes: Tensor) -> Tensor:
         return join(_bayer_parts(planes, 1))
@@ -48,7 +48,7 @@ class BayerSampling(Sampling):
 
 
 class QuadBayerSampling(Sampling):
-    """quad-RGGB. The four samples of a cell share a colour, which changes from cell to cell."""
+    """Quad Bayer sampling. A cell's four samples share a colour, which changes from cell to cell."""
 
     def __init__(self, like: Tensor) -> None:
         rows, columns = (torch.arange(side, device=like.device) % 2 for side in like.shape[2:])
@@ -65,7 +65,7 @@ class QuadBayerSampling(Sampling):
 
 
 def sampling_of(bayer: str | None, like: Tensor) -> Sampling:
-    """For planes of the size of `like`, of a mosaic that starts on red."""
+    """Return the sampling of a mosaic that starts on red, for inputs of the size of `like`."""
     assert bayer in (None, "RGGB", "quad-RGGB")
     return (
         Sampling()

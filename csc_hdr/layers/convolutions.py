@@ -32,7 +32,7 @@ class Conv(nn.Module):
         self.bias = nn.Parameter(torch.full((outputs,), bias))
 
     def tensors(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The channels-last kernel and the bias."""
+        """Return the channels-last kernel and the bias."""
         weight, bias = (self.weight * self.scale).to(dtype), (self.bias * self.scale).to(dtype)
         return weight.view(len(weight), self.size, self.size, -1).permute(0, 3, 1, 2), bias
 

@@ -22,10 +22,22 @@ class Intervals(Protocol):
 
 
 class DataStep(nn.Module):
-    """argmin_u  weight/2 · distance(u, [low, high])² + ρ/2 (u − prediction)², pixel by pixel.
+    """The proximal step of the data term, which moves each prediction towards its sample.
 
-    The prediction is (B, C, H, W) blurred radiance on the problem's grid. A clipped sample allows a
-    half-line, so it pushes one way only.
+    It solves argmin_u weight/2 · distance(u, [low, high])² + ρ/2 (u − prediction)², pixel by pixel.
+    A clipped sample allows a half-line, so it pushes one way only. Call it with (B, C, H, W)
+    blurred radiance on the problem's grid, the `Problem`, and ρ.
+
+    Returns:
+        When called, u in the prediction's shape.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.layers import DataStep, FilterBank, Problem
+        >>> problem = Problem.of(CodedCamera()(torch.rand(1, 3, 16, 16)), FilterBank.random(4, 3))
+        >>> DataStep()(problem.start, problem, 1.0).shape
+        torch.Size([1, 3, 32, 32])
     """
 
     def forward(self, prediction: Tensor, problem: Intervals, rho: Tensor | float) -> Tensor:
@@ -34,7 +46,7 @@ class DataStep(nn.Module):
 
 
 class LogSamples(NamedTuple):
-    """What `LogDataStep` needs of a capture, as planes."""
+    """What `LogDataStep` needs of a capture, as pixel-unshuffled channels."""
 
     kernel: Tensor
     adjoint_kernel: Tensor
@@ -51,15 +63,31 @@ class Descent(NamedTuple):
 
 
 class LogDataStep(nn.Module):
-    """A descent step on the misfit of x = log(L + 0.001), as (B, 12, H/2, W/2) planes.
+    """A preconditioned gradient step on the misfit of log radiance, x = log(L + 0.001).
 
-    L is in units in which the most exposed pixels saturate at 1. The PSF still acts on linear
-    radiance. The call gives the `step`, the log `residual` of each sample, and the `support`.
+    L is in units in which the most exposed pixels saturate at 1, and the PSF still acts on it in
+    linear light. Call it with x as pixel-unshuffled channels, (B, 12, H/2, W/2); with what
+    `prepare` gives; and, if you like, with a weight for each sample.
+
+    Returns:
+        When called, the `step` to add to x, each sample's log `residual`, and the `support`,
+        which is the preconditioner. All have the shape of x.
+
+    Raises:
+        InputError: from `prepare`, for odd sides or a batch with several PSFs.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.layers import LogDataStep
+        >>> samples = LogDataStep.prepare(CodedCamera()(torch.rand(1, 3, 16, 16)))
+        >>> LogDataStep()(torch.zeros(1, 12, 8, 8), samples).step.shape
+        torch.Size([1, 12, 8, 8])
     """
 
     @staticmethod
     def prepare(capture: Capture | Measurements) -> LogSamples:
-        """The samples of a capture with even sides and one PSF for its whole batch."""
+        """Gather the samples of a capture that has even sides, and one PSF for its whole batch."""
         measured = measure(capture) if isinstance(capture, Capture) else capture
         samples = measured.in_colour().as_rgb()
         if samples.psf.shape[0] > 1 or any(side % 2 for side in samples.value.shape[2:]):
@@ -100,7 +128,7 @@ def _nearest(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def _coverage(kernel: Tensor, height: int, width: int) -> Tensor:
-    """The blur pads with zeros, so near a border it sees only part of the light."""
+    """Return the share of the light that the blur sees, which near a border is less than 1."""
     reach = kernel.shape[-1] // 2
     size = [min(side, 2 * reach + 1) for side in (height, width)]
     coverage = convolve(kernel.new_ones(1, kernel.shape[1], *size), kernel).clamp_min(1e-3)

@@ -14,7 +14,7 @@ _CURVED_BLUR, _CURVED_RELAXATIONS = 0.8, 3
 
 
 def quick_log_fill(measurements: Measurements) -> Tensor:
-    """log(PL + LOG_FLOOR), with clipped, missing and noisy samples filled in from a pyramid."""
+    """Return log(PL + LOG_FLOOR), with clipped, missing and noisy samples filled in by pull-push."""
     samples = _LogSamples(measurements, START_NOISE_TOLERANCE)
     return samples.within_bounds(samples.from_pyramid())
 
@@ -22,7 +22,8 @@ def quick_log_fill(measurements: Measurements) -> Tensor:
 def interpolate(
     measurements: Measurements, noise_tolerance: float | None = None, *, curved: bool = False
 ) -> Tensor:
-    """PL, with clipped and missing samples filled in from their neighbours, in log radiance.
+    """Return the blurred radiance PL, with clipped and missing samples interpolated in log
+    radiance.
 
     With a `noise_tolerance`, samples whose relative error exceeds it are partly replaced too.
     `curved` lets the fill continue slopes, which a solver that goes on from here has no need of.

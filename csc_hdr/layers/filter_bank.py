@@ -11,7 +11,7 @@ from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB
 
 
 def project_to_unit_ball(filters: Tensor) -> Tensor:
-    """The nearest filters with ‖d_k‖ ≤ 1; k is the first axis."""
+    """Return the nearest filters with ‖d_k‖ ≤ 1; k is the first axis."""
     norms = torch.linalg.vector_norm(filters, dim=tuple(range(1, filters.ndim)), keepdim=True)
     return filters / norms.clamp_min(1)
 
@@ -26,14 +26,23 @@ def check_filters(filters: Tensor) -> None:
 
 
 class FilterBank(nn.Module):
-    """K filters of h × w as one parameter, `weight`, which `project` holds to ‖d_k‖ ≤ 1.
+    """A convolutional dictionary: K grey filters as one parameter, `weight`.
 
     Each colour channel is coded on its own. Borders are periodic, and a filter is centred on its
-    tap (h // 2, w // 2). A bank that was learned through the `log-admm` solver carries the
-    `schedule` that was learned with it; for any other, that is None.
+    tap (h // 2, w // 2). Call `project` after each training step, to keep ‖d_k‖ ≤ 1.
 
-    >>> FilterBank.random(4, 5).weight.shape
-    torch.Size([4, 5, 5])
+    Args:
+        filters: (K, h, w) values, which are copied.
+        schedule: the numbers of the `log-admm` solver that were learned with them, if any.
+
+    Raises:
+        InputError: if the filters have another shape, or are not finite.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import FilterBank
+        >>> FilterBank.random(4, 5).analyse(torch.rand(1, 3, 16, 16)).shape
+        torch.Size([1, 3, 4, 16, 16])
     """
 
     def __init__(self, filters: Tensor, schedule: Tensor | None = None) -> None:
@@ -46,7 +55,7 @@ class FilterBank(nn.Module):
 
     @classmethod
     def random(cls, count: int = 100, size: int = 11, *, seed: int = 0) -> "FilterBank":
-        """Gaussian noise of unit norm."""
+        """Make `count` filters of size × size from seeded Gaussian noise, each of unit norm."""
         if count < 1 or size < 1:
             raise InputError(f"a bank needs a positive count and size, not {count} and {size}")
         generator = torch.Generator("cpu").manual_seed(seed)  # the same bank on every device
@@ -54,19 +63,19 @@ class FilterBank(nn.Module):
         return cls((noise / noise.norm(dim=(1, 2), keepdim=True)).to(torch.get_default_device()))
 
     def analyse(self, image: Tensor) -> Tensor:
-        """Dᵀ: from (B, C, H, W) to (B, C, K, H, W) maps."""
+        """Apply Dᵀ: correlate a (B, C, H, W) image with the filters, for (B, C, K, H, W) maps."""
         size = (image.shape[-2], image.shape[-1])
         spectra = kernel_spectra(self.weight.to(image.dtype), size)
         return torch.fft.irfft2(spectra.conj() * torch.fft.rfft2(image).unsqueeze(-3), s=size)
 
     def synthesise(self, maps: Tensor) -> Tensor:
-        """D, which is Σ d_k ∗ z_k: from (B, C, K, H, W) to (B, C, H, W)."""
+        """Apply D: turn (B, C, K, H, W) maps into the (B, C, H, W) image Σ d_k ∗ z_k."""
         size = (maps.shape[-2], maps.shape[-1])
         spectra = kernel_spectra(self.weight.to(maps.dtype), size)
         return torch.fft.irfft2((spectra * torch.fft.rfft2(maps)).sum(-3), s=size)
 
     def gram(self, size: tuple[int, int]) -> Tensor:
-        """DDᵀ at each frequency of an H × W grid: (H, W // 2 + 1, 1, 1)."""
+        """Return DDᵀ at each frequency of an H × W grid, as (H, W // 2 + 1, 1, 1)."""
         filters = self.weight.to(torch.promote_types(self.weight.dtype, torch.float32))
         return power(kernel_spectra(filters, size)).sum(0)[..., None, None]
 
@@ -77,10 +86,20 @@ class FilterBank(nn.Module):
 
 
 class StridedBank(nn.Module):
-    """K RGB filters of 6×6 at stride 2, as one parameter, `weight`, with ‖d_k‖ ≤ 1.
+    """A dictionary of RGB filters of 6×6 at stride 2, as one parameter, `weight`.
 
-    It works on planes: an RGB image after `pixel_unshuffle(image, 2)`, (B, 12, H/2, W/2), on which
-    the filters are 3×3. Borders are padded with zeros.
+    It works on pixel-unshuffled channels: `pixel_unshuffle(rgb, 2)`, which is (B, 12, H/2, W/2).
+    On those the filters are 3×3. Borders are padded with zeros.
+
+    Args:
+        count: the number of filters, K, which start as noise.
+        norm: their length at the start. `project` keeps it to at most 1.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.layers import StridedBank
+        >>> StridedBank(8).analyse(torch.pixel_unshuffle(torch.rand(1, 3, 16, 16), 2)).shape
+        torch.Size([1, 8, 8, 8])
     """
 
     def __init__(self, count: int, *, norm: float = 0.7) -> None:
@@ -99,15 +118,15 @@ class StridedBank(nn.Module):
         return self.filters.transpose(0, 1).flip(2, 3)
 
     def analyse(self, planes: Tensor) -> Tensor:
-        """Dᵀ: from planes to (B, K, H/2, W/2) maps."""
+        """Apply Dᵀ: turn (B, 12, H/2, W/2) unshuffled channels into (B, K, H/2, W/2) maps."""
         return F.conv2d(planes, self.filters.to(planes.dtype), padding=1)
 
     def synthesise(self, maps: Tensor) -> Tensor:
-        """D: from maps to planes."""
+        """Apply D: turn (B, K, H/2, W/2) maps into (B, 12, H/2, W/2) unshuffled channels."""
         return F.conv2d(maps, self.synthesis.to(maps.dtype), padding=1)
 
     def gram(self, size: tuple[int, int]) -> Tensor:
-        """DDᵀ at each frequency of h × w planes, taken as periodic: (h, w // 2 + 1, 12, 12)."""
+        """Return DDᵀ at each frequency of a periodic h × w grid, as (h, w // 2 + 1, 12, 12)."""
         precision = torch.promote_types(self.weight.dtype, torch.float32)
         return gram_spectra(self.filters.to(precision), size)
 

@@ -17,13 +17,25 @@ _BRIGHTNESS_FLOOR, _BRIGHTNESS_BLUR, _DATA_WEIGHT = 0.009, 2.5, 7.5e-4
 
 
 class Problem:
-    """Weighted samples of P(Dz + o), and the spectra of P and D. Make one with `Problem.of`.
+    """One instance of Eq. 11 of Serrano et al. (2016), on a periodic grid. Make it with `of`.
 
-    Attributes:
-        low, high: (B, C, H, W), the interval that each sample allows.
+    Args:
+        filters: (K, h, w); or None, if the unknown is the image itself.
+        psf: (·, 1 or C, h, w), or None.
+        low: (B, C, H, W), the lower end of the interval that each sample allows.
+        high: its upper end.
         weight: of each sample's squared distance from its interval; zero for no sample.
-        start: the first guess.
-        level: the local brightness, to which β is relative; or 1.
+        start: (B, C, H, W), the first guess.
+        level: the local brightness, to which β is relative; by default 1.
+        filters_at_once: how many filters' spectra to hold in one tensor; by default all.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.layers import FilterBank, Problem
+        >>> problem = Problem.of(CodedCamera()(torch.rand(1, 3, 16, 16)), FilterBank.random(4, 3))
+        >>> problem.size  # with the mirrored margin
+        (32, 32)
     """
 
     def __init__(
@@ -57,10 +69,15 @@ class Problem:
     def of(
         cls, capture: Capture, bank: FilterBank | Tensor | None = None, *, margin: int = 8
     ) -> "Problem":
-        """Eq. 11 for a capture, as the `admm` method poses it.
+        """Pose the problem for a capture, as the `admm` method does.
 
-        The capture is mirrored out by at least `margin` pixels, and scaled so that its most exposed
-        pixels saturate at 1. With no bank, the unknown is the image itself.
+        Args:
+            capture: it is scaled so that its most exposed pixels saturate at 1.
+            bank: the filters. With none, the unknown is the image itself.
+            margin: the fewest pixels by which to mirror the capture out.
+
+        Raises:
+            InputError: if it is given no `Capture`, or filters that are not (K, h, w).
         """
         if not isinstance(capture, Capture):
             raise InputError(f"expected a Capture, not {type(capture).__name__}")
@@ -77,7 +94,7 @@ class Problem:
     def relative(
         cls, samples: Measurements, filters: Tensor | None, filters_at_once: int | None = None
     ) -> "Problem":
-        """With both terms relative to the local brightness, so that shadows converge as fast as
+        """Pose the problem relative to the local brightness, so that shadows converge as fast as
         highlights, and are fitted as closely."""
         guess, (low, high) = interpolate(samples, START_NOISE_TOLERANCE), samples.bounds()
         level = gaussian_blur((guess + _BRIGHTNESS_FLOOR).log(), _BRIGHTNESS_BLUR).exp()
@@ -94,17 +111,17 @@ class Problem:
         )
 
     def analyse(self, spectrum: Tensor) -> Tensor:
-        """Dᵀ: from an image's spectrum to (B, C, K, H, W) maps."""
+        """Apply Dᵀ to an image's spectrum, for (B, C, K, H, W) maps."""
         products = [chunk.conj() * spectrum[:, :, None] for chunk in self.filters]
         return irfft2(torch.cat(products, 2), s=self.size)
 
     def synthesise(self, maps: Tensor) -> Tensor:
-        """D: from maps to an image's spectrum."""
+        """Apply D to maps, for an image's spectrum."""
         parts = zip(self.filters, maps.split(len(self.filters[0]), 2), strict=True)
         return sum((chunk * rfft2(part)).sum(2) for chunk, part in parts)  # type: ignore[return-value]
 
     def radiance(self, state: ADMMState) -> Tensor:
-        """Dw + o, in the capture's size and the scene's units."""
+        """Return a state's (B, C, H, W) image Dw + o, in the capture's size and the scene's units."""
         image = irfft2(state.offset + self.synthesise(state.maps), s=self.size)
         return image[self.window].clamp_min(0) * self.unit
 
@@ -112,7 +129,7 @@ class Problem:
 def on_periodic_grid(
     samples: Measurements, filters: Tensor | None, margin: int
 ) -> tuple[Measurements, tuple]:
-    """Mirrored out so that no blurred filter touches both sides; and the window of the image."""
+    """Mirror samples out so that no blurred filter wraps round. Also return the image's window."""
     height, width = samples.value.shape[-2:]
     top, left = (
         max(margin, (0 if filters is None else filters.shape[axis]) + samples.psf.shape[axis] // 2)

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements, measure
+from csc_hdr.core.errors import InputError
 from csc_hdr.layers.cfa import Sampling, sampling_of
 from csc_hdr.layers.data_step import LOG_LIMITS, Descent
 from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, polyphase_kernel, unshuffle
@@ -16,7 +18,7 @@ _LARGEST_MISFIT = 4.0
 
 @dataclass
 class Samples:
-    """A capture on the sensor's own planes.
+    """A capture's samples, on the pixel-unshuffled channels that its sensor records.
 
     Light is compared on each sample's own scale, asinh(light / knee). That is logarithmic where the
     sample is good, and linear where it is mostly noise, so that noise averages out without bias.
@@ -32,7 +34,7 @@ class Samples:
 
     @classmethod
     def of(cls, measurements: Measurements, dtype: torch.dtype = torch.float32) -> "Samples":
-        """For a mosaic that starts on red, or three channels. The sides must be even."""
+        """Gather the samples of a mosaic that starts on red, or of RGB. The sides must be even."""
         value, deviation = unshuffle(measurements.value), unshuffle(measurements.deviation)
         absent = ~measurements.present
         below, above = (
@@ -53,23 +55,24 @@ class Samples:
 
     @property
     def reached(self) -> Sampling:
-        """The planes whose light reaches the samples."""
+        """The sampling of the channels whose light reaches the samples: all of them, under a PSF."""
         return Sampling() if self.blur else self.cfa
 
     def misfit(self, light: Tensor) -> tuple[Tensor, Tensor]:
-        """How far each sample is from a prediction; and the light that makes one unit of that."""
+        """Return how far each sample is from a prediction; and the light that makes one unit of
+        that."""
         level, unit = on_scale(light, self.knee_squared)
         gap = level.maximum(self.low).minimum(self.high).sub_(level)
         return gap.clamp_(-_LARGEST_MISFIT, _LARGEST_MISFIT), unit
 
 
 def knee_of(deviation: Tensor) -> Tensor:
-    """The square of the light up to which a sample's scale is linear."""
+    """Return the square of the light up to which a sample's scale is linear."""
     return (_LINEAR_UP_TO * deviation) ** 2 + LOG_FLOOR**2
 
 
 def on_scale(light: Tensor, knee_squared: Tensor) -> tuple[Tensor, Tensor]:
-    """asinh(light / knee) but for a constant, and the light that makes one unit of it."""
+    """Return asinh(light / knee) but for a constant, and the light that makes one unit of it."""
     root = torch.addcmul(knee_squared, light, light).sqrt_()
     return (light + root).clamp_min_(1e-9).log_(), root
 
@@ -83,13 +86,47 @@ def blur_kernels(psf: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 class SampleStep(nn.Module):
-    """`LogDataStep` without work on missing samples, and with no blur where there is no PSF.
+    """The data step of the trained stages, which works only on the samples that a sensor has.
 
-    The estimate, the `step` and the `support` lie on the planes of `samples.reached`; the `confidence`
-    in each sample and its `residual` lie on the sensor's own.
+    It is called as `LogDataStep` is, in the same units, and does no work on a mosaic's missing
+    colours. It compares light as asinh(light / knee), so that noise in shadows leaves no bias. A
+    mosaic has four channels of samples, (B, 4, H/2, W/2), in the order of `pixel_unshuffle`.
+
+    Returns:
+        When called, the `step` and the `support` in the estimate's shape, and the `residual` of
+        each sample.
+
+    Raises:
+        InputError: from `prepare`, for odd sides or a mosaic that does not start on red.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.layers import SampleStep
+        >>> samples = SampleStep.prepare(CodedCamera(bayer="RGGB")(torch.rand(1, 3, 16, 16)))
+        >>> step, residual, _ = SampleStep()(torch.zeros(1, 12, 8, 8), samples)
+        >>> step.shape[1], residual.shape[1]
+        (12, 4)
     """
 
-    def forward(self, estimate: Tensor, samples: Samples, confidence: Tensor) -> Descent:
+    @staticmethod
+    def prepare(capture: Capture) -> Samples:
+        """Gather the samples of a capture, for any number of calls."""
+        odd = any(side % 2 for side in capture.shape[2:])
+        if odd or capture.bayer not in (None, "RGGB", "quad-RGGB"):
+            raise InputError("the sample step needs even sides, and a mosaic that starts on red")
+        measured = measure(capture)
+        return Samples.of(measured if capture.bayer else measured.as_rgb(), capture.dtype)
+
+    def forward(self, estimate: Tensor, samples: Samples, weights: Tensor | None = None) -> Descent:
+        """Return the step for twelve channels of log radiance."""
+        reached = samples.reached
+        weights = torch.ones_like(samples.unclipped) if weights is None else weights
+        step, residual, support = self.sampled(reached.take(estimate), samples, weights)
+        return Descent(reached.spread(step), residual, reached.spread(support - 0.5) + 0.5)
+
+    def sampled(self, estimate: Tensor, samples: Samples, confidence: Tensor) -> Descent:
+        """Return the step for only those channels whose light reaches a sample."""
         light, cfa = estimate.clamp(*LOG_LIMITS).exp_(), samples.cfa
         predicted = (
             cfa.read(light, samples.blur[0]) * samples.border_gain if samples.blur else light

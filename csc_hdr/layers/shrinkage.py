@@ -7,13 +7,18 @@ from torch import Tensor, nn
 
 
 class Shrinkage(nn.Module):
-    """argmin_w  threshold·‖w‖₁ + ½‖w − values‖², for values of any shape.
+    """The soft threshold, which solves argmin_w threshold·‖w‖₁ + ½‖w − values‖².
 
-    The threshold is a number, or a tensor that broadcasts against the values.
+    Call it with values of any shape, and a number or a tensor that broadcasts against them.
 
-    >>> import torch
-    >>> Shrinkage()(torch.tensor([-3.0, 0.5, 2.0]), 1.0)
-    tensor([-2.,  0.,  1.])
+    Returns:
+        When called, the sparse w, in the shape of the values.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.layers import Shrinkage
+        >>> Shrinkage()(torch.tensor([-3.0, 0.5, 2.0]), 1.0)
+        tensor([-2.,  0.,  1.])
     """
 
     def forward(self, values: Tensor, threshold: Tensor | float) -> Tensor:
@@ -22,11 +27,11 @@ class Shrinkage(nn.Module):
         return self.split(values, -threshold, threshold)[0]
 
     def split(self, values: Tensor, below: Any, above: Any) -> tuple[Tensor, Tensor]:
-        """The sparse part, which is zero on [below, above], and the rest, which is ADMM's dual."""
+        """Split values into the sparse part, which is zero on [below, above], and ADMM's dual."""
         sparse = (values - above).relu_() - (below - values).relu_()
         return sparse, values - sparse
 
     def split_positive(self, values: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        """The same for w ≥ 0, where the threshold may have either sign."""
+        """Split values as `split` does, under w ≥ 0. The threshold may have either sign."""
         rest = values.minimum(threshold)
         return values - rest, rest

@@ -17,7 +17,7 @@ _WITHOUT_COMPLEX_INVERSE = ("mps",)
 
 
 def fft_friendly(size: int, multiple: int = 2, largest_prime: int = 7) -> int:
-    """The least multiple of `multiple`, from `size` up, with only small prime factors."""
+    """Return the least multiple of `multiple`, from `size` up, with only small prime factors."""
     candidate = -(-size // multiple) * multiple
     while True:
         rest = candidate
@@ -30,7 +30,7 @@ def fft_friendly(size: int, multiple: int = 2, largest_prime: int = 7) -> int:
 
 
 def kernel_spectra(kernels: Tensor, size: tuple[int, int]) -> Tensor:
-    """`rfft2` of small kernels on a grid of `size`, with tap (h // 2, w // 2) at the origin."""
+    """Return the `rfft2` of small kernels on a grid, with tap (h // 2, w // 2) at the origin."""
 
     def basis(taps: int, length: int, frequencies: int) -> Tensor:
         position = torch.arange(taps, device=kernels.device) - taps // 2
@@ -45,14 +45,14 @@ def kernel_spectra(kernels: Tensor, size: tuple[int, int]) -> Tensor:
 
 
 def gradient_energy(size: tuple[int, int], like: Tensor) -> Tensor:
-    """|∇|² of forward differences, at each `rfft2` frequency."""
+    """Return |∇|² of forward differences, at each `rfft2` frequency."""
     down = torch.fft.fftfreq(size[0], dtype=like.dtype, device=like.device)
     across = torch.fft.rfftfreq(size[1], dtype=like.dtype, device=like.device)
     return 4 * (torch.sin(torch.pi * down)[:, None] ** 2 + torch.sin(torch.pi * across) ** 2)
 
 
 def gram_spectra(filters: Tensor, size: tuple[int, int]) -> Tensor:
-    """D Dᴴ of (…, K, C, h, w) filters: (…, H, W // 2 + 1, C, C)."""
+    """Return D Dᴴ of (…, K, C, h, w) filters, as (…, H, W // 2 + 1, C, C)."""
     *batch, count, channels, height, width = filters.shape
     planes = filters.reshape(-1, count, channels, height, width).transpose(1, 2)
     correlation = F.conv2d(
@@ -70,20 +70,26 @@ def power(spectrum: Tensor) -> Tensor:
 
 
 class SpectralSolve(nn.Module):
-    """r = (ρ + DDᵀ)⁻¹ mismatch on a periodic grid, exactly.
+    """The exact z-step on a periodic grid: r = (ρ + DDᵀ)⁻¹ mismatch, at each frequency.
 
-    With mismatch = s − Dξ, the maps ξ + Dᵀr minimise ½‖Dz − s‖² + ρ/2 ‖z − ξ‖².
+    With mismatch = s − Dξ, the maps ξ + Dᵀr minimise ½‖Dz − s‖² + ρ/2 ‖z − ξ‖². Call it with the
+    (B, C, H, W) mismatch, or its `rfft2`, and with what `invert` gives.
 
-    >>> from csc_hdr.layers import FilterBank
-    >>> bank, solve, image = FilterBank.random(8, 5), SpectralSolve(), torch.rand(1, 3, 16, 16)
-    >>> maps = bank.analyse(solve(image, solve.invert(bank.gram((16, 16)), 1e-5)))
-    >>> torch.allclose(bank.synthesise(maps), image, atol=1e-3)
-    True
+    Returns:
+        When called, r in the form of the mismatch.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.layers import FilterBank, SpectralSolve
+        >>> bank, solve, image = FilterBank.random(8, 5), SpectralSolve(), torch.rand(1, 3, 16, 16)
+        >>> maps = bank.analyse(solve(image, solve.invert(bank.gram((16, 16)), 1e-5)))
+        >>> torch.allclose(bank.synthesise(maps), image, atol=1e-3)
+        True
     """
 
     @staticmethod
     def invert(gram: Tensor, rho: Tensor | float) -> Tensor:
-        """(ρ + gram)⁻¹, for a bank's (H, W // 2 + 1, C, C) `gram`."""
+        """Return (ρ + gram)⁻¹, for a bank's (H, W // 2 + 1, C, C) `gram`."""
         planes = gram.shape[-1]
         if planes == 1:
             return 1 / (gram + rho)
@@ -95,7 +101,7 @@ class SpectralSolve(nn.Module):
 
     @staticmethod
     def then_filter(kernel: Tensor, inverse: Tensor) -> Tensor:
-        """The solve and then a `conv2d` kernel, as one kernel, cut to the size of that one.
+        """Fold the solve into a `conv2d` kernel that follows it, and cut that to its old size.
 
         `inverse` is for a small grid of even width, and may have a batch axis.
         """
@@ -106,7 +112,7 @@ class SpectralSolve(nn.Module):
         return taps[..., :height, :width].flip(-2, -1)
 
     def forward(self, mismatch: Tensor, inverse: Tensor) -> Tensor:
-        """r for a (B, C, H, W) mismatch, or its spectrum for the mismatch's `rfft2`."""
+        """Return r for a (B, C, H, W) mismatch, or r's spectrum for the mismatch's `rfft2`."""
         spectrum = mismatch if mismatch.is_complex() else torch.fft.rfft2(mismatch)
         if inverse.shape[-1] == 1:
             solution = inverse[..., 0, 0] * spectrum

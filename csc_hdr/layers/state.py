@@ -7,12 +7,30 @@ from torch import Tensor
 
 @dataclass
 class ADMMState:
-    """The iterate, on the problem's grid. Duals are scaled by their penalties."""
+    """The variables that `ADMMIteration` passes on. They lie on the problem's padded H × W grid.
 
-    maps: Tensor  # w: (B, C, K, H, W)
+    Attributes:
+        maps: the sparse maps w, (B, C, K, H, W).
+        map_dual: their scaled dual.
+        image: the blurred image u, (B, C, H, W).
+        image_dual: its scaled dual.
+        offset: the `rfft2` of the smooth offset o.
+        coded: the `rfft2` of D(w − dual).
+        residuals: (2,), the relative primal and dual residuals of the image's split.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.layers import ADMMIteration, FilterBank, Problem
+        >>> problem = Problem.of(CodedCamera()(torch.rand(1, 3, 16, 16)), FilterBank.random(4, 3))
+        >>> ADMMIteration()(problem).residuals.shape
+        torch.Size([2])
+    """
+
+    maps: Tensor
     map_dual: Tensor
-    image: Tensor  # u: (B, C, H, W)
+    image: Tensor
     image_dual: Tensor
-    offset: Tensor  # the spectrum of o
-    coded: Tensor  # the spectrum of D(w − dual)
-    residuals: Tensor  # (2,): the relative primal and dual residuals of the image split
+    offset: Tensor
+    coded: Tensor
+    residuals: Tensor

@@ -12,7 +12,7 @@ UNSHUFFLED_RGB = 12
 
 
 def unshuffle(image: Tensor) -> Tensor:
-    """(B, 3, H, W) to channels-last (B, 12, H/2, W/2)."""
+    """Pixel-unshuffle (B, 3, H, W) to channels-last (B, 12, H/2, W/2)."""
     # In two copies along whole rows; in one, its innermost loop would be two values long.
     cells = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
     rows = cells.permute(0, 2, 1, 3, 5, 4).flatten(2, 4)
@@ -20,19 +20,19 @@ def unshuffle(image: Tensor) -> Tensor:
 
 
 def channels_last(planes: Tensor, dtype: torch.dtype) -> Tensor:
-    """Without `memory_format`, which `vmap` refuses."""
+    """Lay a tensor out channels-last, without `memory_format`, which `vmap` refuses."""
     return planes.permute(0, 2, 3, 1).to(dtype).contiguous().permute(0, 3, 1, 2)
 
 
 def join(parts: Sequence[Tensor]) -> Tensor:
-    """`cat` along the channels, with a channels-last result whatever the parts' layouts."""
+    """Concatenate along the channels, with a channels-last result whatever the parts' layouts."""
     if len(parts) == 1:
         return parts[0]
     return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)
 
 
 def convolve(planes: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tensor:
-    """`conv2d` that keeps the size. A kernel with a fifth axis holds one for each image."""
+    """Convolve, and keep the size. A kernel with a fifth axis holds one for each image."""
     if kernel.ndim == 4:
         return F.conv2d(planes, kernel, bias, padding=kernel.shape[-1] // 2)
     batch, stacked = len(planes), planes.flatten(0, 1)[None]
@@ -46,7 +46,7 @@ def shuffle(planes: Tensor) -> Tensor:
 
 
 def polyphase_kernel(psf: Tensor) -> Tensor:
-    """A (1, 1 or 3, h, w) PSF as the `conv2d` weight that blurs the planes."""
+    """Convert a (1, 1 or 3, h, w) PSF to the `conv2d` weight that blurs unshuffled channels."""
     reach = (max(psf.shape[-2:]) // 2 + 1) // 2
     padded = pad_psf(psf, 4 * reach + 3).expand(-1, 3, -1, -1)
     phase = torch.arange(2, device=psf.device)

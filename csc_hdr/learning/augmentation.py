@@ -24,13 +24,13 @@ class Look:
 
     @classmethod
     def of_a_photograph(cls, rng: random.Random) -> "Look":
-        """Its own colours, and dim, where PU21 weighs errors about as sRGB does."""
+        """Keep a photograph's colours, and dim it to where PU21 weighs errors about as sRGB does."""
         order = rng.sample(range(3), 3) if rng.random() < 0.3 else [0, 1, 2]
         return cls(torch.eye(3)[order], torch.tensor(math.log(WHITE) + rng.uniform(-1.5, 0)))
 
     @classmethod
     def random(cls, rng: random.Random, *, grey: bool, raw: bool) -> "Look":
-        """`raw` gives a sensor's own colours, which are pale and green."""
+        """Draw a look. `raw` gives a sensor's own colours, which are pale and green."""
         saturation = rng.uniform(0.5, 1.0) if raw else rng.uniform(0.6, 1.5)
         mixing = rng.uniform(0.85, 1.35) * (saturation * torch.eye(3) + (1 - saturation) / 3)
         if rng.random() < 0.2:
@@ -45,7 +45,7 @@ class Look:
 
 
 def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
-    """Now and then a deep shadow, a lamp, and the glare that a lens spreads around them."""
+    """Now and then add a deep shadow, a lamp, and the glare that a lens spreads around them."""
     wide = nits.shape[-1] >= _WIDE  # only such a crop shows the rim of a wide area
     if rng.random() < 0.05 * (1 + wide):
         inside = blob(rng, nits.shape[-1])[0]
@@ -59,7 +59,7 @@ def add_lights(nits: Tensor, rng: random.Random, lamp_share: float) -> Tensor:
 
 
 def add_sharp_lamps(nits: Tensor, rng: random.Random) -> Tensor:
-    """Small lights with no glare, in a dimmed crop: where deblurring rings most."""
+    """Dim a crop, and add small lights with no glare, where deblurring rings most."""
     position = torch.arange(float(nits.shape[-1]))
     nits = nits * min(1, log_uniform(rng, 1, 60) / float(nits.mean()))
     for _ in range(rng.randint(1, 3)):
@@ -72,7 +72,8 @@ def add_sharp_lamps(nits: Tensor, rng: random.Random) -> Tensor:
 def blob(
     rng: random.Random, size: int, radii: tuple[float, float] | None = None, softest: float = 0
 ) -> tuple[Tensor, Tensor]:
-    """An oval or a pane: 1 inside and 0 outside; and the distance from its middle, in radii."""
+    """Draw an oval or a pane, which is 1 inside. Also return the distance from its middle, in
+    radii."""
     position = torch.arange(float(size))
     down, across = position[:, None] - rng.uniform(0, size), position - rng.uniform(0, size)
     angle = rng.uniform(0, math.pi)
@@ -86,7 +87,7 @@ def blob(
 
 
 def _lamp(rng: random.Random, size: int) -> Tensor:
-    """A bulb, flame, tube or pane, which is brightest and whitest in its middle."""
+    """Draw a bulb, flame, tube or pane, which is brightest and whitest in its middle."""
     inside, distance = blob(rng, size)
     profile = inside * (-3 * rng.random() ** 2 * distance**2).exp()
     warmth = (
@@ -97,7 +98,7 @@ def _lamp(rng: random.Random, size: int) -> Tensor:
 
 
 def add_flaws(nits: Tensor, rng: random.Random, generator: torch.Generator) -> Tensor:
-    """Now and then colours that were cut to fit the gamut, and the scene's own grain."""
+    """Now and then clip colours to the gamut, and add grain that belongs to the scene."""
     channels, size = len(nits), nits.shape[-1]
     if rng.random() < 0.06:
         nits = nits + rng.uniform(0.1, 0.5) * (nits - nits.mean(0))

@@ -25,16 +25,28 @@ _EARLY_WEIGHT = 0.03  # of the iterations before the last
 
 
 class BankLearner(Learner):
-    """Learns `bank` by projected gradient under ‖d‖ ≤ 1, from the batches of `UnrolledData`.
+    """A `LightningModule` that learns `bank` through the `log-admm` solver, with its schedule.
 
-    It also takes any loader of captures with their truth.
-    The loss is the PU21 error of the `log-admm` solver's result. The solver's schedule learns too.
+    It descends the result's PU21 error by projected gradient under ‖d‖ ≤ 1. It takes the batches of
+    `UnrolledData`, or any loader of captures with their truth.
 
     Args:
         filters: how many to learn from a random start, or a bank to go on from.
         size: the side of a random filter.
         learning_rate: by default 0.02, or 0.005 for a bank that has a schedule already.
         seed: of the random start.
+
+    Raises:
+        InputError: if the learning rate is not a positive number.
+
+    Examples:
+        >>> import lightning, torch
+        >>> from csc_hdr.learning import BankLearner, UnrolledData
+        >>> learner, scene = BankLearner(4, 3), torch.rand(3, 64, 64)
+        >>> trainer = lightning.Trainer(max_steps=2, limit_val_batches=0, barebones=True)
+        >>> trainer.fit(learner, UnrolledData.for_a_bank(scene))
+        >>> learner.bank.weight.shape
+        torch.Size([4, 3, 3])
     """
 
     _setback_weight = 0.4

@@ -17,7 +17,7 @@ _MOST_VARIANTS = 64  # of mosaic, PSF and crop size
 
 
 def compiled(function: Callable[..., Any], cuda_graphs: bool = False) -> Callable[..., Any]:
-    """Without gradients, as in validation, it still runs eagerly."""
+    """Compile a function for training. Without gradients, as in validation, it still runs eagerly."""
     torch._dynamo.config.recompile_limit = _MOST_VARIANTS
     mode = "reduce-overhead" if cuda_graphs else None
     quick = torch.compile(function, dynamic=False, fullgraph=True, mode=mode)
@@ -25,7 +25,8 @@ def compiled(function: Callable[..., Any], cuda_graphs: bool = False) -> Callabl
 
 
 def compile_parts(model: nn.Module, cuda_graphs: bool = False) -> None:
-    """In place. All stages share one compilation, and the `state_dict` stays as it is."""
+    """Compile a model's parts in place. All stages share one compilation, and the `state_dict`
+    stays."""
     for part in model.modules():
         if isinstance(part, (Stage, Pyramid)):
             part.forward = compiled(part.forward, cuda_graphs)  # type: ignore[method-assign]

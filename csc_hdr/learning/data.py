@@ -33,7 +33,7 @@ Pairs = Pair | Sequence[Pair] | Dataset[Pair]
 
 
 def sources_of(images: Images) -> list[Path | Tensor]:
-    """Files, and (1, C, H, W) tensors."""
+    """List the images to learn from, as files and (1, C, H, W) tensors."""
     found: list[Path | Tensor] = []
     for source in [images] if isinstance(images, (str, os.PathLike, Tensor)) else images:
         if isinstance(source, Tensor):
@@ -48,7 +48,7 @@ def sources_of(images: Images) -> list[Path | Tensor]:
 
 
 def _pairs_in(data: Any) -> list[Pair]:
-    """Of one image each; none if the data are scenes."""
+    """Split the data into pairs of one image each. There are none if the data are scenes."""
     is_listed = isinstance(data, (list, tuple, Dataset)) and not is_pair(data)
     items = [data[index] for index in range(len(data))] if is_listed else [data]
     pairs = [checked_pair(item) for item in items] if any(map(is_pair, items)) else []
@@ -58,7 +58,7 @@ def _pairs_in(data: Any) -> list[Pair]:
 
 
 class _Unshared(DistributedSampler[int]):
-    """Lightning leaves a sampler of this class as it is. This one gives every process all items."""
+    """A sampler that gives every process all items. Lightning leaves one of this class as it is."""
 
     def __init__(self, length: int) -> None:
         self.length = length
@@ -71,7 +71,7 @@ class _Unshared(DistributedSampler[int]):
 
 
 class _NextBatches(_Unshared):
-    """This process's numbers, from wherever the trainer has got to."""
+    """A sampler of this process's batch numbers, from wherever the trainer has got to."""
 
     def __init__(self, length: int, data: LightningDataModule) -> None:
         super().__init__(length)
@@ -100,7 +100,7 @@ class _Data(LightningDataModule):
     def _validate_on(
         self, scenes: Any, size: tuple[int, int], cameras: dict[str, CodedCamera]
     ) -> None:
-        """The middle of each scene, or else the demo scene, through each camera."""
+        """Photograph the middle of each scene, or else the demo scene, with each camera."""
         if pairs := _pairs_in(scenes):
             for capture, truth in pairs:
                 rows, columns = (
@@ -146,7 +146,7 @@ class _Data(LightningDataModule):
 
 
 class FilterData(_Data):
-    """Contrast-normalised grey crops, for `FilterLearner`.
+    """A `LightningDataModule` of contrast-normalised grey crops, for `FilterLearner`.
 
     Args:
         images: LDR or HDR files, folders or (C, H, W) tensors of linear light. By default, ten
@@ -154,6 +154,18 @@ class FilterData(_Data):
         validation: HDR scenes, likewise; by default the demo scene.
         steps_per_epoch: crops never run out, so this sets how often a trainer validates.
         workers: data-loading processes.
+        batch_size: crops in a step.
+        crop_size: their side, in pixels.
+        seed: of the crops.
+
+    Raises:
+        InputError: if there are no images, or one cannot be read.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.learning import FilterData
+        >>> next(iter(FilterData(torch.rand(3, 64, 64), crop_size=16).train_dataloader())).shape
+        torch.Size([4, 1, 16, 16])
     """
 
     def __init__(
@@ -178,7 +190,7 @@ class FilterData(_Data):
 
 
 class UnrolledData(_Data):
-    """Crops of scenes, photographed on the fly, for `UnrolledLearner` and `BankLearner`.
+    """A `LightningDataModule` of crops that are photographed on the fly, for the two HDR learners.
 
     Args:
         scenes: HDR files or 8-bit photographs, folders of them, or (C, H, W) radiance.
@@ -201,6 +213,18 @@ class UnrolledData(_Data):
         crop_size: a multiple of 16.
         steps_per_epoch: crops never run out, so this sets how often a trainer validates.
         workers: data-loading processes.
+        batch_size: crops in a step.
+        seed: of the crops and the cameras.
+
+    Raises:
+        InputError: if a share is not from 0 to 1, or the camera has parameters that would learn.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.learning import UnrolledData
+        >>> data = UnrolledData(torch.rand(3, 64, 64), kind="bayer", crop_size=16)
+        >>> next(iter(data.train_dataloader())).truth.shape  # in cd/m²
+        torch.Size([6, 3, 16, 16])
     """
 
     def __init__(
@@ -279,7 +303,7 @@ class UnrolledData(_Data):
 
     @classmethod
     def for_a_bank(cls, scenes: Images | Pairs | None = None, **options: Any) -> "UnrolledData":
-        """With the small crops and the range of cameras that suit `BankLearner`."""
+        """Make the data with the small crops and the range of cameras that suit `BankLearner`."""
         usual = {"batch_size": 4, "crop_size": 32, "bayer_share": 0.5, "plain_share": 0.0}
         return cls(scenes, **usual | {"hard_share": 0.1, "steps_per_epoch": 250} | options)  # type: ignore[arg-type]
 

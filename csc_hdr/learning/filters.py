@@ -24,13 +24,27 @@ _DEAD_SHARE = 0.03  # of the mean energy
 
 
 class FilterLearner(Learner):
-    """Learns `bank`, a `FilterBank`, from the batches of `FilterData`.
+    """A `LightningModule` that learns `bank` by Eq. 4 of Serrano et al. (2016).
+
+    Each step codes a batch of `FilterData` by ADMM, and then takes a projected gradient step.
 
     Args:
         filters: how many to learn from a random start, or a bank to go on from.
         size: the side of a random filter.
         beta: the weight of the sparsity term.
         seed: of the random start.
+
+    Raises:
+        InputError: if `beta` is not a positive number.
+
+    Examples:
+        >>> import lightning, torch
+        >>> from csc_hdr.learning import FilterData, FilterLearner
+        >>> learner, scene = FilterLearner(4, 3), torch.rand(3, 64, 64)
+        >>> trainer = lightning.Trainer(max_steps=2, limit_val_batches=0, barebones=True)
+        >>> trainer.fit(learner, FilterData(scene, crop_size=16))
+        >>> learner.bank.weight.shape
+        torch.Size([4, 3, 3])
     """
 
     energy: Tensor
@@ -59,7 +73,7 @@ class FilterLearner(Learner):
         return torch.optim.SGD(self.parameters(), lr=1.0, momentum=0.6)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The objective per pixel, the maps and the residual."""
+        """Return the objective per pixel, the maps and the residual."""
         # A rim of unknown pixels stops wrap-around.
         rim = (self.bank.weight.shape[-1] // 2,) * 4
         padded, known = F.pad(images, rim), F.pad(torch.ones_like(images), rim)
@@ -117,7 +131,7 @@ class FilterLearner(Learner):
 
 
 def filter_grid(filters: Tensor, zoom: int = 4) -> Tensor:
-    """(1, 3, H, W) linear picture of (K, h, w) filters, each at full contrast around grey."""
+    """Draw (K, h, w) filters as a (1, 3, H, W) linear picture, each at full contrast around grey."""
     filters = filters.detach().cpu()
     tiles = 0.5 + 0.5 * filters / filters.abs().amax((1, 2), keepdim=True).clamp_min(1e-12)
     grid = make_grid(tiles[:, None], nrow=round(len(filters) ** 0.5), padding=1, pad_value=1)
@@ -127,7 +141,7 @@ def filter_grid(filters: Tensor, zoom: int = 4) -> Tensor:
 def learn_briefly(
     crops: NormalisedCrops, count: int, steps: int, accelerator: str = "cpu"
 ) -> FilterBank:
-    """A run with no logs, validation or checkpoints."""
+    """Learn a bank with no logs, validation or checkpoints."""
     learner = FilterLearner(count)
     trainer = Hardware(accelerator).trainer(
         max_steps=steps, limit_val_batches=0, enable_progress_bar=False

@@ -31,7 +31,7 @@ _PHOTOGRAPHS = (
 
 
 def bundled_photographs() -> list[Path]:
-    """Ten natural photographs that scikit-image installs."""
+    """List ten natural photographs that scikit-image installs."""
     package = find_spec("skimage")
     if package is None or package.origin is None:
         raise InputError(
@@ -65,7 +65,7 @@ def _normalised(source: Path | Tensor) -> Tensor:
 
 
 class NormalisedCrops(Dataset[Tensor]):
-    """Item i is a batch of random (1, size, size) crops, the same on every run with the same seed.
+    """A data set whose item i is a batch of random (1, size, size) crops, fixed by the seed.
 
     A source is a file, or (1, C, H, W) linear light; with `normalise=False`, a (1, H, W) tensor to
     take as it is. Files are read when they are needed, and few are kept, so memory does not grow

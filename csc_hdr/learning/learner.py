@@ -32,7 +32,7 @@ class Learner(LightningModule):
     """Logs `val/pu21_psnr` and `val/pu21_ssim`, for `ModelCheckpoint` and `EarlyStopping`."""
 
     def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
-        """A reconstructor that shares the weights as they are now."""
+        """Return a reconstructor that shares the weights as they are now."""
         raise NotImplementedError
 
     def save(self, path: PathLike) -> None:
@@ -41,12 +41,12 @@ class Learner(LightningModule):
 
     @property
     def progress(self) -> float:
-        """From 0 to 1 over the trainer's steps; always 0 if it has no end."""
+        """The share of the trainer's steps that is done; always 0 if it has no end."""
         total = self.trainer.estimated_stepping_batches
         return self.global_step / total if 0 < total < math.inf else 0.0
 
     def log_training(self, **figures: Tensor) -> None:
-        """On a device, only for steps that a logger will write, since logging waits for it."""
+        """Log figures. On a GPU that waits, so it is done only for steps that a logger will write."""
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self.device.type != "cpu" and (self.global_step + 1) % max(1, every):
             return
@@ -55,7 +55,7 @@ class Learner(LightningModule):
         self.log("step", float(self.global_step + 1), batch_size=1)  # curves count steps taken
 
     def clip_gradient_norm(self, most: float) -> Tensor:
-        """The norm before clipping. A gradient that is not finite becomes zero, with no wait."""
+        """Clip the gradient, and return its norm before. One that is not finite becomes zero."""
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), most)
         for weight in self.parameters():
             if weight.grad is not None:
@@ -67,7 +67,7 @@ class Learner(LightningModule):
         self._baseline_scores: dict[str, list[float]] = defaultdict(list)
 
     def on_validation_end(self) -> None:
-        """Interpolation is a run of its own, so that TensorBoard draws it in the same charts."""
+        """Log interpolation as a run of its own, so that TensorBoard draws it in the same charts."""
         if self.trainer.sanity_checking or not self.trainer.is_global_zero:
             return
         for logger in self.loggers:
@@ -77,7 +77,7 @@ class Learner(LightningModule):
                         writer.add_scalar(name, mean(scores), self.global_step)
 
     def validation_step(self, batch: tuple[str, Capture, Tensor] | tuple[Capture, Tensor]) -> None:
-        """A batch is a capture and its truth, and may begin with a name to log under."""
+        """Score a batch of a capture and its truth, which may begin with a name to log under."""
         tag, capture, truth = batch if len(batch) == 3 else ("val", *checked_pair(batch))
         with no_autocast(self.device):
             estimates, truths = (

@@ -30,7 +30,7 @@ _INTERVAL, _RATE, _DEEPEST = 0.5, 0.06, -6.0  # stops
 
 
 class Crops(NamedTuple):
-    """They stand for one scene: its brightest parts, which decide what clips, and some others."""
+    """Crops that stand for a scene: its brightest parts, which decide what clips, and some others."""
 
     radiance: Tensor  # (N, 3, side, side)
     shares: Tensor  # of the scene, for which each one stands
@@ -58,7 +58,8 @@ class MaskLoss:
 
     @torch.no_grad()
     def __call__(self, tiles: Sequence[Tensor], crops: Crops, seed: int = 0) -> Tensor:
-        """For tiles in stops. All get the same noise, and the exposure that suits their mean."""
+        """Score tiles that are given in stops. All get the same noise, and are metered as their
+        mean."""
         metered = with_mask(self.camera, 2 ** torch.stack([*tiles]).mean(0))(crops.overview)
         truth, losses = pu21.encode(crops.radiance * crops.gain), []
         for stops in tiles:
@@ -74,7 +75,7 @@ class MaskLoss:
         return 10 * (torch.stack(losses) / pu21.PEAK**2 + 1e-12).log10()
 
     def gradient(self, stops: Tensor, crops: Crops, generator: torch.Generator) -> Tensor:
-        """In dB a stop, by central differences over half a stop along some random directions."""
+        """Estimate the gradient in dB a stop, by central differences along some random directions."""
         signs = torch.randint(2, (_DIRECTIONS, *stops.shape), generator=generator) * 2.0 - 1
         tiles = torch.cat([stops + signs * _INTERVAL / 2, stops - signs * _INTERVAL / 2])
         seed = int(torch.randint(2**31, (), generator=generator))
@@ -106,6 +107,16 @@ def design_mask(
 
     Returns:
         (period, period) transmissivities from 1/64 to 1, which any camera takes as its mask.
+
+    Raises:
+        InputError: if the period is not from 1 to 16, or a scene cannot be read.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera
+        >>> from csc_hdr.learning import design_mask
+        >>> design_mask(CodedCamera(), torch.rand(3, 32, 32), period=2, steps=1).shape
+        torch.Size([2, 2])
     """
     if not 1 <= period <= LARGEST_TILE or steps < 0:
         raise InputError(f"the period is from 1 to {LARGEST_TILE}, and the steps are not negative")
@@ -136,7 +147,7 @@ def design_mask(
 
 
 def chequerboard(camera: CodedCamera, level: float = 1 / 16) -> Mask:
-    """Two levels. Each cell of a Bayer mosaic has one, and each Quad Bayer group has both."""
+    """Make a mask of two levels. A Bayer cell has one, and a Quad Bayer group has both."""
     return Mask("fixed", (1, level, level, 1), 2 if colour_period(camera.bayer) == 2 else 1)
 
 

@@ -20,7 +20,7 @@ _MOST_TIMES = 4
 
 
 def exposure_times(mask: Tensor) -> tuple[Tensor, Tensor]:
-    """A few shares of the longest exposure, from the shortest up; and which one each pixel has."""
+    """Return a few shares of the longest exposure, in rising order, and each pixel's index."""
     stops = (mask / mask.max()).clamp_min(1e-6).log()
     levels = stops[mask > 0].unique()
     if len(levels) > _MOST_TIMES:  # a calibrated mask's pixels all differ a little
@@ -36,7 +36,7 @@ def views(
     rng: random.Random,
     apart_share: float,
 ) -> Tensor:
-    """(shares, C, size, size), of a (1, C, size, size) crop. Objects are cut from `other` ones."""
+    """Render what each exposure sees of a (1, C, size, size) crop. Objects come from `other` ones."""
     if rng.random() < _STILL_SHARE:
         return crop.expand(len(shares), -1, -1, -1)
     if apart_share and rng.random() < apart_share:
@@ -57,7 +57,7 @@ def views(
 
 
 def _taken_apart(crop: Tensor, count: int, rng: random.Random) -> Tensor:
-    """With pauses between them, all exposures are sharp, and no blur gives the motion away."""
+    """Render exposures with pauses between them: all sharp, so no blur gives the motion away."""
     size = crop.shape[-1]
     path = _gusts(rng, size) if rng.random() < 0.6 else _random_path(rng, size)
     path = path * (log_uniform(rng, 0.7, 8) / path.square().mean().sqrt())
@@ -68,7 +68,7 @@ def _taken_apart(crop: Tensor, count: int, rng: random.Random) -> Tensor:
 
 
 def _moved(layer: Tensor, shifts: Tensor, mode: str = "bilinear") -> Tensor:
-    """A copy for each (size, size, 2) field of shifts, in pixels."""
+    """Warp a copy of a layer by each (size, size, 2) field of shifts, in pixels."""
     size = layer.shape[-1]
     centres = (torch.arange(size) + 0.5) * 2 / size - 1
     grid = torch.stack(torch.meshgrid(centres, centres, indexing="xy"), -1)
@@ -79,7 +79,7 @@ def _moved(layer: Tensor, shifts: Tensor, mode: str = "bilinear") -> Tensor:
 def _integrated(
     layers: list[tuple[Tensor, Tensor | None]], shares: Tensor, align: str, rng: random.Random
 ) -> Tensor:
-    """Later layers hide earlier ones. The shortest exposure sees each in its own place."""
+    """Integrate moving layers over each exposure. The shortest sees each in its own place."""
     travel = max((float(path.abs().max()) for _, path in layers if path is not None), default=0)
     steps = min(_MOST_STEPS, math.ceil(travel / _PIXELS_A_STEP) + 1)
     opens = ALIGNMENTS[align] * (1 - shares)
@@ -101,7 +101,7 @@ def _integrated(
 
 
 def _random_path(rng: random.Random, size: int) -> Tensor:
-    """(size, size, 2): how far each point moves during the longest exposure, in pixels."""
+    """Draw a (size, size, 2) flow: how far each point moves in the longest exposure, in pixels."""
     length = log_uniform(rng, 1, _FARTHEST) if rng.random() < 0.5 else rng.uniform(4, 68)
     angle = rng.uniform(0, 2 * math.pi) if rng.random() < 0.75 else rng.randrange(4) * math.pi / 2
     path = (length * torch.tensor([math.cos(angle), math.sin(angle)])).expand(size, size, 2)
@@ -115,14 +115,14 @@ def _random_path(rng: random.Random, size: int) -> Tensor:
 
 
 def _gusts(rng: random.Random, size: int) -> Tensor:
-    """A path for leaves, water or cloth, of about a pixel."""
+    """Draw a flow of about a pixel, as of leaves, water or cloth."""
     cells = rng.randint(3, 9)
     gusts = torch.tensor([rng.gauss(0, 1) for _ in range(2 * cells**2)]).view(1, 2, cells, -1)
     return F.interpolate(gusts, size, mode="bicubic")[0].permute(1, 2, 0)
 
 
 def _outline(rng: random.Random, size: int) -> Tensor:
-    """(1, 1, size, size): 1 on an object, which may be ragged, as foliage is."""
+    """Draw the (1, 1, size, size) matte of an object, which may be ragged, as foliage is."""
     inside = blob(rng, size)[0][None, None]
     if rng.random() < 0.7:
         inside = ((inside - 0.5) * 8 + 0.5).clamp(0, 1)
@@ -134,7 +134,8 @@ def _outline(rng: random.Random, size: int) -> Tensor:
 
 
 def _flicker(seen: Tensor, shares: Tensor, align: str, rng: random.Random) -> Tensor:
-    """Each exposure's gain, under mains or pulsed light: of lamps, of a patch, or of everything."""
+    """Return each exposure's gain, under mains or pulsed light: of lamps, of a patch, or of
+    everything."""
     size, edges = seen.shape[-1], torch.linspace(0, 1, 257)
     rolling = torch.arange(size)[:, None] / log_uniform(rng, 40, 2000)  # rows are read in turn
     phase = (edges[1:] * log_uniform(rng, 0.3, 4) + rng.random() + rolling) % 1

@@ -21,8 +21,8 @@ def training_loss(
     twinned: Tensor,
     all_clipped: Tensor,
 ) -> Tensor:
-    """In fully clipped regions the error is large whatever the guess, and hardly notices a pattern in it.
-    So there, steps between neighbours count too."""
+    """Add total variation in fully clipped regions to the perceptual loss. The error there is large
+    whatever the guess, and hardly notices a pattern in it."""
     level = (estimate / unit + 2 * LOG_FLOOR).log()
     down, across = (
         level.diff(dim=2) * all_clipped[:, :, 1:],
@@ -39,7 +39,7 @@ def perceptual_loss(
     twinned: Tensor | bool = False,
     counted: Tensor | None = None,
 ) -> Tensor:
-    """The mean over crops of log(1 + squared PU21 error).
+    """Return the mean over crops of log(1 + squared PU21 error).
 
     With the logarithm, a crop that is all clipped cannot drown those where precision is possible.
     What differs between twins would flicker in a video, so that part of the error counts double.
@@ -56,7 +56,7 @@ def perceptual_loss(
 
 
 def fully_clipped_regions(batch: Batch) -> Tensor:
-    """(B, 1, H, W): 1 inside the areas in which no colour is within the sensor's range."""
+    """Return 1 inside the areas in which no colour is within the sensor's range, as (B, 1, H, W)."""
     samples, truth, axes = batch.measurements, batch.truth / batch.unit, (1, 2, 3)
     ceiling = (samples.present / samples.exposure.clamp_min(1e-9)).amax(axes, keepdim=True)
     floor = (samples.dark * samples.value * samples.exposure).amax(axes, keepdim=True)

@@ -23,7 +23,7 @@ Pair = tuple[Capture, Tensor]
 
 
 def as_batch(batch: Batch | Sequence[Capture | Tensor]) -> Batch:
-    """A loader of your own gives captures and their truth."""
+    """Convert captures and their truth, as a user's own loader gives them, to a `Batch`."""
     if isinstance(batch, Batch):
         return batch
     capture, truth = checked_pair(batch)
@@ -39,7 +39,7 @@ def as_batch(batch: Batch | Sequence[Capture | Tensor]) -> Batch:
 
 
 class PairedCrops(Dataset[Batch]):
-    """Item i is a batch of crops of one pair, the same on every run with the same seed."""
+    """A data set whose item i is a batch of crops of one pair, fixed by the seed."""
 
     def __init__(self, pairs: Sequence[Pair], batch_size: int, size: int, seed: int) -> None:
         self.pairs, self.batch_size, self.size, self.seed = pairs, batch_size, size, seed

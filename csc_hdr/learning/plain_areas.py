@@ -34,7 +34,7 @@ class Staged(NamedTuple):
 
 
 def with_plain_area(crop: Tensor, hi: float, camera: CodedCamera, rng: random.Random) -> Staged:
-    """A window, a black hole or a noisy shadow, in a (1, C, size, size) crop."""
+    """Put a window, a black hole or a noisy shadow into a (1, C, size, size) crop."""
     assert isinstance(camera.mask, Tensor)
     size, exposures = crop.shape[-1], camera.mask[camera.mask > 0]
     clearest, darkest = float(exposures.max()), float(exposures.min())
@@ -58,7 +58,7 @@ def with_plain_area(crop: Tensor, hi: float, camera: CodedCamera, rng: random.Ra
 
 
 def flat_colour(size: int, camera: CodedCamera, rng: random.Random) -> Staged:
-    """One colour, often a strong one, that fills a (1, 3, size, size) crop and may shade off."""
+    """Fill a (1, 3, size, size) crop with one colour, which is often strong and may shade off."""
     assert isinstance(camera.mask, Tensor)
     exposures, purity = camera.mask[camera.mask > 0], rng.uniform(0.2, 1)
     tint = torch.tensor([log_uniform(rng, 0.01, 1) ** purity for _ in range(3)]).view(1, 3, 1, 1)

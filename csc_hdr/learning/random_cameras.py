@@ -44,7 +44,7 @@ class Optics(NamedTuple):
 
 
 def random_optics(rng: random.Random, kind: str) -> Optics:
-    """No blur, or the default, or an ellipse up to σ = 1.6 that varies with colour.
+    """Draw a mosaic, and no blur, the default PSF, or an ellipse up to σ = 1.6 for each colour.
 
     The ellipse is mostly Gaussian. It may be flat-topped as a defocused lens's is, and off-centre.
     """
@@ -75,7 +75,7 @@ def random_optics(rng: random.Random, kind: str) -> Optics:
 
 
 def wide_optics(rng: random.Random, bayer: str | None) -> Optics:
-    """A wide Gaussian, a disc or a line, which may lie off centre."""
+    """Draw a wide Gaussian, a disc or a line, which may lie off centre."""
     radius, angle, choice = 7, rng.uniform(0, math.pi), rng.random()
     shifted = rng.random() < 0.3
     down, across = (torch.arange(-radius, radius + 1) - shifted * rng.uniform(-3, 3) for _ in "yx")
@@ -91,14 +91,14 @@ def wide_optics(rng: random.Random, bayer: str | None) -> Optics:
 
 
 def _timed_optics(rng: random.Random, kind: str) -> Optics:
-    """Such sensors are mostly taken as sharp, and most mosaics among them are Quad Bayer."""
+    """Draw the optics of a sensor that codes by time: mostly sharp, and often Quad Bayer."""
     if kind == "bayer" or rng.random() < 0.55:
         return random_optics(rng, kind)
     return Optics("quad-RGGB" if kind == "mosaic" else None, gaussian_psf(0), gaussian_psf(0))
 
 
 def _timed_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
-    """Two to four exposure times, by rows or in cells."""
+    """Draw a mask of two to four exposure times, by rows or in cells."""
     if rng.random() < (0.3 if not optics.is_sharp and optics.bayer != "quad-RGGB" else 0.04):
         return Mask(seed=rng.getrandbits(31)), 0.0
     count, stops = rng.choices([2, 3, 4], [5, 5, 2])[0], rng.choice([4, rng.uniform(2, 6)])
@@ -129,7 +129,7 @@ def _any_mask(rng: random.Random) -> Mask:
 
 
 def _random_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
-    """A mask, and how likely such a sensor is to give raw values."""
+    """Draw a mask, and return it with the chance that such a sensor gives raw values."""
     shares = {  # none, row pairs, exposures within 2×2 pixels, the default, any
         None: (2, 0, 0, 54, 44),
         "RGGB": (24, 46, 6, 6, 18) if optics.is_sharp else (3, 34, 3, 38, 22),
@@ -152,7 +152,7 @@ def _random_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
 
 
 def _bayer_tile(rng: random.Random) -> Tensor:
-    """A 4×4 tile for RGGB in which every colour has every level: zigzag, or any other."""
+    """Draw a 4×4 tile for RGGB in which every colour has every level: zigzag, or any other."""
     stops = rng.choice([4, 3, rng.uniform(2, 5)])
     if rng.random() < 0.65:
         levels = tuple(rng.sample([1, 2**-stops], 2))
@@ -166,12 +166,12 @@ def _bayer_tile(rng: random.Random) -> Tensor:
 
 
 def ordinary_camera(ones: Tensor, optics: Optics) -> CodedCamera:
-    """It takes 8-bit photographs."""
+    """Make a camera with no mask that takes 8-bit photographs."""
     return CodedCamera(ones, psf=optics.psf, response="srgb", dynamic_range=1e6, bayer=optics.bayer)
 
 
 def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
-    """A camera for size × size crops. Its exposure is left to the caller."""
+    """Draw a camera for size × size crops. Its exposure is left to the caller."""
     recipe, raw_share = (_timed_mask if optics.timed else _random_mask)(rng, optics)
     top, left = rng.randrange(8), rng.randrange(8)
     mask = recipe.render(top + size, left + size)[top:, left:]
@@ -204,7 +204,7 @@ def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
 
 
 def _without_pedestal(rng: random.Random, mask: Tensor, optics: Optics) -> CodedCamera:
-    """Its black is code 0, so the lower half of the noise in its shadows is clipped."""
+    """Draw a camera whose black is code 0, so that half of the noise in its shadows is clipped."""
     return CodedCamera(
         mask,
         psf=optics.psf,

@@ -20,14 +20,14 @@ _HIGHLIGHT_GAIN = 8.0
 
 
 def read_scene(path: PathLike) -> "Scene":
-    """An HDR image without a panorama's poles, or a photograph made HDR."""
+    """Read an HDR image without a panorama's poles, or a photograph that is expanded to HDR."""
     bits, image = stored_bits(read_raster(path)), read_image(path)
     radiance = expand_photograph(image, bits) if bits else trim_poles(image)
     return Scene(radiance[0], is_photograph=bool(bits))
 
 
 def bundled_scenes() -> list["Scene"]:
-    """The photographs, and the coloured ones again with the contrast of an HDR scene."""
+    """Load the bundled photographs, and the coloured ones again with the contrast of an HDR scene."""
     photographs = [read_scene(path) for path in bundled_photographs()]
     coloured = [scene.nits for scene in photographs if (scene.nits != scene.nits[:1]).any()]
     harsher = [nits * nits.mean(0) ** power for nits in coloured for power in (0.25, 0.6)]
@@ -62,7 +62,7 @@ class Scene:
         self.by_brightness = (glare.flatten().clamp(1e-2, 2) ** 2).cumsum(0).tolist()
 
     def crop(self, rng: random.Random, size: int) -> Tensor:
-        """A window at a random zoom: enlarged ones stand in for softer photographs."""
+        """Cut a window at a random zoom. Enlarged ones stand in for softer photographs."""
         cells = rng.choices([None, self.by_contrast, self.by_brightness], [27, 60, 13])[0]
         closest = 3.5 if cells is self.by_brightness else 2.2  # a panorama's lamps are tiny
         zoom = rng.choices([1, rng.uniform(1, closest), rng.uniform(0.6, 1)], [6, 3, 1])[0]

@@ -21,7 +21,7 @@ def photograph(
     generator: torch.Generator,
     may_code_by_gain: bool,
 ) -> Capture:
-    """A capture of what `expose` gave. Its calibration is now and then off, as a real one's is."""
+    """Digitise what `expose` gave. The calibration is now and then off, as a real one's is."""
     exposure, mask = light
     if camera.bayer and rng.random() < 0.06:
         exposure = _with_crosstalk(exposure, mask, rng)
@@ -47,7 +47,7 @@ def photograph(
 
 
 def _with_crosstalk(exposure: Tensor, mask: Tensor, rng: random.Random) -> Tensor:
-    """Light that leaks more along one axis. An even leak is only a paler colour."""
+    """Leak light more along one axis than the other. An even leak is only a paler colour."""
     light = mirror_pad(exposure / mask.clamp_min(1e-6), 1, 1, 1, 1)
     across = light[..., 1:-1, :-2] + light[..., 1:-1, 2:]
     down = light[..., :-2, 1:-1] + light[..., 2:, 1:-1]
@@ -78,7 +78,7 @@ def _gain_error(
 def _black_error(
     camera: CodedCamera, height: int, rng: random.Random, generator: torch.Generator
 ) -> tuple[Tensor, float | None]:
-    """The offset of each row over full scale; and for raw values, the part that is stated."""
+    """Draw each row's offset over full scale; and, for raw values, the part that is stated."""
     sensor, offset = camera.sensor, torch.zeros(height, 1)
     if sensor.read_noise and rng.random() < 0.25:  # banding
         rows = torch.randn(height, 1, generator=generator)

@@ -58,7 +58,7 @@ class Batch(NamedTuple):
 
 
 class SimulatedCrops(Dataset[Batch]):
-    """Item i is a whole batch, the same on every run with the same seed.
+    """A data set whose item i is a whole batch of simulated captures, fixed by the seed.
 
     Each crop gets its own random camera, or a random window of `camera` if one is given. A batch
     shares its mosaic and its PSF, and `shares` says how often it is of each kind of capture.
@@ -181,7 +181,7 @@ class SimulatedCrops(Dataset[Batch]):
         size: int,
         timed: bool,
     ) -> tuple[Tensor, Tensor]:
-        """A crop that suits the camera, and samples of the scene around it to meter on."""
+        """Draw a crop that suits the camera, and samples of the scene around it to meter on."""
         assert isinstance(camera.mask, Tensor)
         raw = camera.bayer is not None and camera.response.kind == "linear"
         ordinary = not raw and bool(camera.mask.min() == camera.mask.max())
@@ -204,7 +204,7 @@ class SimulatedCrops(Dataset[Batch]):
 
 
 def _with_borders(capture: Capture, rng: random.Random) -> tuple[Capture, Tensor]:
-    """Now and then a side has no samples, as where the solver pads an image."""
+    """Now and then drop the samples along a side, as where the solver pads an image."""
     size = capture.shape[-1]
     top, bottom, left, right = (
         rng.randint(1, min(15, size // 4)) * (rng.random() < _BORDER_SHARE) for _ in range(4)
@@ -224,7 +224,7 @@ def _random_exposure(
     generator: torch.Generator,
     timed: bool,
 ) -> float:
-    """The sensor's `hi`: about where either metering would put it, or far from there."""
+    """Draw the sensor's `hi`, about where either metering would put it, or far from there."""
     assert isinstance(camera.mask, Tensor)
     picks = torch.randint(camera.mask.numel(), (scene.numel(),), generator=generator)
     mask = camera.mask.flatten()[picks]
@@ -244,7 +244,7 @@ def _random_exposure(
 
 
 def _window_of(camera: CodedCamera, rng: random.Random, size: int) -> CodedCamera:
-    """The camera as seen by a random crop that starts on a mosaic cell."""
+    """Return the camera as seen by a random crop that starts on a mosaic cell."""
     mask = camera.mask.render(4 * size, 4 * size) if isinstance(camera.mask, Mask) else camera.mask
     mask = mask if has_a_size(mask) else repeat_to(mask, 4 * size, 4 * size)
     height, width = mask.shape[-2:]
@@ -256,7 +256,7 @@ def _window_of(camera: CodedCamera, rng: random.Random, size: int) -> CodedCamer
 
 
 def camera_window(camera: CodedCamera, rows: slice, columns: slice) -> CodedCamera:
-    """For a camera whose mask has a size. Levels that vary, as in dual ISO, go with the mask."""
+    """Crop a camera whose mask has a size, with the levels that vary, as they do in dual ISO."""
     assert isinstance(camera.mask, Tensor)
     window = with_mask(camera, camera.mask[..., rows, columns])
     for name in LEVELS:
@@ -270,7 +270,7 @@ def camera_window(camera: CodedCamera, rows: slice, columns: slice) -> CodedCame
 
 
 def with_mask(camera: CodedCamera, mask: Tensor) -> CodedCamera:
-    """A copy of the camera that leaves its own, perhaps very large, mask behind."""
+    """Copy a camera with another mask, without copying its own, which may be very large."""
     levels = {id(level): level for level in (getattr(camera, name) for name in LEVELS)}
     other = copy.deepcopy(camera, levels | {id(camera.mask): mask})
     other.set_mask(mask)

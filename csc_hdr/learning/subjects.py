@@ -18,7 +18,7 @@ _FINER = 3  # drawn this much finer, so that edges fall between pixels
 
 
 def add_subject(nits: Tensor, rng: random.Random, generator: torch.Generator) -> Tensor:
-    """A (3, size, size) crop with something drawn on it, often over a strong colour."""
+    """Draw something on a (3, size, size) crop, often over a strong colour."""
     size = nits.shape[-1]
     draw = rng.choices([_text, _threads, _grating, _shapes, None], [3, 3, 2, 1.5, 1.5])[0]
     if draw is None:
@@ -92,7 +92,7 @@ def _shapes(rng: random.Random, size: int) -> Tensor:
 
 
 def _grating(rng: random.Random, size: int) -> Tensor:
-    """Stripes, from soft to hard, that bend and narrow across a part of the crop."""
+    """Draw stripes, from soft to hard, that bend and narrow across a part of the crop."""
     down, across = torch.arange(size)[:, None] / size - 0.5, torch.arange(size) / size - 0.5
     angle = rng.choice([0, math.pi / 2, rng.uniform(0, math.pi)]) + rng.gauss(0, 0.05)
     along = down * math.cos(angle) + across * math.sin(angle)

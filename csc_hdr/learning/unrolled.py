@@ -33,7 +33,7 @@ _MAX_GRAD_NORM = 5.0
 
 
 class UnrolledLearner(Learner):
-    """Trains one unrolled model from `UnrolledData`, or from any loader of pairs.
+    """A `LightningModule` that trains one unrolled model, from `UnrolledData` or a loader of pairs.
 
     Args:
         preset: the architecture, `default` or `fast`.
@@ -46,6 +46,17 @@ class UnrolledLearner(Learner):
         decay_share: of the trainer's steps, the last ones, over which the rate falls.
         final_rate: to which it falls; by default nearly nothing.
         compile: train several times faster, after some minutes of compiling.
+
+    Raises:
+        InputError: if a name is unknown, a rate is not positive, or the weights cannot be read.
+
+    Examples:
+        >>> import lightning, torch
+        >>> from csc_hdr.learning import UnrolledData, UnrolledLearner
+        >>> learner, scene = UnrolledLearner("fast"), torch.rand(3, 64, 64)
+        >>> trainer = lightning.Trainer(max_steps=2, limit_val_batches=0, barebones=True)
+        >>> trainer.fit(learner, UnrolledData(scene, crop_size=16))
+        >>> learner.save("model.pt")  # for CSCHDRReconstructor.pretrained("model.pt")
     """
 
     model: TrainedModel

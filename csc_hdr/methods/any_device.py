@@ -12,7 +12,7 @@ _ATEN = torch.ops.aten
 
 
 def follow_the_input(program: ExportedProgram) -> None:
-    """In place, for a program with one input."""
+    """Rewrite a program with one input, in place, so that it runs on that input's device."""
     graph = program.graph
     specs = {spec.arg.name: spec.kind for spec in program.graph_signature.input_specs}
     places = graph.find_nodes(op="placeholder")

@@ -106,7 +106,7 @@ class Reconstructor(nn.Module):
 
     @torch.no_grad()
     def consume(self, capture: Capture) -> Tensor:
-        """The same for a capture that is needed no more, and whose memory may take the result."""
+        """Reconstruct a capture that is needed no more, and whose memory may take the result."""
         capture = self._prepare(capture)
         fits = capture.shape == capture.scene_shape and capture.image.is_contiguous()
         return self._in_tiles(capture, consume=fits and not self._finishes_from(capture))
@@ -154,45 +154,46 @@ class Reconstructor(nn.Module):
         return self._finish(blend(tiles, solved(), capture.image if consume else None), capture)
 
     def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
-        """`_reconstruct_tile`, with whatever all tiles of this capture share."""
+        """Return the function that solves a tile, with whatever all tiles of this capture share."""
         return self._reconstruct_tile
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
-        """Radiance in the units of the measurements."""
+        """Return one tile's radiance, in the units of the measurements."""
         raise NotImplementedError
 
     def _finish(self, radiance: Tensor, capture: Capture) -> Tensor:
-        """What needs the whole image, after its tiles are joined."""
+        """Apply any step that needs the whole image, after its tiles are joined."""
         return radiance
 
     def _finishes_from(self, capture: Capture) -> bool:
-        """Whether `_finish` reads the capture."""
+        """Return whether `_finish` reads the capture."""
         return False
 
     def _pairs_tiles(self, capture: Capture) -> bool:
-        """Whether two tiles are solved at once."""
+        """Return whether two tiles are solved at once."""
         return False
 
     def _halo(self, capture: Capture) -> int:
-        """How far from a tile's edge its result can be trusted."""
+        """Return how far from a tile's edge its result can be trusted."""
         return 32
 
     def _tile_pixels(self, capture: Capture) -> int:
         return int(self.memory_budget / 300)
 
     def _unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
-        """Why this method will not do justice to such a capture."""
+        """Return why this method will not do justice to such a capture."""
         return NO_MOTION if capture.coded_by == "time" else None
 
     def _asks_for_gradients(self) -> bool:
-        """A parameter requires gradients by default; a plain tensor only if its owner asked."""
+        """Return whether a plain tensor requires gradients. A parameter does so without being
+        asked."""
         return any(
             tensor.requires_grad and not isinstance(tensor, nn.Parameter)
             for tensor in chain(self.parameters(), self.buffers())
         )
 
     def _prepare(self, coded: Capture | Tensor) -> Capture:
-        """A checked capture on this module's device, in float32 or better."""
+        """Check a capture, and move it to this module's device, in float32 or better."""
         if not isinstance(coded, (Capture, Tensor, np.ndarray)):
             raise InputError(f"expected a Capture or a tensor, not {type(coded).__name__}")
         if isinstance(capture := coded, Capture):

@@ -19,7 +19,7 @@ def make_reconstructor(
     runtime: str | None = None,
     **options: Any,
 ) -> Reconstructor:
-    """Each method takes the arguments that apply to it."""
+    """Make a method by its name. Each takes the arguments that apply to it."""
     if method == "unrolled":
         options["preset"] = preset or "default"
         if runtime == "openvino":

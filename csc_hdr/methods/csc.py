@@ -33,24 +33,36 @@ Filters = FilterBank | Tensor | np.ndarray | PathLike
 
 
 class CSCHDRReconstructor(Reconstructor):
-    """Radiance from one coded exposure, by convolutional sparse coding.
+    """Recovers radiance from one coded exposure, by convolutional sparse coding.
 
     The constructor runs unrolled ADMM on the given filters; `pretrained` gives the trained stages.
+    A call takes a `Capture`, or (B, C, H, W) codes or floats in [0, 1] from its `camera`.
 
     Args:
         filters: a `FilterBank`, (K, h, w) values or a file; by default the method's shipped bank.
         method: `log-admm`, the default, codes log radiance with the colours coupled. `admm` and
-            `paper` solve Eq. 11 of Serrano et al. for each colour in linear light: the first uses
-            every sample, and the second is the method as published.
+            `paper` solve Eq. 11 of Serrano et al. (2016) for each colour in linear light: the
+            first uses every sample, and the second is the method as published.
         iterations: in place of the method's own count.
-        beta, smoothness: β and λ of `admm` and `paper`. One given as an `nn.Parameter` learns.
+        beta: β of `admm` and `paper`. If it is an `nn.Parameter`, it learns.
+        smoothness: their λ, likewise.
         tolerance: stop those two early, once both relative residuals are below this. With any of
             these three, the default method is `admm`.
-        options: `camera`, `memory_budget`, `progress`, `differentiable` and `check`.
+        **options: `camera`, the calibration of plain tensors; `memory_budget`, in bytes, past
+            which images are tiled; `progress`, for a bar; `differentiable`, to record a graph;
+            and `check`, which is on by default, to warn of a calibration that does not fit.
 
-    >>> from csc_hdr import CodedCamera
-    >>> CSCHDRReconstructor()(CodedCamera()(torch.rand(1, 3, 24, 32))).shape
-    torch.Size([1, 3, 24, 32])
+    Returns:
+        When called, (B, C, H, W) radiance in the scene's units, on this module's device.
+
+    Raises:
+        InputError: if the arguments do not go together, or a capture is not finite.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr import CodedCamera, CSCHDRReconstructor
+        >>> CSCHDRReconstructor()(CodedCamera()(torch.rand(1, 3, 24, 32))).shape
+        torch.Size([1, 3, 24, 32])
     """
 
     _loads_a_part = False
@@ -92,7 +104,7 @@ class CSCHDRReconstructor(Reconstructor):
         precision: torch.dtype | None = None,
         **options: Any,
     ) -> "CSCHDRReconstructor":
-        """The trained unrolled stages.
+        """Make a reconstructor from the trained unrolled stages.
 
         Args:
             weights: a file from `save` or from `train/train_unrolled.py`, in place of the shipped.
@@ -101,7 +113,13 @@ class CSCHDRReconstructor(Reconstructor):
                 mosaic), `bayer` (a Bayer mosaic with no PSF) or `mosaic` (any other). With `timed-`
                 before it, for a sensor that codes by time.
             precision: of the convolutions; by default bfloat16 where the hardware has it.
-            options: as for the constructor.
+            **options: as for the constructor.
+
+        Returns:
+            A reconstructor that chooses the network for each capture.
+
+        Raises:
+            InputError: if a name is unknown, or the file holds no trained model.
         """
         solver = TrainedSolver(select_models(weights, preset, kind), precision)
         # Weights that may have been trained further may know other PSFs.
@@ -133,10 +151,16 @@ class CSCHDRReconstructor(Reconstructor):
     def solve(
         self, coded: Capture | Tensor, callback: Callable[[int, Tensor], None] | None = None
     ) -> Solution:
-        """As the plain call, but untiled, and with the sparse maps, the offset and the residuals.
+        """Reconstruct without tiling, and keep the solver's variables.
 
-        `callback(iteration, residuals)` runs after each iteration, of each colour channel in turn
-        for `admm` and `paper`.
+        Args:
+            coded: as for a plain call.
+            callback: runs as `callback(iteration, residuals)` after each iteration; for `admm` and
+                `paper`, of each colour channel in turn.
+
+        Returns:
+            A record of `radiance` and the smooth `offset`, both (B, C, H, W); the sparse `maps`;
+            and (iterations, 2) `residuals`.
         """
         capture = self._prepare(coded)
         with self._gradient_mode(capture), no_autocast(capture.device):
@@ -154,7 +178,7 @@ class CSCHDRReconstructor(Reconstructor):
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
-        """As for any module. With `strict`, it takes on the `state_dict`'s own networks."""
+        """Load a `state_dict`. With `strict`, the solver takes on the networks that it holds."""
         self._loads_a_part = not strict
         try:
             return super().load_state_dict(state_dict, strict, assign)

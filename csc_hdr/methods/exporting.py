@@ -27,7 +27,7 @@ _FOLD_ALL_WEIGHTS: dict[str, Any] = {"input_size_limit": 2**18, "output_size_lim
 
 
 class _TabledMask(Mask):
-    """With its values worked out beforehand, since ONNX cannot invert a Gaussian."""
+    """A mask whose values are worked out beforehand, since ONNX cannot invert a Gaussian."""
 
     def __init__(self, mask: Mask) -> None:
         vars(self).update(vars(mask), table=mask.equally_likely_values().float())
@@ -95,7 +95,7 @@ def exportable(model: TrainedModel) -> UnrolledADMM:
 
 
 def _trace(module: _CodesToRadiance, channels: int | None) -> tuple[ExportedProgram, list[int]]:
-    """The program, and the axes that are free."""
+    """Export the module, and return the program with the axes that are free."""
     camera = module.camera
     if channels not in (None, 1, 3) or (channels == 3 and camera.bayer):
         raise InputError(f"a mosaic has 1 channel and other captures 1 or 3, not {channels}")

@@ -23,13 +23,14 @@ _FORMAT = TensorFormat("csc-hdr unrolled model", 3)
 
 
 def save_models(path: PathLike, models: Mapping[str, TrainedModel]) -> None:
-    """By the kind of capture that each serves. The first must be `colour`, which serves any."""
+    """Write models by the kind of capture that each serves. The first is `colour`, which serves
+    any."""
     packed = [_packed(model.state_dict()) for model in models.values()]
     _FORMAT.save(path, models=packed, kinds=[*models])
 
 
 def _packed(state: dict[str, Tensor]) -> dict[str, Any]:
-    """As one tensor: the safe unpickler is slow, and would add a fifth to a short command."""
+    """Pack weights as one tensor. The safe unpickler would add a fifth to a short command."""
     shapes = json.dumps({name: tensor.shape for name, tensor in state.items()})
     return {
         "shapes": shapes,
@@ -74,7 +75,7 @@ def _model_of(state: dict[str, Any]) -> TrainedModel:
 
 
 def blank_model(state: Mapping[str, Tensor]) -> TrainedModel | None:
-    """A model that these weights fit; None if they are no model's."""
+    """Build a model that these weights fit; None if they are no model's."""
     # Not on the meta device, whose first use imports a compiler.
     with torch.random.fork_rng([]):
         if sizes := Architecture.of_state(state):
@@ -86,7 +87,7 @@ def blank_model(state: Mapping[str, Tensor]) -> TrainedModel | None:
 def model_to_load(
     state: Mapping[str, Any], prefix: str, held: TrainedModel | None, like: TrainedModel
 ) -> TrainedModel | None:
-    """`held` if the weights under `prefix` fit it, or else a model that they do fit."""
+    """Return `held` if the weights under `prefix` fit it, or else a model that they do fit."""
     own = {name.removeprefix(prefix): t for name, t in state.items() if name.startswith(prefix)}
     model = blank_model(own)
     if model is None:

@@ -23,7 +23,7 @@ def check_preset(preset: str) -> None:
 
 
 def choose_method(method: str | None, filters: Path | None, iterations: int | None) -> str:
-    """The trained model, unless an option makes sense only for a bank of filters."""
+    """Choose the trained model, unless an option makes sense only for a bank of filters."""
     return method or ("log-admm" if filters or iterations else "unrolled")
 
 

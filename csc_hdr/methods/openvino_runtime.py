@@ -30,7 +30,8 @@ _MOST_COMPILED = 4  # an image's last row and column of tiles may be smaller
 
 
 class OpenVINOReconstructor(CSCHDRReconstructor):
-    """On a CPU, without gradients. Measuring and tiling stay in PyTorch, so any camera will do."""
+    """A reconstructor whose networks run in OpenVINO, on a CPU and without gradients. Measuring and
+    tiling stay in PyTorch, so any camera will do."""
 
     solver: TrainedSolver
 
@@ -86,7 +87,7 @@ def _planes(tile: Measurements) -> tuple[Tensor, ...]:
 
 
 def _trace(model: UnrolledADMM, like: Measurements, precision: torch.dtype) -> bytes:
-    """For one size: with free ones, it takes several times as long."""
+    """Trace a model to ONNX for one size, since free sizes take several times as long."""
     module = _PlanesToRadiance(model, like, precision).requires_grad_(False).eval()
     return as_onnx(torch.export.export(module, _planes(like), strict=False), _OPSET)
 
@@ -96,7 +97,7 @@ def read_graph(onnx: bytes) -> Any:
 
 
 def compile_graph(graph: Any, precision: str = "dynamic") -> Callable[..., Tensor]:
-    """By default, each operation keeps its own precision: in bfloat16, log radiance shows steps."""
+    """Compile a graph. By default each operation keeps its precision, as bfloat16 would band."""
     settings = {
         "INFERENCE_PRECISION_HINT": precision,
         "INFERENCE_NUM_THREADS": torch.get_num_threads(),
@@ -106,7 +107,7 @@ def compile_graph(graph: Any, precision: str = "dynamic") -> Callable[..., Tenso
 
 
 def _openvino() -> Any:
-    """Without its telemetry."""
+    """Import OpenVINO without its telemetry."""
     sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
     import openvino
 
@@ -114,7 +115,7 @@ def _openvino() -> Any:
 
 
 def _kept(path: Path, trace: Callable[[], bytes]) -> Any:
-    """Tracing is slow, so its result is kept, after its checksum."""
+    """Read a graph from the cache, or trace it and store it there after its checksum."""
     with suppress(OSError, RuntimeError):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
@@ -133,7 +134,7 @@ def _cache() -> Path:
 
 
 def _digest(model: UnrolledADMM, layout: str) -> str:
-    """Of all that a traced graph depends on, this package's code included."""
+    """Hash all that a traced graph depends on, this package's code included."""
     digest = hashlib.sha256(layout.encode())
     for weight in model.parameters():
         digest.update(weight.detach().numpy().tobytes())

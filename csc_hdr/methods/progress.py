@@ -11,7 +11,7 @@ class Progress:
             self.bar = tqdm(total=jobs, leave=False, bar_format=layout)
 
     def advance(self, share: float) -> None:
-        """By a share of the present job."""
+        """Advance the bar by a share of the present job."""
         if self.bar is not None:
             self.bar.update(share)
 

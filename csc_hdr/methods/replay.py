@@ -39,7 +39,7 @@ class Replays:
     def __call__(
         self, work: Callable[..., Tensor], inputs: Sequence[Tensor], settings: Hashable
     ) -> Tensor:
-        """`settings` stands for all that `work` depends on beside its inputs."""
+        """Run `work(*inputs)`. `settings` stands for all that it depends on beside its inputs."""
         if self._has_failed:
             return work(*inputs)
         layout = tuple((part.shape, part.dtype) for part in inputs)
@@ -55,7 +55,7 @@ class Replays:
     def _captured(
         self, work: Callable[..., Tensor], inputs: Sequence[Tensor], expected: Tensor
     ) -> _Graph | None:
-        """A graph is used only if it gives what the eager call gave."""
+        """Capture a graph, and return it only if it gives what the eager call gave."""
         try:
             with torch.cuda.device(expected.device):
                 graph = _Graph(work, inputs)

@@ -90,7 +90,7 @@ def is_trained_psf(psf: Tensor) -> bool:
 
 
 def _nearest_gaussian(profiles: Tensor) -> Tensor:
-    """For each of (N, taps), the trained one that shares most light with it, cut to those taps."""
+    """Return for each of (N, taps) profiles the trained Gaussian that overlaps it most."""
     taps, rim = profiles.shape[1], 5
     position = torch.arange(-rim, taps + rim) - taps // 2
     sigma = torch.linspace(0.1, _WIDEST_SIGMA, 31)[:, None, None]

@@ -29,12 +29,12 @@ class Solution:
 
     @classmethod
     def of_radiance(cls, radiance: Tensor) -> "Solution":
-        """With the rest left empty."""
+        """Make a solution that holds radiance alone, with its other fields empty."""
         nothing = radiance.new_empty(0)
         return cls(radiance, nothing, nothing, radiance.new_empty(0, 2))
 
 
 def residuals_of(step: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """An iteration's RMS data step, and its RMS change of the estimate."""
+    """Return an iteration's RMS data step, and its RMS change of the estimate."""
     changes = (step.to(after.dtype), after - before)
     return torch.stack([change.detach().square().mean().sqrt() for change in changes])

@@ -26,7 +26,7 @@ NO_MOTION = (
 
 
 class Solver(nn.Module):
-    """From measurements to a `Solution` in their units."""
+    """The interface of all solvers. A call turns measurements into a `Solution` in their units."""
 
     maps_are_linear = False  # whether they scale with the scene
     pairs_tiles = False  # whether a CPU should solve two at once
@@ -50,13 +50,14 @@ class Solver(nn.Module):
         return self
 
     def tile_method(self, capture: Capture) -> TileMethod:
-        """The radiance of a tile, with whatever all tiles of this capture share."""
+        """Return the function that solves a tile, with whatever all tiles of this capture share."""
         raise NotImplementedError
 
     def replayed(
         self, solve: Callable[..., Solution], settings: Hashable, *shared: Tensor
     ) -> TileMethod:
-        """`solve(tile, *shared)`, which CUDA may replay. `settings` is all else that it reads."""
+        """Wrap `solve(tile, *shared)`, so that CUDA may replay it. `settings` is all else that it
+        reads."""
 
         def method(tile: Measurements, _: Progress) -> Tensor:
             # A replica's weights last for one call.
@@ -80,26 +81,26 @@ class Solver(nn.Module):
         return Replays()
 
     def halo(self, capture: Capture) -> int:
-        """How far from a tile's edge its result can be trusted, for a small PSF."""
+        """Return how far from a tile's edge its result can be trusted, for a small PSF."""
         raise NotImplementedError
 
     def tile_pixels(self, capture: Capture, budget: float) -> int:
-        """The most that a tile should have, for so many bytes of working memory."""
+        """Return the most pixels that a tile should have, for so many bytes of working memory."""
         raise NotImplementedError
 
     def finisher(self, capture: Capture) -> Callable[[Tensor, Capture], Tensor] | None:
-        """A last step that needs the whole image and its capture, if there is one."""
+        """Return a last step that needs the whole image and its capture, if there is one."""
         return None
 
     def unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
-        """Why it will not do justice to such a capture."""
+        """Return why this solver will do badly on such a capture, or None."""
         return NO_MOTION if capture.coded_by == "time" else None
 
     def save(self, path: PathLike) -> None:
         raise NotImplementedError
 
     def exportable(self, camera: CodedCamera) -> nn.Module:
-        """A copy on the CPU that takes this camera's measurements, and gives radiance."""
+        """Return a copy on the CPU that takes this camera's measurements, and gives radiance."""
         raise InputError("admm and paper cannot be exported; use log-admm or pretrained()")
 
 
@@ -123,7 +124,7 @@ class BankSolver(Solver):
         return "{} filters of {}×{}".format(*self.filters.shape)
 
     def callbacks(self, measurements: Measurements) -> int:
-        """How often a solve calls back."""
+        """Count how often one solve calls back."""
         raise NotImplementedError
 
     def tile_method(self, capture: Capture) -> TileMethod:

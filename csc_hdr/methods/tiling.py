@@ -31,7 +31,7 @@ class Span:
         return slice(self.start, self.stop)
 
     def weights(self, like: Tensor) -> Tensor:
-        """Linear ramps across the seams. Those of all tiles sum to one."""
+        """Return linear ramps across the seams. Those of all tiles sum to one."""
         position = torch.arange(self.start, self.stop, device=like.device, dtype=like.dtype) + 0.5
         weight = torch.ones_like(position)
         for seam, direction in ((self.seam_before, 1), (self.seam_after, -1)):
@@ -46,7 +46,7 @@ _Placed = tuple[tuple[Span, Span], Tensor]
 def blend(
     tiles: list[tuple[Span, Span]], solved: Iterator[Tensor], source: Tensor | None = None
 ) -> Tensor:
-    """The image from its tiles, row by row. It may overwrite their `source`."""
+    """Blend tiles into the image, row by row. The result may overwrite their `source`."""
     if len(tiles) == 1:
         return next(solved).contiguous()
     placed: Iterator[_Placed] = zip(tiles, solved, strict=True)
@@ -63,7 +63,7 @@ def blend(
 
 
 def _once_read(placed: Iterator[_Placed]) -> Iterator[_Placed]:
-    """Each tile is held back until no later one reaches into its rows."""
+    """Hold each tile back until no later one reaches into its rows."""
     waiting: deque[_Placed] = deque()
     for spans, tile in placed:
         while waiting and waiting[0][0][0].stop <= spans[0].start:
@@ -77,7 +77,7 @@ def _round_up(length: float) -> int:
 
 
 def split_axis(length: int, longest: int, halo: int) -> list[Span]:
-    """The fewest equal spans of at most `longest` that reach `halo` past every seam."""
+    """Return the fewest equal spans of at most `longest` that reach `halo` past every seam."""
     if length <= longest:
         return [Span(0, length, None, None)]
     overlap = _round_up(2 * halo)
@@ -95,7 +95,7 @@ def split_axis(length: int, longest: int, halo: int) -> list[Span]:
 def plan_tiles(
     height: int, width: int, most_pixels: int, halo: int, paired: bool = False
 ) -> list[tuple[Span, Span]]:
-    """(rows, columns) of tiles with at most `most_pixels` each; or, if `paired`, for each two."""
+    """Plan (rows, columns) of tiles with at most `most_pixels` each; or, if `paired`, for each two."""
     if paired:
         with suppress(InputError):
             return _even_count(height, width, most_pixels // 2, halo)

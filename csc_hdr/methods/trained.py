@@ -36,7 +36,7 @@ _REPLACED = (
 
 
 class TrainedSolver(Solver):
-    """It takes on the models of any whole `state_dict` that is loaded into it."""
+    """The trained solver. It takes on the models of any whole `state_dict` that is loaded into it."""
 
     pairs_tiles = True
     knows_any_psf = True  # if not, `log-admm` takes the PSFs outside the trained range
@@ -148,6 +148,6 @@ def _solver_for_any_psf(device: torch.device) -> Solver:
 
 
 def _has_room(model: TrainedModel, state: Mapping[str, Any], prefix: str) -> bool:
-    """Whether it has each of the weights under `prefix`, of which there may be none."""
+    """Return whether a model has each of the weights under `prefix`, of which there may be none."""
     own = {prefix + name: weight.shape for name, weight in model.state_dict().items()}
     return all(own.get(name) == w.shape for name, w in state.items() if name.startswith(prefix))

@@ -42,7 +42,7 @@ class TrainedModel(nn.Module):
 
     @property
     def bytes_per_pixel(self) -> int:
-        """Of working memory."""
+        """The working memory that each pixel of a tile takes, in bytes."""
         raise NotImplementedError
 
     @property
@@ -50,7 +50,7 @@ class TrainedModel(nn.Module):
         return [module for module in self.modules() if isinstance(module, StridedBank)]
 
     def system(self, psf: Tensor) -> Any:
-        """What all tiles of a capture share of the z-step."""
+        """Precompute the part of the z-step that all tiles of a capture share."""
         raise NotImplementedError
 
     def forward(
@@ -61,25 +61,26 @@ class TrainedModel(nn.Module):
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:
-        """For any size. The networks use `precision`. Radiance may come out a little negative."""
+        """Solve a tile of any size, with networks in `precision`. Radiance may be a little
+        negative."""
         raise NotImplementedError
 
     def to_train_on(self, measurements: Measurements, precision: torch.dtype) -> Tensor:
-        """The radiance that a loss should judge."""
+        """Return the radiance that a loss should judge."""
         return self(measurements, precision).radiance
 
     def finish(self, radiance: Tensor, capture: Capture) -> Tensor:
-        """What needs the whole image, after its tiles are joined."""
+        """Apply any step that needs the whole image, after its tiles are joined."""
         return radiance
 
     def set_kinds(self, kinds: Collection[str] | None) -> None:
-        """A buffer keeps them in the `state_dict`. Reading that would wait for a device."""
+        """Record the kinds of capture trained on, as a tuple and as a buffer for the `state_dict`."""
         self.kinds = tuple(kind for kind in KINDS if kind in (kinds or ()))
         flags = self.banks[0].weight.new_tensor([kind in self.kinds for kind in KINDS])
         self.register_buffer("serves", None if kinds is None else flags)
 
     def take_kinds(self, state: Mapping[str, Any], prefix: str = "") -> None:
-        """So that the buffers are those of a `state_dict` that is about to be loaded."""
+        """Match the buffers to those of a `state_dict` that is about to be loaded."""
         flags = state.get(f"{prefix}serves")
         if flags is not None:
             self.set_kinds([*compress(KINDS, flags.tolist() if has_values(flags) else ())])
@@ -92,7 +93,7 @@ class TrainedModel(nn.Module):
 
 
 def fastest_precision(device: torch.device) -> torch.dtype:
-    """bfloat16 where the hardware computes in it; emulated, it is slower than float32."""
+    """Choose bfloat16 where the hardware computes in it. Emulated, it is slower than float32."""
     if device.type == "cuda" and torch.cuda.is_available():
         native = torch.cuda.get_device_properties(device).major >= 8
     else:

@@ -10,7 +10,7 @@ from torch.autograd import Variable
 
 
 def with_gradients_for_all(radiance: Tensor, models: Sequence[nn.Module]) -> Tensor:
-    """The same radiance."""
+    """Return the same radiance, tied to every model's parameters by a gradient of zero."""
     distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
     if len(models) < 2 or not (distributed and radiance.requires_grad):
         return radiance

@@ -12,7 +12,7 @@ _DARK_SLOPE = 50.0  # PU21 units per cd/m², about that of the curve at its dark
 
 
 def pu21_error(estimate: Tensor, truth: Tensor, dark_slope: Tensor | float = _DARK_SLOPE) -> Tensor:
-    """The signed error of each value, for images in cd/m².
+    """Return the signed error of each value, for images in cd/m².
 
     The metric clamps both ends, where a wrong estimate would get no gradient. Here errors beyond
     them still count a little.
@@ -31,6 +31,20 @@ class PU21Loss(nn.Module):
         white: the radiance that is shown at 1000 cd/m². By default it is the 99.9th percentile of
             each true image, as in the scores. Give it for crops, whose own white means little.
         log: average log(1 + error) over the images, so that one hard image cannot drown the rest.
+
+    Returns:
+        When called with an estimate and its truth, one differentiable number.
+
+    Raises:
+        InputError: if the shapes differ.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.metrics import PU21Loss
+        >>> estimate = torch.full((1, 3, 8, 8), 0.5, requires_grad=True)
+        >>> PU21Loss(white=1.0)(estimate, torch.ones(1, 3, 8, 8)).backward()
+        >>> bool((estimate.grad < 0).all())
+        True
     """
 
     def __init__(self, white: float | None = None, *, log: bool = False) -> None:

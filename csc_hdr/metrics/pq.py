@@ -8,6 +8,6 @@ _C1, _C2, _C3 = 107 / 128, 2413 / 128, 2392 / 128
 
 
 def encode_pq(luminance: Tensor) -> Tensor:
-    """From cd/m² to a signal from 0 to 1."""
+    """Encode luminance in cd/m² as a PQ signal from 0 to 1."""
     power = (luminance / PQ_PEAK).clamp(0, 1) ** _M1
     return ((_C1 + _C2 * power) / (1 + _C3 * power)) ** _M2

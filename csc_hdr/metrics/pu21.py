@@ -20,12 +20,12 @@ _P = (
 
 
 def display_gain(reference: Tensor) -> Tensor:
-    """The factor that shows the reference's 99.9th percentile at 1000 cd/m²."""
+    """Return the factor that shows the reference's 99.9th percentile at 1000 cd/m²."""
     return WHITE / percentile(reference, 99.9).clamp_min(1e-30)
 
 
 def display_gains(references: Tensor) -> Tensor:
-    """(B, 1, 1, 1): each image's own `display_gain`. A black image has the gain 1."""
+    """Return each image's own `display_gain`, as (B, 1, 1, 1). A black image has the gain 1."""
     white = percentile(references.flatten(1), 99.9, dim=1)
     return (WHITE / white.masked_fill(white <= 0, WHITE)).view(-1, 1, 1, 1)
 
@@ -39,7 +39,7 @@ def check_pair(estimate: Tensor, reference: Tensor, batched: bool = True) -> Non
 
 
 def curve(nits: Tensor) -> Tensor:
-    """The encoding of positive luminance, with no limit on its range."""
+    """Encode positive luminance in PU21, with no limit on its range."""
     power = nits ** _P[3]
     return _P[6] * (((_P[0] + _P[1] * power) / (1 + _P[2] * power)) ** _P[4] - _P[5])
 

@@ -43,36 +43,102 @@ class _MeanScore(Metric):
 
 
 class PU21PSNR(_MeanScore):
-    """PU21-PSNR in dB, averaged over images. It takes the options of `torchmetrics.Metric`."""
+    """PSNR in dB of the PU21 encoding (Mantiuk and Azimi 2021), with a peak of 256.
+
+    Each truth's 99.9th percentile is shown at 1000 cd/m². This `torchmetrics.Metric` takes (B, C,
+    H, W) radiance and its truth, and gives the mean over images.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.metrics import PU21PSNR
+        >>> truth = torch.linspace(0.1, 1, 64).expand(2, 3, 64, 64)
+        >>> float(PU21PSNR()(0.95 * truth, truth)) > 25
+        True
+    """
 
     score = pu21_psnr
 
 
 class PU21SSIM(_MeanScore):
-    """PU21-SSIM, averaged over images. It takes the options of `torchmetrics.Metric`."""
+    """SSIM of the PU21 encoding, scaled as for `PU21PSNR`. It is 1 for the truth itself.
+
+    This `torchmetrics.Metric` takes (B, C, H, W) radiance and its truth, and gives the mean over
+    images.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.metrics import PU21SSIM
+        >>> truth = torch.linspace(0.1, 1, 64).expand(2, 3, 64, 64)
+        >>> float(PU21SSIM()(0.95 * truth, truth)) > 0.9
+        True
+    """
 
     score = pu21_ssim
 
 
 class PSNRMu(_MeanScore):
-    """PSNR-µ in dB, with µ = 5000 and each truth's maximum as 1, averaged over images."""
+    """PSNR in dB under the µ-law (Kalantari and Ramamoorthi 2017), with µ = 5000.
+
+    Each truth's maximum is taken as 1. This `torchmetrics.Metric` takes (B, C, H, W) radiance and
+    its truth, and gives the mean over images.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.metrics import PSNRMu
+        >>> truth = torch.linspace(0.1, 1, 64).expand(2, 3, 64, 64)
+        >>> float(PSNRMu()(0.95 * truth, truth)) > 35
+        True
+    """
 
     score = psnr_mu
 
 
 class SSIMMu(_MeanScore):
-    """SSIM on the curve of `PSNRMu`, averaged over images."""
+    """SSIM on the curve of `PSNRMu`. It is 1 for the truth itself.
+
+    This `torchmetrics.Metric` takes (B, C, H, W) radiance and its truth, and gives the mean over
+    images.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.metrics import SSIMMu
+        >>> truth = torch.linspace(0.1, 1, 64).expand(2, 3, 64, 64)
+        >>> float(SSIMMu()(0.95 * truth, truth)) > 0.9
+        True
+    """
 
     score = ssim_mu
 
 
 class DeltaEITP(_MeanScore):
-    """The mean ΔE ITP, with each truth's 99.9th percentile at 1000 cd/m². Less is better."""
+    """The colour difference ΔE ITP of ITU-R BT.2124, in which 1 is just noticeable. Less is better.
+
+    Images are scaled as for `PU21PSNR`. This `torchmetrics.Metric` takes (B, C, H, W) radiance and
+    its truth, and gives the mean over images.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.metrics import DeltaEITP
+        >>> truth = torch.linspace(0.1, 1, 64).expand(2, 3, 64, 64)
+        >>> float(DeltaEITP()(0.95 * truth, truth)) < 10
+        True
+    """
 
     score, higher_is_better = delta_e_itp, False
 
 
 class ColorVideoVDP(_MeanScore):
-    """ColorVideoVDP of single images, scaled as for `DeltaEITP`. It needs the extra `cvvdp`."""
+    """ColorVideoVDP (Mantiuk et al. 2024) of single images, in just-objectionable differences.
+
+    The truth itself has 10. It needs the extra `cvvdp`. This `torchmetrics.Metric` takes (B, C, H,
+    W) radiance and its truth, and gives the mean over images.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.metrics import ColorVideoVDP
+        >>> truth = torch.linspace(0.1, 1, 64).expand(2, 3, 64, 64)
+        >>> float(ColorVideoVDP()(0.95 * truth, truth)) > 9
+        True
+    """
 
     score = color_video_vdp

@@ -29,7 +29,7 @@ def _psnr(error: Tensor, peak: float) -> float:
 
 
 def encode_pair(estimate: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-    """Both images in PU21, with the reference's 99.9th percentile at 1000 cd/m²."""
+    """Encode both images in PU21, with the reference's 99.9th percentile at 1000 cd/m²."""
     pu21.check_pair(estimate, reference, batched=False)
     gain = pu21.display_gain(reference)
     return pu21.encode(estimate * gain), pu21.encode(reference * gain)
@@ -55,12 +55,12 @@ def pu21_ssim(estimate: Tensor, reference: Tensor) -> float:
 
 
 def linear_psnr(estimate: Tensor, reference: Tensor) -> float:
-    """The peak is the reference's maximum."""
+    """Return the PSNR of linear values in dB, with the reference's maximum as the peak."""
     return _psnr(estimate - reference, max(float(reference.max()), 1e-30))
 
 
 def paper_psnr(estimate: Tensor, reference: Tensor) -> float:
-    """Each image stretched to [0, 1] by its own extremes; the channels' PSNRs averaged.
+    """Average the channels' PSNRs, with each image stretched to [0, 1] by its own extremes.
 
     One bright pixel can move it by 10 dB, so it serves only to compare with the paper.
     """
@@ -79,7 +79,8 @@ def _mu_law(estimate: Tensor, reference: Tensor, peak: float | None) -> tuple[Te
 
 
 def psnr_mu(estimate: Tensor, reference: Tensor, peak: float | None = None) -> float:
-    """PSNR under the µ-law (Kalantari and Ramamoorthi 2017), with `peak` or the truth's at 1."""
+    """Return PSNR under the µ-law (Kalantari and Ramamoorthi 2017), with `peak` or the truth's at
+    1."""
     return _psnr(torch.sub(*_mu_law(estimate, reference, peak)), 1.0)
 
 
@@ -88,14 +89,14 @@ def ssim_mu(estimate: Tensor, reference: Tensor, peak: float | None = None) -> f
 
 
 def _displayed(estimate: Tensor, reference: Tensor) -> list[Tensor]:
-    """RGB in cd/m², as for PU21."""
+    """Scale both images to RGB in cd/m², as for PU21."""
     pu21.check_pair(estimate, reference, batched=False)
     gain = pu21.display_gain(reference)
     return [(x * gain).clamp_min(0).expand(1, 3, -1, -1) for x in (estimate, reference)]
 
 
 def delta_e_itp(estimate: Tensor, reference: Tensor) -> float:
-    """The mean colour difference of ITU-R BT.2124, in which 1 is just noticeable."""
+    """Return the mean colour difference of ITU-R BT.2124, in which 1 is just noticeable."""
     first, second = (
         encode_pq(x.new_tensor(_LMS @ _REC2020) @ x[0].flatten(1))
         for x in _displayed(estimate, reference)
@@ -104,7 +105,7 @@ def delta_e_itp(estimate: Tensor, reference: Tensor) -> float:
 
 
 def color_video_vdp(estimate: Tensor, reference: Tensor) -> float:
-    """In just-objectionable differences, where 10 is the truth (Mantiuk et al. 2024)."""
+    """Score in just-objectionable differences, where 10 is the truth (Mantiuk et al. 2024)."""
     first, second = (x.float().cpu() for x in _displayed(estimate, reference))
     return float(_cvvdp().predict(first, second, dim_order="BCHW")[0])
 
@@ -126,7 +127,8 @@ def score(
     PU21, ΔE ITP and ColorVideoVDP see both images with the truth's 99.9th percentile at 1000 cd/m².
 
     Args:
-        estimate, reference: (1, C, H, W), in the same units.
+        estimate: (1, C, H, W).
+        reference: its truth, in the same shape and units.
         mu_peak: the radiance that the µ-law takes as 1, and at which it clips; by default the
             truth's maximum. For a data set that is scaled to [0, 1], give 1.
         cvvdp: also run ColorVideoVDP, on its `standard_hdr_linear` display.
@@ -134,6 +136,16 @@ def score(
     Returns:
         `pu21_psnr`, `pu21_ssim`, `linear_psnr`, `paper_psnr`, `psnr_mu`, `ssim_mu`, `delta_e_itp`,
         and on request `cvvdp`. PSNRs are in dB. Only for ΔE ITP is less better.
+
+    Raises:
+        InputError: if the shapes differ, or `cvvdp` is asked for and is not installed.
+
+    Examples:
+        >>> import torch
+        >>> from csc_hdr.metrics import score
+        >>> truth = torch.ones(1, 3, 16, 16)
+        >>> round(score(0.9 * truth, truth)["linear_psnr"])
+        20
     """
     if mu_peak is not None and not 0 < mu_peak < math.inf:
         raise InputError(f"mu_peak must be a positive number, not {mu_peak}")

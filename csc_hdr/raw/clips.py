@@ -61,7 +61,7 @@ def _development(clip: Clip, from_xyz: np.ndarray) -> Development:
 
 
 def _white_of(kelvin: float) -> np.ndarray:
-    """XYZ of CIE daylight; or, under 4000 K, of a black body as Kim et al. (2002) fit it."""
+    """Return the XYZ of CIE daylight; or, under 4000 K, of a black body (Kim et al. 2002)."""
     inverse = 1000 / np.clip(kelvin, 2222, 25000)
     if kelvin < 4000:
         x = np.polyval([-0.2661239, -0.2343589, 0.8776956, 0.179910], inverse)

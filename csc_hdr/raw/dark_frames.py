@@ -42,7 +42,8 @@ class DarkFrame:
         return DarkFrame(self.mean[..., rows, columns], black, self.count)
 
     def subtracted_from(self, capture: Capture, black: Tensor) -> Capture:
-        """The capture keeps `black` as its pedestal, and a clipped reading stays clipped."""
+        """Subtract the frame. The capture keeps `black` as its pedestal, and clipped samples stay
+        so."""
         linear, excess = capture.response.decode(capture.image), self.mean - black
         clipped = linear > 0.98 * linear.max().minimum(capture.white.min())
         image = capture.response.encode(torch.where(clipped, linear, linear - excess).clamp(0, 1))
@@ -55,7 +56,7 @@ class DarkFrame:
         )
 
     def strength_in(self, capture: Capture) -> float | None:
-        """How strongly a capture shows this frame's warm pixels: 1 if it was taken alike."""
+        """Return how strongly a capture shows this frame's warm pixels: 1 if it was taken alike."""
         if self._warm_pixels is None:
             return None
         linear = capture.response.decode(capture.image)

@@ -41,7 +41,7 @@ class Development:
     def with_colours(
         self, white_balance: Sequence[float] | None, color_matrix: Sequence[float] | None
     ) -> "Development":
-        """Those that are stated take the place of the file's."""
+        """Replace the file's white balance and colour matrix by those that are stated."""
         if white_balance is None and color_matrix is None:
             return self
         gains = white_balance or self.white_balance or (1.0, 1.0, 1.0)
@@ -51,7 +51,7 @@ class Development:
         return replace(own, to_srgb=np.reshape(color_matrix, (3, 3)), from_xyz=None)
 
     def corrected(self, radiance: Tensor, colour: bool = True) -> Tensor:
-        """In place: with neutral highlights and even light, but still in the camera's colours."""
+        """Neutralise highlights and undo vignetting, in place and in the camera's colours."""
         radiance = self.recover_highlights(radiance) if colour else radiance
         rows, columns = (
             np.arange(n) + c for n, c in zip(radiance.shape[2:], self.corner, strict=True)
@@ -62,7 +62,7 @@ class Development:
         return radiance
 
     def coloured(self, radiance: Tensor, color_space: str) -> Tensor:
-        """In place. Radiance that has no matrix of its own is taken to be in sRGB."""
+        """Convert to a colour space, in place. Radiance with no matrix of its own is taken as sRGB."""
         matrices = [from_rec709(WIDE_GAMUTS[color_space])] if color_space in WIDE_GAMUTS else []
         if self.white_balance is not None and self.to_srgb is not None:
             matrices.append(self.to_srgb * self.white_balance)
@@ -73,7 +73,7 @@ class Development:
         return radiance
 
     def picture(self, radiance: Tensor, color_space: str = "srgb") -> Tensor:
-        """From what `corrected` gives."""
+        """Colour, crop and rotate what `corrected` gives."""
         radiance = self.frame(self.coloured(radiance, color_space))
         if self.orientation == 1:
             return radiance
@@ -81,7 +81,7 @@ class Development:
         return torch.from_numpy(np.ascontiguousarray(np.moveaxis(turned, -1, 0)))[None].to(radiance)
 
     def from_window(self, top: int, left: int, size: Sequence[int]) -> "Development":
-        """For a capture that is only a window of the sensor."""
+        """Adapt the development to a capture that is only a window of the sensor."""
         if self.area is None:
             return self
         area = self.area._replace(top=self.area.top + top, left=self.area.left + left)
@@ -100,7 +100,7 @@ class Development:
             warnings.warn(message, InputWarning, stacklevel=3)
 
     def window(self, radiance: Tensor, top: int, left: int, height: int, width: int) -> Tensor:
-        """Of the active area. What the capture lacks of it repeats the capture's edge."""
+        """Cut a window of the active area. What the capture lacks of it repeats the capture's edge."""
         assert self.area is not None
         top, left = top - self.area.top, left - self.area.left
         part = radiance[..., max(0, top) : top + height, max(0, left) : left + width]
@@ -109,7 +109,7 @@ class Development:
         return F.pad(part, lacking, "replicate") if any(lacking) else part
 
     def frame(self, radiance: Tensor) -> Tensor:
-        """Cropped, and stretched to square pixels; not yet turned."""
+        """Crop the picture and stretch it to square pixels, without rotating it."""
         radiance = self.window(radiance, *self.crop) if self.crop else radiance
         height, width = radiance.shape[-2:]
         size = (
@@ -122,7 +122,7 @@ class Development:
         )
 
     def recover_highlights(self, radiance: Tensor) -> Tensor:
-        """In place, and still in the camera's colours."""
+        """Neutralise clipped highlights, in place and in the camera's colours."""
         if self.white_balance is not None and radiance.shape[1] == 3:
             balance, ceiling = (
                 radiance.new_tensor(values).view(3, 1, 1)
@@ -137,13 +137,13 @@ class Development:
 
 
 def srgb_from_camera(from_xyz: np.ndarray) -> np.ndarray:
-    """The matrix for white-balanced values, given the camera's own for daylight."""
+    """Return the matrix for white-balanced values, given the camera's own for daylight."""
     from_srgb = from_xyz @ rgb_to_xyz(REC709)
     return np.linalg.inv(from_srgb / from_srgb.sum(1, keepdims=True))
 
 
 def _neutralise_clipped(balanced: Tensor, ceiling: Tensor) -> Tensor:
-    """Past its ceiling a colour is only a guess, which white balance would turn magenta or cyan.
+    """Replace clipped colours, which are guesses that white balance would turn magenta or cyan.
 
     Such a colour takes the level of the brightest one that is known. So a neutral lamp stays
     neutral as its colours clip one by one, and is brightest where all have.

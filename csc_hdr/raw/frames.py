@@ -108,7 +108,7 @@ def _pattern(raw: Any, sites: np.ndarray, cell: np.ndarray | None, active: Area)
 def _black_in_full(
     levels: BlackLevels, active: Area, size: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The part that repeats every four pixels, and the rest if there is any."""
+    """Split a DNG's black level into the part that repeats every four pixels, and any rest."""
     pattern, down, across = levels
     repeats = not (down.any() or across.any() or 4 % len(pattern) or 4 % pattern.shape[1])
     rows, columns = (

@@ -55,7 +55,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, development: Development, source: RawTags, highest: float = 0.0) -> "Scale":
-        """With room for a lamp that clipped in every colour, in the darkest corner."""
+        """Choose a scale with room for a lamp that clipped in every colour, in the darkest corner."""
         balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
         lamp = max(balance * development.ceiling) / min(balance)
         if development.area and development.opcodes.gains:
@@ -103,7 +103,7 @@ def write_linear_dng(
 
 
 def _framed(radiance: Tensor, development: Development) -> tuple[Tensor, Tags]:
-    """Opcodes count from the active area. With any, it stays whole, and tags crop and stretch."""
+    """Crop and stretch; or, as opcodes count from the active area, keep it whole and tag that."""
     area, crop, aspect = development.area, development.crop, development.pixel_aspect
     if not (development.opcodes.carried and area and crop):
         return development.frame(radiance), {}
@@ -167,7 +167,7 @@ def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
 
 
 def _tile_side(side: int) -> int:
-    """A multiple of 16 that leaves little padding to encode."""
+    """Return a multiple of 16 that leaves little padding to encode."""
     return 16 * ceil_div(side, 16 * ceil_div(side, _TILE))
 
 

@@ -11,7 +11,7 @@ _LEAST_SAMPLES = 64
 
 @dataclass(frozen=True)
 class Border:
-    """In counts. Levels that do not clearly differ are equal."""
+    """What a masked border shows, in counts. Levels that do not clearly differ are equal."""
 
     black: np.ndarray  # (4, 2): by the image's row modulo 4, and its column modulo 2
     read_noise: np.ndarray  # (4,)
@@ -30,7 +30,7 @@ class _Margin(NamedTuple):
 
 
 class _Levels(NamedTuple):
-    """(4, 2) each."""
+    """A margin's statistics, each as (4, 2): by the row modulo 4 and the column modulo 2."""
 
     black: np.ndarray
     noise: np.ndarray
@@ -40,7 +40,7 @@ class _Levels(NamedTuple):
 def measure_border(
     sensor: np.ndarray, top: int, left: int, height: int, width: int
 ) -> Border | None:
-    """None if no margin around the image, which starts at (top, left), is truly masked."""
+    """Measure the margins around an image that starts at (top, left); None if none is masked."""
     rows, columns = np.arange(top, top + height), np.arange(left, left + width)
     image = sensor[top : top + height : 3, left : left + width : 3]
     darkest = float(np.quantile(image[:: 1 + len(image) // 400], 0.1))
@@ -79,7 +79,7 @@ def measure_border(
 
 
 def _line_offsets(margin: _Margin, levels: _Levels, axis: int) -> np.ndarray:
-    """Of the image's lines that run along `axis`, as far as the margin's noise lets them show."""
+    """Estimate the offsets of the lines along `axis`, as far as the margin's noise lets them show."""
     place = np.ix_(margin.rows % 4, margin.columns % 2)
     noise = levels.noise[place] + 0.1
     # Levels by row are kept as black, but those by column come from a side margin if there is one.
@@ -100,7 +100,7 @@ def _pooled(levels: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def _even_lines(values: np.ndarray) -> np.ndarray:
-    """The columns that are alike and not constant: a margin can also hold padding and junk."""
+    """Flag the columns that are alike and not constant. A margin can also hold padding and junk."""
     level, spread = np.median(values, 0), np.subtract(*np.quantile(values, [0.9, 0.1], 0))
     alive = values.std(0) > 0.1
     if not alive.any():
@@ -123,7 +123,7 @@ def _statistics(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> _L
 
 
 def _is_masked(border: _Levels, darkest: float) -> bool:
-    """Light would differ between the gains, and could be brighter than the picture's shadows."""
+    """Return whether a margin sees no light, which would differ by gain or outshine the shadows."""
     quietest = border.noise.min()
     even = np.ptp(border.black) < 0.02 * border.black.mean() + 2 * border.noise.max()
     return bool(
@@ -134,6 +134,6 @@ def _is_masked(border: _Levels, darkest: float) -> bool:
 
 
 def _is_noise(values: np.ndarray, border: _Levels) -> bool:
-    """In a scene, neighbours are alike. Banding makes them a little so in a true border too."""
+    """Return whether neighbours are nearly independent. Banding correlates them a little."""
     steps = np.abs(values[:, 2:] - values[:, :-2]).clip(None, 6 * border.noise.max())
     return bool(np.mean(steps**2) / 2 > 0.5 * np.mean(border.noise**2))

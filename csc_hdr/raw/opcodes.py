@@ -43,7 +43,7 @@ class _Opcode(NamedTuple):
 
     @property
     def version(self) -> tuple[int, ...]:
-        """Of the DNG specification that defines it."""
+        """The version of the DNG specification that defines this opcode."""
         return max(tuple(self.whole[4:8]), (1, 6 if self.name == "WarpRectilinear2" else 3, 0, 0))
 
 
@@ -56,7 +56,7 @@ class _Gain:
     bayer: str | None  # of the area, if the gain is for a mosaic
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
-        """(3 or 1, rows, columns) of the capture."""
+        """Evaluate the gain at the capture's rows and columns, as (3 or 1, rows, columns)."""
         rows, columns, body = rows + self.area.top, columns + self.area.left, self.opcode.body
         if self.opcode.name == "FixVignetteRadial":
             *terms, across, down = struct.unpack(">7d", body)
@@ -109,7 +109,7 @@ def _floats(values: np.ndarray) -> Tensor:
 
 
 def _weights(position: np.ndarray, count: int) -> Tensor:
-    """Of linear interpolation between a map's points."""
+    """Return the weights of linear interpolation between a map's points."""
     return _floats((1 - np.abs(position.clip(0, count - 1)[:, None] - np.arange(count))).clip(0))
 
 
@@ -141,7 +141,7 @@ def apply_opcodes(
     levels: tuple[float, float],
     stored: np.ndarray | None = None,
 ) -> Opcodes:
-    """Mend the counts in place. The three lists apply to the stored image, to the mosaic between
+    """Correct the counts in place. The three lists apply to the stored image, to the mosaic between
     its black and white `levels`, and to the demosaicked picture; each has its area.
 
     `stored` is that image, from the first of the counts on, if a table has linearised them.
@@ -218,7 +218,7 @@ def _bad_pixels(opcode: _Opcode, counts: np.ndarray, area: Area) -> np.ndarray:
 def _correct_lines(
     opcode: _Opcode, counts: np.ndarray, area: Area, scale: tuple[float, float], white: float
 ) -> None:
-    """A clipped count stays clipped."""
+    """Apply an opcode's offset or gain to each row or column. A clipped count stays clipped."""
     top, left, bottom, right, _, _, *pitch, _ = struct.unpack(">9I", opcode.body[:36])
     if (side := max(bottom, right)) > _LONGEST_SIDE:
         raise InputError(

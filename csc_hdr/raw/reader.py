@@ -115,7 +115,7 @@ class CaptureReader:
         }
 
     def is_raw(self, path: Path) -> bool:
-        """LibRaw reads more kinds than can be listed, so it gets whatever is nothing else."""
+        """Return whether a file goes to LibRaw, which gets whatever is of no other known kind."""
         suffix = path.suffix.lower()
         is_other = suffix not in READ_FORMATS and self.files.dump is None
         return suffix in RAW_SUFFIXES or suffix == MLV_SUFFIX or is_other
@@ -164,11 +164,11 @@ class CaptureReader:
                 )
 
     def open(self, place: Place, raw: bool = False) -> Shot:
-        """With `raw`, the file goes to LibRaw whatever its name."""
+        """Read and calibrate a frame. With `raw`, the file goes to LibRaw whatever its name."""
         return self._open(place, raw or self.is_raw(place[0]), self.calibrator)
 
     def peek(self, place: Place) -> Shot:
-        """As `open`, but what there is to say of the frame is left for its own turn."""
+        """Open a frame ahead of its turn, without its warnings and without remembering it."""
         with warnings.catch_warnings(action="ignore"):
             return self._open(place, self.is_raw(place[0]), self.calibrator.copy())
 

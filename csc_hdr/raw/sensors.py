@@ -45,7 +45,7 @@ class RawSensor:
             raise InputError("give either a mask or the levels of dual ISO, not both")
 
     def nominal(self, mosaic: Mosaic) -> tuple[Capture, Statement]:
-        """The capture before self-calibration, and what that is to find."""
+        """Return the capture before self-calibration, and what that is to find."""
         capture, known = _as_the_file_says(mosaic, dict(self.camera)), {"psf", "response"}
         statement = Statement(raw=True, has_border=mosaic.border is not None)
         if not self.dual_iso:
@@ -64,7 +64,8 @@ class RawSensor:
         return capture, replace(statement, known=frozenset(known), unknown=unknown)
 
     def finished(self, capture: Capture) -> tuple[Capture, DualISO | None]:
-        """With 1 at the file's white in the least exposed pixels; and its dual ISO, if any."""
+        """Scale a capture to 1 at the file's white in the least exposed pixels, and find its dual
+        ISO."""
         mask = unexpanded(capture.mask)
         if "sensor_range" not in self.camera:
             mask = mask / _level_near(mask, 0)
@@ -116,7 +117,7 @@ def advice_for_raw_files() -> Iterator[None]:
 
 
 def ceiling_of(capture: Capture) -> tuple[float, ...]:
-    """The radiance at which red, green and blue clip in the least exposed pixels."""
+    """Return the radiance at which red, green and blue clip in the least exposed pixels."""
     mask = unexpanded(capture.mask)
     row = int(mask[0, :, :8].amax((0, 2)).argmin())
     white = capture.white[0, :, min(row, capture.white.shape[2] - 1)].amax(1).expand(3)
@@ -126,7 +127,8 @@ def ceiling_of(capture: Capture) -> tuple[float, ...]:
 
 
 def _level_near(mask: Tensor, end: int) -> float:
-    """The lowest exposure (0) or the highest (−1), as the mean of its sites in the middle rows."""
+    """Return the lowest exposure (0) or the highest (−1), as the mean of its sites in the middle
+    rows."""
     middle = mask.shape[2] // 2
     levels = knots_of(mask[..., max(0, middle - 32) : middle + 32, :].numpy())
     return float(levels[np.abs(np.log(levels / levels[end])) < np.log(DISTINCT_EXPOSURES)].mean())
@@ -149,7 +151,7 @@ def _as_the_file_says(mosaic: Mosaic, stated: dict[str, Any]) -> Capture:
         raise InputError("the file's white level is not above the black level; see --iso-black")
 
     def plane(levels: np.ndarray) -> Tensor | float:
-        """From a period of four rows."""
+        """Repeat a period of four rows over the frame, as a share of full scale."""
         if np.ptp(levels) == 0:
             return float(levels.flat[0]) / top
         cell = torch.from_numpy(levels / top).float()

@@ -32,7 +32,23 @@ _CAMERA |= {"black_level", "white_level"}
 
 @dataclass(frozen=True)
 class RawShot:
-    """What `read_raw` gives: a `capture` for any reconstructor; and its `sensor`, for dual ISO."""
+    """A raw frame as `read_raw` returns it, with the steps from its reconstruction to a picture.
+
+    Attributes:
+        capture: the calibrated mosaic, for any reconstructor.
+        sensor: the levels of a dual-ISO sensor, in counts; None for any other.
+        source: the file.
+
+    Examples:
+        >>> import numpy as np, tifffile
+        >>> from csc_hdr.baselines import Interpolation
+        >>> from csc_hdr.raw import read_raw
+        >>> tags = [(50706, 1, 4, (1, 4, 0, 0)), (33421, 3, 2, (2, 2)), (33422, 1, 4, (0, 1, 1, 2))]
+        >>> tifffile.imwrite("a.dng", np.ones((64, 64), "u2"), photometric="cfa", extratags=tags)
+        >>> shot = read_raw("a.dng", mask="none")
+        >>> shot.develop(Interpolation()(shot.capture)).shape
+        torch.Size([1, 3, 64, 64])
+    """
 
     capture: Capture
     sensor: DualISO | None
@@ -41,10 +57,15 @@ class RawShot:
     source: Path
 
     def develop(self, radiance: Tensor, *, color_space: str = "srgb") -> Tensor:
-        """The picture, from this shot's reconstruction: evenly lit, cropped, stretched and upright.
+        """Turn this shot's reconstruction into its picture: evenly lit, cropped and upright.
 
-        `srgb` is linear, white-balanced and has neutral highlights; so are `rec2020` and `acescg`,
-        which hold more colours. `camera` leaves colours alone.
+        Args:
+            radiance: (1, C, H, W), on the sensor's grid.
+            color_space: `srgb` is linear, white-balanced and has neutral highlights; so are
+                `rec2020` and `acescg`, which hold more colours. `camera` leaves colours alone.
+
+        Returns:
+            (1, C, h, w) linear light, on the same device.
         """
         if color_space not in (spaces := ("srgb", *WIDE_GAMUTS, "camera")):
             raise InputError(
@@ -83,6 +104,7 @@ def read_raw(
     """Read a raw file, find its pattern of exposures, measure its sensor and mark its bad pixels.
 
     Args:
+        path: a file that LibRaw reads, or an MLV clip.
         calibration: takes the place of all measuring.
         crop: left, top, width and height.
         bad_pixels: a file as for `--bad-pixels`, (H, W) flags, or (N, 2) columns and rows.
@@ -90,9 +112,23 @@ def read_raw(
         white_balance: gains of red, green and blue, in place of the file's.
         color_matrix: 3×3, from white-balanced values to linear sRGB, likewise.
         frame: which one of an MLV clip, counted from 0.
-        sensor: what is known, and so not estimated: any field of `DualISO`, or argument of
+        **sensor: what is known, and so not estimated: any field of `DualISO`, or argument of
             `CodedCamera`. `mask` also takes what `--mask` does. A `bayer` of "none" drops a
             false mosaic. By default there is no `psf`.
+
+    Returns:
+        A `RawShot`, whose `capture` any reconstructor takes.
+
+    Raises:
+        InputError: if the file cannot be read, or no mask is given and none is found.
+
+    Examples:
+        >>> import numpy as np, tifffile
+        >>> from csc_hdr.raw import read_raw
+        >>> tags = [(50706, 1, 4, (1, 4, 0, 0)), (33421, 3, 2, (2, 2)), (33422, 1, 4, (0, 1, 1, 2))]
+        >>> tifffile.imwrite("a.dng", np.ones((64, 64), "u2"), photometric="cfa", extratags=tags)
+        >>> read_raw("a.dng", mask="none").capture.bayer
+        'RGGB'
     """
     sensor = {name: value for name, value in sensor.items() if value is not None}
     # Noise is a pair in counts for dual ISO, and otherwise a share of full scale.

@@ -20,7 +20,7 @@ _CAMERAS = {
 
 
 def _banks() -> dict[str, FilterBank | Tensor]:
-    """A plain tensor runs under the general schedule."""
+    """Make the banks to compare. A plain tensor runs under the general schedule."""
     learned = load_filters(preset="hdr")
     banks: dict[str, FilterBank | Tensor] = {
         "random, 16 of 5×5": FilterBank.random(16, 5),

@@ -55,7 +55,7 @@ class Benchmark:
     def _reconstruct(
         self, capture: Capture, *flags: object, bare: bool = False
     ) -> tuple[float, float]:
-        """Seconds and gigabytes of the command. A `bare` file brings no calibration."""
+        """Measure the command's seconds and gigabytes. A `bare` file brings no calibration."""
         with tempfile.TemporaryDirectory() as folder:
             coded = Path(folder, "coded.png")
             if bare:
@@ -70,7 +70,7 @@ class Benchmark:
 
     @torch.no_grad()
     def bank(self) -> dict[str, float]:
-        """`CSCHDRReconstructor(filters)`, beside `admm`, which release 0.3 ran for that call."""
+        """Time `log-admm` beside `admm`."""
         side = 32 if self.quick else 512
         capture = CodedCamera()(self._scene(side, side)).to(self.device)
         models = [CSCHDRReconstructor(method=name, check=False) for name in ("log-admm", "admm")]
@@ -87,7 +87,7 @@ class Benchmark:
         }
 
     def check(self) -> dict[str, float]:
-        """The check is timed alone, since two whole commands differ by more than it takes."""
+        """Time the result's check alone, since two whole commands differ by more than it takes."""
         scene = as_seen(self._scene(*((128, 192) if self.quick else (3456, 5184))))
         with tempfile.TemporaryDirectory() as folder:
             source, output = Path(folder, "shot.dng"), Path(folder, "out.dng")
@@ -211,7 +211,7 @@ class Benchmark:
         }
 
     def learning(self) -> dict[str, float]:
-        """Both learn from the same images and start; the same coder scores both on unseen ones."""
+        """Race SPORCO's filter learning from the same start, and score both on unseen images."""
         _require_sporco()
         from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 

@@ -21,7 +21,7 @@ from studies.study import Rows, Study
 
 
 def faulty_captures(scene: Tensor) -> Iterator[tuple[str, Capture, Capture]]:
-    """Each fault's name, and its capture with the true calibration and with the default one."""
+    """Yield each fault's name, and its capture with the true calibration and with the default."""
     generator, mask = torch.Generator().manual_seed(0), Mask().render(*scene.shape[2:])
     around = F.avg_pool2d(mirror_pad(mask[None], 1, 1, 1, 1), 3, 1)[0]
     uneven = mask * (1 + 0.03 * torch.randn(mask.shape, generator=generator))

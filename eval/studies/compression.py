@@ -31,7 +31,7 @@ def _dwaa(scene: Tensor, level: int) -> tuple[int, Tensor]:
 
 
 def _log_jpeg(scene: Tensor, quality: int) -> tuple[int, Tensor]:
-    """On the same curve as ours, so that only the transforms differ."""
+    """Compress by JPEG on the same curve as ours, so that only the transforms differ."""
     knee = float(percentile(scene, 99.9)) / 500
     curve = np.log1p(to_pixels(scene) / knee)
     step, file = curve.max() / 255, BytesIO()

@@ -13,11 +13,12 @@ from csc_hdr.display.figures import bar_chart
 from csc_hdr.evaluation.tables import means_by
 from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.trained import TrainedSolver
+from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.study import Rows, Study
 
-_VARIANTS = {name: (name,) for name in UnrolledADMM.corrections}
-_VARIANTS = {"neither": (), **_VARIANTS, "both": UnrolledADMM.corrections}
+_BOTH = UnrolledADMM.corrections
+_VARIANTS = {"neither": (), **{name: (name,) for name in _BOTH}, "both": _BOTH}
 _RAW: dict[str, Any] = {"mask": Mask("interleaved", block=2), "bayer": "RGGB", "psf": None}
 _RAW |= {"response": "linear", "bits": 14, "black_level": 0.1, "read_noise": 1e-3}
 _SHADOW = torch.tensor([1e-3, 2.5e-3, 0.7e-3]).view(1, 3, 1, 1)

@@ -21,14 +21,14 @@ _SRGB, _BORDER = Response("srgb"), 10
 
 
 def cpsnr(estimate: Tensor, photograph: Tensor) -> float:
-    """Of sRGB values, rounded to 8 bits, without the border."""
+    """Return the colour PSNR of sRGB values, rounded to 8 bits, without the border."""
     error = (estimate.clamp(0, 1) * 255).round() / 255 - photograph
     squared = error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean()
     return float(-10 * squared.clamp_min(1e-10).log10())
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
-    """Each method takes an RGGB mosaic of sRGB values, and gives sRGB values."""
+    """Score each method, which takes an RGGB mosaic of sRGB values and gives sRGB values."""
     methods: dict[str, Callable[[Tensor], Tensor]] = {}
     if find_spec("colour_demosaicing"):
         methods["menon"] = _menon

@@ -27,7 +27,7 @@ _WORKS = {  # the preset, the camera and the size
 
 @torch.no_grad()
 def inference(scene: Tensor, device: torch.device, quick: bool) -> dict[str, float]:
-    """The floor is the longer of the times that the arithmetic and the memory traffic need."""
+    """Time each solve over its floor, the longer of its arithmetic and its memory traffic."""
     side, repeats = (64, 1) if quick else (2048, 3) if device.type == "cpu" else (8192, 21)
     bandwidth = timing.bandwidth(device, side)
     figures = {"memory (GB/s)": bandwidth / 1e9}
@@ -44,7 +44,7 @@ def inference(scene: Tensor, device: torch.device, quick: bool) -> dict[str, flo
 
 
 class _Profile(Callback):
-    """Over the second half of a run."""
+    """A callback that profiles the second half of a run."""
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         if trainer.global_step == trainer.max_steps // 2:
@@ -57,7 +57,7 @@ class _Profile(Callback):
 
 
 def training(scene: Tensor, device: torch.device, quick: bool) -> dict[str, float]:
-    """As `train_unrolled.py` runs. The profiler slows the CPU, so the share is a lower bound."""
+    """Time training as the script runs it. Profiling slows the CPU, so the share is a lower bound."""
     is_cuda, steps, watch = device.type == "cuda", 2 if quick else 40, _Profile()
     sizes = {"batch_size": 16, "crop_size": 128, "workers": workers_for_a_gpu()} if is_cuda else {}
     sizes = {"batch_size": 1, "crop_size": 16} if quick else sizes

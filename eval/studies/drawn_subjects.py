@@ -13,7 +13,7 @@ from csc_hdr.evaluation.demo_scene import demo_scene
 
 
 class Canvas:
-    """Each method that `SUBJECTS` names draws (H, W) or (3, H, W) radiance."""
+    """Draws the subjects. Each method that `SUBJECTS` names gives (H, W) or (3, H, W) radiance."""
 
     def __init__(self, height: int, width: int, seed: int) -> None:
         self.size, self.rng = (height, width), np.random.default_rng(seed)

@@ -14,7 +14,7 @@ from studies.study import Rows, Study
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
-    """The frames have no masked border, so all is estimated from the picture."""
+    """Calibrate frames that have no masked border, so that all is estimated from the picture."""
     trained, plain = (
         make_reconstructor(name, check=False) for name in ("unrolled", "interpolation")
     )

@@ -19,7 +19,7 @@ _CAMERA_FROM_SRGB = torch.tensor([[0.35, 0.125, 0.025], [0.1, 0.8, 0.1], [0.035,
 
 
 def as_seen(scene: Tensor) -> Tensor:
-    """In the camera's colours, and exposed so that 0.2% of it clips at the low ISO."""
+    """Convert a scene to the camera's colours, and expose it so that 0.2% clips at the low ISO."""
     seen = torch.einsum("dc,bchw->bdhw", _CAMERA_FROM_SRGB, scene.expand(1, 3, -1, -1))
     return seen / percentile(seen, 99.8)
 

@@ -25,7 +25,7 @@ _RIM = 8
 
 
 def errors_of(model: Reconstructor, layout: str, coded_by: str) -> tuple[Tensor, Tensor]:
-    """For each colour, over its brightest channel: the range inside, and the worst rim error."""
+    """Return each colour's range inside and worst error on the rim, over its brightest channel."""
     mask, bayer = LAYOUTS[layout]
     colours = torch.tensor([[level * c for c in rgb] for level in _LEVELS for rgb in _COLOURS])
     scene = colours[..., None, None].expand(-1, 3, 64, 64)

@@ -14,7 +14,7 @@ _PAN = 3  # pixels a frame
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
-    """Flicker is the RMS change, in PU21 units, of a scene point from one frame to the next.
+    """Measure flicker, the RMS change in PU21 units of a scene point from frame to frame.
 
     `brightness_flicker` is that of the frame's mean. The scene is still, so the truth has none.
     """

@@ -31,7 +31,7 @@ _CURVES = ("ignoring_motion", "shortest_alone", "fast", "default")
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
-    """From scene to scene, the direction of the pan and the exposures' alignment change."""
+    """Score pans, whose direction and alignment of exposures change from scene to scene."""
     default, fast = (make_reconstructor("unrolled", preset=p, check=False) for p in (None, "fast"))
     rows = []
     for index, (_, scene) in enumerate(study.scenes()):
@@ -68,7 +68,7 @@ def _as_instant(capture: Capture) -> Capture:
 
 
 def _shortest_alone(solve: Reconstructor, capture: Capture) -> list[Tensor]:
-    """With the other samples missing; and as a small capture of its own, enlarged."""
+    """Solve the shortest exposure with the others missing; and as a small capture, enlarged."""
     shortest = capture.mask == capture.mask.min()
     rows, columns = (shortest[0, 0].any(axis).nonzero()[:, 0] for axis in (1, 0))
     image, mask = (plane[:, :, rows][..., columns] for plane in (capture.image, capture.mask))

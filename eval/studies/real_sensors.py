@@ -33,7 +33,7 @@ _SAFE_CODE = 245
 
 @dataclass(frozen=True)
 class Bracket:
-    """The truth about its sensor comes from comparing the frames pixel by pixel."""
+    """A real bracket, whose true calibration comes from comparing its frames pixel by pixel."""
 
     frames: Tensor  # (N, H, W) codes
     times: Tensor
@@ -56,7 +56,7 @@ class Bracket:
         return cls(torch.from_numpy(frames), torch.tensor(times).float(), exposures, black, noise)
 
     def layouts(self) -> Iterator[tuple[str, Tensor]]:
-        """Names, and a period of the frames' numbers."""
+        """Yield each mask's name, and one period of its frames' numbers."""
         last = len(self.frames) - 1
         bright, dim = (last, 0) if last < 3 else (3, 1)
         yield f"rows of {bright} and {dim}", torch.tensor([[bright], [bright], [dim], [dim]])
@@ -65,7 +65,8 @@ class Bracket:
             yield "cell of 4, 1, 2 and 3", cell.repeat_interleave(2, 0).repeat_interleave(2, 1)
 
     def capture(self, layout: Tensor, *, true: bool) -> Capture:
-        """With the true levels, black and noise, or with the nominal times alone."""
+        """Assemble a capture with the true levels, black and noise, or with the nominal times
+        alone."""
         frame = repeat_to(layout, *self.frames.shape[1:])
         levels = (self.exposures if true else self.times)[frame]
         shot, read = self.noise if true else (0, 0)
@@ -82,7 +83,7 @@ class Bracket:
         return camera.interpret(self.frames.gather(0, frame[None])[None])
 
     def score(self, radiance: Tensor, layout: Tensor) -> float:
-        """On the mosaic's own sites, where the shortest exposure is unclipped, with one gain."""
+        """Score on the mosaic's own sites, where the shortest exposure is unclipped, with one gain."""
         usable = self.frames < _SAFE_CODE
         signal = ((self.frames - self.black) * usable).sum(0)
         merged = (signal / (self.exposures[:, None, None] * usable).sum(0)).clamp_min(0)
@@ -93,7 +94,7 @@ class Bracket:
 
 
 def _line(dim: np.ndarray, bright: np.ndarray) -> tuple[float, float, float, float]:
-    """The ratio of two frames, and the black level, shot noise and read noise in counts."""
+    """Return the ratio of two frames, and the black level, shot noise and read noise in counts."""
     # Neighbours of the same colour, with noise of their own, find even places and group them.
     around = np.stack([bright[2:-2, :-4], bright[2:-2, 4:], bright[:-4, 2:-2], bright[4:, 2:-2]])
     guide = around.mean(0).round().astype(int)

@@ -15,7 +15,7 @@ from studies.timing import time_python
 def beside_release(
     release: Path, scene: Callable[[int, int], Tensor], quick: bool
 ) -> dict[str, float]:
-    """`scene(height, width)` gives radiance."""
+    """Time the command of both checkouts. `scene(height, width)` gives radiance."""
     if not (release / "csc_hdr" / "__init__.py").is_file():
         raise InputError(f"{release}: is not a checkout of csc-hdr")
     checkouts = (release, Path(csc_hdr.__file__).parent.parent)

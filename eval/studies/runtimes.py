@@ -22,7 +22,7 @@ from studies.timing import time_calls
 
 
 def beside_eager(scene: Tensor, presets: list[str], repeats: int) -> dict[str, float]:
-    """On a dual-ISO mosaic of the scene."""
+    """Time each runtime beside eager PyTorch, on a dual-ISO mosaic of the scene."""
     if not find_spec("onnxruntime"):
         raise InputError('this part of the benchmark needs pip install ".[openvino]"')
     sensor = {"psf": None, "bayer": "RGGB", "response": "linear", "bits": 14}

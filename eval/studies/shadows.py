@@ -28,7 +28,7 @@ _TRAVEL = 24.0  # pixels, during the longest exposure
 
 
 def dark_and_moving(scene: Tensor) -> tuple[Capture, Tensor]:
-    """An oval that is cut from the scene crosses it. Each Bayer cell has one exposure time."""
+    """Photograph a dark scene that an oval crosses. Each Bayer cell has one exposure time."""
     scene = (scene * (_DARK_MEDIAN / _LEVELS[0] / percentile(scene, 50))).clamp(0, 1 / _LEVELS[0])
     down, across = (torch.linspace(-2, 2, side) for side in scene.shape[2:])
     cover = (down[:, None].hypot(across) < 1).float().expand(1, 1, -1, -1)

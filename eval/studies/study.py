@@ -42,7 +42,7 @@ class Study:
         return _QUICK_ITERATIONS if self.quick else None
 
     def scenes(self) -> Iterator[tuple[str, Tensor]]:
-        """Names and radiance, one at a time."""
+        """Yield each scene's name and radiance, one at a time."""
         paths = find_files([self.source]) if self.source else [None]
         for path in paths[:1] if self.quick else paths:
             scene = read_image(path) if path else demo_scene()
@@ -52,7 +52,7 @@ class Study:
     def trial(
         self, method: str, camera: CodedCamera, scene: Tensor, **options: Any
     ) -> tuple[Tensor, dict[str, float]]:
-        """The reconstruction, and its scores and seconds."""
+        """Return the reconstruction, and its scores and seconds."""
         reconstructor = make_reconstructor(
             method, iterations=self.iterations, check=False, **options
         )

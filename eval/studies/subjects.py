@@ -58,7 +58,7 @@ def is_unchanged(corrected: Capture, capture: Capture) -> bool:
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
-    """A warning counts whether self-calibration gives it, or a new reconstructor's check."""
+    """Count the warnings, whether self-calibration gives them or a new reconstructor's check."""
     solve, pictures = make_reconstructor("unrolled", check=False), {}
     rows: Rows = []
     for seed, subject in enumerate(list(SUBJECTS)[:1] if study.quick else SUBJECTS):

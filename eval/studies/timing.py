@@ -32,7 +32,7 @@ print(time.perf_counter() - started, peak / 1e9)
 
 
 def time_python(*arguments: object, folder: Path | None = None) -> tuple[float, float]:
-    """Seconds and peak gigabytes of a new interpreter, which imports from `folder` first."""
+    """Measure the seconds and peak gigabytes of a new interpreter that imports from `folder`."""
     command = [sys.executable, "-c", _WATCHER, *map(str, arguments)]
     output = subprocess.check_output(command, cwd=folder)
     seconds, gigabytes = map(float, output.split())
@@ -42,7 +42,7 @@ def time_python(*arguments: object, folder: Path | None = None) -> tuple[float, 
 def time_calls(
     works: Sequence[Callable[[], object]], repeats: int, device: torch.device
 ) -> list[float]:
-    """The median seconds of each, after a run to warm up.
+    """Return each work's median seconds, after a run to warm up.
 
     They take turns, so that a slow spell of the machine falls on all alike.
     """
@@ -58,14 +58,14 @@ def time_calls(
 
 
 def multiply_adds(work: Callable[[], object]) -> float:
-    """In its convolutions and matrix products."""
+    """Count the multiply-adds in a work's convolutions and matrix products."""
     with FlopCounterMode(display=False) as counter:
         work()
     return counter.get_total_flops() / 2
 
 
 def peak_rate(device: torch.device, dtype: torch.dtype, side: int) -> float:
-    """Multiply-adds a second of a large matrix product or a wide convolution, whichever is more."""
+    """Measure multiply-adds a second, by the quicker of a matrix product and a wide convolution."""
     matrix = torch.randn(side, side, device=device, dtype=dtype)
     planes = torch.randn(1, side // 16, side // 16, 128, device=device, dtype=dtype)
     kernel = torch.randn(128, 3, 3, 128, device=device, dtype=dtype)
@@ -87,20 +87,20 @@ class _Traffic(TorchDispatchMode):
 
 
 def bytes_moved(work: Callable[[], object]) -> float:
-    """If every operation read its inputs from memory once, and wrote its result there."""
+    """Count a work's traffic, as if each operation read its inputs once and wrote its result."""
     with _Traffic() as traffic:
         work()
     return traffic.total
 
 
 def bandwidth(device: torch.device, side: int) -> float:
-    """Bytes a second that a large copy reads and writes."""
+    """Measure the bytes a second that a large copy reads and writes."""
     source, target = torch.zeros(2, 4 * side, side, device=device)
     return 2 * source.nbytes / time_calls([lambda: target.copy_(source)], 9, device)[0]
 
 
 def plain_twin(model: CSCHDRReconstructor) -> CSCHDRReconstructor:
-    """With no check, and one tile at a time, so that a counter sees all of the solve alone."""
+    """Copy a model with no check and unpaired tiles, so that a counter sees the solve alone."""
     twin = copy(model)
     twin.check, twin._pairs_tiles = False, lambda capture: False  # type: ignore[method-assign]
     return twin
@@ -113,7 +113,7 @@ def hardware(device: torch.device) -> str:
 
 
 def mirrored_to(scene: Tensor, height: int, width: int) -> Tensor:
-    """RGB of that size."""
+    """Mirror or crop a scene to RGB of that size."""
     rows, columns = scene.shape[-2:]
     wide = mirror_pad(scene, 0, max(0, height - rows), 0, max(0, width - columns))
     return wide[..., :height, :width].expand(1, 3, -1, -1)

@@ -77,7 +77,7 @@ def run(study: Study) -> tuple[Rows, Tensor]:
 
 
 def texture(side: int, finest: float) -> Tensor:
-    """Log light, whose amplitude falls as 1/f down to `finest` cycles a pixel, as in nature."""
+    """Draw log light whose amplitude falls as 1/f, as in nature, down to `finest` cycles a pixel."""
     white = torch.randn(side, side, generator=torch.Generator().manual_seed(0))
     frequency = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))
     gain = (frequency <= finest) * (frequency > 0) / frequency.clamp_min(1 / 32)
@@ -86,7 +86,7 @@ def texture(side: int, finest: float) -> Tensor:
 
 
 def usable_stops(stops: np.ndarray, errors: np.ndarray) -> float:
-    """The longest stretch of levels over which the error stays usable."""
+    """Return the longest stretch of levels over which the error stays usable."""
     levels = np.linspace(stops[0], stops[-1], 2201)
     usable = np.interp(levels, stops, np.log(errors)) < np.log(_USABLE_ERROR)
     ends = np.flatnonzero(np.diff(np.r_[False, usable, False]))
@@ -94,8 +94,8 @@ def usable_stops(stops: np.ndarray, errors: np.ndarray) -> float:
 
 
 def resolved(found: Tensor, truth: Tensor) -> float:
-    """The frequency across, over Nyquist's, up to which the error has under half the power of the
-    texture. Aliases and invented detail count as error."""
+    """Return the frequency across, over Nyquist's, up to which the error has under half the power
+    of the texture. Aliases and invented detail count as error."""
     taper = torch.outer(*(torch.hann_window(side) for side in truth.shape))
     near_axis = torch.fft.fftfreq(len(truth)).abs() < 1 / 16
     error, power = (
@@ -110,7 +110,7 @@ def resolved(found: Tensor, truth: Tensor) -> float:
 def _recovered(
     solve: Reconstructor, design: _Design, converter_noise: float, log_light: Tensor, stops: Tensor
 ) -> Tensor:
-    """The log of each level's grey reconstruction, over that level."""
+    """Return the log of each level's grey reconstruction, over that level."""
     levels = torch.exp2(stops).view(-1, 1, 1)
     scenes = (levels * log_light.exp())[:, None].expand(-1, 3, -1, -1)
     grey = solve(_photograph(design, converter_noise, scenes)).mean(1)
@@ -118,7 +118,8 @@ def _recovered(
 
 
 def _photograph(design: _Design, converter_noise: float, scenes: Tensor) -> Capture:
-    """At 14 bits. A gain multiplies the pixel's noise with its signal; more light does not."""
+    """Photograph at 14 bits. A gain multiplies a pixel's noise with its signal; more light does
+    not."""
     least = min(design.mask.levels)
     camera = CodedCamera(
         design.mask,

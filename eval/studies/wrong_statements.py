@@ -89,7 +89,7 @@ class Outcome(NamedTuple):
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:
-    """Each case runs twice: with self-calibration, and with its flags taken as exact."""
+    """Run each case twice: with self-calibration, and with its flags taken as exact."""
     outcomes: dict[str, list[Outcome]] = {}
     for name, scene in study.scenes():
         for case, outcome in trials(name, scene, _RIGHT[:1] if study.quick else _RIGHT + _WRONG):
@@ -140,7 +140,7 @@ def trials(name: str, scene: Tensor, cases: list[Case]) -> Iterator[tuple[Case, 
 def _opened(
     true: Capture, stated: dict[str, Any], exact: bool, layout: dict[str, Any] | None
 ) -> tuple[Capture, list[Any]]:
-    """Through a file, as the command would."""
+    """Open a capture through a file, as the command would."""
     codes = (to_pixels(true.image) * (2**true.bits - 1)).round().astype("<u2")
     with TemporaryDirectory() as folder:
         path, dump = Path(folder, "shot.npy" if layout is None else "shot.raw"), None

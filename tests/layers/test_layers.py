@@ -16,10 +16,10 @@ from csc_hdr.layers import (
     FilterBank,
     LogDataStep,
     Problem,
+    SampleStep,
     SpectralSolve,
     StridedBank,
 )
-from csc_hdr.layers.sample_step import SampleStep
 from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics import PU21PSNR, PU21SSIM, PU21Loss, score
 
@@ -90,7 +90,7 @@ def test_the_default_iteration_is_the_admm_method(scene):
 
 @pytest.mark.parametrize("method", ["admm", "log-admm", "unrolled"])
 def test_every_solver_is_built_from_the_layers(method):
-    kinds = {getattr(layers, name) for name in layers.__all__} | {SampleStep}
+    kinds = {getattr(layers, name) for name in layers.__all__}
     used = {type(module) for module in make_reconstructor(method).modules()} & kinds
     assert {SpectralSolve, layers.Shrinkage} < used and (ADMMStack in used or method == "log-admm")
     assert used & {DataStep, SampleStep} and used & {FilterBank, StridedBank}
@@ -175,3 +175,19 @@ def test_the_metrics_average_each_image_s_score(scene):
     scores = [score(*pair) for pair in zip(noisy.split(1), truths.split(1), strict=True)]
     for name, value in metrics.compute().items():
         assert value.item() == pytest.approx(np.mean([one[name] for one in scores]), rel=1e-5)
+
+
+@pytest.mark.parametrize("psf", [None, 0.6])
+@pytest.mark.parametrize("bayer", [None, "RGGB", "quad-RGGB"])
+def test_sample_steps_reach_a_scene_that_the_capture_allows(bayer, psf):
+    camera = CodedCamera("fixed", psf=psf, bayer=bayer, bits=None, sensor_range=(0, 1))
+    capture = camera(torch.linspace(0.1, 0.4, 16).expand(1, 3, 16, 16))
+    samples, estimate = SampleStep.prepare(capture), torch.full((1, 12, 8, 8), -1.0)
+    for _ in range(60):
+        estimate = estimate + SampleStep()(estimate, samples).step
+    again = camera(torch.pixel_shuffle(estimate.exp() - 1e-3, 2)).image
+    torch.testing.assert_close(
+        again[..., 3:-3, 3:-3], capture.image[..., 3:-3, 3:-3], atol=5e-3, rtol=0
+    )
+    with pytest.raises(InputError, match="even sides"):
+        SampleStep.prepare(capture.crop(slice(0, 15), slice(0, 16)))

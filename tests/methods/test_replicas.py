@@ -64,7 +64,16 @@ def test_pytorch_is_left_as_it_was():
         assert "csc_hdr" not in function.__code__.co_filename
     wrapper = nn.DataParallel(nn.Identity())
     assert torch.equal(in_parallel(wrapper, torch.arange(3)), torch.arange(3))
-    assert b"csc_hdr" not in pickle.dumps(wrapper)
+    assert not {"scatter", "gather"} & vars(wrapper).keys()
+
+
+class CountsImages(nn.Module):
+    def forward(self, capture):
+        return torch.tensor([len(capture)])
+
+
+def test_a_user_s_own_module_gets_its_share_of_a_capture(crops):
+    assert in_parallel(nn.DataParallel(CountsImages()), CodedCamera()(crops)).tolist() == [2, 1]
 
 
 def test_importing_needs_no_private_call(python):

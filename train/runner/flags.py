@@ -25,7 +25,7 @@ def run_from(args: Namespace, inputs: Iterable[Any]) -> Run:
 
 
 def data_options(args: Namespace, cpu: tuple[int, int], cuda: tuple[int, int]) -> dict[str, Any]:
-    """`cpu` and `cuda` are the batch size and crop size that suit each, unless a flag is given."""
+    """Choose the data's options. `cpu` and `cuda` are the default batch and crop size for each."""
     is_cuda = Hardware(args.accelerator, args.devices, args.num_nodes).is_cuda
     batch_size, crop_size = cuda if is_cuda else cpu
     workers = workers_for_a_gpu(args.devices) if is_cuda else 0
@@ -44,7 +44,7 @@ def data_options(args: Namespace, cpu: tuple[int, int], cuda: tuple[int, int]) -
 
 
 def pairs_in(folders: Sequence[Path], camera: dict[str, Any]) -> list[tuple[Capture, Tensor]]:
-    """Fixed captures with their truth, as `eval/evaluate.py` finds them; or none."""
+    """Load fixed captures with their truth, as `eval/evaluate.py` finds them, if there are any."""
     cases = [case for folder in folders for case in find_cases(folder, camera)]
     if len({case.coded is None for case in cases}) > 1:
         raise InputError("give either scenes, or captures with their truth, and not both")
@@ -52,7 +52,8 @@ def pairs_in(folders: Sequence[Path], camera: dict[str, Any]) -> list[tuple[Capt
 
 
 def examples_of(args: Namespace, camera: dict[str, Any]) -> dict[str, Any]:
-    """The scenes and the camera of `UnrolledData`. For pairs, the flags are their calibration."""
+    """Return the scenes and the camera of `UnrolledData`. For pairs, the flags are their
+    calibration."""
     if pairs := pairs_in(args.data or (), camera):
         validation = pairs_in([args.val], camera) or args.val if args.val else None
         return {"scenes": pairs, "validation": validation}

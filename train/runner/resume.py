@@ -45,10 +45,10 @@ class ResumeFile(CheckpointIO):
             return _from_version_1(content) if content["version"] == 1 else content
 
     def remove_checkpoint(self, path: Any) -> None:
-        """There is never an older one."""
+        """Do nothing, since there is never an older checkpoint."""
 
     def was_requeued(self) -> bool:
-        """Whether SLURM has started again the very job that wrote it."""
+        """Return whether SLURM has started again the very job that wrote it."""
         job = os.environ.get("SLURM_JOB_ID")
         if job is None or not self.path.exists():
             return False

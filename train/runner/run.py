@@ -20,7 +20,7 @@ from runner.resume import ResumeFile
 
 @dataclass(frozen=True)
 class Run:
-    """`folder` gets the TensorBoard logs and `resume.ckpt`; `output` gets the weights."""
+    """A training run. `folder` gets the logs and `resume.ckpt`, and `output` gets the weights."""
 
     folder: Path
     output: Path
@@ -94,8 +94,8 @@ def _check_fit(learner: Learner, stored: dict[str, Any], path: Path) -> None:
 
 
 class _OneFileLogger(TensorBoardLogger):
-    """It stays open from the first validation to the fit. TensorBoard reads files by their names,
-    and may take two that were begun in one second in the wrong order."""
+    """A logger that stays open from the first validation to the fit. TensorBoard reads files by
+    their names, and may take two that were begun in one second in the wrong order."""
 
     def finalize(self, status: str) -> None:
         self.experiment.flush()

@@ -16,7 +16,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.12, 2.0  # of a dark pixel's noise
 
 
 def is_banded(capture: Capture, axis: int) -> bool:
-    """Whether lines have offsets that are clearly no part of the picture.
+    """Return whether lines have offsets that are clearly no part of the picture.
 
     Those are random from line to line, the same all along each, and no larger than the noise. And
     they are as many counts in the least exposed pixels as in the most, as no light would be.
@@ -46,8 +46,8 @@ def is_banded(capture: Capture, axis: int) -> bool:
 
 
 def _shared_steps(blocks: Blocks, among: np.ndarray, axis: int) -> tuple[float, float]:
-    """Of the steps in light from each line to the fourth after it: the variance that both halves
-    of the line share, and their correlation. NaN if too few lines show any."""
+    """Measure the steps in light from each line to the fourth after it. Return the variance that
+    both halves of the line share, and their correlation; NaN if too few lines show any."""
     light, known = (np.moveaxis(v, axis, 0) for v in (blocks.light, among & blocks.unclipped))
     noise = np.quantile(blocks.light_variance[blocks.mask > 0], 0.8)
     step, level = light[4:] - light[:-4], (light[4:] + light[:-4]) / 2
@@ -65,7 +65,7 @@ def _shared_steps(blocks: Blocks, among: np.ndarray, axis: int) -> tuple[float, 
 
 
 def without_banding(capture: Capture, axis: int) -> Capture:
-    """Each image less its own offsets, as far as it shows them. A clipped sample stays so."""
+    """Subtract each image's own line offsets, as far as it shows them. A clipped sample stays so."""
     offsets = [_Lines(capture[index].detach(), axis).offsets() for index in range(len(capture))]
     shape = (len(capture), 1, -1, 1) if axis == 2 else (len(capture), 1, 1, -1)
     response, image = capture.response, capture.image
@@ -114,7 +114,7 @@ class _Lines:
         self.usual = np.clip(usual, 0.05 * self.dark_noise, _MOST_SHARE * self.dark_noise)
 
     def offsets(self) -> np.ndarray:
-        """The likeliest, for offsets as large as the least exposed pixels suggest."""
+        """Estimate each line's offset, with a prior as wide as the least exposed pixels suggest."""
         from scipy.linalg import solveh_banded  # slow to import, and seldom needed
 
         weighted, reach = self.effect * self.precision, 2 * FARTHEST + 1

@@ -17,7 +17,7 @@ _STRIP_ROWS, _LEAST_SNR, _MOST_SPREAD = 256, 4, 0.22
 
 
 def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
-    """(N, 3): the channel, row and column of each. The frames are of one camera."""
+    """Return the (N, 3) channels, rows and columns of the focus pixels in frames of one camera."""
     first = frames[0]
     if first.bayer is None or min(first.shape[2:]) < 48:
         return None
@@ -31,7 +31,7 @@ def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
 
 
 def _excess(capture: Capture) -> Tensor:
-    """(H, W): the log of each sample over its neighbours' median; NaN where that cannot be told."""
+    """Return the (H, W) log ratio of each sample to its neighbours' median; NaN where unknown."""
     samples, reach = measure(capture.detach().cpu()), colour_period(capture.bayer)
     light = samples.value[0, 0]
     precision = (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0]
@@ -55,7 +55,7 @@ def _excess(capture: Capture) -> Tensor:
 
 
 def _period(excess: Tensor, shortest: int) -> tuple[int, int]:
-    """Down and across: the shortest step by which the excess nearly repeats as well as by any."""
+    """Find the lattice's period down and across, as the first high peak of the autocorrelation."""
     periods = []
     for axis in (1, 2):
         side = excess.shape[axis]
@@ -69,14 +69,14 @@ def _period(excess: Tensor, shortest: int) -> tuple[int, int]:
 
 
 def _folded(plane: Tensor, period: Sequence[int]) -> Tensor:
-    """(…, H, W) as (…, repeats down, repeats across, period down, period across)."""
+    """Reshape (…, H, W) as (…, repeats down, repeats across, period down, period across)."""
     height, width = plane.shape[-2:]
     padded = F.pad(plane, (0, -width % period[1], 0, -height % period[0]), value=torch.nan)
     return padded.unflatten(-1, (-1, period[1])).unflatten(-3, (-1, period[0])).transpose(-3, -2)
 
 
 def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
-    """One period, with the usual excess at the lattice's sites and zero elsewhere."""
+    """Return one period, with the usual excess at the lattice's sites and zero elsewhere."""
     repeats = _folded(excess - excess.nanmean(), period).flatten(0, 2)
     mean, count = repeats.nanmean(0).nan_to_num(0), repeats.isfinite().sum(0)
     error = ((repeats - mean).square().nanmean(0) / count).sqrt()
@@ -97,7 +97,7 @@ def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
 
 
 def _extent(capture: Capture, usual: Tensor) -> Tensor:
-    """A lattice often covers only bands of the frame. Where the picture cannot tell, it counts."""
+    """List the lattice's pixels, which often cover only bands of the frame. Doubtful ones count."""
     height, width = capture.shape[2:]
     strips = []
     for top in range(0, height, _STRIP_ROWS):

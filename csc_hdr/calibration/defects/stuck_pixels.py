@@ -40,7 +40,7 @@ class _Strip:
 
 
 def find_stuck(capture: Capture, real_lens: bool = False) -> Tensor:
-    """(N, 3): the channel, row and column of each stuck sample of one capture."""
+    """Return the channel, row and column of each stuck sample of one capture, as (N, 3)."""
     _, channels, height, width = capture.shape
     reach = max(2, colour_period(capture.bayer) + 1)
     rows = max(32, _STRIP_SAMPLES // (channels * width) // 4 * 4)
@@ -72,9 +72,10 @@ def find_stuck(capture: Capture, real_lens: bool = False) -> Tensor:
 
 
 def _are_stars(capture: Capture, place: Tensor, real_lens: bool) -> bool:
-    """Without blur, a point of light is one pixel too. But many points are faint, and all are
-    fainter under the mask's dark parts. A real lens spreads them, so there they must also be too
-    many for a sensor's faults."""
+    """Return whether isolated bright samples are points of light, and not stuck. Without blur, a
+    point of light is one pixel too. But many points are faint, and all are fainter under the mask's
+    dark parts. A real lens spreads them, so there they must also be too many for a sensor's faults.
+    """
     if len(place) < _LEAST_CERTAIN or (
         real_lens and len(place) < _MOST_DENSITY * capture.image.numel()
     ):
@@ -117,7 +118,8 @@ def _read(capture: Capture, reach: int) -> _Strip:
 
 
 def _candidates(strip: _Strip, reach: int, period: int) -> tuple[Tensor, Tensor]:
-    """Samples that are surely brighter (+1) or darker (−1) than a neighbour, and maybe than all."""
+    """Find samples that are surely brighter (+1) or darker (−1) than a neighbour, and maybe than
+    all."""
     margin = 2.5 * strip.deviation
     lower = (strip.light - margin).masked_fill_(strip.dark | strip.absent, -torch.inf)
     upper = margin.add_(strip.light).masked_fill_(strip.saturated | strip.absent, torch.inf)
@@ -144,7 +146,7 @@ def _candidates(strip: _Strip, reach: int, period: int) -> tuple[Tensor, Tensor]
 
 
 def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reach: int) -> Tensor:
-    """How far each candidate stands out; zero if its neighbours show that a lens spread it."""
+    """Measure how far each candidate stands out; zero if its neighbours show that a lens spread it."""
     side = torch.arange(-reach, reach + 1)
     down, across = (axis.flatten() for axis in torch.meshgrid(side, side, indexing="ij"))
     rows, columns = place[:, 1:2] + down, place[:, 2:3] + across
@@ -161,7 +163,7 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
     measured = ~(saturated | absent) & (distance > 0)
 
     def summary(among: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of some neighbours, of which nearer ones count more."""
+        """Return the mean and the variance of some neighbours, of which nearer ones count more."""
         precision = among / (deviation**2 + 1e-30)
         rough = (precision * light).sum(1, keepdim=True) / (precision.sum(1, keepdim=True) + 1e-30)
         weight = among / (deviation**2 + (0.1 * rough) ** 2 + 1e-30) / distance.clamp_min(1) ** 2
@@ -217,7 +219,7 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
 
 
 def _spill(psf: Tensor, reach: int) -> tuple[Tensor, bool]:
-    """What a point source gives the pixels around it; and whether that is the capture's own PSF."""
+    """Return what a point source gives its neighbours, and whether the capture's PSF says so."""
     least, own = (
         pad_psf(kernel, 2 * reach + 1).mean((0, 1)).flatten()
         for kernel in (as_psf(_LEAST_SPREAD), psf)

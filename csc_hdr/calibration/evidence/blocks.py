@@ -31,14 +31,14 @@ class Blocks:
 
     @classmethod
     def of(cls, capture: Capture, count: int) -> "Blocks":
-        """Up to `count` blocks that cover the capture's range of brightness."""
+        """Choose up to `count` blocks that cover the capture's range of brightness."""
         height, width = (min(SIDE, side) for side in capture.shape[2:])
         chosen = _choose(capture.image.detach(), height, width, count)
         return cls._gathered(capture.detach(), *chosen, height, width)
 
     @classmethod
     def at(cls, capture: Capture, origins: np.ndarray, height: int, width: int) -> "Blocks":
-        """Windows of the first image."""
+        """Cut windows from the first image of a capture, at (N, 2) rows and columns."""
         row, column = torch.from_numpy(origins).to(capture.device).T
         return cls._gathered(capture.detach(), 0 * row, row, column, height, width)
 
@@ -73,7 +73,7 @@ class Blocks:
 
     @property
     def lacks_black(self) -> bool:
-        """A linear sensor nearly always has a black level."""
+        """Whether the sensor is linear and has no black level, which is nearly always an omission."""
         return self.capture.response.kind == "linear" and not self.capture.black.any()
 
     def with_(self, capture: Capture) -> "Blocks":
@@ -84,7 +84,7 @@ class Blocks:
         return tuple(self.capture.shape)
 
     def up_to(self, ceiling: float) -> "Blocks":
-        """As if the sensor clipped at this reading, if not before."""
+        """Return the blocks as if the sensor clipped at this reading, if not before."""
         capture = self.capture
         image = capture.image.minimum(capture.response.encode(torch.tensor(min(ceiling, 1.0))))
         return self.with_(replace(capture, image=image, white=capture.white.clamp_max(ceiling)))
@@ -100,12 +100,13 @@ class Blocks:
         return rows[:, None, :, None], columns[:, None, None]
 
     def tiled(self, tile: Tensor) -> Tensor:
-        """(N, 1, h, w): the values that a tile, repeated over the frame, has in the blocks."""
+        """Return the values that a tile, repeated over the frame, has in the blocks, as (N, 1, h,
+        w)."""
         rows, columns = map(torch.from_numpy, self.places)
         return tile[rows % tile.shape[0], columns % tile.shape[1]]
 
     def place_of(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The row and column in the frame, of indices into the flattened samples."""
+        """Convert indices into the flattened samples to rows and columns of the frame."""
         block, _, row, column = np.unravel_index(index, self.shape)
         return row + self.origins[block, 0], column + self.origins[block, 1]
 
@@ -122,7 +123,7 @@ class Blocks:
 
     @cached_property
     def reading(self) -> np.ndarray:
-        """f⁻¹(image), with full scale as 1."""
+        """The linear reading f⁻¹(image), with full scale as 1."""
         return self.capture.response.decode(self.capture.image).numpy()
 
     @cached_property
@@ -147,7 +148,7 @@ class Blocks:
 
     @cached_property
     def clipping(self) -> np.ndarray:
-        """+1 where the light is at least what was read, −1 where it is at most that, or 0."""
+        """The side on which each sample clips: +1 if saturated, −1 at the lowest code, or else 0."""
         dark = self.code <= self.capture.half_code
         return is_saturated(self.capture).numpy().astype(np.int8) - dark
 
@@ -183,7 +184,7 @@ class Blocks:
 
 
 def _choose(image: Tensor, height: int, width: int, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The image, row and column of each block. Blocks start on the grid of any mosaic."""
+    """Return the image, row and column of each block. Blocks start on the grid of any mosaic."""
     # Means of a few pixels, so that a small lamp stands out and a stuck pixel does not.
     cell = (4 if height == SIDE else height, 4 if width == SIDE else width)
     cells = torch.stack([F.avg_pool2d(one, cell).mean(0) for one in image])

@@ -1,4 +1,4 @@
-"""The judge between candidate calibrations: which of them predicts hidden samples best.
+"""Cross-validation of candidate calibrations: which of them predicts hidden samples best.
 
 Some samples are hidden, the `fast` model reconstructs the rest, and the result is photographed
 again. That needs no truth, and every candidate competes on the same samples.
@@ -21,15 +21,15 @@ from csc_hdr.methods.trained_model import TrainedModel
 
 _BLOCKS, _HIDDEN_SHARE, _RIM = 32, 0.1, 3
 _DARK = 0.004  # of full scale; below it, the square root would magnify noise
-# Of a block's error, by which a candidate must win there: as a rule; if a regression has shown that it
-# differs significantly; and if it has extra parameters with which it always predicts a little better.
+# The share of a block's error by which a candidate must win: as a rule; if a regression has shown a
+# significant difference; and if it has extra parameters, which always predict a little better.
 _MARGIN, SLIGHTLY, BY_FAR = 0.03, 0.005, 0.125
 _FIRST_ROUND = 4  # of many candidates, each is first tried on one block in so many
 _LEAST_WINS, _WINS_TO_A_LOSS = 3, 4
 
 
 def held_out_errors(blocks: Blocks, among: np.ndarray | None = None, every: int = 1) -> np.ndarray:
-    """(32,): the mean error of hidden samples' codes in some blocks, the same for every candidate.
+    """Return the mean error of hidden samples' codes in 32 blocks, the same for every candidate.
 
     `among` flags the only samples to hide. Then the capture's coding counts; otherwise it is taken
     as still. The PSF never does, since samples are predicted from samples. With `every`, only a
@@ -70,7 +70,7 @@ def _model(kind: str) -> TrainedModel:
 def clearly_lower(
     errors: np.ndarray, others: np.ndarray, margin: float = _MARGIN, share: float = 0.3
 ) -> bool:
-    """Whether they are lower by a margin in a `share` of the blocks, and higher in few.
+    """Return whether `errors` beat `others` by a margin in a `share` of blocks, and lose in few.
 
     What belongs to the camera shows all over the frame; what a few blocks show is the scene's.
     """
@@ -89,7 +89,7 @@ def predicts_better(candidate: Blocks, stated: Blocks, margin: float = _MARGIN) 
 def best_candidate(
     stated: Blocks, candidates: Iterable[Blocks], margin: float = _MARGIN
 ) -> int | None:
-    """The index of the one that predicts clearly best, or None. Of equals, the first stays."""
+    """Return the index of the candidate that predicts clearly best, or None. Ties go to the first."""
     best, least = None, None
     for index, candidate in enumerate(candidates):
         least = held_out_errors(stated) if least is None else least
@@ -103,7 +103,7 @@ def best_candidate(
 def lowest_candidate(
     stated: Blocks, candidates: list[Blocks], handicaps: list[float]
 ) -> int | None:
-    """As `best_candidate`, where none has a prior claim. A handicap is a share added to an error."""
+    """Choose like `best_candidate`, in no order. A handicap is a share that is added to an error."""
     scores = [
         held_out_errors(candidate, every=_FIRST_ROUND // 2).sum() * (1 + handicap)
         for candidate, handicap in zip(candidates, handicaps, strict=True)

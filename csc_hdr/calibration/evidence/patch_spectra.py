@@ -35,7 +35,7 @@ class SpectrumFit:
     contrast: Tensor
 
     def evidence_against(self, other: "SpectrumFit") -> float:
-        """By how many standard errors this fit is the better one."""
+        """Return by how many standard errors this fit is better than the other."""
         gain = other.cost - self.cost
         return float(gain.sum() / (gain.var() * len(gain) + 1).sqrt())
 
@@ -76,25 +76,27 @@ class PatchSpectra:
         self.usable = bool(self.counts.sum() > _LEAST_COMPONENTS)
 
     def take(self, values: np.ndarray) -> Tensor:
-        """(patches, samples), from an array with a value for each sample of the blocks."""
+        """Gather (patches, samples) from an array with a value for each sample of the blocks."""
         return torch.from_numpy(values.reshape(-1)[self.index.numpy()].astype(np.float64))
 
     def stated_noise(self, blocks: Blocks) -> Tensor:
-        """Each reading's variance without rounding, as some calibration of the blocks has it."""
+        """Return each reading's variance without rounding, as some calibration of the blocks has
+        it."""
         levels = (blocks.capture.shot_noise, blocks.capture.read_noise)
         shot, read = (self.take(blocks.at_samples(level)) for level in levels)
         return shot * self.signal + read**2
 
     def of_noise(self, variance: Tensor) -> Tensor:
-        """Each component's variance, given each reading's."""
+        """Return each component's variance, given each reading's."""
         return (self.basis**2 @ (variance / self.signal**2).float()[..., None])[..., 0]
 
     def of_grain(self) -> Tensor:
-        """The same for noise in proportion to the signal: a scene's grain, or uneven gain."""
+        """Return each component's variance under multiplicative noise, such as grain or uneven
+        gain."""
         return self.of_noise(self.signal**2)
 
     def of_scenes(self, psf: Tensor) -> Tensor:
-        """(6, patches, components): their variances in grey and coloured scenes of each slope."""
+        """Return (6, patches, components) variances, for grey and coloured scenes of each slope."""
         covariances = self._covariances(psf).float()
         return torch.stack([((self.basis @ c) * self.basis).sum(2) for c in covariances]).clamp_min(
             0
@@ -108,7 +110,7 @@ class PatchSpectra:
         steps: int = 40,
         start: SpectrumFit | None = None,
     ) -> SpectrumFit:
-        """The likeliest non-negative weights, by multiplicative updates.
+        """Fit the likeliest non-negative weights, by multiplicative updates.
 
         `known` and each of `terms` are variances of the components; the terms' weights are fitted.
         """
@@ -160,7 +162,7 @@ class PatchSpectra:
         return SpectrumFit(noise, cost.view(rows, -1).sum(1), shape, contrast)
 
     def _uncensored(self, expected: Tensor) -> Tensor:
-        """False where noise would often have been clipped at either end."""
+        """Flag the samples whose noise would seldom have been clipped at either end."""
         code, white = (
             self.take(self.blocks.code),
             self.take(self.blocks.at_samples(self.blocks.capture.white)),
@@ -180,7 +182,7 @@ class PatchSpectra:
 
 
 def _patches(blocks: Blocks, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """(patches, samples) indices into the blocks; and each sample's (2, ·) position and colour."""
+    """Choose patches: (patches, samples) indices, and each sample's (2, ·) position and colour."""
     total, channels, height, width = blocks.shape
     period = colour_period(blocks.capture.bayer)
     side = 6 if period > 1 else 3 if channels == 3 else 5

@@ -10,7 +10,7 @@ from csc_hdr.calibration.thresholds import LEAST_SAMPLES
 
 
 class Differences(NamedTuple):
-    """A value for each of n triplets; the last two have one for each of its three samples."""
+    """The regression's data for n triplets. The last two fields have a value for each sample."""
 
     value: np.ndarray
     precision: np.ndarray
@@ -28,7 +28,8 @@ class Regression:
         parts: dict[str, np.ndarray],
         scales_by_part: Mapping[str, tuple[float, float]],
     ) -> None:
-        """A part is (n, parameters); its scales are its plausible size and its least error."""
+        """Set up the normal equations. A part is (n, parameters), and its scales are its prior's
+        deviation and its least error."""
         self.rows, level = rows, rows.level
         ends = np.cumsum([part.shape[1] for part in parts.values()])
         self.columns = {
@@ -56,13 +57,14 @@ class Regression:
         return self.inverse @ (self.weighted.T @ self.rows.value - gradient)
 
     def size(self, change: np.ndarray) -> float:
-        """The RMS of a change in the differences, relative to the light."""
+        """Return the RMS of a change in the differences, relative to the light."""
         total = (self.weight * self.rows.level**2).sum()
         return float(np.sqrt((self.weight * change**2).sum() / max(total, 1e-30)))
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """From the scatter of triplets and of whole blocks, from rounding, and from the limits."""
+        """The estimate's covariance, from the scatter of triplets and blocks, rounding, and the
+        limits."""
         rows, influence = self.rows, self.weighted @ self.inverse.T
         gradients = influence * (self.rows.value - self.design @ self.step())[:, None]
         sources = (
@@ -78,7 +80,7 @@ class Regression:
         return scatter + self.inverse + np.diag(self.limit**2)
 
     def evidence(self, values: np.ndarray, which: slice) -> float:
-        """How many standard errors some parameters are from zero, beyond what chance gives."""
+        """Return how many standard errors some parameters are from zero, beyond what chance gives."""
         values = values[which]
         if self.count < LEAST_SAMPLES or len(values) == 0:
             return 0.0

@@ -24,14 +24,14 @@ class Triplets:
 
     @classmethod
     def random(cls, blocks: Blocks, count: int) -> "Triplets":
-        """About `count`, the same on every call; all that there are, if they are fewer."""
+        """Draw about `count` triplets, the same on every call; or take all, if there are fewer."""
         total, rng = len(_DIRECTIONS) * blocks.code.size, np.random.default_rng(0)
         picks = np.arange(total) if total <= count else rng.integers(total, size=count)
         return cls.around(blocks, picks // len(_DIRECTIONS), picks % len(_DIRECTIONS))
 
     @classmethod
     def around(cls, blocks: Blocks, centre: np.ndarray, direction: np.ndarray) -> "Triplets":
-        """Those that fit inside their block without its rim, where the mask's blur is unknown."""
+        """Make triplets around centres, except on a block's rim, where the mask's blur is unknown."""
         height, width = blocks.shape[2:]
         fits, before, after = _reaches(blocks.capture.bayer, height, width)
         place = direction * (height * width) + centre % (height * width)
@@ -52,11 +52,11 @@ class Triplets:
         return Triplets(self.index[:, which], self.weight[:, which])
 
     def among(self, flags: np.ndarray) -> "Triplets":
-        """Those whose three samples are all flagged."""
+        """Keep the triplets whose three samples are all flagged."""
         return self[np.flatnonzero(self.take(flags).all(0))]
 
     def take(self, values: np.ndarray) -> np.ndarray:
-        """(3, n), from an array with a value for each sample of the blocks."""
+        """Gather (3, n) values from an array with one for each sample of the blocks."""
         return values.reshape(-1)[self.index]
 
     def difference(self, values: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ class Triplets:
         return np.sqrt((self.weight**2 * self.take(variance)).sum(0))
 
     def balanced(self, classes: np.ndarray, count: int) -> "Triplets":
-        """At most `count`, with rare classes kept whole, since each class tells something else."""
+        """Keep at most `count` triplets, and all of rare classes, since each class is informative."""
         if len(self) <= count:
             return self
         sizes = np.bincount(classes)[classes]
@@ -83,7 +83,7 @@ def _priorities() -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _reaches(bayer: str | None, height: int, width: int) -> tuple[np.ndarray, ...]:
-    """By direction and place: whether a triplet fits, and how far back and forth its ends are."""
+    """Tabulate, by direction and place, whether a triplet fits and how far away its ends are."""
     cell = np.array(colour_cell(bayer) if bayer else [[0]])
     row, column = np.mgrid[:height, :width]
 

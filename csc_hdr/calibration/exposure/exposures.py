@@ -49,7 +49,7 @@ class ExposureFit:
         ceiling: float = 1.0,
         placed: tuple[Design, np.ndarray] | None = None,
     ) -> None:
-        """Only readings under `ceiling` count, beside those that the capture calls clipped.
+        """Draw the triplets from readings that are unclipped and under `ceiling`.
 
         With a design and its rough placement, that is fitted too, and the blocks' mask is ignored.
         """
@@ -87,13 +87,13 @@ class ExposureFit:
 
     @cached_property
     def spill(self) -> np.ndarray:
-        """(3, n, shapes): what each shape of blur would add to each sample's mask."""
+        """The (3, n, shapes) light that each shape of blur would add to each sample's mask."""
         offsets = (np.arange(-1, 2)[:, None] * self.blocks.shape[3] + np.arange(-1, 2)).ravel()
         around = self.blocks.mask.reshape(-1)[self.triplets.index[..., None] + offsets]
         return around @ BLUR_SHAPES.reshape(-1, 9).T
 
     def _classes(self, triplets: Triplets) -> np.ndarray:
-        """By the levels that each spans, and by its block's brightness: most of a scene is dark."""
+        """Classify triplets by their levels and their block's brightness, since most are dark."""
         level = np.searchsorted(self.knots, triplets.take(self.blocks.mask))
         signal = (self.blocks.reading - self.blocks.zero).mean((1, 2, 3)).clip(2**-14, 1)
         stops = (-np.log2(signal) // 2).astype(int)[triplets.index[0] // self.blocks.code[0].size]
@@ -132,14 +132,14 @@ class ExposureFit:
         return replace(found, changed=frozenset(groups), level_error=error)
 
     def refined(self, found: Exposures) -> Exposures:
-        """From a fit to fewer triplets."""
+        """Refine a fit that was made to fewer triplets."""
         groups = [name for name in _SCALES if name in found.changed]
         better = self._fit(found, groups, 4, local=True)
         error = _level_error(self.system(better, groups)) if "levels" in groups else np.inf
         return replace(better, changed=found.changed, level_error=error)
 
     def _far_off_black(self) -> float:
-        """In a dim scene it can be most of each reading, and no step would start from none."""
+        """Estimate a black level that is most of each reading, which no step from zero would find."""
         effect = (self.triplets.weight / self.nominal).sum(0)
         signal = self.reading - self.zero
         difference = (self.triplets.weight * signal / self.nominal).sum(0)
@@ -147,14 +147,14 @@ class ExposureFit:
         return black if black > 0.4 * np.median(signal) else 0.0
 
     def black_error(self, found: Exposures, groups: Collection[str]) -> float:
-        """The black level's standard error, were it fitted beside some groups."""
+        """Return the black level's standard error, were it fitted beside some groups."""
         if len(self.triplets) < LEAST_SAMPLES:
             return np.inf
         system = self.system(found, ["black", *groups])
         return float(np.sqrt(system.covariance[0, 0])) if system.count >= LEAST_SAMPLES else np.inf
 
     def follows_the_mask(self, found: Exposures | None = None) -> bool:
-        """False if the mask's steps plainly do not appear in the readings.
+        """Return False if the mask's steps plainly do not appear in the readings.
 
         With the right mask, the slope of one on the other is about 1; with an unrelated one, 0.
         """
@@ -167,7 +167,7 @@ class ExposureFit:
         return len(seen) < LEAST_SAMPLES or bool(seen @ expected > 0.3 * expected @ expected)
 
     def first_look(self) -> tuple[float, float]:
-        """From one step only: the evidence against the stated levels, and the misfit's size."""
+        """Take one step, and return the evidence against the stated levels and the misfit's size."""
         if len(self.triplets) < LEAST_SAMPLES:
             return 0.0, 0.0
         system = self.system(self.start, ["levels", "black", "blur"], local=False)
@@ -175,7 +175,7 @@ class ExposureFit:
         return system.evidence(step, slice(None)), system.size(system.design @ step)
 
     def _hints(self, stated: Exposures, groups: list[str], local: bool) -> bool:
-        """Whether one step finds enough to be worth a whole fit."""
+        """Return whether one step finds enough to be worth a whole fit."""
         system = self.system(stated, groups, local)
         step = system.step()
         parts = (slice(None), *system.columns.values())
@@ -195,7 +195,8 @@ class ExposureFit:
         return found
 
     def _mask_parts(self, found: Exposures) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """(3, n, knots): what each level gives to each sample's mask; and its Jacobian."""
+        """Return each level's (3, n, knots) part of each sample's mask, and the placement's
+        Jacobian."""
         gains = np.exp(found.mask.log_gains.astype(np.float32))
         if not self.placed:
             return self.nominal[..., None] * self.linear_bsplines * gains, {}
@@ -278,7 +279,7 @@ class ExposureFit:
 
 
 def blocks_under(blocks: Blocks, found: Exposures, design: Design | None = None) -> Blocks:
-    """Blocks with a nominal mask, under fitted exposures. A `design` replaces their mask."""
+    """Apply fitted exposures to blocks that have a nominal mask. A `design` replaces that mask."""
     black = blocks.capture.black + found.black
     if found.gap:
         black = black + found.gap * (blocks.capture.mask >= found.mask.knots[-1])
@@ -301,7 +302,7 @@ def response_bsplines(reading: np.ndarray) -> np.ndarray:
 
 
 def _lower_quartiles(values: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """For each value, that of its group; or that of all, if its group is a small one."""
+    """Return the lower quartile of each value's group; for a small group, that of all values."""
     # Floats that are not negative sort as their bits do, and one key is far quicker than two.
     values, counts = values.astype(np.float32), np.bincount(group)
     ranked = np.sort(group.astype(np.int64) << 32 | values.view(np.uint32))

@@ -13,7 +13,7 @@ _MOST_LEVELS, _CURVE_KNOTS = 16, 6
 
 
 def _shapes() -> np.ndarray:
-    """3×3 kernels that sum to zero: two even blurs, then six ways to be lopsided."""
+    """Make 3×3 kernels that sum to zero: two symmetric blurs, and then six asymmetric ones."""
     side, corner = (
         np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]),
         np.array([[1, 0, 1], [0, 0, 0], [1, 0, 1]]),
@@ -29,7 +29,7 @@ BLUR_SHAPES = _shapes()
 
 
 def knots_of(mask: np.ndarray) -> np.ndarray:
-    """A mask's levels in rising order; of a continuous mask, a few that span it."""
+    """Return a mask's levels in rising order; or, of a continuous mask, a few that span it."""
     values = mask.reshape(-1)
     values = values[:: 1 + 2 * (len(values) // 2**17)] if len(values) > 2**17 else values
     values = values[values > 0]
@@ -43,15 +43,15 @@ def knots_of(mask: np.ndarray) -> np.ndarray:
 
 
 def linear_bsplines(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """(..., knots): the weights that interpolate between the knots, on a logarithmic scale."""
+    """Evaluate linear B-splines on a logarithmic scale, as (…, knots) weights."""
     position = np.interp(np.log(values), np.log(knots), np.arange(len(knots))).astype(np.float32)
     return (1 - np.abs(position[..., None] - np.arange(len(knots), dtype=np.float32))).clip(0)
 
 
 @dataclass(frozen=True)
 class MaskCorrection:
-    """The log gain at each nominal level, of which the highest anchors the scale; the blur; and
-    the similarity transform, in pixels."""
+    """How a mask differs from its design: a log gain at each nominal level, of which the highest
+    anchors the scale; a blur; and a similarity transform, in pixels."""
 
     knots: np.ndarray
     log_gains: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -68,7 +68,8 @@ class MaskCorrection:
         return float(-(self.blur @ BLUR_SHAPES[:, 1, 1]))
 
     def flattens(self) -> bool:
-        """Whether the levels come out all but equal, as those of a mask that is not there do."""
+        """Return whether the levels come out all but equal, as those of a mask that is not there
+        do."""
         nominal = np.log(self.knots)
         return bool(np.ptp(nominal + self.log_gains) < 0.2 * np.ptp(nominal))
 
@@ -84,19 +85,19 @@ class MaskCorrection:
         return nominal * (gains[right] + slopes[right] * (position - knots[right]))
 
     def apply(self, nominal: Tensor) -> Tensor:
-        """The true (B, C, H, W) mask. A pixel that says nothing stays so."""
+        """Return the true (B, C, H, W) mask. A pixel that says nothing stays so."""
         if not self.placement.any():
             return self.in_place(nominal)
         return self.true_design(Design.of(nominal)).render(self.placement).to(nominal)
 
     def true_design(self, design: Design) -> Design:
-        """The blur goes round a period, as the design does."""
+        """Correct a design's levels and blur. The blur wraps round, as the design does."""
         wrapped = np.pad(design.pattern, ((0, 0), (1, 1), (1, 1)), "wrap")
         pattern = self.in_place(torch.from_numpy(wrapped)[None])[0, :, 1:-1, 1:-1]
         return Design(pattern.numpy(), design.frame)
 
     def in_place(self, nominal: Tensor) -> Tensor:
-        """With the levels and the blur alone."""
+        """Correct a mask's levels and blur, and leave its position alone."""
         if not self.blur.any():
             return self.true_levels(unexpanded(nominal)).expand(nominal.shape)
         kernel = np.tensordot(self.blur, BLUR_SHAPES, 1)

@@ -19,8 +19,8 @@ _NEGLIGIBLE = 0.0015  # of a held-out error; where both models are under it, nei
 
 
 def disagreement(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
-    """(blocks, cells): by what share shorter exposures read more than longer ones beside them; and
-    that in standard errors. In a still scene it cancels."""
+    """Measure by what share shorter exposures read more than longer ones beside them. Return that
+    as (blocks, cells), and again in standard errors. In a still scene it cancels."""
     count = min(_TRIPLETS_A_BLOCK * len(blocks.origins), _MOST_TRIPLETS)
     triplets = Triplets.random(blocks, count).among((blocks.clipping >= 0) & (blocks.mask > 0))
     light, mask = triplets.take(blocks.light), triplets.take(blocks.mask)
@@ -42,7 +42,7 @@ def disagreement(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
 
 
 def has_motion(blocks: Blocks) -> bool:
-    """Whether the model for motion predicts the shortest exposure's samples clearly better.
+    """Return whether the model for motion predicts the shortest exposure's samples clearly better.
 
     It is tried where the exposures disagree most. Levels, black and noise must be right.
     """
@@ -74,7 +74,7 @@ def has_motion(blocks: Blocks) -> bool:
 
 
 def _roughness(blocks: Blocks, among: np.ndarray) -> np.ndarray:
-    """For each block, the mean squared step between samples four pixels apart, less their noise."""
+    """Return each block's mean squared step between samples four pixels apart, less their noise."""
     axes, noise = (1, 2, 3), blocks.light_variance
     ceiling = np.where(blocks.clipping > 0, blocks.light, np.inf).min(axes, keepdims=True)
     light, total, count = blocks.light.clip(None, ceiling), 0, 1
@@ -87,7 +87,7 @@ def _roughness(blocks: Blocks, among: np.ndarray) -> np.ndarray:
 
 
 def has_flicker(blocks: Blocks) -> bool:
-    """Motion cannot change an even area, so there the light itself has changed."""
+    """Return whether exposures disagree in even areas, which only changing light can cause."""
     if blocks.shape[2:] != (SIDE, SIDE):
         return False
     share, errors = disagreement(blocks)
@@ -98,7 +98,7 @@ def has_flicker(blocks: Blocks) -> bool:
 
 
 def static_samples(blocks: Blocks) -> np.ndarray:
-    """Flags for those that motion can hardly have changed: the ones in the most even cells."""
+    """Flag the samples that motion can hardly have changed, which are those in the most even cells."""
     activity = (_contrast(blocks).reshape(-1, _CELLS) + 4 * np.abs(disagreement(blocks)[0])).ravel()
     static = np.zeros(len(activity), bool)
     # Among the dim cells and among the bright, since levels and noise need both.
@@ -108,12 +108,12 @@ def static_samples(blocks: Blocks) -> np.ndarray:
 
 
 def _cell_levels(blocks: Blocks) -> np.ndarray:
-    """The log of each cell's mean reading, which follows the longest exposure."""
+    """Return the log of each cell's mean reading, which follows the longest exposure."""
     signal = torch.from_numpy((blocks.reading - blocks.zero).mean(1, keepdims=True))
     return F.avg_pool2d(signal, _CELL).clamp_min(1e-4).log().numpy()
 
 
 def _contrast(blocks: Blocks) -> np.ndarray:
-    """The range of those levels around each cell."""
+    """Return the range of the log mean readings around each cell."""
     levels = torch.from_numpy(_cell_levels(blocks))
     return (F.max_pool2d(levels, 3, 1, 1) + F.max_pool2d(-levels, 3, 1, 1)).numpy()

@@ -10,7 +10,7 @@ from csc_hdr.calibration.exposure.placement import SIMILARITY
 
 @dataclass(frozen=True)
 class Exposures:
-    """`changed` names the groups that were fitted; the others are as stated."""
+    """A fitted mask and black level. `changed` names the groups of parameters that were fitted."""
 
     mask: MaskCorrection
     black: float = 0.0  # to add to the stated level

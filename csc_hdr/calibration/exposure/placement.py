@@ -36,19 +36,20 @@ class Design:
     def around(
         self, placement: np.ndarray, channel: np.ndarray | int, row: np.ndarray, column: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(2, 2, …): the cells that each pixel lies under; and how far down and across it does."""
+        """Return the (2, 2, …) cells that each pixel lies under, and its fractions down and across."""
         down, across = self.source(placement, row, column)
         top, left = np.floor(down).astype(int), np.floor(across).astype(int)
         cells = [[self.at(channel, top + y, left + x) for x in (0, 1)] for y in (0, 1)]
         return np.array(cells), (down - top).astype("f4"), (across - left).astype("f4")
 
     def source(self, placement: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """The place in the design that a pixel lies under."""
+        """Return the place in the design that a pixel lies under."""
         moved = np.tensordot(placement, self.movements(row, column), 1)
         return np.stack(np.broadcast_arrays(row, column)) - moved
 
     def movements(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """(4, 2, …): the similarity transform's basis. Each moves the mask by one pixel at the corners of the frame."""
+        """Return the similarity transform's basis, as (4, 2, …). Each moves the mask by one pixel
+        at the corners of the frame."""
         radius = math.hypot(*self.frame) / 2
         y, x = np.broadcast_arrays(row - self.frame[0] / 2 + 0.5, column - self.frame[1] / 2 + 0.5)
         y, x, one = y / radius, x / radius, np.ones(y.shape)
@@ -57,7 +58,7 @@ class Design:
     def placed(
         self, placement: np.ndarray, channel: np.ndarray | int, row: np.ndarray, column: np.ndarray
     ) -> np.ndarray:
-        """Zero where nothing is known: past a mask's edge, or on the rim that lies against it."""
+        """Sample the transformed mask. It is zero past its edge, and on the rim that touches that."""
         mask = blend(*self.around(placement, channel, row, column))
         places = zip(self.source(placement, row, column), (row, column), self.frame, strict=True)
         for period, (source, own, side) in zip(self.pattern.shape[1:], places, strict=True):
@@ -74,13 +75,13 @@ class Design:
 
 
 def blend(cells: np.ndarray, down: np.ndarray | float, across: np.ndarray | float) -> np.ndarray:
-    """A pixel sees the mean of what covers it."""
+    """Interpolate bilinearly, since a pixel sees the mean of what covers it."""
     upper, lower = cells[:, 0] + across * (cells[:, 1] - cells[:, 0])
     return upper + down * (lower - upper)
 
 
 def search(blocks: Blocks, design: Design, anchor: int) -> np.ndarray:
-    """The placement to about a tenth of a pixel: first at one block, then ever farther from it."""
+    """Find the placement to about a tenth of a pixel: at one block, and then ever farther from it."""
     centre = blocks.origins[anchor] + SIDE // 2
     distance = np.hypot(*(blocks.origins - blocks.origins[anchor]).T)
     radius, reach = math.hypot(*design.frame) / 2, 1.5 * SIDE
@@ -104,7 +105,7 @@ def search(blocks: Blocks, design: Design, anchor: int) -> np.ndarray:
 def _climb(
     correlation: Callable[[np.ndarray], float], best: np.ndarray, moves: np.ndarray, rounds: int
 ) -> np.ndarray:
-    """Of equally good moves, none or the first."""
+    """Climb by the best of the moves in each round. On a tie, stay or take the first."""
     highest = correlation(best)
     for _ in range(rounds):
         start = best
@@ -119,7 +120,7 @@ def _climb(
 def _correlation(
     blocks: Blocks, design: Design, among: np.ndarray
 ) -> Callable[[np.ndarray], float]:
-    """How the contrast between neighbours correlates with the mask's. Levels hardly matter."""
+    """Make a function that correlates neighbours' contrast with the mask's, at any placement."""
     rng, size = np.random.default_rng(0), np.prod(blocks.shape[1:])
     centres = rng.choice(np.flatnonzero(among), _PAIRS) * size + rng.integers(size, size=_PAIRS)
     pairs = Triplets.around(blocks, centres, rng.integers(4, size=_PAIRS)).index[:2]
@@ -138,7 +139,7 @@ def _correlation(
 
 
 def best_anchor(blocks: Blocks) -> int:
-    """A block near the middle that is neither dark nor clipped."""
+    """Choose a block near the middle that is neither dark nor clipped."""
     clear = blocks.unclipped & ((blocks.reading - blocks.zero) ** 2 > 100 * blocks.rounding)
     away = np.hypot(*(blocks.origins + SIDE / 2 - np.divide(blocks.frame, 2)).T)
     return int(np.argmax(clear.mean((1, 2, 3)) - away / math.hypot(*blocks.frame)))

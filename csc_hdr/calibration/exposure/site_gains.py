@@ -18,7 +18,7 @@ _LEAST_SNR = 10
 
 
 def fit_site_gains(blocks: Blocks, nominal: Tensor, is_rough: bool) -> Tensor | None:
-    """The tile of gains, with a mean of 1 at each level of the `nominal` mask; None if all are 1.
+    """Fit a tile of gains, with a mean of 1 at each level of the `nominal` mask; None if all are 1.
 
     A mask that is no tile gets the mosaic's period alone. Gains as far apart as exposures are the
     scene's pattern, unless the mask `is_rough`: then they replace its levels.
@@ -48,7 +48,7 @@ def fit_site_gains(blocks: Blocks, nominal: Tensor, is_rough: bool) -> Tensor | 
 
 
 def _robust_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """With Cauchy weights, since edges are outliers; and a weak prior towards zero."""
+    """Solve least squares with Cauchy weights, as edges are outliers, and a weak prior of zero."""
     found = np.zeros(design.shape[1])
     for _ in range(_REWEIGHTINGS):
         squares = (values - design @ found) ** 2

@@ -32,7 +32,7 @@ _FAR_OFF = 0.3  # the log of a level's error, past which the mask is hardly the 
 
 
 def find_tile(estimate: Estimate) -> Estimate:
-    """An unknown black level bends the levels, so tiles are sought again once one has given it."""
+    """Find the mask's tile. An unknown black level biases it, so search again once that is known."""
     if "mask" not in estimate.statement.unknown:
         return estimate
     best = replace(estimate, exposures=None, design=None).with_(tile=torch.ones(1, 1), mask=None)
@@ -59,7 +59,7 @@ def find_tile(estimate: Estimate) -> Estimate:
 
 
 def _layout(tile: torch.Tensor | None) -> object:
-    """Which sites share a level, and in what order."""
+    """Describe which sites of a tile share a level, and in what order."""
     return None if tile is None else tile.unique(return_inverse=True)[1].tolist()
 
 
@@ -70,7 +70,7 @@ def _with_tile(estimate: Estimate, tile: torch.Tensor) -> Estimate:
 
 
 def require_a_tile(estimate: Estimate) -> Estimate:
-    """A mask that is turned drifts out of step over the frame, but not within a block."""
+    """Refuse a capture with no tile, unless one block shows a tile that is slightly rotated."""
     if estimate.found.tile is None or estimate.found.tile.numel() > 1:
         return estimate
     anchor = best_anchor(estimate.stated)
@@ -86,7 +86,7 @@ def require_a_tile(estimate: Estimate) -> Estimate:
 
 
 def note_two_gains(estimate: Estimate) -> Estimate:
-    """In a raw file, pairs of rows have two gains, each with its own black, white and noise."""
+    """Note whether a raw file's row pairs are two gains, each with its own black, white and noise."""
     capture, tile = estimate.nominal.capture, estimate.found.tile
     is_bayer = colour_period(capture.bayer) == 2
     if not (estimate.statement.raw and is_bayer and capture.coded_by != "time"):
@@ -96,7 +96,7 @@ def note_two_gains(estimate: Estimate) -> Estimate:
 
 
 def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimate:
-    """Levels, blur and black by regression. A change from what was stated must predict better."""
+    """Fit levels, blur and black by regression. A change from what was stated must predict better."""
     statement, by_gain = estimate.statement, estimate.found.by_gain
     free, always = [], ["levels"] * statement.finds_levels
     if estimate.looks_at("mask"):
@@ -119,7 +119,7 @@ def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimat
 
 
 def refine_exposures(estimate: Estimate) -> Estimate:
-    """From more triplets; and from still more if that is not enough, as in a dim scene."""
+    """Fit again to more triplets, and to still more if that is not enough, as in a dim scene."""
     estimate = fit_exposures(estimate, _TRIPLETS)
     if not _FINE_ENOUGH < estimate.fitted.level_error < 1:
         return estimate
@@ -127,7 +127,7 @@ def refine_exposures(estimate: Estimate) -> Estimate:
 
 
 def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
-    """A mask that is shifted, turned or scaled. It is sought only if the mask is in doubt."""
+    """Find a mask that is shifted, rotated or scaled, if the stated one is in doubt."""
     statement, plain, tile = estimate.statement, estimate.fitted, estimate.found.tile
     if statement.raw or estimate.design or not estimate.looks_at("mask"):
         return estimate
@@ -157,7 +157,7 @@ def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
 
 
 def check_the_mask_is_there(estimate: Estimate) -> Estimate:
-    """No later step runs on a capture that is better explained by no mask, or by another tile."""
+    """End the estimate if no mask, or another tile, explains the capture better."""
     exposures, masked = estimate.fitted, estimate.judged
     if not exposures.mask.flattens() and not _has_another_tile(estimate):
         bare = masked.with_(replace(masked.capture, mask=(masked.capture.mask > 0).float()))
@@ -171,7 +171,7 @@ def check_the_mask_is_there(estimate: Estimate) -> Estimate:
 
 
 def _has_another_tile(estimate: Estimate) -> bool:
-    """A wrong mask makes another mosaic, or other levels, look better than the stated ones."""
+    """Return whether another tile predicts better. A wrong mask can pass for a wrong mosaic."""
     if estimate.found.tile is not None or not (estimate.found.bayer or estimate.found.mask):
         return False
     plain = replace(estimate, design=None).with_(bayer=None)
@@ -183,7 +183,7 @@ def _has_another_tile(estimate: Estimate) -> bool:
 
 
 def find_site_gains(estimate: Estimate) -> Estimate:
-    """Sites of one level that differ a little, as unequal greens do."""
+    """Fit small differences between the sites of one level, such as unequal greens."""
     if estimate.design or not estimate.looks_at("mask"):
         return estimate
     estimate, tile = estimate.with_(site_gains=None), estimate.found.tile

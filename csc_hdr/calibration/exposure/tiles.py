@@ -38,7 +38,7 @@ class Pairs:
     """Neighbours of one colour, and the log of their ratio, which for clipped ones is a bound."""
 
     def __init__(self, blocks: Blocks, count: int = _TRIPLETS, is_dim: bool = False) -> None:
-        """`is_dim`: nearly all of the darkest readings is a black level that nobody stated."""
+        """Draw the pairs. With `is_dim`, the darkest readings are taken as an unstated black level."""
         triplets = Triplets.random(blocks, count)
         pairs = np.concatenate([triplets.index[:2], triplets.index[::2]], 1)
         zero = blocks.zero
@@ -67,7 +67,7 @@ class Pairs:
         return float(np.where(self.bound * miss < 0, 0, np.abs(miss)).mean())
 
     def tile(self, period: tuple[int, ...]) -> np.ndarray | None:
-        """From the median step between each two sites; None if they do not settle the gains."""
+        """Solve for a tile from the median step between each two sites; None if it is undetermined."""
         count, (first, second) = period[0] * period[1], self.sites(period)[:, self.order]
         key = (2 * (first * count + second) + (self.bound[self.order] != 0)).astype(np.uint16)
         sizes = np.bincount(key, minlength=2 * count**2)
@@ -89,7 +89,7 @@ class Pairs:
 
 
 def likely_tiles(blocks: Blocks, ceiling: float, period: tuple[int, ...] = ()) -> list[Tensor]:
-    """A few tiles that fit ever better, from the smallest up. The blocks' own levels are ignored.
+    """Propose a few tiles that fit ever better, from the smallest up, ignoring the stated levels.
 
     A sensor may clip well under its stated white, so at first only readings under `ceiling` count.
     With a `period`, no other is tried.
@@ -120,7 +120,7 @@ def _improving_tiles(pairs: Pairs, only: tuple[int, ...]) -> list[Tensor]:
 
 
 def _with_few_levels(tile: np.ndarray) -> np.ndarray:
-    """Sites whose gains are not distinct get one level; the highest is 1."""
+    """Merge gains that are not distinct into one level, and scale the highest to 1."""
     stops, order = np.log(tile).ravel(), np.argsort(tile, None)
     level = np.empty(tile.size, int)
     level[order] = np.cumsum(
@@ -131,7 +131,7 @@ def _with_few_levels(tile: np.ndarray) -> np.ndarray:
 
 
 def has_an_uncoded_colour(tile: Tensor | None, bayer: str | None) -> bool:
-    """Then the mosaic explains a part of the mask, or the mask a part of the mosaic."""
+    """Return whether a colour has one exposure only, so that mask and mosaic are confounded."""
     if tile is None or bayer is None:
         return False
     cell = torch.tensor(colour_cell(bayer))

@@ -18,7 +18,7 @@ _TOLERANCE = 1.4  # a deviation that is off by less does no harm, and may be the
 def fit_noise(
     spectra: PatchSpectra, terms: Sequence[Tensor], known: Tensor | float = 0.0
 ) -> list[float]:
-    """The weights of `terms`, which like `known` are variances of each patch's readings."""
+    """Fit the weights of `terms`, which like `known` are variances of each patch's readings."""
     scenes = spectra.of_scenes(spectra.blocks.capture.psf)
     certain = spectra.of_noise(spectra.rounding + known)
     parts = [spectra.of_noise(term) for term in terms]
@@ -32,7 +32,7 @@ def fit_noise(
 
 
 def contradicting_noise(spectra: PatchSpectra, has_border: bool) -> tuple[float, float] | None:
-    """Shot noise and read noise, if they are clearly not the capture's own.
+    """Estimate shot noise and read noise, and return them if they clearly contradict the stated.
 
     A read noise that a border gave stays, and is NaN here: texture makes the picture a far worse
     witness.
@@ -67,7 +67,8 @@ def contradicting_noise(spectra: PatchSpectra, has_border: bool) -> tuple[float,
 
 
 def _is_a_floor(blocks: Blocks, shot: float, read: float) -> bool:
-    """Noise leaves no direction quiet, as wood and cloth do. And somewhere it is all there is."""
+    """Return whether the estimate behaves as noise: no direction is quieter, unlike in wood or
+    cloth, and some blocks show nothing else."""
     shot_noise, read_noise = (torch.full((1, 1, 1, 1), level) for level in (shot, read))
     noisy = blocks.with_(replace(blocks.capture, shot_noise=shot_noise, read_noise=read_noise))
     triplets = Triplets.random(noisy, 20000).among(noisy.unclipped)
@@ -86,8 +87,8 @@ def _is_a_floor(blocks: Blocks, shot: float, read: float) -> bool:
 
 
 def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
-    """(2, 2): shot and read noise, at a low and a high gain. The first scales with the gain, and
-    the high gain has at least the low one's read noise, beside what the capture states."""
+    """Estimate (2, 2) shot and read noise, at a low and a high gain. Shot noise scales with the
+    gain, and the high gain has at least the low one's read noise."""
     if not spectra.usable:
         return None
     blocks = spectra.blocks
@@ -102,14 +103,15 @@ def noise_by_gain(spectra: PatchSpectra, has_border: bool) -> np.ndarray | None:
 
 
 def _over_noise(blocks: Blocks, variance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Triplets' differences, over the deviation that this variance gives them; and their blocks."""
+    """Return triplets' differences over their deviation under this variance, and their blocks."""
     triplets = Triplets.random(blocks, count).among(blocks.unclipped)
     size = np.abs(triplets.difference(blocks.light)) / triplets.deviation(variance)
     return size, triplets.index[0] // blocks.code[0].size
 
 
 def quietest_over_noise(blocks: Blocks) -> float:
-    """How much neighbours differ in the evenest blocks, over what the noise alone would give."""
+    """Return how much neighbours differ in the evenest blocks, over what the noise alone would
+    give."""
     size, block = _over_noise(blocks, blocks.light_variance, 20000)
     total, count = np.bincount(block, size), np.bincount(block)
     sizes = (total / count.clip(1))[count > 30] / np.sqrt(2 / np.pi)
@@ -117,6 +119,6 @@ def quietest_over_noise(blocks: Blocks) -> float:
 
 
 def is_grainy(blocks: Blocks) -> bool:
-    """Whether neighbours differ by more than their rounding, as those of any real sensor do."""
+    """Return whether neighbours differ by more than their rounding, as those of any real sensor do."""
     size, _ = _over_noise(blocks, blocks.rounding / blocks.mask.clip(1e-9) ** 2, 4000)
     return bool(2 * np.sum(size**2 > 2) > len(size))

@@ -24,7 +24,7 @@ _MARGIN = 0.08
 
 
 def choose_response(estimate: Estimate) -> Estimate:
-    """A named curve, if the capture has asked for other levels, a black under zero or a bend."""
+    """Try the named curves, if the fit asked for other levels, a negative black or a bend."""
     if not estimate.looks_at("response"):
         return estimate
     own, exposures = estimate.nominal.capture.response, estimate.fitted
@@ -59,7 +59,7 @@ def choose_response(estimate: Estimate) -> Estimate:
 
 
 def _under(estimate: Estimate, response: Response, free: list[str]) -> Estimate:
-    """With another response, and with those groups fitted anew."""
+    """Return the estimate with another response, and with the `free` groups fitted anew."""
     stated = estimate.stated.capture.response
     candidate = estimate.with_(response=None if response == stated else response)
     free = [name for name in free if name != "black" or estimate.looks_at("black_level")]
@@ -68,7 +68,7 @@ def _under(estimate: Estimate, response: Response, free: list[str]) -> Estimate:
 
 
 def _lowest_shift(estimate: Estimate) -> float:
-    """No light reads less than nothing, but for the half code of a converter that truncates."""
+    """Return the lowest change of black: down to half a code under zero, as if truncating."""
     capture = estimate.nominal.capture
     return -float(capture.black.min()) - capture.half_code
 
@@ -78,7 +78,7 @@ def _is_under_zero(estimate: Estimate) -> bool:
 
 
 def _admissible(estimate: Estimate) -> Estimate:
-    """A black under zero mimics the toe of a curve, and so would hide a wrong one."""
+    """Keep the black level physical. A negative one would mimic a curve's toe, and hide it."""
     if estimate.fitted.black >= _lowest_shift(estimate):
         return estimate
     fit, groups = estimate.fit(ROUGH_TRIPLETS), estimate.fitted.changed - {"black"}
@@ -87,7 +87,7 @@ def _admissible(estimate: Estimate) -> Estimate:
 
 
 def check_response(estimate: Estimate) -> Estimate:
-    """What no named curve has put right."""
+    """Diagnose a misfit of the response that no named curve has removed."""
     name = estimate.nominal.capture.response.name
     if bent := better_curve(estimate):
         finding = f"the response, {name}, contradicts the data by {bent[1]:.0%}; no named one fits"
@@ -103,13 +103,14 @@ def check_response(estimate: Estimate) -> Estimate:
 
 
 def better_curve(estimate: Estimate) -> tuple[Estimate, float] | None:
-    """The estimate under a free curve, if that predicts better; and the misfit that it removes."""
+    """Return the estimate under a free curve, if that predicts better; and the misfit that it
+    removes."""
     bent = _bent(estimate) if estimate.looks_at("response") else None
     return bent if bent and predicts_better(bent[0].judged, estimate.judged) else None
 
 
 def _bent(estimate: Estimate) -> tuple[Estimate, float] | None:
-    """With a free curve, if that clearly removes a visible misfit; and the misfit's RMS."""
+    """Fit a free curve. If that clearly removes a visible misfit, return it and the misfit's RMS."""
     fit, found = estimate.fit(ROUGH_TRIPLETS), estimate.fitted
     if len(fit.triplets) < LEAST_SAMPLES:
         return None

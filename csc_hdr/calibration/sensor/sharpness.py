@@ -28,7 +28,7 @@ _PATCHES, _SPECTRUM_OBJECTS = 500, -4.0
 
 
 def narrower_psf(blocks: Blocks) -> float | None:
-    """The σ of a Gaussian that the capture allows, if it clearly rules out its own PSF.
+    """Return the σ of a Gaussian that the capture allows, if it clearly rules out its own PSF.
 
     Too narrow a PSF leaves a picture soft, and too wide a one ruins it, so σ errs on the low side.
     """
@@ -47,7 +47,7 @@ def narrower_psf(blocks: Blocks) -> float | None:
 
 
 def _has_a_hard_rim(psf: Tensor) -> bool:
-    """A box or a disc turns lines and points into even areas with sharp edges."""
+    """Return whether a PSF is like a box or a disc, which gives points and lines sharp edges."""
     profiles = [F.pad(psf[0].mean(0).sum(axis), (1, 1)) for axis in (0, 1)]
     return any(
         (line >= 0.7 * line.max()).sum() >= 3 and line.diff().abs().max() > 0.5 * line.max()
@@ -56,7 +56,7 @@ def _has_a_hard_rim(psf: Tensor) -> bool:
 
 
 def _spectrum_objects(blocks: Blocks, sigma: float) -> bool:
-    """In a mosaic, a change of colour can pass for a narrow edge."""
+    """Return whether the spectrum rules out this σ. In a mosaic, colour edges can look narrow."""
     spectra = PatchSpectra(blocks, _PATCHES)
     if not spectra.usable:
         return True
@@ -69,7 +69,7 @@ def _spectrum_objects(blocks: Blocks, sigma: float) -> bool:
 
 
 def psf_width(psf: Tensor) -> float:
-    """About the σ of a Gaussian like it, along its narrower axis and for its sharpest colour."""
+    """Approximate a PSF's σ, along its narrower axis and for its sharpest colour."""
     moments = []
     for profile in (psf[0].sum(1), psf[0].sum(2)):
         position = torch.arange(profile.shape[1], device=psf.device).to(psf.dtype)
@@ -78,7 +78,7 @@ def psf_width(psf: Tensor) -> float:
 
 
 class _Edges:
-    """The windows of some blocks that may show such an edge, each with its direction."""
+    """The windows of some blocks that may show a straight edge, each with its direction."""
 
     def __init__(self, blocks: Blocks) -> None:
         starts, contrast, variance, colours = _sloping_windows(blocks)
@@ -103,7 +103,7 @@ class _Edges:
         self.persists = kept.amin(0) > 0.7
 
     def excess_over(self, sigma: float) -> float:
-        """Edges that are narrower than such a PSF allows, over those that are at its limit."""
+        """Count the edges that are too narrow for this σ, as a share of those at its limit."""
         sigma = min(sigma, 0.35 + sigma / 2)  # a window is too small to measure wide edges well
         cost = torch.full((len(self.total), len(_WIDTHS)), torch.inf)
         for angle in self.angle[self.persists].unique().tolist():
@@ -121,7 +121,8 @@ class _Edges:
         return (len(regions) - len(regions) ** 0.5) / max(1, int(at_the_limit.sum()))
 
     def _misfit(self, which: Tensor | slice, steps: Tensor) -> Tensor:
-        """(windows, steps). Each colour has its own level on either side."""
+        """Return (windows, steps) squared errors, where each colour has its own level on either
+        side."""
         weight, mass = self.weight[which], self.mass[which]
         spread = (weight @ steps.T**2 - (weight @ steps.T) ** 2 / mass).abs() + 1e-3 * mass
         gained = ((weight * self.values[which]) @ steps.T) ** 2 / spread
@@ -134,7 +135,7 @@ def _step(distance: Tensor, width: float) -> Tensor:
 
 @cache
 def _positions() -> tuple[Tensor, Tensor]:
-    """(2, samples) from a window's middle, with its ring; and which are inside the ring."""
+    """Return (2, samples) positions from a window's middle, and which lie inside its outer ring."""
     line = torch.arange(_SIDE + 2 * _RIM) - (_SIDE + 2 * _RIM - 1) / 2
     position = torch.stack(torch.meshgrid(line, line, indexing="ij")).flatten(1)
     return position, position.abs().amax(0) < _SIDE / 2
@@ -142,14 +143,14 @@ def _positions() -> tuple[Tensor, Tensor]:
 
 @cache
 def _distances() -> Tensor:
-    """(angles, shifts, samples): from each edge that is tried."""
+    """Return the (angles, shifts, samples) distances from each edge that is tried."""
     angle, (down, across) = torch.arange(_ANGLES)[:, None] * torch.pi / _ANGLES, _positions()[0]
     shifts = torch.linspace(-1.25, 1.25, _SHIFTS)[:, None]
     return (angle.cos() * across + angle.sin() * down)[:, None] - shifts
 
 
 def _sloping_windows(blocks: Blocks) -> tuple[np.ndarray, Tensor, Tensor, Tensor]:
-    """Their first samples; and each sample's contrast, its variance, and its colour as flags."""
+    """Find windows with a gradient: their first indices, and contrast, variance and colour flags."""
     count, channels, height, width = blocks.shape
     side, (position, inner) = _SIDE + 2 * _RIM, _positions()
     rows, columns = (np.arange(0, length - side + 1, 2) for length in (height, width))

@@ -25,7 +25,7 @@ _ODD_SHIFTS = ((1, 0), (3, 0), (0, 1), (0, 3), (1, 1), (1, 3))  # into a Quad Ba
 
 
 def choose_mosaic(estimate: Estimate) -> Estimate:
-    """All else is estimated with the mosaic that fits, even if the result keeps the other."""
+    """Choose the mosaic that fits. All else is estimated with it, even if the stated one is kept."""
     stated = estimate.stated.capture.bayer
     if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
         return estimate
@@ -57,7 +57,7 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
 
 
 def _under(estimate: Estimate, name: str) -> Estimate:
-    """With another mosaic. A tile, or a black level that is still lacking, is sought again."""
+    """Return the estimate with another mosaic, and search again for a tile or a missing black."""
     candidate, tile = estimate.with_(bayer=name), estimate.found.tile
     if tile is not None:
         same = colour_period(name) == colour_period(estimate.stated.capture.bayer)
@@ -71,7 +71,7 @@ def _under(estimate: Estimate, name: str) -> Estimate:
 
 
 def _other_mosaics(stated: str | None) -> list[str]:
-    """One of each two that differ only in red and blue, which no picture can tell apart."""
+    """List the other mosaics, but for swaps of red and blue, which no picture can tell apart."""
     order = "RGGB" if stated is None else stated.removeprefix("quad-")[:4]
     names = [kind + name for kind in ("", "quad-") for name in (order, shift_pattern(order, 0, 1))]
     if colour_period(stated) == 4:
@@ -80,7 +80,7 @@ def _other_mosaics(stated: str | None) -> list[str]:
 
 
 def choose_rounding(estimate: Estimate) -> Estimate:
-    """With no pedestal, code 0 of a converter that truncates means under 1, and not under ½."""
+    """Choose whether a converter with no pedestal rounds or truncates: is code 0 under ½, or 1?"""
     blocks, exposures = estimate.nominal, estimate.fitted
     half_code = blocks.capture.half_code
     at_zero = blocks.lacks_black and abs(exposures.black) < 2 * half_code

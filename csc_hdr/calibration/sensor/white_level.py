@@ -1,7 +1,7 @@
 """Where a sensor really clips.
 
-A bright, even area makes a peak in the histogram just as clipping does. What marks clipping is that the
-reading stays put while less exposed neighbours say that the light goes on rising.
+A bright, even area makes a peak in the histogram, just as clipping does. In the saturation peak,
+the reading stays put while less exposed neighbours show that the light goes on rising.
 """
 
 import numpy as np
@@ -18,19 +18,19 @@ _TAIL = 4.0  # deviations of the saturation peak that lie between its middle and
 
 
 def safe_ceiling(blocks: Blocks) -> float:
-    """A reading under which nothing clips, wherever white may be."""
+    """Return a reading under which nothing clips, wherever white may be."""
     lowest, highest = np.quantile(blocks.reading.reshape(-1)[::5], [0.01, 0.995]).tolist()
     return lowest + _SAFE_SHARE * (highest - lowest)
 
 
 def below_peak(peak: np.ndarray) -> float:
-    """The reading from which on a sample may be clipped, given readings that are."""
+    """Return the reading from which samples may be clipped, given those of the saturation peak."""
     middle, width = _peak_shape(peak)
     return middle - _TAIL * width
 
 
 def _peak_shape(peak: np.ndarray) -> tuple[float, float]:
-    """Its middle, and its deviation on the lower side; none if the sensor clips at one code."""
+    """Return a peak's median and its lower deviation, which is zero if it is a single code."""
     low, middle, high = np.quantile(peak, [0.16, 0.5, 0.98], method="lower").tolist()
     # A peak that full scale cuts off also ends in one code, but crowds the codes below it too.
     sudden = high == middle and np.mean((peak < middle) & (peak > 0.99 * middle)) < 0.1
@@ -38,7 +38,7 @@ def _peak_shape(peak: np.ndarray) -> tuple[float, float]:
 
 
 def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
-    """Clipped readings of the samples `among`, if their neighbours clearly show any."""
+    """Return the clipped readings of the samples `among`, if their neighbours clearly show any."""
     samples = np.flatnonzero(among & (blocks.mask > 0))
     reading = blocks.reading.reshape(-1)
     if len(samples) > _MOST_SAMPLES:
@@ -88,7 +88,7 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
 
 
 def lower_white(blocks: Blocks) -> float | None:
-    """The lowest level at which any colour clips, if that is under the capture's own."""
+    """Return the lowest level at which any colour clips, if that is under the capture's own."""
     peaks = (clipped_readings(blocks, blocks.colour == colour) for colour in range(3))
     found = [below_peak(peak) for peak in peaks if peak is not None]
     # A peak at the stated white is no news.
@@ -99,7 +99,7 @@ def lower_white(blocks: Blocks) -> float | None:
 
 
 def white_by_field(blocks: Blocks) -> np.ndarray:
-    """(2, 3): where each colour of a dual-ISO mosaic clips, at the low and the high gain; or 1."""
+    """Find the (2, 3) white levels of dual ISO, by gain and colour; 1 where none shows."""
     high = blocks.mask > 1.01 * blocks.mask[blocks.mask > 0].min()
     beside = np.roll(blocks.reading, 2, 3), np.roll(blocks.reading, -2, 3)
     # Clipped pixels come in areas, and stuck ones alone.
@@ -134,10 +134,10 @@ def white_by_field(blocks: Blocks) -> np.ndarray:
 def _flat_top(
     blocks: Blocks, among: np.ndarray, beside: np.ndarray, known_white: float, peak_width: float
 ) -> float:
-    """Under a peak at the very top that shows no trace of a scene; 1 if there is none.
+    """Return the foot of a top peak that shows no trace of a scene, or 1 if there is none.
 
-    An even area makes a peak too, as wide as its noise. The saturation peak is only as wide as the high
-    gain's, which is `peak_width`.
+    An even area makes a peak too, as wide as its noise. The saturation peak is only as wide as
+    the high gain's, which is `peak_width`.
     """
     reading, beside = blocks.reading[among], beside[among]
     if len(reading) < _LEAST_SAMPLES:

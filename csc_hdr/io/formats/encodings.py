@@ -26,7 +26,7 @@ _REFERENCE_WHITE = 203.0  # cd/m², from ITU-R BT.2408
 
 @dataclass(frozen=True)
 class Encoding:
-    """None stands for sRGB's curve, and for its primaries."""
+    """A file's transfer curve and primaries. None stands for sRGB's."""
 
     curve: Curve | None = None
     to_rec709: np.ndarray | None = None
@@ -52,7 +52,7 @@ def _pq(codes: np.ndarray) -> np.ndarray:
 
 
 def _hlg(codes: np.ndarray) -> np.ndarray:
-    """Scene light, with 1 at the reference white of 75%."""
+    """Decode HLG to scene light, with 1 at the reference white of 75%."""
 
     def light(signal: np.ndarray) -> np.ndarray:
         upper = (np.exp((signal - 0.55991073) / 0.17883277) + 0.28466892) / 12
@@ -89,7 +89,7 @@ def from_code_points(primaries: int, transfer: int, full_range: bool, bits: int)
 
 
 def from_icc(profile: bytes) -> Encoding:
-    """Little CMS converts a grey ramp and the primaries, which settle all but a table profile."""
+    """Read an ICC profile's curve and primaries, by converting a ramp and pure colours with LCMS."""
     import imagecodecs
 
     grey = profile[16:20] == b"GRAY"

@@ -50,7 +50,7 @@ def read(path: Path, layer: str | None = None) -> Raster:
 
 
 def _neutral(primaries: Any) -> Any:
-    """Equal parts of RGB are grey, whatever their white. Only XYZ is absolute."""
+    """Return the chromaticity that should be grey: the primaries' white, or D65 for XYZ."""
     return REC709[6:] if np.allclose(primaries[:6], XYZ[:6], atol=1e-3) else primaries[6:]
 
 

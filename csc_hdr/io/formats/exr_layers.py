@@ -32,7 +32,7 @@ class Layer:
 
     @property
     def kind(self) -> int:
-        """Whether its names say that it is the picture, or that it is no picture at all."""
+        """Whether the layer's names mark it as the picture, as other data, or as neither."""
         suffixes = [name.rpartition(".")[2] for name in self.channels]
         last = self.label.rpartition(".")[2]
         words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", last).lower())
@@ -50,7 +50,7 @@ class Layer:
 
 
 def choose_layer(parts: dict[int, tuple[str, list[str]]], wanted: str | None) -> tuple[Layer, str]:
-    """From each part's name and channels: the layer to read, and a remark if that is unclear."""
+    """Choose the layer to read from each part's name and channels, with a remark if it is unclear."""
     layers = [layer for index, part in parts.items() for layer in _layers(index, *part)]
     names = ", ".join(sorted({n for layer in layers for n in (layer.name, layer.part_name)} - {""}))
     usable = [

@@ -11,7 +11,7 @@ from csc_hdr.io.formats.raster import Raster
 
 
 def check_array_size(shape: tuple[int, ...]) -> None:
-    """The pixel limit, for an array whose channel axis is not known yet."""
+    """Apply the pixel limit to an array whose channel axis is not known yet."""
     sides = sorted(side for side in (*shape, 1, 1) if side != 3 or len(shape) < 3)
     check_pixel_count(sides[-1], math.prod(sides[:-1]))
 
@@ -30,7 +30,7 @@ def load(path: Path) -> np.ndarray:
 
 
 def channels_last(array: np.ndarray) -> np.ndarray:
-    """(H, W, C) is taken as it is; (C, H, W) and (1, C, H, W) are recognised by their shape."""
+    """Return an array as (H, W, C). (C, H, W) and (1, C, H, W) are recognised by their shape."""
     if array.ndim == 4 and len(array) == 1:
         array = array[0]
     if array.ndim == 3 and array.shape[2] not in (1, 3) and array.shape[0] in (1, 3):

@@ -49,7 +49,7 @@ def read(path: Path) -> Raster:
 
 
 def _encoding(chunks: dict[bytes, memoryview], bits: int) -> Encoding:
-    """From the first of the chunks that the standard ranks."""
+    """Read the colour encoding from the chunk that the PNG standard ranks first."""
     if b"cICP" in chunks:
         primaries, transfer, _, full_range = chunks[b"cICP"]
         return from_code_points(primaries, transfer, bool(full_range), bits)

@@ -28,7 +28,7 @@ def rgb_to_xyz(chromaticities: Sequence[float]) -> np.ndarray:
 def to_rec709(
     chromaticities: Sequence[float], neutral: Sequence[float] | None = None
 ) -> np.ndarray | None:
-    """The matrix under which the `neutral`, by default their white, is grey; or None."""
+    """Return the matrix under which the `neutral`, by default their white, is grey; or None."""
     neutral = chromaticities[6:] if neutral is None else neutral
     if np.allclose([*chromaticities, *neutral], [*REC709, *REC709[6:]], atol=1e-3):
         return None

@@ -73,7 +73,7 @@ def _factors(key: str, text: str, count: int) -> np.ndarray:
 
 
 def _decode(scanlines: bytes, rows: int, columns: int) -> np.ndarray:
-    """Each scanline is packed by channel, or flat, or flat with the old kind of runs."""
+    """Decode scanlines, each of which is packed by channel, flat, or flat with old-style runs."""
     if len(scanlines) < rows * min(8, 4 * columns):
         raise InputError(_TRUNCATED)
     mark = b"\2\2" + columns.to_bytes(2, "big") if 8 <= columns < 2**15 else None
@@ -108,7 +108,7 @@ def _packed_line(content: bytes, position: int, columns: int) -> tuple[np.ndarra
 
 
 def _flat_line(content: bytes, position: int, columns: int) -> tuple[np.ndarray, int]:
-    """A pixel (1, 1, 1, n) repeats the one before it n times; each further one counts 256-fold."""
+    """Decode a flat line. A pixel (1, 1, 1, n) repeats the last n times, and a further one 256·n."""
     available = min(columns, (len(content) - position) // 4)
     codes = np.frombuffer(content, np.uint8, 4 * available, position).reshape(-1, 4)
     index, is_run = np.arange(available), (codes[:, :3] == 1).all(1)

@@ -20,7 +20,7 @@ class Raster:
 
 
 def pixel_shape_remarks(aspect: float) -> tuple[str, ...]:
-    """For pixels that are `aspect` times as wide as high."""
+    """Return a remark if pixels, which are `aspect` times as wide as high, are not square."""
     if not aspect > 0 or abs(aspect - 1) < 0.01:
         return ()
     return (f"its pixels are {aspect:.3g} times as wide as high, and are read as squares",)

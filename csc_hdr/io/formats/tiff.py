@@ -42,7 +42,7 @@ def read(path: Path) -> Raster:
 
 
 def _for_floats(encoding: Encoding) -> Encoding:
-    """Floats with no curve are linear, so sRGB's must be named."""
+    """Name sRGB's curve and drop a linear one, since floats with no curve are linear."""
     curve, ramp = encoding.curve or srgb_curve, np.linspace(0, 1, 33)
     return replace(encoding, curve=None if np.allclose(curve(ramp), ramp, atol=1e-3) else curve)
 
@@ -92,7 +92,7 @@ def _pixels(page: Any) -> tuple[np.ndarray, int | None]:
 
 
 def _log_encoded(path: Path, page: Any) -> tuple[np.ndarray, Encoding]:
-    """libtiff decodes LogL to luminance, and LogLuv to XYZ."""
+    """Decode LogL to luminance, or LogLuv to XYZ, with libtiff."""
     import imagecodecs
 
     if not isinstance(page.index, int):

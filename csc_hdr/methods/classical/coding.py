@@ -13,7 +13,7 @@ _MAP_PENALTY = 20.0  # per unit of β, for images of unit contrast
 def sparse_code(
     images: Tensor, filters: Tensor, beta: float, iterations: int, known: Tensor | None = None
 ) -> Tensor:
-    """(B, C, K, H, W) maps that minimise ½‖x − Σ d_k ∗ z_k‖² + β Σ‖z_k‖₁, with periodic borders.
+    """Find (B, C, K, H, W) maps that minimise ½‖x − Σ d_k ∗ z_k‖² + β Σ‖z_k‖₁ on a periodic grid.
 
     `known` is the M of Eq. 4: one where a pixel counts, zero where it does not.
     """
@@ -32,6 +32,6 @@ def sparse_code(
 
 @torch.no_grad()
 def coding_objective(images: Tensor, maps: Tensor, filters: Tensor, beta: float) -> Tensor:
-    """Eq. 3, per pixel."""
+    """Evaluate Eq. 3 of Serrano et al., per pixel."""
     misfit = (FilterBank(filters).synthesise(maps) - images).square().sum() / 2
     return (misfit + beta * maps.abs().sum()) / images.numel()

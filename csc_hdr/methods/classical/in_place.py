@@ -17,7 +17,7 @@ _SCRATCH_BYTES = 24
 
 
 def filters_at_once(count: int, like: Tensor) -> int:
-    """A CPU wants a chunk of maps to stay in its cache; a GPU wants few, large launches."""
+    """Choose how many filters to apply at once: few for a CPU's cache, and many for a GPU."""
     if not is_plain_inference():
         return count
     if like.device.type == "cpu":
@@ -30,7 +30,7 @@ def scratch_bytes_per_pixel(count: int, device: torch.device) -> int:
 
 
 class InPlaceIteration(ADMMIteration):
-    """Under shrinkage, a map and its dual both follow from their sum.
+    """An iteration that keeps only the sum of a map and its dual, from which both follow.
 
     So in plain inference `maps` holds only that sum, and is updated in place, a few filters at a
     time: temporaries would cost more than the arithmetic. `finish` gives the maps themselves.
@@ -61,7 +61,7 @@ class InPlaceIteration(ADMMIteration):
         return state.maps, state.map_dual, coded
 
     def finish(self, problem: Problem, state: ADMMState) -> ADMMState:
-        """The last state, with the sparse maps in `maps`."""
+        """Return the last state, with the sparse maps in `maps`."""
         if is_plain_inference():
             below, above = self._dead_zone(problem)
             for sums in state.maps.split(len(problem.filters[0]), 2):

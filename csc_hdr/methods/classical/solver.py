@@ -27,7 +27,7 @@ from csc_hdr.methods.solver import BankSolver
 
 @dataclass(frozen=True)
 class Settings:
-    """Weights are for radiance scaled so that the most exposed pixels saturate at 1."""
+    """A classical method's settings, for radiance at which the most exposed pixels saturate at 1."""
 
     iterations: int
     beta: Tensor | float
@@ -72,7 +72,8 @@ class ClassicalSolver(BankSolver):
 
     @property
     def asks_for_gradients(self) -> bool:  # type: ignore[override]
-        """Nobody makes β or λ a parameter but to learn it. A replica has no `parameters`."""
+        """Whether β or λ requires gradients. They are found by name, as a replica has no
+        parameters."""
         held = (getattr(module, "value", None) for module in self.iterations.modules())
         return any(isinstance(value, Tensor) and value.requires_grad for value in held)
 
@@ -83,7 +84,8 @@ class ClassicalSolver(BankSolver):
         return 48
 
     def tile_pixels(self, capture: Capture, budget: float) -> int:
-        """For one channel's maps, the filters' spectra, the image's planes, and some scratch."""
+        """Budget for one channel's maps, the filters' spectra, the image's planes, and some
+        scratch."""
         count = len(self.filters)
         return int(budget / (8 * count + 400 + scratch_bytes_per_pixel(count, capture.device)))
 
@@ -133,7 +135,7 @@ class ClassicalSolver(BankSolver):
         return radiance, offset, maps, torch.stack(history)
 
     def pose(self, measurements: Measurements) -> Problem:
-        """Eq. 11 on a periodic grid, with the capture mirrored out to keep its sides apart."""
+        """Pose Eq. 11 of Serrano et al. on a periodic grid, with the capture mirrored out."""
         samples, window = on_periodic_grid(measurements, self.filters, self.settings.margin)
         at_once = filters_at_once(len(self.filters), samples.value)
         if self.settings.as_published:

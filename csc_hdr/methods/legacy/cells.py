@@ -9,7 +9,7 @@ CELL = 4
 
 
 def cell_maximum(image: Tensor) -> Tensor:
-    """Of 4×4 pixels, by halving twice: pooling at full size is slower on a CPU."""
+    """Return the maximum of each 4×4 pixels, by halving twice, which is quicker than pooling."""
     image = mirror_pad(image, 0, -image.shape[2] % CELL, 0, -image.shape[3] % CELL)
     for _ in range(2):
         image = image[..., 0::2, :].maximum(image[..., 1::2, :])
@@ -18,7 +18,7 @@ def cell_maximum(image: Tensor) -> Tensor:
 
 
 def nearby_maximum(cells: Tensor) -> Tensor:
-    """Of each cell and the eight around it."""
+    """Return the maximum of each cell and the eight around it."""
     return F.max_pool2d(cells, 3, 1, 1)
 
 

@@ -13,7 +13,7 @@ _DARK_COLOUR, _DARK_REACH = 0.5, 4.0
 
 
 def smooth_bright_guesses(radiance: Tensor, measurements: Measurements) -> Tensor:
-    """Where all colours lie past the sensor's range, any texture is invented.
+    """Smooth the regions where all colours are saturated, since any texture there is invented.
 
     So each such pixel becomes a mean of those like it nearby.
     """
@@ -24,7 +24,7 @@ def smooth_bright_guesses(radiance: Tensor, measurements: Measurements) -> Tenso
 
 
 def smooth_dark_guesses(radiance: Tensor, measurements: Measurements) -> Tensor:
-    """The same below the sensor's range, where a pixel also grows paler."""
+    """Smooth the regions below the sensor's range, where a pixel also grows paler."""
     exposure = measurements.exposure
     floor = (measurements.dark * measurements.value * exposure).amax((1, 2, 3), keepdim=True)
     unlit = ~cell_maximum(measurements.present & ~measurements.dark).any(1, keepdim=True)

@@ -17,13 +17,13 @@ _LOG_TYPICAL_ERROR = math.log(0.012)
 
 
 def log_snr(measurements: Measurements, start: Tensor) -> Tensor:
-    """Planes of the log of each sample's relative precision, about zero; zero where clipped."""
+    """Return each sample's log SNR, unshuffled and centred near zero. It is zero where clipped."""
     precision = (start - measurements.deviation.clamp_min(1e-30).log_()).add_(_LOG_TYPICAL_ERROR)
     return unshuffle(precision.clamp_min_(-3).clamp_max_(1.5).mul_(measurements.unclipped))
 
 
 class Confidence(nn.Module):
-    """Weights from 0 to 2, from the samples' log SNR and the hidden state."""
+    """A network for the samples' weights, from 0 to 2, by their log SNR and the hidden state."""
 
     def __init__(self, width: int) -> None:
         super().__init__()

@@ -15,7 +15,7 @@ _FEATURES = 5 * UNSHUFFLED_RGB + 4
 def describe(
     measurements: Measurements, start: Tensor, coarse: Tensor, detail: Tensor, dtype: torch.dtype
 ) -> Tensor:
-    """What the context network sees of a capture, none of which depends on the scene's units."""
+    """Compute the context network's input features, none of which depends on the scene's units."""
     present = measurements.present.to(start.dtype)
     gap = start - measurements.value.clamp_min(0).add_(LOG_FLOOR).log_()
     gap = gap.neg_().clamp_min_(-4).clamp_max_(4).mul_(present)
@@ -36,7 +36,7 @@ def describe(
 
 
 class Context(nn.Module):
-    """Returns the first hidden state, and a correction to the offset at 1/4 scale."""
+    """The encoder, which gives the first hidden state and a correction to the offset at 1/4 scale."""
 
     def __init__(self, sizes: LegacyArchitecture) -> None:
         super().__init__()

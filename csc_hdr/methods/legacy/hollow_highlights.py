@@ -36,14 +36,15 @@ def fill_hollow_highlights(radiance: Tensor, capture: Capture) -> Tensor:
 
 
 def _depth(level: Tensor, all_clipped: Tensor) -> Tensor:
-    """Along each axis the lower of two rims holds the water, and it must not fall along either."""
+    """Measure how far each cell lies under the lower of its two rims, along the worse axis."""
     sides = [_highest_behind(level, all_clipped, a, back) for back in (False, True) for a in (2, 3)]
     rims = torch.stack(sides[:2]).minimum(torch.stack(sides[2:]))
     return torch.where(rims <= 0, rims - level, 0).amax(0)
 
 
 def _highest_behind(level: Tensor, all_clipped: Tensor, axis: int, backwards: bool) -> Tensor:
-    """The highest level back to the last cell that is not fully clipped; 1 if the border comes first."""
+    """Return the highest level back to the last cell that is not fully clipped; 1 if the border
+    comes first."""
     if backwards:
         return _highest_behind(level.flip(axis), all_clipped.flip(axis), axis, False).flip(axis)
     runs = (~all_clipped).cumsum(axis) * _RUN_SPACING  # each run lies above all before it

@@ -31,7 +31,7 @@ class LegacyModel(LegacyNetwork):
     _cached: tuple[tuple[object, ...], Tensor] | None = None
 
     def system(self, psf: Tensor) -> dict[tuple[int, int], Tensor]:
-        """Room for the inverse, which depends on a tile's size."""
+        """Return an empty cache for the inverse, which depends on a tile's size."""
         return {}
 
     def forward(
@@ -105,7 +105,7 @@ class LegacyModel(LegacyNetwork):
         return fill_hollow_highlights(radiance, capture) if mended else radiance
 
     def _inverse(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
-        """Frames share their system, so the last one is kept where it can be recognised."""
+        """Invert the z-step's system. Frames share it, so the last one is kept where that is safe."""
         if torch.is_grad_enabled() or psf.device.type != "cpu" or not has_values(psf):
             return self.invert(psf, size)
         sources = (psf, self.bank.weight, self.log_damping)
@@ -122,8 +122,9 @@ class LegacyModel(LegacyNetwork):
 
 
 def _quick_inverse(model: LegacyNetwork, psf: Tensor, size: tuple[int, int]) -> Tensor:
-    """As a filter, the inverse dies out within a few dozen taps. So a small grid gives all of it,
-    in a tenth of the time; if it has not died out there, the whole grid is inverted."""
+    """Invert the z-step's system on a small grid, where that is exact. As a filter, the inverse
+    dies out within a few dozen taps. So a small grid gives all of it, in a tenth of the time; if it
+    has not died out there, the whole grid is inverted."""
     if min(size) >= 2 * _SMALL_GRID:
         grid = (_SMALL_GRID, _SMALL_GRID)
         taps = torch.fft.irfft2(model.invert(psf, grid).permute(2, 3, 0, 1), s=grid)

@@ -51,7 +51,7 @@ class LegacyNetwork(TrainedModel):
         self.data_step = LogDataStep()
 
     def invert(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
-        """(ρ + PᵀP·DDᵀ)⁻¹ at each frequency: the z-step's system, the same for every stage."""
+        """Return the z-step's system (ρ + PᵀP·DDᵀ)⁻¹ at each frequency, which every stage shares."""
         blur = gram_spectra(polyphase_kernel(psf), size)
         curvature = blur @ self.bank.gram(size).to(blur.dtype)
         return SpectralSolve.invert(curvature, self.log_damping.to(psf.dtype).exp())
@@ -63,7 +63,7 @@ class LegacyNetwork(TrainedModel):
         inverse: Tensor,
         callback: Callable[[Tensor, Tensor], None] | None,
     ) -> Decomposition:
-        """`callback(data step, estimate)` runs at the start and after each stage."""
+        """Run the stages. `callback(data step, estimate)` runs at the start and after each."""
         samples = self.data_step.prepare(measurements)
         start = quick_log_fill(measurements)
         coarse = average_pool(start, _OFFSET_SCALE)
@@ -95,7 +95,7 @@ class LegacyNetwork(TrainedModel):
 
 
 def _upsampled(coarse: Tensor) -> Tensor:
-    """The planes of a bilinear enlargement by four, by a convolution at the small size."""
+    """Upsample bilinearly by four, to unshuffled channels, by a convolution at the small size."""
     centres = constant((-0.375, -0.125, 0.125, 0.375), coarse.device, coarse.dtype)
     taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
     kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, coarse.new_ones(3).diag())

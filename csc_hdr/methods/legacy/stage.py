@@ -36,7 +36,7 @@ class Iterate:
     map_target: Tensor | None = None  # ξ = w − dual
 
     def estimate(self, offset: Tensor, bank: StridedBank) -> Tensor:
-        """x = o + Dξ."""
+        """Return the log radiance x = o + Dξ."""
         if self.map_target is None:
             assert self.detail is not None
             return offset + self.detail

@@ -39,7 +39,7 @@ class Thresholds(nn.Module):
             self.reach = Conv(sizes.width, sizes.filters, 1, gain=0.1, bias=0.1, scale=0.3)
 
     def forward(self, state: Tensor, maps: Tensor, descent: Descent) -> Tensor:
-        """The next hidden state."""
+        """Return the next hidden state."""
         (of_maps, maps_bias), (of_misfit, misfit_bias) = (
             layer.tensors(state.dtype) for layer in (self.from_maps, self.from_misfit)
         )
@@ -59,8 +59,8 @@ class Thresholds(nn.Module):
         return self.update(inner.relu_()).add_(state)
 
     def dead_zone(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Its two ends. Past version 1 it need not hold zero, so the shrinkage can also raise
-        detail that the data only hint at."""
+        """Return both ends of the soft threshold's dead zone. Past version 1 it need not hold zero,
+        so the shrinkage can also raise detail that the data only hint at."""
         if self.version == 1:
             return F.hardtanh_(self.below(state), -math.inf, 0), self.above(state).relu_()
         centre, reach = self.centre(state), self.reach(state).relu_()

@@ -19,7 +19,7 @@ _GRID = (32, 32)  # on which the filters are measured, whatever the picture's si
 
 
 class Dictionary:
-    """D, with each map in units of the deviation that white noise would give it.
+    """The dictionary D, with each map in units of the deviation that white noise would give it.
 
     Attributes:
         inverse: (DDᵀ + S)⁻¹ on the grid of `size`, where S is `offset_gain`.
@@ -42,18 +42,18 @@ class Dictionary:
         self._analysis, self._synthesis = filters / deviation, filters * deviation
 
     def analyse(self, image: Tensor) -> Tensor:
-        """Dᵀ."""
+        """Apply Dᵀ to a (B, C, H, W) image, for (B, C, H, W, K) maps."""
         apply = _Analysis.apply if _learns_on_cpu(self._analysis) else _analyse
         return apply(image, self._analysis)
 
     def synthesise(self, maps: Tensor) -> Tensor:
-        """D."""
+        """Apply D to (B, C, H, W, K) maps, for a (B, C, H, W) image."""
         apply = _Synthesis.apply if _learns_on_cpu(self._synthesis) else _synthesise
         return apply(maps, self._synthesis)
 
 
 def reach_of(filters: Tensor) -> int:
-    """How far analysis and synthesis together spread a pixel."""
+    """Return how far analysis and synthesis together spread a pixel."""
     return max(filters.shape[1:]) // 2 * 2
 
 
@@ -89,7 +89,7 @@ def _synthesise(maps: Tensor, filters: Tensor) -> Tensor:
 
 
 def _learns_on_cpu(filters: Tensor) -> bool:
-    """There, PyTorch's own gradient of these convolutions is a third of a training step."""
+    """Return whether filters learn on a CPU, where PyTorch's own gradient is a third of a step."""
     return filters.requires_grad and filters.is_cpu and has_values(filters)
 
 

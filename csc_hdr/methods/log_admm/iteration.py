@@ -28,7 +28,7 @@ _STRIP_VALUES = 2**20  # of the maps; a CPU works on so many at once, within its
 
 
 class Iterate(NamedTuple):
-    """Images are log RGB at the capture's size; `offset` and `maps` lie on the grid."""
+    """ADMM's state. Images are log RGB at the capture's size; `offset` and `maps` lie on the grid."""
 
     estimate: Tensor  # x = Dw + o
     previous: Tensor
@@ -69,7 +69,7 @@ class LogIteration(nn.Module):
     def _move(
         self, problem: LogProblem, estimate: Tensor, dual: Tensor, step: Step
     ) -> tuple[Tensor, Tensor]:
-        """The u-step, carried back through P·exp(x) to first order; and the samples' dual."""
+        """Take the u-step, and carry it back through P·exp(x) to first order. Also update its dual."""
         estimate = estimate.clamp(*LOG_LIMITS)
         light = estimate.exp()
         predicted = blur(light, problem.psf)
@@ -96,7 +96,7 @@ class LogIteration(nn.Module):
         return move * (step.length_by_contrast * contrast.clamp_max(2)).exp(), dual
 
     def _log_threshold(self, problem: LogProblem, move: Tensor, step: Step) -> Tensor:
-        """Its part that the maps do not decide: it follows the noise, and what is left to fit."""
+        """Return the part of the log threshold that follows the noise and the misfit, not the maps."""
         misfit = smoothed(move.abs().sum(1, keepdim=True), 3) / _TYPICAL_MAGNITUDE
         level = step.log_threshold.addcmul(step.by_misfit, (misfit + 0.05).log())
         level = level.addcmul(step.by_density, problem.log_density.mean(1, keepdim=True))
@@ -105,7 +105,7 @@ class LogIteration(nn.Module):
     def _code(
         self, problem: LogProblem, solution: Tensor, level: Tensor, step: Step, keep_maps: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """Dw, and w if it is wanted. The maps of a whole picture would not fit a CPU's cache."""
+        """Return Dw, and w if it is wanted. A CPU works in strips, so that the maps fit its cache."""
         bank, height = problem.dictionary, solution.shape[2]
         if keep_maps or not (solution.is_cpu and is_plain_inference()):
             maps = self._shrink(bank.analyse(solution), level, step, bank.log_frequency)
@@ -121,8 +121,8 @@ class LogIteration(nn.Module):
         return torch.cat(strips, 2), None
 
     def _shrink(self, maps: Tensor, level: Tensor, step: Step, log_frequency: Tensor) -> Tensor:
-        """Reweighted ℓ1: θ is lower where a map, or the same filter's in brightness, is large
-        beside the others. In base 2, which is the quicker."""
+        """Apply the soft threshold of reweighted ℓ1. It is lower where a map, or the same filter's
+        in brightness, is large beside the others. Logarithms are to base 2, which is quicker."""
         count = maps.shape[-1]
         window = maps.new_full((count, 3, 3), 1 / 9 / _TYPICAL_MAGNITUDE)
         magnitude = filter_each(maps.abs(), window, maps.new_full((count,), 0.02))

@@ -71,14 +71,15 @@ class LogProblem:
         return (log_light - self._log_error).clamp(*_LOG_SNR_LIMITS)
 
     def on_scale(self, light: Tensor) -> tuple[Tensor, Tensor]:
-        """Light on each sample's own scale; and the slope of that scale, by log light."""
+        """Return light on each sample's own scale, and that scale's derivative by log light."""
         level, unit = on_scale(light - LOG_FLOOR, self.knee_squared)
         return level, light / (unit + LOG_FLOOR)
 
     def without_rings(self, estimate: Tensor) -> Tensor:
-        """A lamp's glare hides how dark the pixels beside it are, so they can ring to black. The
-        brighter the lamp, the less they may dip under the darkest first guess around them. Nothing
-        bounds its clipped core from above, so that may rise only so far over its first guess."""
+        """Bound the estimate around lamps. A lamp's glare hides how dark the pixels beside it are,
+        so they can ring to black. The brighter the lamp, the less they may dip under the darkest
+        first guess around them. Nothing bounds its clipped core from above, so that may rise only
+        so far over its first guess."""
         estimate = estimate.minimum(self.start + _MOST_RISE)
         glare = max(self.psf.shape[-2:]) // 2
         ground, lamp = _least_near(self.start, glare + 3), -_least_near(-estimate, 2 * glare + 3)
@@ -86,14 +87,14 @@ class LogProblem:
         return estimate.maximum(ground - dip)
 
     def radiance(self, estimate: Tensor) -> Tensor:
-        """It may be a little negative, where a loss needs a gradient."""
+        """Convert log radiance back. It may be a little negative, where a loss needs a gradient."""
         return self.picture(estimate.clamp(*LOG_LIMITS).exp() - LOG_FLOOR)
 
     def picture(self, rgb: Tensor) -> Tensor:
         return rgb.mean(1, keepdim=True) if self.is_grey else rgb
 
     def padded(self, image: Tensor) -> Tensor:
-        """Mirrored out to the grid."""
+        """Mirror an image out to the periodic grid."""
         bottom, right = (a - b - self.margin for a, b in zip(self.size, self.shape, strict=True))
         return mirror_pad(image, self.margin, bottom, self.margin, right)
 
@@ -111,8 +112,9 @@ class LogProblem:
 
 
 def _with_expected_noise(samples: Measurements) -> Measurements:
-    """A sample's shot noise is worked out from its own reading, so one that reads low by chance
-    passes for precise, and would leave a black dot. It gets the noise of the light around it."""
+    """Raise the noise of samples that read low by chance. A sample's shot noise is worked out from
+    its own reading, so one that reads low by chance passes for precise, and would leave a black
+    dot. It gets the noise of the light around it."""
     weight = samples.exposure * (samples.present & ~samples.saturated)
     total = smoothed(weight, 5) + 1e-9
     light = smoothed(weight * samples.value, 5) / total
@@ -134,12 +136,12 @@ def _least_near(image: Tensor, reach: int) -> Tensor:
 
 
 def _grid_side(least: int) -> int:
-    """An export takes any size, so it cannot look for small prime factors."""
+    """Choose the FFT's size. An export takes any size, so it cannot look for small prime factors."""
     return least if torch.compiler.is_exporting() else fft_friendly(least)
 
 
 def smoothed(image: Tensor, side: int) -> Tensor:
-    """Means over a window of 3 or 5 pixels, whose rim counts half. Beyond the border is zero."""
+    """Average over a window of 3 or 5 pixels, whose rim counts half. Beyond the border is zero."""
     for axis in (2, 3):
         length = image.shape[axis]
         wide = F.pad(image, (0, 0) * (3 - axis) + (side // 2,) * 2)

@@ -19,7 +19,8 @@ _MOST_BLUR = 1.5  # wider PSFs are treated alike
 
 
 class Step(NamedTuple):
-    """Fields named `log_…` are exponentiated; `by_…` are slopes of the log threshold."""
+    """One iteration's numbers. `log_…` are exponentiated, and `by_…` are slopes of the log
+    threshold."""
 
     momentum: Tensor
     map_dual_gain: Tensor
@@ -77,14 +78,14 @@ def trained_iterations(schedule: Tensor) -> int:
 
 
 def initial_schedule(iterations: int = 10) -> Tensor:
-    """Where training starts: thresholds that fall, and follow the maps more and more."""
+    """Make the schedule that training starts from: thresholds fall, and follow the maps more."""
     ends = [[n for end in _INITIAL.values() for n in np.ravel(end[index])] for index in (0, 1)]
     rows = _resampled(torch.tensor(ends, dtype=torch.float32), iterations)
     return torch.cat([rows, torch.zeros(_CAMERA_ROWS, COLUMNS)])
 
 
 def steps_of(schedule: Tensor, count: int, mosaic: bool, psf: Tensor) -> list[Step]:
-    """`count` steps for a camera. Each field broadcasts against (B, 3, H, W).
+    """Expand a schedule to `count` steps for a camera. Each field broadcasts against (B, 3, H, W).
 
     More than were trained repeat the last one.
     """
@@ -101,7 +102,7 @@ def steps_of(schedule: Tensor, count: int, mosaic: bool, psf: Tensor) -> list[St
 
 
 def _resampled(rows: Tensor, count: int) -> Tensor:
-    """Linearly, from the first row to the last. One row is the middle one."""
+    """Resample rows linearly, from the first to the last. A single row is the middle one."""
     index = torch.arange(len(rows), device=rows.device)
     place = torch.arange(count, device=rows.device) * ((len(rows) - 1) / max(1, count - 1))
     place = place + (count == 1) * (len(rows) - 1) / 2

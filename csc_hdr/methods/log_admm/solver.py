@@ -27,7 +27,7 @@ _CPU_TILE_PIXELS = 400_000  # larger tiles are slower
 
 
 class LogSolver(BankSolver):
-    """It runs the bank's own schedule if that has one, and otherwise the general one."""
+    """The `log-admm` solver. It runs the bank's own schedule, or else the general one."""
 
     pairs_tiles = True
     has_shipped_bank = False  # the caller gave none
@@ -86,8 +86,8 @@ class LogSolver(BankSolver):
         return Solution(radiance, offset, maps.permute(0, 1, 4, 2, 3), torch.stack(history))
 
     def iterates(self, problem: LogProblem, keep_maps: bool = False) -> Iterator[Iterate]:
-        """The result after each iteration. Before the last trained one, that is a running mean,
-        since momentum makes the iterates overshoot."""
+        """Yield the result after each iteration. Before the last trained one, that is a running
+        mean, since momentum makes the iterates overshoot."""
         schedule, zero = self.schedule.to(problem.start.dtype), problem.start.new_zeros(())
         trained = trained_iterations(schedule)
         result = state = Iterate(problem.start, problem.start, zero, zero)

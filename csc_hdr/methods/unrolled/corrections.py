@@ -19,7 +19,7 @@ _FAINT = 3.0  # deviations of the noise; at twice as many, nothing is changed
 
 
 def smooth_clipped_regions(level: Tensor, samples: Measurements) -> Tensor:
-    """Where every sample is clipped, texture is invented. So the guess is smoothed, and bounded."""
+    """Smooth and bound the guess in fully clipped regions, where any texture is invented."""
     for sign, clipped in ((1, samples.saturated), (-1, samples.dark)):
         narrow = any_near(_in_cells(samples.present & ~clipped), _WIDE)
         if is_surely_zero(~narrow):
@@ -37,7 +37,7 @@ def smooth_clipped_regions(level: Tensor, samples: Measurements) -> Tensor:
 
 
 def remove_shadow_bias(light: Tensor, samples: Measurements, cfa: Sampling) -> Tensor:
-    """Where noise is as strong as the light, a denoiser leans towards grey.
+    """Restore the mean of noisy shadows, where a denoiser leans towards grey.
 
     A sensor whose black lies above code zero records that noise whole, so the mean of its samples
     over a few dozen pixels is free of bias.
@@ -61,7 +61,7 @@ def remove_shadow_bias(light: Tensor, samples: Measurements, cfa: Sampling) -> T
 
 
 def _in_cells(flags: Tensor) -> Tensor:
-    """(B, 1, H/2, W/2): whether any is set."""
+    """Flag the (B, 1, H/2, W/2) cells of 2×2 pixels in which any flag is set."""
     flags = in_any_channel(flags)
     rows = flags[:, :, 0::2] | flags[:, :, 1::2]
     return rows[..., 0::2] | rows[..., 1::2]

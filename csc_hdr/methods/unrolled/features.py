@@ -12,7 +12,7 @@ _LOG_TYPICAL_ERROR = math.log(0.012)
 
 
 def describe(samples: Samples, deviation: Tensor, offset: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Each sample beside the offset, in terms that do not depend on the scene's units.
+    """Compute each sample's features beside the offset, free of the scene's units, and its log SNR.
 
     A bound that the offset keeps leaves no misfit, so a clipped area shows nothing of the mask.
     """

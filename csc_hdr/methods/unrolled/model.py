@@ -65,13 +65,13 @@ class UnrolledADMM(TrainedModel):
         return self.architecture.timed
 
     def for_motion(self) -> "UnrolledADMM":
-        """With the parts that motion needs. They start at zero, so the results stay."""
+        """Copy the model, and add the parts for motion. They start at zero, so the results stay."""
         timed = UnrolledADMM(replace(self.architecture, timed=True))
         timed.load_state_dict(self.state_dict(), strict=False)
         return timed
 
     def deepened(self, count: int) -> "UnrolledADMM":
-        """With `count` stages. Each new one starts as a faint copy of the one before it."""
+        """Copy the model with `count` stages. Each new one starts close to the identity."""
         extra, stages = count - len(self.stages), []
         if extra < 0:
             raise InputError(f"a model of {len(self.stages)} stages cannot be cut to {count}")
@@ -88,7 +88,7 @@ class UnrolledADMM(TrainedModel):
         return self(measurements, precision, correct=False).radiance
 
     def system(self, psf: Tensor) -> Tensor:
-        """Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ as a (K, 12, 3, 3) kernel; one for each image, if their PSFs differ."""
+        """Return Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ as a (K, 12, 3, 3) kernel, or one for each image's own PSF."""
         curvature = self.bank.gram(_GRID)
         if blur := blur_kernels(psf):
             lens = gram_spectra(blur[0], _GRID)
@@ -156,7 +156,7 @@ class UnrolledADMM(TrainedModel):
 
 
 class Output(nn.Module):
-    """From the last maps to log radiance, by way of one more data step."""
+    """The last layer, which synthesises log radiance from the maps and takes one more data step."""
 
     def __init__(self, filters: int, timed: bool) -> None:
         super().__init__()
@@ -172,7 +172,7 @@ class Output(nn.Module):
 
 
 def margins(measurements: Measurements) -> tuple[int, int, int, int]:
-    """Top, bottom, left and right: what it takes to start on red and to end on a multiple."""
+    """Return the top, bottom, left and right padding that starts on red and ends on a multiple."""
     bayer, (height, width) = measurements.bayer, measurements.value.shape[2:]
     top, left = distance_to_red(bayer) if bayer else (0, 0)
     # Not by `%`, so that an exporter can tell that any size becomes a multiple.
@@ -184,7 +184,7 @@ def margins(measurements: Measurements) -> tuple[int, int, int, int]:
 
 
 def _aligned(measurements: Measurements) -> tuple[Measurements, int, int]:
-    """Padded with missing samples; and by how much at the top and the left."""
+    """Pad with missing samples. Also return by how much, at the top and at the left."""
     top, bottom, left, right = margins(measurements)
     if torch.compiler.is_exporting() or top or left or bottom or right:
         measurements = measurements.padded(top, bottom, left, right)

@@ -24,13 +24,14 @@ _PRESUMED = 3.0  # the log odds that nothing has moved
 
 
 class Motion(NamedTuple):
-    """On the sensor's own planes."""
+    """What is known of motion, on the unshuffled channels that the sensor records."""
 
     duration: Tensor  # 0 for the shortest exposure, and 1 for one that is three stops longer
     movement: Tensor
 
     def agreement(self, more: Tensor | float = 0.0) -> Tensor:
-        """1 where nothing moves, and for the shortest exposure."""
+        """Return each sample's weight, which is 1 for the shortest exposure and where nothing
+        moves."""
         odds = _PRESUMED - (self.movement + more) * self.duration
         return odds.sigmoid() * (1 + math.exp(-_PRESUMED))
 
@@ -78,7 +79,7 @@ class MotionFinder(nn.Module):
 
 
 def _duration(measurements: Measurements) -> Tensor:
-    """Beside the shortest exposure nearby, so that vignetting does not count."""
+    """Return each exposure's log ratio to the shortest nearby, so that vignetting does not count."""
     speed = measurements.present / measurements.exposure.clamp_min(1e-9)
     fastest = F.max_pool2d(F.max_pool2d(speed.amax(1, keepdim=True), 4), 3, 1, 1)
     ratio = F.interpolate(fastest, scale_factor=4.0) * measurements.exposure

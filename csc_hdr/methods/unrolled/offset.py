@@ -14,7 +14,7 @@ _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
 
 
 class FirstOffset:
-    """A weighted mean of the samples nearby. Where all are clipped, the tightest bounds speak."""
+    """The offset's first guess: a weighted local mean, or the tightest bounds where all is clipped."""
 
     def __init__(self, measurements: Measurements, cfa: Sampling) -> None:
         self.cfa, self.light = cfa, measurements.value.clamp_min(0) + LOG_FLOOR
@@ -24,7 +24,7 @@ class FirstOffset:
         self.level, self.saturated = self.light.log(), measurements.saturated.to(self.light.dtype)
 
     def __call__(self, counts: Tensor | None = None) -> Tensor:
-        """`counts` says, from 0 to 1, how much each sample does."""
+        """Compute the offset. `counts` weighs each sample further, from 0 to 1."""
         light, weight, saturated = self.light, self.weight, self.saturated
         if counts is not None:
             weight, saturated = weight * counts, saturated * counts
@@ -40,7 +40,7 @@ class FirstOffset:
 
 
 def colour_means(like: Tensor, parts: int) -> Tensor:
-    """The kernel that turns each part's twelve planes into three."""
+    """Make the kernel that averages each part's twelve unshuffled channels to three colours."""
     return torch.block_diag(*like.new_full((3 * parts, 1, 4), 0.25))[..., None, None]
 
 
@@ -52,7 +52,7 @@ def _with_coarser(sums: Tensor, levels: int) -> Tensor:
 
 
 def upsampled_offset(offset: Tensor) -> Tensor:
-    """The planes of a bilinear enlargement, by a convolution at the small size."""
+    """Upsample the offset bilinearly, to unshuffled channels, by a convolution at the small size."""
     centres = (torch.arange(4, device=offset.device, dtype=offset.dtype) - 1.5) / 4
     taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
     kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, offset.new_ones(3).diag())

@@ -6,7 +6,8 @@ from csc_hdr.layers.convolutions import Conv, Residual, doubled
 
 
 class Pyramid(nn.Module):
-    """From planes at 1/2 scale and four at 1/4, to as many at 1/2 and a change of offset."""
+    """A U-Net. From features at 1/2 scale and four at 1/4, it gives new ones and a change of
+    offset."""
 
     def __init__(self, fine: int, coarse: int, blocks: int) -> None:
         super().__init__()

@@ -26,7 +26,7 @@ class LogProblem:
     z_filter: Tensor  # the kernel of Dᵀ(ρ + PᵀP·DDᵀ)⁻¹
 
     def estimate(self, maps: Tensor) -> Tensor:
-        """x = o + D·maps."""
+        """Return the log radiance x = o + D·maps."""
         return self.offset + self.samples.reached.read(maps, self.synthesis)
 
 
@@ -81,7 +81,7 @@ class Stage(nn.Module):
         return Iterate(hidden, maps, maps.addcmul(dual, -self.dual_gain.to(dtype)), step)
 
     def near_identity_copy(self) -> "Stage":
-        """It takes a short step, and shrinks nothing."""
+        """Copy the stage so that it takes a short step, and shrinks nothing."""
         copy = deepcopy(self)
         for name, weight in copy.named_parameters():
             if not name.startswith("data_step"):
@@ -110,7 +110,7 @@ class GatedDataStep(nn.Module):
     def forward(
         self, problem: LogProblem, estimate: Tensor, hidden: Tensor
     ) -> tuple[Descent, Tensor | float]:
-        """Also each sample's agreement with the shortest exposure."""
+        """Return the descent step, and each sample's agreement with the shortest exposure."""
         samples, motion, dtype = problem.samples, problem.motion, hidden.dtype
         confidence = samples.cfa.read(hidden, *self.trust.tensors(dtype))
         confidence = (
@@ -122,7 +122,7 @@ class GatedDataStep(nn.Module):
             agreement = motion.agreement(movement)
             confidence = confidence * agreement
         length = samples.reached.read(hidden, *self.length.tensors(dtype))
-        step, residual, support = self.descend(estimate, samples, confidence)
+        step, residual, support = self.descend.sampled(estimate, samples, confidence)
         return Descent((step * length.sigmoid_()).mul_(2), residual, support), agreement
 
 
