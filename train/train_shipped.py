@@ -13,7 +13,7 @@ from csc_hdr.camera.kinds import STILL_KINDS
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 
-_EVERY_RUN = "--compile --batch-size 8 --crop-size 64 --decay-share 1 --validate-every 2000"
+_EVERY_RUN = "--batch-size 8 --crop-size 64 --decay-share 1"
 _FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
 _BLURRED = "--apart-share 0"
 _RELEASED = "_0.3"
@@ -47,12 +47,12 @@ for _start, _rate, _stages, _colour_steps in (
 
 # The last run of a file, which goes on from release 0.3's: its steps and its first learning rate.
 LAST_RUNS = {
-    "unrolled_fast_mosaic_timed": (7000, 0.0012),
-    "unrolled_mosaic_timed": (6000, 0.0007),
-    "unrolled_fast_bayer_timed": (7000, 0.0012),
-    "unrolled_bayer_timed": (6000, 0.0007),
-    "unrolled_fast_timed": (7000, 0.0012),
-    "unrolled_timed": (6000, 0.0007),
+    "unrolled_fast_mosaic_timed": (3200, 0.0009),
+    "unrolled_mosaic_timed": (2400, 0.0005),
+    "unrolled_fast_bayer_timed": (3200, 0.0009),
+    "unrolled_bayer_timed": (2400, 0.0005),
+    "unrolled_fast_timed": (3200, 0.0009),
+    "unrolled_timed": (2400, 0.0005),
 }
 for _name, (_steps, _rate) in LAST_RUNS.items():
     _kind = "timed-" * ("timed" in _name) + next((k for k in STILL_KINDS if k in _name), "colour")
@@ -82,7 +82,7 @@ def train(name: str, args: Namespace) -> Path:
     start, steps, rate, own = RUNS[name]
     folder = args.run_dir / name
     flags = [*shlex.split(f"{_EVERY_RUN} {own}"), "--data", *args.data, "--val", args.val]
-    flags += ["--steps", steps, "--learning-rate", rate]
+    flags += ["--validate-every", min(steps, 4000), "--steps", steps, "--learning-rate", rate]
     flags += ["--run-dir", folder, "-o", folder / f"{name}.pt"]
     if start:
         flags += ["--fine-tune", train(start, args)]

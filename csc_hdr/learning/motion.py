@@ -13,7 +13,7 @@ from csc_hdr.core.tensors import gaussian_blur, percentile
 from csc_hdr.learning.augmentation import blob
 from csc_hdr.learning.random_cameras import log_uniform
 
-_STILL_SHARE = 0.33
+_STILL_SHARE = 0.4
 _FARTHEST = 80.0  # pixels, during the longest exposure
 _PIXELS_A_STEP, _MOST_STEPS = 1.2, 40
 _MOST_TIMES = 4

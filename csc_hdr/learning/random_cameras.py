@@ -23,7 +23,7 @@ _MASK_SHARES = {
     "interleaved": 2,
 }
 _TILE_SHARE, _TIMED_TILE_SHARE = 0.08, 0.2  # of Bayer cameras
-_NO_PEDESTAL_SHARE, _TIMED_NO_PEDESTAL_SHARE = 0.12, 0.35  # of cameras that give raw values
+_NO_PEDESTAL_SHARE, _TIMED_NO_PEDESTAL_SHARE = 0.12, 0.42  # of cameras that give raw values
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:

@@ -1,8 +1,7 @@
 """Training the unrolled stages end to end."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -45,7 +44,7 @@ class UnrolledLearner(Learner):
         learning_rate: by default 0.004, or 0.0005 to fine-tune.
         decay_share: of the trainer's steps, the last ones, over which the rate falls.
         final_rate: to which it falls; by default nearly nothing.
-        compile: train several times faster, after some minutes of compiling.
+        compile: use `torch.compile`, and CUDA graphs on a GPU. Compiling takes minutes.
 
     Raises:
         InputError: if a name is unknown, a rate is not positive, or the weights cannot be read.
@@ -92,7 +91,6 @@ class UnrolledLearner(Learner):
         self.learning_rate = learning_rate or (0.004 if fine_tune is False else 0.0005)
         self.decay_share, self.final_rate = decay_share, final_rate or 0.003 * self.learning_rate
         self.compiles, self._loss = compile, training_loss
-        self._mode: Callable[[], AbstractContextManager[Any]] = nullcontext
         rates = {"learning_rate": self.learning_rate, "final_rate": final_rate}
         self.save_hyperparameters({"preset": preset, "decay_share": decay_share} | rates)
 
@@ -114,12 +112,11 @@ class UnrolledLearner(Learner):
 
     def on_train_start(self) -> None:
         if self.compiles and self._loss is training_loss:
-            from csc_hdr.learning.compiling import QuickOnCPU, compile_parts, compiled
+            from csc_hdr.learning.compiling import compile_parts, compiled
 
             is_cuda = self.device.type == "cuda"
             compile_parts(self.model, is_cuda)
             self._loss = compiled(training_loss, is_cuda)
-            self._mode = nullcontext if is_cuda else QuickOnCPU
 
     def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
         return CSCHDRReconstructor.pretrained(self.model, **options)
@@ -159,8 +156,7 @@ class UnrolledLearner(Learner):
             precision = fastest_precision(self.device)
         batch = Batch(samples, *(tensor.to(samples.value.dtype) for tensor in batch[1:]))
         with no_autocast(self.device):
-            with self._mode():
-                estimate = self.model.to_train_on(samples, precision) * batch.unit
+            estimate = self.model.to_train_on(samples, precision) * batch.unit
             return self._loss(
                 estimate,
                 batch.truth,
