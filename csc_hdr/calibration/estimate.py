@@ -82,7 +82,7 @@ class Estimate:
 
     @property
     def judged(self) -> Blocks:
-        """The corrected blocks as they are compared with other candidates, clipped at the ceiling."""
+        """The corrected blocks for comparison with other candidates, clipped at the ceiling."""
         return self.corrected.up_to(self.highest_reading)
 
     @property

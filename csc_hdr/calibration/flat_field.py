@@ -138,7 +138,7 @@ def _dark_statistics(darks: Iterable[Tensor], response: Response) -> tuple[Tenso
 
 
 def _brightness(linear: Tensor, usable: Tensor, signal: Tensor, light: Tensor) -> float:
-    """Return this flat's level relative to the first, from pixels that earlier flats have measured."""
+    """Return this flat's level relative to the first, from pixels that are already measured."""
     shared = usable & (light > 0)
     expected = float((signal[shared] / light[shared]).sum())
     seen = float(linear[shared].sum())

@@ -129,7 +129,7 @@ def _tile_or_whole(level: Tensor) -> Tensor:
 
 
 def _tile_if_any(mask: Tensor) -> Tensor:
-    """Return the tile of a (C, H, W) mask that repeats but for its dead pixels; or else the mask."""
+    """Return the tile of a (C, H, W) mask that repeats but for dead pixels, or else the mask."""
     corner = mask[:, : 4 * LARGEST_TILE, : 4 * LARGEST_TILE]
     periods = (range(1, min(LARGEST_TILE, side // 2) + 1) for side in corner.shape[1:])
     for rows, columns in sorted(product(*periods), key=math.prod):

@@ -170,7 +170,7 @@ class Capture:
         return replace(self, bayer=self.bayer and shift_pattern(self.bayer, top, left), **planes)
 
     def at_samples(self, level: Tensor) -> Tensor:
-        """Expand a level that broadcasts against the scene to one value for each sample of `image`."""
+        """Expand a level that broadcasts against the scene to a value for each sample."""
         return at_sites(level, self.bayer, *self.shape[2:]).expand(self.shape)
 
     def expected_image(self, light: Tensor) -> Tensor:
@@ -181,7 +181,7 @@ class Capture:
         return self.response.encode(reading.minimum(self.at_samples(self.white)).clamp_min(0))
 
     def _move(self, function: Callable[[Tensor], Tensor]) -> "Capture":
-        """Apply a transfer. A PSF that the batch repeats stays one, so a GPU's solver can see that."""
+        """Apply a transfer. A PSF that the batch repeats stays one, as a GPU's solver needs."""
         moved = replace(self, psf=one_if_all_equal(self.psf))._map(function)
         if moved.psf.shape != self.psf.shape:
             moved.psf = moved.psf.expand(self.psf.shape)

@@ -149,7 +149,7 @@ class CodedCamera(nn.Module):
     def photograph(
         self, frames: Sequence[Tensor], generator: torch.Generator | None = None
     ) -> Capture:
-        """Photograph a sequence of (B, C, H, W) sub-frames, which need not be in memory together."""
+        """Photograph a sequence of (B, C, H, W) sub-frames, one at a time."""
         light = self._mean(OnDemand(self._focus, frames), shares_of)
         return self._record(light, generator)
 

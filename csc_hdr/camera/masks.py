@@ -85,7 +85,7 @@ class Mask:
             raise InputError(f"a mask's seed must be an integer, not {self.seed!r}")
 
     def render(self, height: int, width: int, device: torch.device | str = "cpu") -> Tensor:
-        """Return the (height, width) mask on a device. A smaller one is the top left of a larger."""
+        """Return the (height, width) mask itself. A smaller one is a larger one's top left."""
         cells = self._cells(ceil_div(height, self.block), ceil_div(width, self.block), device)
         if self.block > 1:
             cells = cells.repeat_interleave(self.block, 0).repeat_interleave(self.block, 1)
@@ -149,7 +149,7 @@ def _draw(down: Tensor, across: Tensor) -> Tensor:
 
 
 def _mix(bits: Tensor) -> Tensor:
-    """Apply MurmurHash3's finaliser. Each multiplier is taken below zero, so no product overflows."""
+    """Apply MurmurHash3's finaliser. Multipliers are taken as negative, so no product overflows."""
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = ((bits ^ (bits >> shift)) * (multiplier - 2**32)) & _WORD
     return bits ^ (bits >> 16)

@@ -82,7 +82,7 @@ def at_sites(level: Tensor, pattern: str | None, height: int, width: int) -> Ten
 
 
 def distance_to_red(pattern: str) -> tuple[int, int]:
-    """Return the rows and columns to put before an image, so that it starts with a whole red group."""
+    """Return the rows and columns to put before an image, for it to start with a red group."""
     layout = _LAYOUTS[pattern]
     down, across = divmod(layout.order.index("R"), 2)
     return layout.top + down * layout.group, layout.left + across * layout.group

@@ -55,7 +55,7 @@ def warn_of(name: str, diagnostics: Iterable[Diagnostic], strict: bool = False) 
 
 
 def faults_of(shot: Shot, check: ResultCheck) -> list[Diagnostic]:
-    """List a frame's diagnostics. A failed result names its calibration's first fault as the cause."""
+    """List a frame's diagnostics. A failed result names the calibration's first fault as cause."""
     if check.diagnostic is None or not shot.causes:
         return [*filter(None, [check.diagnostic]), *shot.diagnostics]
     symptom, cause = check.diagnostic.finding.split(";")[0], shot.causes[0]

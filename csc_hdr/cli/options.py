@@ -62,7 +62,7 @@ def add_sensor_options(group: argparse._ActionsContainer) -> None:
 
 
 def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") -> None:
-    """Add the flags of a camera that is `simulated`, is `built in`, or whose captures are `read`."""
+    """Add the flags of a `simulated` or `built in` camera, or one whose files are `read`."""
     read = use == "read"
     group = parser.add_argument_group("camera")
     group.add_argument(

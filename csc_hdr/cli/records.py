@@ -30,7 +30,7 @@ _NO_EFFECT = {
 
 
 def record_of(args: Namespace, weights: Iterable[PathLike] = (), **resolved: object) -> Record:
-    """Record the flags, and files by their content. `resolved` gives defaults that were filled in."""
+    """Record the flags, and files by their content. `resolved` gives the filled-in defaults."""
     settings = {
         name: _by_content(value)
         for name, value in sorted((vars(args) | resolved).items())

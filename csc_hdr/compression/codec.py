@@ -159,7 +159,7 @@ def _expand_offset(levels: Tensor, header: Header) -> Tensor:
 
 
 def _dictionary(bank: FilterBank) -> Tensor:
-    """Return the filters at unit norm and odd size, and a Dirac, which bounds every pixel's error."""
+    """Return the filters at unit norm and odd size, and a Dirac, which bounds the error."""
     filters = bank.weight.detach().cpu().float()
     filters = F.pad(filters, (0, 1 - filters.shape[2] % 2, 0, 1 - filters.shape[1] % 2))
     dirac = torch.zeros_like(filters[:1])

@@ -53,7 +53,7 @@ class Hardware:
         return self.accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
 
     def _slurm_tasks(self) -> int:
-        """Count the processes that srun has started. A batch script may hold tasks and start none."""
+        """Count the processes that srun has started. A batch script may start none."""
         if "TORCHELASTIC_RUN_ID" in os.environ:
             return 0
         held = os.environ.get("SLURM_NTASKS", 0) if self.devices * self.num_nodes > 1 else 0
@@ -113,7 +113,7 @@ def workers_for_a_gpu(devices: int = 1) -> int:
 
 
 def _leave_the_group() -> None:
-    """Destroy the process group, as Lightning does only for NCCL. Gloo's thread would abort Python."""
+    """End the process group, as Lightning does only for NCCL. Gloo's would abort Python."""
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
 

@@ -12,7 +12,7 @@ _ARGUMENTS = {"memory": "memory_budget", "data": "images"}  # where they are not
 
 
 class _Message(Exception):
-    """The base of the error and the warning. It rewords the command's flags as Python's arguments."""
+    """The base of the error and the warning. It rewords flags as Python's arguments."""
 
     def __init__(self, message: object = "", *details: object) -> None:
         self.with_flags = str(message)

@@ -29,7 +29,7 @@ _are_func_transforms_active = getattr(
 
 
 def is_transformed() -> bool:
-    """Return whether this runs under `torch.compile`, `torch.export` or a `torch.func` transform."""
+    """Return whether this runs under `torch.compile`, `torch.export` or `torch.func`."""
     return torch.compiler.is_compiling() or _are_func_transforms_active()
 
 
@@ -46,7 +46,7 @@ def has_values(tensor: Tensor) -> bool:
 
 
 def is_surely_zero(tensor: Tensor) -> bool:
-    """Return whether a tensor is all zero; False if looking would break a trace or wait for a GPU."""
+    """Return whether a tensor is all zero; False if looking would break a trace or wait."""
     return tensor.device.type == "cpu" and has_values(tensor) and not tensor.any()
 
 

@@ -126,7 +126,7 @@ def _base(
 
 
 def _gains(radiance: Tensor, exposure: float, primary: bytes) -> tuple[np.ndarray, float, float]:
-    """Return the gain map's (H, W, 3) codes and its log₂ range. It also undoes the base's errors."""
+    """Return the gain map's (H, W, 3) codes and its log₂ range. It corrects the base too."""
     import imagecodecs
 
     decoded = torch.from_numpy(imagecodecs.jpeg8_decode(primary))

@@ -78,7 +78,7 @@ def _log_luminance(radiance: Tensor) -> Tensor:
 
 
 def _count_contrasts(log_level: Tensor, first: int, nodes: int, display: Display) -> np.ndarray:
-    """Count a Laplacian pyramid's contrasts, as rows of (frequency, lower node, upper node, count)."""
+    """Count a Laplacian pyramid's contrasts, as (frequency, lower node, upper node, count)."""
     rows, frequency, sigma = [], display.pixels_per_degree / 2, 1.1
     width = 2 * _MOST_CONTRAST + 1
     while True:

@@ -33,7 +33,7 @@ _PICTURES = "pictures"
 
 
 def timed(method: Callable[[Capture], Any], capture: Capture) -> tuple[Tensor, float]:
-    """Return the result on the CPU, which also waits for the device, and the seconds that it took."""
+    """Return the result on the CPU, which waits for the device, and the seconds it took."""
     started = time.perf_counter()
     return as_real_tensor(method(capture), "its result").cpu(), time.perf_counter() - started
 

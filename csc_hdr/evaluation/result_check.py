@@ -154,7 +154,7 @@ def _misfit(blocks: Blocks, light: Tensor) -> float:
 
 
 def _patterns(blocks: Blocks, radiance: Tensor) -> tuple[float, float]:
-    """Measure the periodic contrast that most blocks show in one phase, and the mask's in either."""
+    """Measure the periodic contrast that most blocks share in phase, and the mask's own."""
     # Where the shortest exposure clips, any result is a guess.
     blown = (blocks.shortest & (blocks.clipping > 0)).sum((1, 2, 3))
     kept = np.flatnonzero(blown <= blocks.shortest.sum((1, 2, 3)) / 10)

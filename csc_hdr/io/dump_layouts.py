@@ -109,7 +109,7 @@ def _with_stride(dump: Dump, content: np.ndarray) -> Dump:
 
 
 def _strides(tight: Dump, length: int) -> list[int]:
-    """List the strides that drivers align to, and those under which frames fill the file exactly."""
+    """List the strides that drivers align to, and those under which frames fill the file."""
     row, height = tight.row_bytes, tight.size[1] + (tight.padding_rows or 0)
     longest = min(4 * row + 4096, (length - row) // max(1, tight.size[1] - 1))
     strides = np.arange(row + 1, longest + 1)

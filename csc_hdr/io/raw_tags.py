@@ -59,7 +59,7 @@ _GPS |= {0: BYTE, 5: BYTE, 27: UNDEFINED, 28: UNDEFINED, 30: SHORT}
 
 
 class BlackLevels(NamedTuple):
-    """A DNG's three black levels, which add up. They are in counts, from the active area's corner."""
+    """A DNG's three black levels, which add up. They are counts, from the active area on."""
 
     pattern: np.ndarray  # which repeats
     rows: np.ndarray  # empty, or one for each

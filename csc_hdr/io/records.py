@@ -40,7 +40,7 @@ def stored_digest(path: PathLike) -> str | None:
 
 
 def is_a_result(path: PathLike) -> bool:
-    """Return whether `reconstruct` wrote a file. A PFM names no command, but no other writes any."""
+    """Return whether `reconstruct` wrote a file. A PFM names no command, but must be its."""
     match = _MARK.search(_ends_of(path)) if os.access(path, os.R_OK) else None
     return match is not None and not match.string.startswith(b" simulate", match.end())
 

@@ -37,7 +37,7 @@ GENERAL_SCHEDULE = "schedule.pt"
 
 
 def shipped(name: str) -> Path:
-    """Locate a file of `checkpoints/`, which is inside the package in a wheel, or else beside it."""
+    """Locate a file of `checkpoints/`, inside the package in a wheel, or else beside it."""
     package = Path(__file__).parent.parent
     installed = package / "checkpoints" / name
     return installed if installed.exists() else package.parent / "checkpoints" / name

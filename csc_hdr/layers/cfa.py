@@ -48,7 +48,7 @@ class BayerSampling(Sampling):
 
 
 class QuadBayerSampling(Sampling):
-    """Quad Bayer sampling. A cell's four samples share a colour, which changes from cell to cell."""
+    """Quad Bayer sampling. A cell's four samples share a colour, which varies by cell."""
 
     def __init__(self, like: Tensor) -> None:
         rows, columns = (torch.arange(side, device=like.device) % 2 for side in like.shape[2:])

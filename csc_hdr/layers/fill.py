@@ -14,7 +14,7 @@ _CURVED_BLUR, _CURVED_RELAXATIONS = 0.8, 3
 
 
 def quick_log_fill(measurements: Measurements) -> Tensor:
-    """Return log(PL + LOG_FLOOR), with clipped, missing and noisy samples filled in by pull-push."""
+    """Return log(PL + LOG_FLOOR), with clipped, missing and noisy samples filled by pull-push."""
     samples = _LogSamples(measurements, START_NOISE_TOLERANCE)
     return samples.within_bounds(samples.from_pyramid())
 

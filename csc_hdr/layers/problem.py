@@ -121,7 +121,7 @@ class Problem:
         return sum((chunk * rfft2(part)).sum(2) for chunk, part in parts)  # type: ignore[return-value]
 
     def radiance(self, state: ADMMState) -> Tensor:
-        """Return a state's (B, C, H, W) image Dw + o, in the capture's size and the scene's units."""
+        """Return a state's (B, C, H, W) image Dw + o, at the capture's size, in scene units."""
         image = irfft2(state.offset + self.synthesise(state.maps), s=self.size)
         return image[self.window].clamp_min(0) * self.unit
 

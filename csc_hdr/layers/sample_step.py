@@ -55,7 +55,7 @@ class Samples:
 
     @property
     def reached(self) -> Sampling:
-        """The sampling of the channels whose light reaches the samples: all of them, under a PSF."""
+        """The sampling of the channels whose light reaches the samples: all, under a PSF."""
         return Sampling() if self.blur else self.cfa
 
     def misfit(self, light: Tensor) -> tuple[Tensor, Tensor]:

@@ -39,7 +39,7 @@ class ADMMStack(nn.ModuleList):
 
     @classmethod
     def of(cls, iteration: nn.Module, count: int, *, shared: bool = True) -> "ADMMStack":
-        """Stack `count` runs of one iteration; or, if not `shared`, copies with their own weights."""
+        """Stack `count` runs of one iteration; or, if not `shared`, independent copies."""
         if shared:
             return cls([iteration], repeats=count)
         return cls(copy.deepcopy(iteration) for _ in range(count))

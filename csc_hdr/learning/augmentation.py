@@ -24,7 +24,7 @@ class Look:
 
     @classmethod
     def of_a_photograph(cls, rng: random.Random) -> "Look":
-        """Keep a photograph's colours, and dim it to where PU21 weighs errors about as sRGB does."""
+        """Keep a photograph's colours, and dim it to where PU21 weighs errors as sRGB does."""
         order = rng.sample(range(3), 3) if rng.random() < 0.3 else [0, 1, 2]
         return cls(torch.eye(3)[order], torch.tensor(math.log(WHITE) + rng.uniform(-1.5, 0)))
 

@@ -131,7 +131,7 @@ class FilterLearner(Learner):
 
 
 def filter_grid(filters: Tensor, zoom: int = 4) -> Tensor:
-    """Draw (K, h, w) filters as a (1, 3, H, W) linear picture, each at full contrast around grey."""
+    """Draw (K, h, w) filters as a (1, 3, H, W) linear picture, each at full contrast."""
     filters = filters.detach().cpu()
     tiles = 0.5 + 0.5 * filters / filters.abs().amax((1, 2), keepdim=True).clamp_min(1e-12)
     grid = make_grid(tiles[:, None], nrow=round(len(filters) ** 0.5), padding=1, pad_value=1)

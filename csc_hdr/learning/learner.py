@@ -46,7 +46,7 @@ class Learner(LightningModule):
         return self.global_step / total if 0 < total < math.inf else 0.0
 
     def log_training(self, **figures: Tensor) -> None:
-        """Log figures. On a GPU that waits, so it is done only for steps that a logger will write."""
+        """Log figures. On a GPU that waits, so only for steps that a logger will write."""
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self.device.type != "cpu" and (self.global_step + 1) % max(1, every):
             return
@@ -67,7 +67,7 @@ class Learner(LightningModule):
         self._baseline_scores: dict[str, list[float]] = defaultdict(list)
 
     def on_validation_end(self) -> None:
-        """Log interpolation as a run of its own, so that TensorBoard draws it in the same charts."""
+        """Log interpolation as a run of its own, so that TensorBoard draws it alongside."""
         if self.trainer.sanity_checking or not self.trainer.is_global_zero:
             return
         for logger in self.loggers:

@@ -30,7 +30,7 @@ _INTERVAL, _RATE, _DEEPEST = 0.5, 0.06, -6.0  # stops
 
 
 class Crops(NamedTuple):
-    """Crops that stand for a scene: its brightest parts, which decide what clips, and some others."""
+    """Crops that stand for a scene: its brightest parts, which decide what clips, and others."""
 
     radiance: Tensor  # (N, 3, side, side)
     shares: Tensor  # of the scene, for which each one stands
@@ -75,7 +75,7 @@ class MaskLoss:
         return 10 * (torch.stack(losses) / pu21.PEAK**2 + 1e-12).log10()
 
     def gradient(self, stops: Tensor, crops: Crops, generator: torch.Generator) -> Tensor:
-        """Estimate the gradient in dB a stop, by central differences along some random directions."""
+        """Estimate the gradient in dB a stop, by central differences along random directions."""
         signs = torch.randint(2, (_DIRECTIONS, *stops.shape), generator=generator) * 2.0 - 1
         tiles = torch.cat([stops + signs * _INTERVAL / 2, stops - signs * _INTERVAL / 2])
         seed = int(torch.randint(2**31, (), generator=generator))

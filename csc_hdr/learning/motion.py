@@ -36,7 +36,7 @@ def views(
     rng: random.Random,
     apart_share: float,
 ) -> Tensor:
-    """Render what each exposure sees of a (1, C, size, size) crop. Objects come from `other` ones."""
+    """Render what each exposure sees of a (1, C, size, size) crop. `other` gives objects."""
     if rng.random() < _STILL_SHARE:
         return crop.expand(len(shares), -1, -1, -1)
     if apart_share and rng.random() < apart_share:

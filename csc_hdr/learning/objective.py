@@ -56,7 +56,7 @@ def perceptual_loss(
 
 
 def fully_clipped_regions(batch: Batch) -> Tensor:
-    """Return 1 inside the areas in which no colour is within the sensor's range, as (B, 1, H, W)."""
+    """Return 1 where no colour is within the sensor's range, as (B, 1, H, W)."""
     samples, truth, axes = batch.measurements, batch.truth / batch.unit, (1, 2, 3)
     ceiling = (samples.present / samples.exposure.clamp_min(1e-9)).amax(axes, keepdim=True)
     floor = (samples.dark * samples.value * samples.exposure).amax(axes, keepdim=True)

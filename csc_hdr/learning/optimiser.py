@@ -18,7 +18,7 @@ _ADAM |= {"amsgrad": False, "maximize": False}
 
 
 class MuonAdam(torch.optim.Optimizer):
-    """An optimiser of Adam steps, and of Muon's (Jordan et al. 2024) for groups with `muon=True`."""
+    """An optimiser that is Muon (Jordan et al. 2024), not Adam, for groups with `muon=True`."""
 
     def __init__(self, groups: Iterable[dict[str, Any]], lr: float) -> None:
         super().__init__(groups, {"lr": lr, "muon": False, "weight_decay": 0.0})

@@ -27,7 +27,7 @@ def read_scene(path: PathLike) -> "Scene":
 
 
 def bundled_scenes() -> list["Scene"]:
-    """Load the bundled photographs, and the coloured ones again with the contrast of an HDR scene."""
+    """Load the bundled photographs, and the coloured ones again with an HDR scene's contrast."""
     photographs = [read_scene(path) for path in bundled_photographs()]
     coloured = [scene.nits for scene in photographs if (scene.nits != scene.nits[:1]).any()]
     harsher = [nits * nits.mean(0) ** power for nits in coloured for power in (0.25, 0.6)]

@@ -95,7 +95,7 @@ def split_axis(length: int, longest: int, halo: int) -> list[Span]:
 def plan_tiles(
     height: int, width: int, most_pixels: int, halo: int, paired: bool = False
 ) -> list[tuple[Span, Span]]:
-    """Plan (rows, columns) of tiles with at most `most_pixels` each; or, if `paired`, for each two."""
+    """Plan (rows, columns) of tiles with at most `most_pixels` each, or for two if `paired`."""
     if paired:
         with suppress(InputError):
             return _even_count(height, width, most_pixels // 2, halo)

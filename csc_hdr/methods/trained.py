@@ -36,7 +36,7 @@ _REPLACED = (
 
 
 class TrainedSolver(Solver):
-    """The trained solver. It takes on the models of any whole `state_dict` that is loaded into it."""
+    """The trained solver. It takes on the models of any whole `state_dict` that it loads."""
 
     pairs_tiles = True
     knows_any_psf = True  # if not, `log-admm` takes the PSFs outside the trained range

@@ -74,7 +74,7 @@ class TrainedModel(nn.Module):
         return radiance
 
     def set_kinds(self, kinds: Collection[str] | None) -> None:
-        """Record the kinds of capture trained on, as a tuple and as a buffer for the `state_dict`."""
+        """Record the kinds of capture trained on, also as a buffer for the `state_dict`."""
         self.kinds = tuple(kind for kind in KINDS if kind in (kinds or ()))
         flags = self.banks[0].weight.new_tensor([kind in self.kinds for kind in KINDS])
         self.register_buffer("serves", None if kinds is None else flags)

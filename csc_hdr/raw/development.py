@@ -62,7 +62,7 @@ class Development:
         return radiance
 
     def coloured(self, radiance: Tensor, color_space: str) -> Tensor:
-        """Convert to a colour space, in place. Radiance with no matrix of its own is taken as sRGB."""
+        """Convert to a colour space, in place. Radiance with no matrix is taken as sRGB."""
         matrices = [from_rec709(WIDE_GAMUTS[color_space])] if color_space in WIDE_GAMUTS else []
         if self.white_balance is not None and self.to_srgb is not None:
             matrices.append(self.to_srgb * self.white_balance)
@@ -100,7 +100,7 @@ class Development:
             warnings.warn(message, InputWarning, stacklevel=3)
 
     def window(self, radiance: Tensor, top: int, left: int, height: int, width: int) -> Tensor:
-        """Cut a window of the active area. What the capture lacks of it repeats the capture's edge."""
+        """Cut a window of the active area. Where the capture lacks it, its edge repeats."""
         assert self.area is not None
         top, left = top - self.area.top, left - self.area.left
         part = radiance[..., max(0, top) : top + height, max(0, left) : left + width]

@@ -55,7 +55,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, development: Development, source: RawTags, highest: float = 0.0) -> "Scale":
-        """Choose a scale with room for a lamp that clipped in every colour, in the darkest corner."""
+        """Choose a scale with room for a lamp that clips in all colours, in the darkest corner."""
         balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
         lamp = max(balance * development.ceiling) / min(balance)
         if development.area and development.opcodes.gains:

@@ -79,7 +79,7 @@ def measure_border(
 
 
 def _line_offsets(margin: _Margin, levels: _Levels, axis: int) -> np.ndarray:
-    """Estimate the offsets of the lines along `axis`, as far as the margin's noise lets them show."""
+    """Estimate the offsets of the lines along `axis`, as far as the margin's noise allows."""
     place = np.ix_(margin.rows % 4, margin.columns % 2)
     noise = levels.noise[place] + 0.1
     # Levels by row are kept as black, but those by column come from a side margin if there is one.

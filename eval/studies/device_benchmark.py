@@ -57,7 +57,7 @@ class _Profile(Callback):
 
 
 def training(scene: Tensor, device: torch.device, quick: bool) -> dict[str, float]:
-    """Time training as the script runs it. Profiling slows the CPU, so the share is a lower bound."""
+    """Time training as the script runs it. Profiling slows the CPU, so the GPU's share errs low."""
     is_cuda, steps, watch = device.type == "cuda", 2 if quick else 40, _Profile()
     sizes = {"batch_size": 16, "crop_size": 128, "workers": workers_for_a_gpu()} if is_cuda else {}
     sizes = {"batch_size": 1, "crop_size": 16} if quick else sizes

@@ -83,7 +83,7 @@ class Bracket:
         return camera.interpret(self.frames.gather(0, frame[None])[None])
 
     def score(self, radiance: Tensor, layout: Tensor) -> float:
-        """Score on the mosaic's own sites, where the shortest exposure is unclipped, with one gain."""
+        """Score on the mosaic's own sites, with one gain, where the shortest is unclipped."""
         usable = self.frames < _SAFE_CODE
         signal = ((self.frames - self.black) * usable).sum(0)
         merged = (signal / (self.exposures[:, None, None] * usable).sum(0)).clamp_min(0)

@@ -13,7 +13,7 @@ _MOST_PICTURED = 8
 
 
 def recovered_stops(estimate: Tensor, scene: Tensor) -> float:
-    """Return the longest run of half-stop bands in which most pixels are right to a quarter stop."""
+    """Return the longest run of half-stop bands that are mostly right to a quarter stop."""
     truth, found = (
         luminance(image).clamp_min(1e-30).log2().flatten() for image in (scene, estimate)
     )

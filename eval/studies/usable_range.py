@@ -77,7 +77,7 @@ def run(study: Study) -> tuple[Rows, Tensor]:
 
 
 def texture(side: int, finest: float) -> Tensor:
-    """Draw log light whose amplitude falls as 1/f, as in nature, down to `finest` cycles a pixel."""
+    """Draw log light whose amplitude falls as 1/f, down to `finest` cycles a pixel."""
     white = torch.randn(side, side, generator=torch.Generator().manual_seed(0))
     frequency = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))
     gain = (frequency <= finest) * (frequency > 0) / frequency.clamp_min(1 / 32)

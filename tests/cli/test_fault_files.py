@@ -136,7 +136,7 @@ def test_cells_are_found_in_a_raw_file_as_in_a_picture(run, expect_a_miss):
     assert min(scores) > 35
     tagged_black = f"{AUTO} --sensor-range 0 1 --black-level {64 / 1023}"
     assert run("sensor_files/cells.png", tagged_black)[1] == pytest.approx(scores[1], abs=0.02)
-    expect_a_miss("the picture's black is estimated a little high, and by priority gains 0.12 dB")
+    expect_a_miss("the picture's black is estimated a little high, and by luck gains 0.12 dB")
     assert max(scores) - min(scores) < 0.1
 
 

@@ -65,7 +65,7 @@ def _shared_steps(blocks: Blocks, among: np.ndarray, axis: int) -> tuple[float, 
 
 
 def without_banding(capture: Capture, axis: int) -> Capture:
-    """Subtract each image's own line offsets, as far as it shows them. A clipped sample stays so."""
+    """Subtract each image's own line offsets, as far as it shows them. Clipped samples stay."""
     offsets = [_Lines(capture[index].detach(), axis).offsets() for index in range(len(capture))]
     shape = (len(capture), 1, -1, 1) if axis == 2 else (len(capture), 1, 1, -1)
     response, image = capture.response, capture.image

@@ -146,7 +146,7 @@ def _candidates(strip: _Strip, reach: int, period: int) -> tuple[Tensor, Tensor]
 
 
 def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reach: int) -> Tensor:
-    """Measure how far each candidate stands out; zero if its neighbours show that a lens spread it."""
+    """Measure how far each candidate stands out; zero if neighbours show that a lens spread it."""
     side = torch.arange(-reach, reach + 1)
     down, across = (axis.flatten() for axis in torch.meshgrid(side, side, indexing="ij"))
     rows, columns = place[:, 1:2] + down, place[:, 2:3] + across

@@ -73,7 +73,7 @@ class Blocks:
 
     @property
     def lacks_black(self) -> bool:
-        """Whether the sensor is linear and has no black level, which is nearly always an omission."""
+        """Whether the sensor is linear and has no black level, which is usually an omission."""
         return self.capture.response.kind == "linear" and not self.capture.black.any()
 
     def with_(self, capture: Capture) -> "Blocks":
@@ -148,7 +148,7 @@ class Blocks:
 
     @cached_property
     def clipping(self) -> np.ndarray:
-        """The side on which each sample clips: +1 if saturated, −1 at the lowest code, or else 0."""
+        """The side on which each sample clips: +1 if saturated, −1 at the lowest code, or 0."""
         dark = self.code <= self.capture.half_code
         return is_saturated(self.capture).numpy().astype(np.int8) - dark
 

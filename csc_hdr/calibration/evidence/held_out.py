@@ -89,7 +89,7 @@ def predicts_better(candidate: Blocks, stated: Blocks, margin: float = _MARGIN) 
 def best_candidate(
     stated: Blocks, candidates: Iterable[Blocks], margin: float = _MARGIN
 ) -> int | None:
-    """Return the index of the candidate that predicts clearly best, or None. Ties go to the first."""
+    """Return the index of the clearly best candidate, or None. The first wins a tie."""
     best, least = None, None
     for index, candidate in enumerate(candidates):
         least = held_out_errors(stated) if least is None else least
@@ -103,7 +103,7 @@ def best_candidate(
 def lowest_candidate(
     stated: Blocks, candidates: list[Blocks], handicaps: list[float]
 ) -> int | None:
-    """Choose like `best_candidate`, in no order. A handicap is a share that is added to an error."""
+    """Choose like `best_candidate`, in no order. A handicap is a share added to an error."""
     scores = [
         held_out_errors(candidate, every=_FIRST_ROUND // 2).sum() * (1 + handicap)
         for candidate, handicap in zip(candidates, handicaps, strict=True)

@@ -80,7 +80,7 @@ class Regression:
         return scatter + self.inverse + np.diag(self.limit**2)
 
     def evidence(self, values: np.ndarray, which: slice) -> float:
-        """Return how many standard errors some parameters are from zero, beyond what chance gives."""
+        """Return how many standard errors some parameters are from zero, beyond chance."""
         values = values[which]
         if self.count < LEAST_SAMPLES or len(values) == 0:
             return 0.0

@@ -31,7 +31,7 @@ class Triplets:
 
     @classmethod
     def around(cls, blocks: Blocks, centre: np.ndarray, direction: np.ndarray) -> "Triplets":
-        """Make triplets around centres, except on a block's rim, where the mask's blur is unknown."""
+        """Make triplets around centres, except on a block's rim, where the blur is unknown."""
         height, width = blocks.shape[2:]
         fits, before, after = _reaches(blocks.capture.bayer, height, width)
         place = direction * (height * width) + centre % (height * width)
@@ -66,7 +66,7 @@ class Triplets:
         return np.sqrt((self.weight**2 * self.take(variance)).sum(0))
 
     def balanced(self, classes: np.ndarray, count: int) -> "Triplets":
-        """Keep at most `count` triplets, and all of rare classes, since each class is informative."""
+        """Keep at most `count` triplets, and all of rare classes, since every class informs."""
         if len(self) <= count:
             return self
         sizes = np.bincount(classes)[classes]

@@ -139,7 +139,7 @@ class ExposureFit:
         return replace(better, changed=found.changed, level_error=error)
 
     def _far_off_black(self) -> float:
-        """Estimate a black level that is most of each reading, which no step from zero would find."""
+        """Estimate a black level that is most of each reading, which no step would find."""
         effect = (self.triplets.weight / self.nominal).sum(0)
         signal = self.reading - self.zero
         difference = (self.triplets.weight * signal / self.nominal).sum(0)
@@ -167,7 +167,7 @@ class ExposureFit:
         return len(seen) < LEAST_SAMPLES or bool(seen @ expected > 0.3 * expected @ expected)
 
     def first_look(self) -> tuple[float, float]:
-        """Take one step, and return the evidence against the stated levels and the misfit's size."""
+        """Take one step, and return the evidence against the stated levels and the misfit."""
         if len(self.triplets) < LEAST_SAMPLES:
             return 0.0, 0.0
         system = self.system(self.start, ["levels", "black", "blur"], local=False)

@@ -98,7 +98,7 @@ def has_flicker(blocks: Blocks) -> bool:
 
 
 def static_samples(blocks: Blocks) -> np.ndarray:
-    """Flag the samples that motion can hardly have changed, which are those in the most even cells."""
+    """Flag the samples that motion can hardly have changed, in the most even cells."""
     activity = (_contrast(blocks).reshape(-1, _CELLS) + 4 * np.abs(disagreement(blocks)[0])).ravel()
     static = np.zeros(len(activity), bool)
     # Among the dim cells and among the bright, since levels and noise need both.

@@ -36,7 +36,7 @@ class Design:
     def around(
         self, placement: np.ndarray, channel: np.ndarray | int, row: np.ndarray, column: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the (2, 2, …) cells that each pixel lies under, and its fractions down and across."""
+        """Return the (2, 2, …) cells over each pixel, and its fractions down and across."""
         down, across = self.source(placement, row, column)
         top, left = np.floor(down).astype(int), np.floor(across).astype(int)
         cells = [[self.at(channel, top + y, left + x) for x in (0, 1)] for y in (0, 1)]
@@ -58,7 +58,7 @@ class Design:
     def placed(
         self, placement: np.ndarray, channel: np.ndarray | int, row: np.ndarray, column: np.ndarray
     ) -> np.ndarray:
-        """Sample the transformed mask. It is zero past its edge, and on the rim that touches that."""
+        """Sample the transformed mask. It is zero past its edge, and on the rim beside that."""
         mask = blend(*self.around(placement, channel, row, column))
         places = zip(self.source(placement, row, column), (row, column), self.frame, strict=True)
         for period, (source, own, side) in zip(self.pattern.shape[1:], places, strict=True):
@@ -81,7 +81,7 @@ def blend(cells: np.ndarray, down: np.ndarray | float, across: np.ndarray | floa
 
 
 def search(blocks: Blocks, design: Design, anchor: int) -> np.ndarray:
-    """Find the placement to about a tenth of a pixel: at one block, and then ever farther from it."""
+    """Find the placement to about a tenth of a pixel: at one block, and then ever farther away."""
     centre = blocks.origins[anchor] + SIDE // 2
     distance = np.hypot(*(blocks.origins - blocks.origins[anchor]).T)
     radius, reach = math.hypot(*design.frame) / 2, 1.5 * SIDE

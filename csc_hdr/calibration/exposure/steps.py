@@ -32,7 +32,7 @@ _FAR_OFF = 0.3  # the log of a level's error, past which the mask is hardly the 
 
 
 def find_tile(estimate: Estimate) -> Estimate:
-    """Find the mask's tile. An unknown black level biases it, so search again once that is known."""
+    """Find the mask's tile. Search again once the black level is known, which biases it."""
     if "mask" not in estimate.statement.unknown:
         return estimate
     best = replace(estimate, exposures=None, design=None).with_(tile=torch.ones(1, 1), mask=None)
@@ -86,7 +86,7 @@ def require_a_tile(estimate: Estimate) -> Estimate:
 
 
 def note_two_gains(estimate: Estimate) -> Estimate:
-    """Note whether a raw file's row pairs are two gains, each with its own black, white and noise."""
+    """Note whether a raw file's row pairs are two gains, each with its own levels and noise."""
     capture, tile = estimate.nominal.capture, estimate.found.tile
     is_bayer = colour_period(capture.bayer) == 2
     if not (estimate.statement.raw and is_bayer and capture.coded_by != "time"):
@@ -96,7 +96,7 @@ def note_two_gains(estimate: Estimate) -> Estimate:
 
 
 def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimate:
-    """Fit levels, blur and black by regression. A change from what was stated must predict better."""
+    """Fit levels, blur and black by regression. Keep only changes that predict better."""
     statement, by_gain = estimate.statement, estimate.found.by_gain
     free, always = [], ["levels"] * statement.finds_levels
     if estimate.looks_at("mask"):

@@ -38,7 +38,7 @@ class Pairs:
     """Neighbours of one colour, and the log of their ratio, which for clipped ones is a bound."""
 
     def __init__(self, blocks: Blocks, count: int = _TRIPLETS, is_dim: bool = False) -> None:
-        """Draw the pairs. With `is_dim`, the darkest readings are taken as an unstated black level."""
+        """Draw the pairs. With `is_dim`, the darkest readings are an unstated black level."""
         triplets = Triplets.random(blocks, count)
         pairs = np.concatenate([triplets.index[:2], triplets.index[::2]], 1)
         zero = blocks.zero
@@ -67,7 +67,7 @@ class Pairs:
         return float(np.where(self.bound * miss < 0, 0, np.abs(miss)).mean())
 
     def tile(self, period: tuple[int, ...]) -> np.ndarray | None:
-        """Solve for a tile from the median step between each two sites; None if it is undetermined."""
+        """Solve for a tile from the median step between each two sites; None if undetermined."""
         count, (first, second) = period[0] * period[1], self.sites(period)[:, self.order]
         key = (2 * (first * count + second) + (self.bound[self.order] != 0)).astype(np.uint16)
         sizes = np.bincount(key, minlength=2 * count**2)

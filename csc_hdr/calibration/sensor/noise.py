@@ -119,6 +119,6 @@ def quietest_over_noise(blocks: Blocks) -> float:
 
 
 def is_grainy(blocks: Blocks) -> bool:
-    """Return whether neighbours differ by more than their rounding, as those of any real sensor do."""
+    """Return whether neighbours differ by more than their rounding, as on any real sensor."""
     size, _ = _over_noise(blocks, blocks.rounding / blocks.mask.clip(1e-9) ** 2, 4000)
     return bool(2 * np.sum(size**2 > 2) > len(size))

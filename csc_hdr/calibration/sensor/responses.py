@@ -110,7 +110,7 @@ def better_curve(estimate: Estimate) -> tuple[Estimate, float] | None:
 
 
 def _bent(estimate: Estimate) -> tuple[Estimate, float] | None:
-    """Fit a free curve. If that clearly removes a visible misfit, return it and the misfit's RMS."""
+    """Fit a free curve. If that clearly removes a visible misfit, also return the misfit's RMS."""
     fit, found = estimate.fit(ROUGH_TRIPLETS), estimate.fitted
     if len(fit.triplets) < LEAST_SAMPLES:
         return None

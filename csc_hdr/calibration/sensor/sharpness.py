@@ -150,7 +150,7 @@ def _distances() -> Tensor:
 
 
 def _sloping_windows(blocks: Blocks) -> tuple[np.ndarray, Tensor, Tensor, Tensor]:
-    """Find windows with a gradient: their first indices, and contrast, variance and colour flags."""
+    """Find windows with a gradient: their first indices, contrast, variance and colours."""
     count, channels, height, width = blocks.shape
     side, (position, inner) = _SIDE + 2 * _RIM, _positions()
     rows, columns = (np.arange(0, length - side + 1, 2) for length in (height, width))

@@ -25,7 +25,7 @@ _ODD_SHIFTS = ((1, 0), (3, 0), (0, 1), (0, 3), (1, 1), (1, 3))  # into a Quad Ba
 
 
 def choose_mosaic(estimate: Estimate) -> Estimate:
-    """Choose the mosaic that fits. All else is estimated with it, even if the stated one is kept."""
+    """Choose the mosaic that fits. Later steps use it, even if the stated one is kept."""
     stated = estimate.stated.capture.bayer
     if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
         return estimate

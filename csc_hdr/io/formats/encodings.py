@@ -89,7 +89,7 @@ def from_code_points(primaries: int, transfer: int, full_range: bool, bits: int)
 
 
 def from_icc(profile: bytes) -> Encoding:
-    """Read an ICC profile's curve and primaries, by converting a ramp and pure colours with LCMS."""
+    """Read an ICC profile's curve and primaries, by converting test colours with LCMS."""
     import imagecodecs
 
     grey = profile[16:20] == b"GRAY"

@@ -50,7 +50,7 @@ class Layer:
 
 
 def choose_layer(parts: dict[int, tuple[str, list[str]]], wanted: str | None) -> tuple[Layer, str]:
-    """Choose the layer to read from each part's name and channels, with a remark if it is unclear."""
+    """Choose the layer to read from each part's name and channels, with a remark if unclear."""
     layers = [layer for index, part in parts.items() for layer in _layers(index, *part)]
     names = ", ".join(sorted({n for layer in layers for n in (layer.name, layer.part_name)} - {""}))
     usable = [

@@ -108,7 +108,7 @@ def _packed_line(content: bytes, position: int, columns: int) -> tuple[np.ndarra
 
 
 def _flat_line(content: bytes, position: int, columns: int) -> tuple[np.ndarray, int]:
-    """Decode a flat line. A pixel (1, 1, 1, n) repeats the last n times, and a further one 256·n."""
+    """Decode a flat line. A pixel (1, 1, 1, n) repeats the last n times, a further one 256·n."""
     available = min(columns, (len(content) - position) // 4)
     codes = np.frombuffer(content, np.uint8, 4 * available, position).reshape(-1, 4)
     index, is_run = np.arange(available), (codes[:, :3] == 1).all(1)

@@ -27,7 +27,7 @@ from csc_hdr.methods.solver import BankSolver
 
 @dataclass(frozen=True)
 class Settings:
-    """A classical method's settings, for radiance at which the most exposed pixels saturate at 1."""
+    """A classical method's settings, in units in which the most exposed pixels saturate at 1."""
 
     iterations: int
     beta: Tensor | float

@@ -9,7 +9,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class LegacyArchitecture:
-    """A legacy model's sizes. The defaults are release 0.1's, whose files name only the first five."""
+    """A legacy model's sizes. The defaults are release 0.1's, whose files name only five."""
 
     stages: int = 8
     filters: int = 48

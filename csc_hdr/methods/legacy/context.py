@@ -36,7 +36,7 @@ def describe(
 
 
 class Context(nn.Module):
-    """The encoder, which gives the first hidden state and a correction to the offset at 1/4 scale."""
+    """The encoder, which gives the first hidden state and a correction to the offset."""
 
     def __init__(self, sizes: LegacyArchitecture) -> None:
         super().__init__()

@@ -105,7 +105,7 @@ class LegacyModel(LegacyNetwork):
         return fill_hollow_highlights(radiance, capture) if mended else radiance
 
     def _inverse(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
-        """Invert the z-step's system. Frames share it, so the last one is kept where that is safe."""
+        """Invert the z-step's system. Frames share it, so the last one is kept if that is safe."""
         if torch.is_grad_enabled() or psf.device.type != "cpu" or not has_values(psf):
             return self.invert(psf, size)
         sources = (psf, self.bank.weight, self.log_damping)

@@ -51,7 +51,7 @@ class LegacyNetwork(TrainedModel):
         self.data_step = LogDataStep()
 
     def invert(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
-        """Return the z-step's system (ρ + PᵀP·DDᵀ)⁻¹ at each frequency, which every stage shares."""
+        """Return the z-step's system (ρ + PᵀP·DDᵀ)⁻¹ at each frequency, for every stage."""
         blur = gram_spectra(polyphase_kernel(psf), size)
         curvature = blur @ self.bank.gram(size).to(blur.dtype)
         return SpectralSolve.invert(curvature, self.log_damping.to(psf.dtype).exp())

@@ -28,7 +28,7 @@ _STRIP_VALUES = 2**20  # of the maps; a CPU works on so many at once, within its
 
 
 class Iterate(NamedTuple):
-    """ADMM's state. Images are log RGB at the capture's size; `offset` and `maps` lie on the grid."""
+    """ADMM's state. Images are log RGB of the capture's size; `offset` and `maps` are padded."""
 
     estimate: Tensor  # x = Dw + o
     previous: Tensor
@@ -69,7 +69,7 @@ class LogIteration(nn.Module):
     def _move(
         self, problem: LogProblem, estimate: Tensor, dual: Tensor, step: Step
     ) -> tuple[Tensor, Tensor]:
-        """Take the u-step, and carry it back through P·exp(x) to first order. Also update its dual."""
+        """Take the u-step, and carry it back through P·exp(x) to first order. Update its dual."""
         estimate = estimate.clamp(*LOG_LIMITS)
         light = estimate.exp()
         predicted = blur(light, problem.psf)
@@ -96,7 +96,7 @@ class LogIteration(nn.Module):
         return move * (step.length_by_contrast * contrast.clamp_max(2)).exp(), dual
 
     def _log_threshold(self, problem: LogProblem, move: Tensor, step: Step) -> Tensor:
-        """Return the part of the log threshold that follows the noise and the misfit, not the maps."""
+        """Return the part of the log threshold that follows noise and misfit, and not the maps."""
         misfit = smoothed(move.abs().sum(1, keepdim=True), 3) / _TYPICAL_MAGNITUDE
         level = step.log_threshold.addcmul(step.by_misfit, (misfit + 0.05).log())
         level = level.addcmul(step.by_density, problem.log_density.mean(1, keepdim=True))
@@ -105,7 +105,7 @@ class LogIteration(nn.Module):
     def _code(
         self, problem: LogProblem, solution: Tensor, level: Tensor, step: Step, keep_maps: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """Return Dw, and w if it is wanted. A CPU works in strips, so that the maps fit its cache."""
+        """Return Dw, and w if it is wanted. A CPU works in strips, so the maps fit its cache."""
         bank, height = problem.dictionary, solution.shape[2]
         if keep_maps or not (solution.is_cpu and is_plain_inference()):
             maps = self._shrink(bank.analyse(solution), level, step, bank.log_frequency)

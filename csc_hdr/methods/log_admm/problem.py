@@ -136,7 +136,7 @@ def _least_near(image: Tensor, reach: int) -> Tensor:
 
 
 def _grid_side(least: int) -> int:
-    """Choose the FFT's size. An export takes any size, so it cannot look for small prime factors."""
+    """Choose the FFT's size. An export takes any size, so it cannot seek small prime factors."""
     return least if torch.compiler.is_exporting() else fft_friendly(least)
 
 

@@ -79,7 +79,7 @@ class MotionFinder(nn.Module):
 
 
 def _duration(measurements: Measurements) -> Tensor:
-    """Return each exposure's log ratio to the shortest nearby, so that vignetting does not count."""
+    """Return each exposure's log ratio to the shortest nearby, so vignetting does not count."""
     speed = measurements.present / measurements.exposure.clamp_min(1e-9)
     fastest = F.max_pool2d(F.max_pool2d(speed.amax(1, keepdim=True), 4), 3, 1, 1)
     ratio = F.interpolate(fastest, scale_factor=4.0) * measurements.exposure

@@ -14,7 +14,7 @@ _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
 
 
 class FirstOffset:
-    """The offset's first guess: a weighted local mean, or the tightest bounds where all is clipped."""
+    """The offset's first guess: a weighted local mean, or where clipped the tightest bound."""
 
     def __init__(self, measurements: Measurements, cfa: Sampling) -> None:
         self.cfa, self.light = cfa, measurements.value.clamp_min(0) + LOG_FLOOR
@@ -52,7 +52,7 @@ def _with_coarser(sums: Tensor, levels: int) -> Tensor:
 
 
 def upsampled_offset(offset: Tensor) -> Tensor:
-    """Upsample the offset bilinearly, to unshuffled channels, by a convolution at the small size."""
+    """Upsample the offset bilinearly, to unshuffled channels, by a small convolution."""
     centres = (torch.arange(4, device=offset.device, dtype=offset.dtype) - 1.5) / 4
     taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
     kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, offset.new_ones(3).diag())
