@@ -1,4 +1,8 @@
-"""The command on small files with known faults, which another simulator made."""
+"""The command on small files with known faults.
+
+The tests make such files themselves, and also take those of `CSC_HDR_DATA`, which another simulator
+made from photographs. Where a test needs that other writer, it takes only those.
+"""
 
 import shlex
 from pathlib import Path
@@ -16,6 +20,7 @@ from csc_hdr.io.camera_texts import parse_psf
 from csc_hdr.io.mlv import Clip
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
+from tests.fault_files import make_faults
 
 SENSOR = "--response linear --sensor-range 0 1 --bits 10"
 QUAD = f"--bayer quad-RGGB --mask 2x2:1,1/4,1/4,1/16 {SENSOR} --psf none"
@@ -24,18 +29,27 @@ ROWS = f"{BLURRED_ROWS} --psf none"
 AUTO = "--mask auto --bayer RGGB --response linear"
 TRUE_LEVELS = f"--black-level {64 / 1023} --noise 1.5e-4 1e-3 --no-self-calibration"
 CAMERA_COLOURS = "--color-space camera"
+GIVEN = pytest.param("given", marks=pytest.mark.slow)
+only_given = pytest.mark.parametrize("faults", [GIVEN], indirect=True)
+
+
+@pytest.fixture(scope="module", params=["made", GIVEN])
+def faults(request, tmp_path_factory):
+    if request.param == "made":
+        return make_faults(tmp_path_factory.mktemp("made"))
+    return request.getfixturevalue("data") / "faults"
 
 
 @pytest.fixture
-def run(cli, data):
+def run(cli, faults):
     """The picture, its score with one fitted gain, and all that was said."""
 
     def run(name, flags=""):
-        path = data / "faults" / name
+        path = faults / name
         code, output, errors = cli("reconstruct", path, "-o", "out.exr", *shlex.split(flags))
         assert code == 0, errors
         truths = [path.with_suffix(".exr"), path.with_name(f"{path.stem}_truth.npy")]
-        truth = read_image(next(filter(Path.exists, truths), data / "faults/raw/truth.exr"))
+        truth = read_image(next(filter(Path.exists, truths), faults / "raw/truth.exr"))
         picture = read_image("out.exr")
         score = score_of(picture, truth) if picture.shape == truth.shape else None
         return picture, score, output, errors
@@ -58,14 +72,15 @@ def test_unstated_levels_are_found_and_nothing_else_changes(run, name, flags):
     assert score > run(f"self_calibration/{name}.png", f"{flags} {TRUE_LEVELS}")[1] - 0.3
 
 
-def test_fog_asks_for_what_it_cannot_give(run, cli, data):
+def test_fog_asks_for_what_it_cannot_give(run, cli, faults):
     (warning,) = run("self_calibration/fog.png", ROWS)[3]
     assert "fog.png" in warning and warning.endswith("give --black-level")
-    path = data / "faults/self_calibration/fog.png"
+    path = faults / "self_calibration/fog.png"
     code, _, (error,) = cli("reconstruct", path, "-o", "a.exr", *AUTO.split())
     assert code == 1 and "give --mask" in error
 
 
+@only_given
 def test_a_patch_of_fine_grating_changes_nothing(run, data):
     mask = data / "faults/self_calibration/screen_mask.npy"
     flags = f"--mask {shlex.quote(str(mask))} --sensor-range 0.000177946 0.177946"
@@ -94,6 +109,7 @@ def test_a_flickering_lamp_is_named(run):
 
 @pytest.mark.parametrize(("name", "least"), [("pan", 30.7), ("card", 30.4)])
 def test_motion_is_noticed_and_does_as_well_as_perfect_rejection(run, name, least):
+    """That is what `least` is for the given files; the made ones are no harder."""
     _, score, said, errors = run(f"motion/{name}.png", QUAD)
     assert "--coded-by time" in said and not errors and score > least
     assert run(f"motion/{name}.png", f"{QUAD} --coded-by time")[1] > least
@@ -105,16 +121,17 @@ def test_a_still_scene_is_not_taken_for_motion_and_loses_little_to_the_flag(run)
     assert run("motion/still.png", f"{QUAD} --coded-by time")[1] > score - 0.3
 
 
-def test_a_still_at_another_ratio_is_as_good_as_alone(run, cli, data):
-    folder, flags = data / "faults/self_calibration/stills", f"{AUTO} --preset fast"
+def test_a_still_at_another_ratio_is_as_good_as_alone(run, cli, faults):
+    folder, flags = faults / "self_calibration/stills", f"{AUTO} --preset fast"
     code, output, errors = cli("reconstruct", folder, "-o", "all", *flags.split())
     assert (code, errors) == (0, []) and "7 written" in output
-    truth = read_image(data / "faults/raw/truth.exr")
+    truth = read_image(faults / "raw/truth.exr")
     for index in (0, 1, 2):
         alone = run(f"self_calibration/stills/{index}.png", flags)[1]
         assert score_of(read_image(f"all/{index}.exr"), truth) > alone - 0.1
 
 
+@only_given
 def test_a_quad_sensor_s_frame_reads_alike_from_every_file(run):
     quad = f"{QUAD} --preset fast"
     reference, best, *_ = run("sensor_files/quad.png", quad)
@@ -130,6 +147,7 @@ def test_a_quad_sensor_s_frame_reads_alike_from_every_file(run):
     assert run("sensor_files/quad.dng", f"{CAMERA_COLOURS} --preset fast")[1] > best - 0.1
 
 
+@only_given
 def test_cells_are_found_in_a_raw_file_as_in_a_picture(run, expect_a_miss):
     scores = [run("sensor_files/cells.png", AUTO)[1]]
     scores += [run("sensor_files/cells.dng", f"{CAMERA_COLOURS} --mask auto")[1]]
@@ -141,17 +159,26 @@ def test_cells_are_found_in_a_raw_file_as_in_a_picture(run, expect_a_miss):
 
 
 @pytest.mark.parametrize(
-    ("name", "clean"),
+    ("faults", "name", "clean"),
     [
-        ("focus_pixels", "focus_pixels_clean"),
-        ("row_banding", "banding_clean"),
-        ("column_banding", "banding_clean"),
-        ("tagged", "focus_pixels_clean"),  # its vignette is undone
+        ("made", "focus_pixels", "focus_pixels_clean"),
+        ("given", "focus_pixels", "focus_pixels_clean"),
+        ("given", "row_banding", "banding_clean"),
+        ("given", "column_banding", "banding_clean"),
+        ("given", "tagged", "focus_pixels_clean"),  # its vignette is undone
     ],
+    indirect=["faults"],
 )
 def test_a_sensor_s_fault_costs_under_half_a_decibel(run, name, clean):
     faulty, best = (run(f"sensor_files/{n}.dng", CAMERA_COLOURS)[1] for n in (name, clean))
     assert faulty > best - 0.5
+
+
+@pytest.mark.parametrize("faults", ["made"], indirect=True)
+def test_focus_pixels_that_repeat_within_a_tile_leave_the_colours(run):
+    names = ("focus_pixels_in_a_tile", "focus_pixels_clean")
+    faulty, best = (run(f"sensor_files/{name}.dng", CAMERA_COLOURS)[1] for name in names)
+    assert faulty > best - 1
 
 
 def test_a_frame_s_place_in_its_clip_reaches_the_output(cli, data):
@@ -169,8 +196,8 @@ def test_counting_labels_are_no_part_of_a_psf(data, name):
 
 
 @pytest.mark.parametrize("flags", ["", "--coded-by time"])
-def test_a_tile_with_no_name_in_the_flags_is_found(run, data, flags):
-    mask = shlex.quote(str(data / "faults/unchecked/zigzag_mask.npy"))
+def test_a_tile_with_no_name_in_the_flags_is_found(run, faults, flags):
+    mask = shlex.quote(str(faults / "unchecked/zigzag_mask.npy"))
     zigzag = f"--bayer GRBG {SENSOR} --psf none --preset fast {flags}"
     _, score, said, errors = run("unchecked/zigzag.png", f"{zigzag} --mask auto")
     assert "--mask zigzag" in said and not errors
@@ -208,6 +235,7 @@ def test_unequal_greens_leave_no_weave(run):
     assert split[1] > clean[1] - 0.2 and "differ by" in split[2] and "differ by" not in clean[2]
 
 
+@only_given
 def test_a_dark_colour_is_no_lattice_of_focus_pixels(run):
     flags = f"{ROWS} --black-level 0.062561 --noise 0.000937 0.00244 --preset fast"
     picture, _, said, errors = run("unchecked/pepper.png", flags)
@@ -215,8 +243,8 @@ def test_a_dark_colour_is_no_lattice_of_focus_pixels(run):
     assert torch.equal(picture, run("unchecked/pepper.png", f"{flags} --no-self-calibration")[0])
 
 
-def test_read_noise_is_the_border_s_whatever_the_texture(data):
-    for path in sorted((data / "faults/unchecked/read_noise").glob("*.dng")):
+def test_read_noise_is_the_border_s_whatever_the_texture(faults):
+    for path in sorted((faults / "unchecked/read_noise").glob("*.dng")):
         assert read_raw(path).sensor.read_noise == pytest.approx((6, 9), rel=0.1), path.name
 
 
@@ -295,6 +323,7 @@ def test_a_clip_has_the_counts_that_mlv_dump_finds(data, name):
     assert np.array_equal(counts, tifffile.imread(data / "faults/jobs/dusk_frame_0.dng"))
 
 
+@only_given
 def test_one_dark_frame_mends_a_long_exposure(run, data):
     flags = f"{CAMERA_COLOURS} --preset fast"
     dark = f"--dark {shlex.quote(str(data / 'faults/jobs/long_exposure_dark.dng'))}"

@@ -83,8 +83,13 @@ class Pairs:
         stops = inverse @ (gradients - gradients.T).sum(1)
         # Sites that no pairs link have other colours, and each colour is taken to have all levels.
         linked = np.eye(count) - inverse @ laplacian > 1e-6
-        stops -= np.where(linked, stops, -np.inf).max(1)
+        ranked = -np.sort(np.where(linked, -stops, np.inf), 1)
         lowest = np.where(linked, stops, np.inf).min(1)
+        # A few focus pixels may lie above their colour's highest level.
+        top, common = ranked[:, 0], ranked[np.arange(count), linked.sum(1) // 9]
+        if np.ptp(lowest - common) < np.ptp(lowest - top) - np.log(DISTINCT_EXPOSURES) / 2:
+            top = common
+        stops, lowest = stops - top, lowest - top
         return None if np.ptp(lowest) > -lowest.min() / 3 else np.exp(stops).reshape(period)
 
 
