@@ -29,7 +29,8 @@ def blocks(page, language):
 )
 def test_examples_run(page, cli, scene):
     """`sh` and `python` blocks run here; `shell` blocks need the user's files, or take long."""
-    write_image("scene.exr", scene[..., 16:64, 48:112])
+    if page != ROOT / "README.md":  # its reader has no file yet
+        write_image("scene.exr", scene[..., 16:64, 48:112])
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         program, *arguments = shlex.split(line, comments=True)
         assert program == "csc-hdr" and cli(*arguments)[::2] == (0, []), line
@@ -38,10 +39,10 @@ def test_examples_run(page, cli, scene):
 
 @each_page
 def test_flags_exist(page):
-    sources = [*ROOT.glob("csc_hdr/cli/*.py"), *ROOT.glob("train/*.py"), *ROOT.glob("eval/*.py")]
+    sources = [*ROOT.glob("csc_hdr/cli/*.py"), *ROOT.glob("train/**/*.py"), *ROOT.glob("eval/*.py")]
     known = set(re.findall(r'"(--[a-z-]+)"', "".join(path.read_text() for path in sources)))
     known |= {"--iso-white", "--iso-shot-noise", "--iso-read-noise", "--help"}
-    of_other_tools = {"--logdir", "--nproc-per-node"}
+    of_other_tools = {"--logdir", "--nproc-per-node", "--strict"}
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", page.read_text())) <= known | of_other_tools
 
 
@@ -68,6 +69,7 @@ PUBLIC = [f"{m}.{name}" for m in ("csc_hdr", *MODULES) for name in resolve_name(
 def test_a_public_name_is_listed_and_described_and_its_example_runs(path):
     name, text = path.rpartition(".")[2], inspect.getdoc(public := resolve_name(path))
     assert f"`{name}" in (ROOT / "docs/api.md").read_text() + (ROOT / "docs/layers.md").read_text()
+    assert f".{name}\n" in (ROOT / "docs/reference.md").read_text()
     if inspect.isfunction(public):
         signature = inspect.signature(public)
         assert all(re.search(rf"^    \**{arg}: ", text, re.M) for arg in signature.parameters)

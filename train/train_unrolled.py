@@ -97,7 +97,7 @@ def new_parser() -> ArgumentParser:
     parser.add_argument(
         "--compile",
         action="store_true",
-        help="for long runs: compiling takes minutes, and a C++ compiler on a CPU",
+        help="for long runs on a GPU: compiling takes minutes, and a C++ compiler on a CPU",
     )
     options.add_run_options(parser, "unrolled", steps=18000, validate_every=500)
     options.add_camera_options(parser)
