@@ -8,6 +8,7 @@ from typing import Any
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 from csc_hdr.core.errors import InputError
+from runner.options import add_run_options
 
 _NAMES = ("filters", "size", "batch_size", "crop_size", "steps", "validate_every")
 _DEFAULTS = {"hdr": (16, 5, 4, 32, 1500, 250), "paper": (100, 11, 4, 54, 1500, 100)}
@@ -46,7 +47,7 @@ def parse() -> Namespace:
     parser.add_argument(
         "--beta", type=options.positive_float, help="weight of paper's sparsity term (default 1)"
     )
-    options.add_run_options(parser, "filters", steps=None, validate_every=None)
+    add_run_options(parser, "filters", steps=None, validate_every=None)
     options.add_camera_options(parser)
     return parser.parse_args()
 

@@ -30,7 +30,7 @@ def learn(args: Namespace) -> None:
     from csc_hdr.io.earlier_runs import set_aside
     from csc_hdr.io.files import check_output
     from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
-    from csc_hdr.learning.patch_dictionary import learn_patch_dictionary
+    from runner.patch_dictionary import learn_patch_dictionary
 
     paths = find_files([args.data]) if args.data else bundled_photographs()
     check_output(args.output, paths)

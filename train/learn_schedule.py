@@ -18,6 +18,7 @@ from csc_hdr.io.weights import save_schedule
 from csc_hdr.layers import FilterBank
 from csc_hdr.learning import BankLearner, UnrolledData
 from runner.flags import data_options, run_from
+from runner.options import add_run_options
 
 
 def cosines(side: int) -> Tensor:
@@ -72,7 +73,7 @@ def main() -> int:
     parser.add_argument("--data", type=Path, required=True, nargs="+", metavar="DIR")
     parser.add_argument("--batch-size", type=options.positive_int, metavar="N")
     parser.add_argument("--crop-size", type=options.positive_int, metavar="N")
-    options.add_run_options(parser, "schedule", steps=3000, validate_every=500)
+    add_run_options(parser, "schedule", steps=3000, validate_every=500)
     return run_command(lambda: learn(parser.parse_args()))
 
 

@@ -12,6 +12,7 @@ from csc_hdr.camera.kinds import KINDS
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 from csc_hdr.methods.names import PRESETS
+from runner.options import add_run_options
 
 
 def new_parser() -> ArgumentParser:
@@ -99,7 +100,7 @@ def new_parser() -> ArgumentParser:
         action="store_true",
         help="for long runs on a GPU: compiling takes minutes, and a C++ compiler on a CPU",
     )
-    options.add_run_options(parser, "unrolled", steps=18000, validate_every=500)
+    add_run_options(parser, "unrolled", steps=18000, validate_every=500)
     options.add_camera_options(parser)
     return parser
 

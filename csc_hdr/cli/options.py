@@ -192,51 +192,6 @@ def add_hardware_options(parser: argparse.ArgumentParser, accelerator: bool = Tr
     group.add_argument("--num-nodes", type=positive_int, default=1, metavar="N", help="machines")
 
 
-def add_run_options(
-    parser: argparse.ArgumentParser, name: str, steps: int | None, validate_every: int | None
-) -> None:
-    parser.add_argument(
-        "--val",
-        type=Path,
-        metavar="DIR",
-        help="HDR scenes to validate on (default: the demo scene)",
-    )
-    parser.add_argument(
-        "--run-dir",
-        type=Path,
-        default=Path("runs", name),
-        metavar="DIR",
-        help="logs and resume.ckpt (default %(default)s)",
-    )
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help=f"the weights (default RUN_DIR/{name}.pt)"
-    )
-    parser.add_argument(
-        "--steps",
-        type=positive_int,
-        default=steps,
-        metavar="N",
-        help=f"default {steps or 'by the objective'}",
-    )
-    parser.add_argument(
-        "--validate-every",
-        type=positive_int,
-        default=validate_every,
-        metavar="N",
-        help=f"also saves (default {validate_every or 'by the objective'})",
-    )
-    parser.add_argument("--resume", action="store_true", help="go on from RUN_DIR/resume.ckpt")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
-        "--workers",
-        type=int,
-        metavar="N",
-        help="data-loading processes (default: none, or for a GPU the spare cores)",
-    )
-    parser.set_defaults(run_name=name)
-    add_hardware_options(parser)
-
-
 def add_solver_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--filters", type=Path, metavar="FILE", help="a filter bank for log-admm, admm and paper"

@@ -14,9 +14,8 @@ from torch import Tensor
 
 from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike, writing
-from csc_hdr.metrics.pq import encode_pq
+from csc_hdr.metrics.pq import REFERENCE_WHITE, encode_pq
 
-REFERENCE_WHITE = 203.0  # cd/m², as in ITU-R BT.2408
 # ITU-T H.273's numbers for BT.2020, PQ, its matrix of non-constant luminance, and limited range.
 _TAGS = {"color_primaries": 9, "color_trc": 16, "colorspace": 9, "color_range": 1}
 _LUMA = (0.2627, 0.6780, 0.0593)

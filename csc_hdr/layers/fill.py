@@ -30,10 +30,10 @@ def interpolate(
     """
     samples = _LogSamples(measurements, noise_tolerance)
     known, weights = samples.log_value, samples.weights
-    # The pyramid speaks only where no sample is near; then the filled pixels relax.
-    faint = 1e-6
-    nearest = gaussian_blur(weights * known + faint * samples.from_pyramid(), _NEAREST_BLUR)
-    around = nearest / gaussian_blur(weights + faint, _NEAREST_BLUR)
+    # The pyramid counts only where no sample is near; then the filled pixels relax.
+    tiny = 1e-6
+    nearest = gaussian_blur(weights * known + tiny * samples.from_pyramid(), _NEAREST_BLUR)
+    around = nearest / gaussian_blur(weights + tiny, _NEAREST_BLUR)
     filled = samples.within_bounds(torch.lerp(around, known, weights))
     for _ in range(_RELAXATIONS):
         around = gaussian_blur(filled, _NEAREST_BLUR)
@@ -56,7 +56,7 @@ class _LogSamples:
             self.weights = self.weights.div_((noise**2).add_(1))
 
     def from_pyramid(self) -> Tensor:
-        # Where all is clipped, the tightest bounds speak: the least exposed of the saturated
+        # Where all is clipped, the tightest bounds decide: the least exposed of the saturated
         # samples and the most exposed of the dark ones.
         samples = self.measurements
         tightness = (self.level * samples.saturated).add_(samples.exposure * samples.dark)

@@ -5,15 +5,12 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils.data import DataLoader
 from torchvision.utils import make_grid
 
 from csc_hdr.camera.response import Response
-from csc_hdr.core.distributed import Hardware
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import no_autocast
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.learning.images import NormalisedCrops
 from csc_hdr.learning.learner import Learner
 from csc_hdr.methods.classical.coding import sparse_code
 from csc_hdr.methods.csc import CSCHDRReconstructor
@@ -136,15 +133,3 @@ def filter_grid(filters: Tensor, zoom: int = 4) -> Tensor:
     tiles = 0.5 + 0.5 * filters / filters.abs().amax((1, 2), keepdim=True).clamp_min(1e-12)
     grid = make_grid(tiles[:, None], nrow=round(len(filters) ** 0.5), padding=1, pad_value=1)
     return Response("srgb").decode(F.interpolate(grid[None], scale_factor=float(zoom)))
-
-
-def learn_briefly(
-    crops: NormalisedCrops, count: int, steps: int, accelerator: str = "cpu"
-) -> FilterBank:
-    """Learn a bank with no logs, validation or checkpoints."""
-    learner = FilterLearner(count)
-    trainer = Hardware(accelerator).trainer(
-        max_steps=steps, limit_val_batches=0, enable_progress_bar=False
-    )
-    trainer.fit(learner, DataLoader(crops, batch_size=None, sampler=range(steps)))
-    return learner.bank

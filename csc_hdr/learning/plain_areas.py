@@ -19,7 +19,7 @@ from csc_hdr.learning.random_cameras import log_uniform
 from csc_hdr.metrics.pu21 import WHITE
 
 _ABOVE_CEILING, _BELOW_FLOOR = 1.4, 0.3
-_DARKEST_EXPOSURE = 1 / 300  # a mask with darker pixels than this is never blind
+_DARKEST_EXPOSURE = 1 / 300  # a mask with darker pixels than this never clips fully
 _WEIGHT = 3.0  # a faint pattern shows far more on an even ground than the score says
 _FLAT_WEIGHT = 10.0
 

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 PQ_PEAK = 10000.0  # cd/m²
+REFERENCE_WHITE = 203.0  # cd/m², from ITU-R BT.2408
 _M1, _M2 = 2610 / 16384, 2523 / 32
 _C1, _C2, _C3 = 107 / 128, 2413 / 128, 2392 / 128
 

@@ -141,7 +141,7 @@ class CaptureReader:
     def survey(self, places: Sequence[Place]) -> None:
         """Crop and calibrate a sequence once, since an estimate for each frame would flicker."""
         groups: dict[Hashable, tuple[Statement, list[Place]]] = {}
-        with warnings.catch_warnings(action="ignore"):  # each frame speaks when its turn comes
+        with warnings.catch_warnings(action="ignore"):  # each frame warns when its turn comes
             self.selection.survey(self._pixels_at(places))
             for place in places:
                 with suppress(InputError):

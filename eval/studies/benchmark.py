@@ -22,7 +22,6 @@ from csc_hdr.core.errors import InputError
 from csc_hdr.evaluation.result_check import check_result
 from csc_hdr.io import load_filters, write_capture
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.learning.filters import learn_briefly
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
@@ -32,6 +31,7 @@ from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
 from studies.dual_iso_sensor import as_seen, shoot, write_dng
+from studies.filter_learning import learn_briefly
 from studies.releases import beside_release
 from studies.runtimes import beside_eager
 from studies.timing import (

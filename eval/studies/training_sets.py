@@ -13,8 +13,9 @@ from csc_hdr.io.files import make_folder
 from csc_hdr.io.images import write_image
 from csc_hdr.io.weights import save_filters
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.learning.filters import filter_grid, learn_briefly
+from csc_hdr.learning.filters import filter_grid
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
+from studies.filter_learning import learn_briefly
 from studies.study import Rows, Study
 
 

@@ -34,8 +34,8 @@ def fit_noise(
 def contradicting_noise(spectra: PatchSpectra, has_border: bool) -> tuple[float, float] | None:
     """Estimate shot noise and read noise, and return them if they clearly contradict the stated.
 
-    A read noise that a border gave stays, and is NaN here: texture makes the picture a far worse
-    witness.
+    A read noise that a border gave stays, and is NaN here: texture makes an estimate from the
+    picture far worse.
     """
     if not spectra.usable:
         return None

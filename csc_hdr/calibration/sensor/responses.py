@@ -1,7 +1,7 @@
 """The steps that choose the response.
 
 A response and the mask's levels share an unknown exponent: gamma 2 and a level of 1/4 look like
-gamma 1 and 1/2. So stated levels speak for the curve that leaves them where they are.
+gamma 1 and 1/2. So stated levels favour the curve that leaves them where they are.
 """
 
 from dataclasses import replace

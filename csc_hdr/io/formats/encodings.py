@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csc_hdr.io.formats.primaries import REC709, to_rec709
+from csc_hdr.io.formats.primaries import REC709, WIDE_GAMUTS, to_rec709
+from csc_hdr.metrics.pq import PQ_PEAK, REFERENCE_WHITE
 
 Curve = Callable[[np.ndarray], np.ndarray]  # from codes in [0, 1] to linear light
 _D65 = (0.3127, 0.3290)
@@ -17,11 +18,10 @@ _PRIMARIES = {
     5: (0.64, 0.33, 0.29, 0.6, 0.15, 0.06, *_D65),
     6: _SMPTE_C,
     7: _SMPTE_C,
-    9: (0.708, 0.292, 0.17, 0.797, 0.131, 0.046, *_D65),
+    9: WIDE_GAMUTS["rec2020"],
     11: (*_P3, 0.314, 0.351),
     12: (*_P3, *_D65),
 }
-_REFERENCE_WHITE = 203.0  # cd/m², from ITU-R BT.2408
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def _bt709(codes: np.ndarray) -> np.ndarray:
 def _pq(codes: np.ndarray) -> np.ndarray:
     root = codes ** (32 / 2523)
     share = ((root - 107 / 128).clip(0) / (2413 / 128 - 2392 / 128 * root)) ** (8192 / 1305)
-    return share * (10000 / _REFERENCE_WHITE)
+    return share * (PQ_PEAK / REFERENCE_WHITE)
 
 
 def _hlg(codes: np.ndarray) -> np.ndarray:

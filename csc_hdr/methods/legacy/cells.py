@@ -1,4 +1,4 @@
-"""Cells of 4×4 pixels, in which clipped areas are found and mended."""
+"""Cells of 4×4 pixels, in which clipped areas are found and corrected."""
 
 import torch.nn.functional as F
 from torch import Tensor

@@ -31,5 +31,5 @@ class Confidence(nn.Module):
         self.clarity_gain = nn.Parameter(torch.tensor(1.0))
 
     def forward(self, log_snr: Tensor, state: Tensor | None = None) -> Tensor:
-        steered = 0 if state is None else self.from_state(state).to(log_snr.dtype)
-        return 2 * (steered + log_snr * self.clarity_gain).sigmoid()
+        logit = 0 if state is None else self.from_state(state).to(log_snr.dtype)
+        return 2 * (logit + log_snr * self.clarity_gain).sigmoid()

@@ -101,8 +101,8 @@ class LegacyModel(LegacyNetwork):
         return Solution(settle_saturated(radiance, padded)[window], offset, maps, residuals)
 
     def finish(self, radiance: Tensor, capture: Capture) -> Tensor:
-        mended = self.architecture.version > 1
-        return fill_hollow_highlights(radiance, capture) if mended else radiance
+        corrected = self.architecture.version > 1
+        return fill_hollow_highlights(radiance, capture) if corrected else radiance
 
     def _inverse(self, psf: Tensor, size: tuple[int, int]) -> Tensor:
         """Invert the z-step's system. Frames share it, so the last one is kept if that is safe."""

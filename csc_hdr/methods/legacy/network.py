@@ -77,16 +77,14 @@ class LegacyNetwork(TrainedModel):
 
         iterate = Iterate(detail, hidden, image_dual=offset.new_zeros(()))
         watch(iterate)
-        clear = log_snr(measurements, start) if self.architecture.version > 1 else None
-        iterate = self.stages(
-            LogProblem(samples, self.bank, inverse, offset, clear), iterate, watch
-        )
+        snr = log_snr(measurements, start) if self.architecture.version > 1 else None
+        iterate = self.stages(LogProblem(samples, self.bank, inverse, offset, snr), iterate, watch)
 
         estimate = iterate.estimate(offset, self.output_bank)
         step_size = self.last_step_size(iterate.hidden).to(estimate.dtype).sigmoid_()
         *_, last = self.stages
         assert isinstance(last, Stage)
-        weights = last.trust(clear) if last.trust else None
+        weights = last.trust(snr) if last.trust else None
         step = self.data_step(estimate, samples, weights).step
         estimate = torch.addcmul(estimate, step, step_size, value=3)
         radiance = shuffle(estimate).clamp(*LOG_LIMITS).exp() - LOG_FLOOR

@@ -15,7 +15,7 @@ from csc_hdr.methods.unrolled.offset import colour_means, upsampled_offset
 
 _WIDE = 5  # cells of 2×2 pixels, in which a fine mask shows all its levels
 _CELL = 8  # pixels
-_FAINT = 3.0  # deviations of the noise; at twice as many, nothing is changed
+_SHADOW_SNR = 3.0  # deviations of the noise; at twice as many, nothing is changed
 
 
 def smooth_clipped_regions(level: Tensor, samples: Measurements) -> Tensor:
@@ -50,12 +50,16 @@ def remove_shadow_bias(light: Tensor, samples: Measurements, cfa: Sampling) -> T
     signal, noise = (
         average_pool(x, _CELL) for x in (seen + samples.dark, weight * samples.deviation)
     )
-    faint = (2 - F.max_pool2d(signal / (noise + 1e-20), 3, 1, 1) / _FAINT).clamp(0, 1) * below_black
+    in_shadow = (2 - F.max_pool2d(signal / (noise + 1e-20), 3, 1, 1) / _SHADOW_SNR).clamp(
+        0, 1
+    ) * below_black
     counts = unshuffle(weight)
     misses = torch.addcmul(unshuffle(seen), counts, cfa.take(light), value=-1)
     sums = average_pool(cfa.write([misses, counts], colour_means(light, 2)), _CELL // 2)
     miss, count = sums.chunk(2, 1)
-    miss, count = _smoothed(join([miss * faint, count * (0.9 * faint + 0.1)]), 3).chunk(2, 1)
+    miss, count = _smoothed(join([miss * in_shadow, count * (0.9 * in_shadow + 0.1)]), 3).chunk(
+        2, 1
+    )
     shift = F.interpolate(miss / (count + 1e-20), scale_factor=2.0, mode="bilinear")
     return light + upsampled_offset(shift)
 
