@@ -113,7 +113,7 @@ def white_by_field(blocks: Blocks) -> np.ndarray:
         peak = clipped_readings(blocks, among) if high.any() else None
         whites[1, colour] = 1 if peak is None else below_peak(peak)
         peak_width = peak_width if peak is None else max(peak_width, _peak_shape(peak)[1])
-    # The low gain has no dimmer neighbour to compare with, but it clips only where the high one does.
+    # The low gain has no dimmer neighbour to compare with. It clips only where the high one does.
     for row in (1, 0):
         for colour, among in enumerate(groups[row]):
             if whites[row, colour] == 1:
