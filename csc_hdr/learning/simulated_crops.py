@@ -39,11 +39,12 @@ from csc_hdr.learning.random_cameras import (
 )
 from csc_hdr.learning.scenes import Scene
 from csc_hdr.learning.sensor_errors import photograph
-from csc_hdr.learning.subjects import add_subject
+from csc_hdr.learning.subjects import add_bars, add_subject
 from csc_hdr.metrics import pu21
 
 _BLOWN_OUT_SHARE, _BORDER_SHARE = 0.06, 0.06
 _DRAWN_SHARE, _TIMED_DRAWN_SHARE = 0.1, 0.22  # thin lines are easily taken for motion
+_BARS_SHARE = 0.35  # of the crops whose exposure times go by rows
 _WIDE_EVERY, _TWINS_EVERY = 7, 3
 _EDGE, _EDGE_WEIGHT = 2, 0.2  # a crop has far more of its pixels at an edge than a picture has
 _ECHO = 126  # batches
@@ -190,6 +191,9 @@ class SimulatedCrops(Dataset[Batch]):
         crop = scene.crop(rng, size)
         if rng.random() < (_TIMED_DRAWN_SHARE if timed else _DRAWN_SHARE):
             crop = add_subject(crop, rng, generator)
+        by_rows = timed and camera.mask.equal(camera.mask[..., :1].expand_as(camera.mask))
+        if by_rows and rng.random() < _BARS_SHARE:
+            crop = add_bars(crop, rng)
         coloured = camera.bayer or (3,) in (camera.psf.shape[-3:-2], camera.mask.shape[-3:-2])
         if ordinary and coloured and rng.random() < 0.8:
             look = Look.of_a_photograph(rng)

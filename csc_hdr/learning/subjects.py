@@ -35,6 +35,25 @@ def add_subject(nits: Tensor, rng: random.Random, generator: torch.Generator) ->
     return gaussian_blur(picture, rng.uniform(0.3, 0.8)) if rng.random() < 0.6 else picture
 
 
+def add_bars(nits: Tensor, rng: random.Random) -> Tensor:
+    """Cross a (C, size, size) crop with thin, level bars and sills, as a window has.
+
+    A sensor that codes by rows sees such a line in one exposure only, as if it had moved.
+    """
+    position = torch.arange(float(size := nits.shape[-1]))
+    for _ in range(rng.randint(2, size // 8)):
+        tilt = rng.choice([0, 0, rng.gauss(0, 0.03)])
+        distance = position[:, None] + tilt * position - rng.uniform(0, size)
+        is_sill = rng.random() < 0.2
+        width = rng.uniform(4, size) if is_sill else log_uniform(rng, 0.6, 2.5)
+        cover = (distance + 1).clamp(0, 1) - (distance + 1 - width).clamp(0, 1)
+        if rng.random() < 0.4:
+            cover = cover * (position - rng.uniform(0, size)).mul(rng.choice([-1, 1])).clamp(0, 1)
+        gain = log_uniform(rng, 0.02, 0.5) if rng.random() < 0.75 else log_uniform(rng, 1.5, 6)
+        nits = nits * (1 + (gain - 1) * (cover.T if rng.random() < 0.2 else cover))
+    return nits
+
+
 def _colour(rng: random.Random, strong: bool) -> Tensor:
     faintest = 0.01 if strong else 0.6
     colour = [1, log_uniform(rng, faintest, 1), log_uniform(rng, faintest, 0.2 if strong else 1)]
