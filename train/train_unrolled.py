@@ -136,5 +136,9 @@ def train(args: Namespace) -> None:
     print(f"wrote {run.output}")
 
 
+def main() -> int:
+    return run_command(lambda: train(new_parser().parse_args()))
+
+
 if __name__ == "__main__":
-    sys.exit(run_command(lambda: train(new_parser().parse_args())))
+    sys.exit(main())

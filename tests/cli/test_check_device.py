@@ -5,9 +5,10 @@ from csc_hdr.cli import device_report
 
 # A machine with a GPU may have little else.
 WITHOUT_READERS = """
-import runpy, sys
+import os, runpy, sys
 sys.modules.update(dict.fromkeys("OpenEXR rawpy imagecodecs tifffile h5py skimage sporco".split()))
 sys.argv[:] = sys.argv[1:]
+sys.path[0] = os.path.dirname(sys.argv[0])  # as for any script
 runpy.run_path(sys.argv[0], run_name="__main__")
 """
 

@@ -186,13 +186,16 @@ def test_a_failed_write_keeps_the_old_file():
 @pytest.mark.parametrize("suffix", ["exr", "hdr", "pfm", "tif", "npy", "png", "jpg"])
 class TestEveryFormat:
     @pytest.mark.parametrize("kept", [0, 0.02, 0.6])
-    def test_truncation_is_one_quiet_error(self, scene, suffix, kept, capfd):
+    def test_truncation_is_one_quiet_error(self, scene, suffix, kept, capfd, cli):
         path = Path(f"a.{suffix}")
         write_image(path, scene)
         path.write_bytes(path.read_bytes()[: int(path.stat().st_size * kept)])
         with pytest.raises(InputError, match=f"^a.{suffix}: .*(empty|truncated)"):
             read_image(path)
-        assert capfd.readouterr() == ("", "")
+        # OpenEXR prints by itself, and only the command may redirect file descriptors.
+        assert capfd.readouterr() == ("", "") or suffix == "exr"
+        code, output, errors = cli("simulate", path, "-o", "coded.png")
+        assert code and not output and len(errors) == 1
 
     def test_the_pixel_limit_is_adjustable(self, scene, suffix, monkeypatch):
         write_image(f"a.{suffix}", scene)

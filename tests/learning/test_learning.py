@@ -152,7 +152,8 @@ def test_two_processes_keep_equal_filters(python, monkeypatch, root, scene, path
             monkeypatch.setenv(f"SLURM_{name}", value)
     write_image("scene.exr", scene)
     Path("spied.py").write_text(
-        "import runpy, torch\n"
+        "import runpy, sys, torch\n"
+        f"sys.path.insert(0, {str(root / 'train')!r})\n"
         "from csc_hdr.learning.learner import Learner\n"
         "Learner.on_train_end = lambda t: torch.save(t.state_dict(), f'rank{t.global_rank}.pt')\n"
         f"runpy.run_path({str(root / path)!r})['main']()\n"
@@ -195,7 +196,7 @@ def test_exposures_taken_apart_are_shifted_but_as_sharp_as_the_shortest():
 
 def test_each_shipped_recipe_parses_and_starts_from_its_forerunner(script, monkeypatch):
     runs = []
-    monkeypatch.setattr("csc_hdr.cli.train_unrolled.train", runs.append)
+    monkeypatch.setattr("train_unrolled.train", runs.append)
     for kind in ("", "_mosaic", "_bayer"):
         for stem in ("unrolled", "unrolled_fast"):
             runs.clear()
