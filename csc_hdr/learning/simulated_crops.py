@@ -44,7 +44,7 @@ from csc_hdr.metrics import pu21
 
 _BLOWN_OUT_SHARE, _BORDER_SHARE = 0.06, 0.06
 _DRAWN_SHARE, _TIMED_DRAWN_SHARE = 0.1, 0.22  # thin lines are easily taken for motion
-_BARS_SHARE = 0.35  # of the crops whose exposure times go by rows
+_BARS_SHARE = 0.35  # of the crops in which some rows lack the shortest exposure
 _WIDE_EVERY, _TWINS_EVERY = 7, 3
 _EDGE, _EDGE_WEIGHT = 2, 0.2  # a crop has far more of its pixels at an edge than a picture has
 _ECHO = 126  # batches
@@ -191,8 +191,8 @@ class SimulatedCrops(Dataset[Batch]):
         crop = scene.crop(rng, size)
         if rng.random() < (_TIMED_DRAWN_SHARE if timed else _DRAWN_SHARE):
             crop = add_subject(crop, rng, generator)
-        by_rows = timed and camera.mask.equal(camera.mask[..., :1].expand_as(camera.mask))
-        if by_rows and rng.random() < _BARS_SHARE:
+        shortest = camera.mask.amin(-1)
+        if timed and shortest.max() > shortest.min() and rng.random() < _BARS_SHARE:
             crop = add_bars(crop, rng)
         coloured = camera.bayer or (3,) in (camera.psf.shape[-3:-2], camera.mask.shape[-3:-2])
         if ordinary and coloured and rng.random() < 0.8:

@@ -38,7 +38,7 @@ def add_subject(nits: Tensor, rng: random.Random, generator: torch.Generator) ->
 def add_bars(nits: Tensor, rng: random.Random) -> Tensor:
     """Cross a (C, size, size) crop with thin, level bars and sills, as a window has.
 
-    A sensor that codes by rows sees such a line in one exposure only, as if it had moved.
+    The shortest exposure can miss such a line altogether, as if it had moved.
     """
     position = torch.arange(float(size := nits.shape[-1]))
     for _ in range(rng.randint(2, size // 8)):
