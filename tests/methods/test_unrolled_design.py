@@ -87,7 +87,7 @@ def test_data_steps_lead_to_what_was_measured(bayer, psf):
     samples = Samples.of(measure(camera(scene)))
     estimate = samples.reached.take(torch.zeros(1, 12, 12, 12))
     for _ in range(150):
-        estimate = estimate + SampleStep()(estimate, samples, torch.ones(())).step
+        estimate = estimate + SampleStep().sampled(estimate, samples, torch.ones(())).step
     found = shuffle(samples.reached.spread(estimate)).exp() - LOG_FLOOR
     again, seen = (camera(image).image[..., 2:-2, 2:-2] for image in (found, scene))
     torch.testing.assert_close(again, seen, rtol=0.01, atol=0)
