@@ -12,6 +12,7 @@ from csc_hdr.evaluation.cases import find_cases
 from csc_hdr.metrics.scores import pu21_psnr
 
 
+@pytest.mark.slow
 def test_interpolation_is_as_strong_as_the_published_baseline(data):
     pairs = (case.load() for case in find_cases(data / "test", {}))
     assert (

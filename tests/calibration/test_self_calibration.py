@@ -52,6 +52,7 @@ def assert_unchanged(capture):
         assert torch.equal(getattr(result, name), getattr(capture, name)), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "camera",
     [
@@ -68,6 +69,7 @@ def test_a_right_calibration_stays(photo, camera):
     assert_unchanged(CodedCamera(**camera)(photo))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("camera", [{}, {"mask": ROW_PAIRS, "bayer": "RGGB", **NOISE}], ids=str)
 @pytest.mark.parametrize("kind", ["flat", "black", "dark", "blown", "tiny", "one pixel", "random"])
 def test_a_right_calibration_stays_where_little_shows(photo, kind, camera):
@@ -83,6 +85,7 @@ def test_a_right_calibration_stays_where_little_shows(photo, kind, camera):
     assert_unchanged(CodedCamera(sensor_range=(0.001, 1), **camera)(scene))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bayer", [None, "GBRG", "quad-RGGB"])
 def test_levels_and_black_are_found(photo, bayer):
     levels = (1.12 / 64, 0.93 / 8, 0.52, 1)
@@ -92,6 +95,7 @@ def test_levels_and_black_are_found(photo, bayer):
     assert found.black.item() == pytest.approx(0.03, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [np.full((3, 3), 0.05 / 9) + np.diag([0, 0.95, 0]), [[0, 0.02, 0], [0.06, 0.92, 0], [0, 0, 0]]],
@@ -112,6 +116,7 @@ def test_a_bell_of_clipped_readings_sets_white(photo):
     assert torch.equal(found.mask, true.mask)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("camera", [{}, {"mask": ROW_PAIRS, "bayer": "RGGB", "psf": None}], ids=str)
 def test_noise_is_found_and_texture_is_not_taken_for_it(photo, camera):
     camera |= {"black_level": 0.01}
@@ -148,6 +153,7 @@ def test_a_sharp_lens_that_is_not_stated_is_no_worse_than_interpolation(photo, b
     assert pu21_psnr(ours, photo) > pu21_psnr(Interpolation(check=False)(sharp), photo)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bayer", [None, "RGGB"])
 @pytest.mark.parametrize("spread", [0.01, 0.03, 0.05])
 def test_pixels_of_uneven_gain_do_not_pass_for_a_sharp_lens(photo, scene, spread, bayer):
@@ -157,6 +163,7 @@ def test_pixels_of_uneven_gain_do_not_pass_for_a_sharp_lens(photo, scene, spread
         assert torch.equal(self_calibrate(replace(true, mask=mask[None, None])).psf, true.psf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["photo_mpi_atrium_3", "potsdamer_platz_1k"])
 def test_srgb_is_not_taken_for_other_levels(data, name):
     true = CodedCamera(response="srgb")(_most_contrast(read_image(data / f"val/{name}.hdr"), 320))
@@ -164,6 +171,7 @@ def test_srgb_is_not_taken_for_other_levels(data, name):
     assert found.response == true.response and torch.equal(found.psf, true.psf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.6, 0.8, 1.2])
 def test_edges_do_not_narrow_a_mosaic_s_right_psf(photo, scene, sigma):
     for picture in (photo, scene):
@@ -171,6 +179,7 @@ def test_edges_do_not_narrow_a_mosaic_s_right_psf(photo, scene, sigma):
         assert torch.equal(self_calibrate(capture).psf, capture.psf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["srgb", "linear", "gamma:1.8"])
 def test_a_named_response_is_found(photo, name):
     true = CodedCamera(response=name, bits=10)(photo)
@@ -185,6 +194,7 @@ def test_a_response_that_no_name_fits_is_warned_of(photo):
         self_calibrate(stated(CodedCamera(response=film)(photo)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "camera", "field"),
     [
@@ -211,6 +221,7 @@ def test_an_unrelated_mask_is_left_alone_with_a_warning(photo):
         assert torch.equal(self_calibrate(wrong).mask, wrong.mask)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "bayer"),
     [
@@ -253,6 +264,7 @@ def test_bad_arguments_are_named(photo):
         self_calibrate(photo)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "layout"), [("01", 0), ("02", 0), ("02", 1)])
 def test_real_brackets_come_out_as_with_their_true_calibration(cli, data, name, layout):
     from PIL import Image
@@ -271,6 +283,7 @@ def test_real_brackets_come_out_as_with_their_true_calibration(cli, data, name, 
     assert bracket.score(read_image("out.exr"), layout) > max(best - 0.5, 32)
 
 
+@pytest.mark.slow
 def test_a_real_polarisation_sensor_shows_its_pattern(data):
     from csc_hdr.io import read_capture
 

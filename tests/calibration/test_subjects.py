@@ -40,6 +40,7 @@ def test_a_region_cannot_outvote_the_rest():
     assert not clearly_lower(np.where(block < 24, 0.1, 10) * stated, stated)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("subject", "camera"),
     [
@@ -65,6 +66,7 @@ def test_a_right_calibration_stays_on(subject, camera):
         Interpolation()(capture)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("subject", "seed", "camera"),
     [
@@ -78,6 +80,7 @@ def test_texture_that_some_curve_would_fit_leaves_the_response_alone(subject, se
     assert is_unchanged(quietly(capture), capture)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("find_mask", [False, True])
 def test_black_is_found_in_a_dim_room(photo, find_mask):
     image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(photo / 10).image
@@ -86,6 +89,7 @@ def test_black_is_found_in_a_dim_room(photo, find_mask):
     assert found.mask.min() == pytest.approx(1 / 8, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimmed", [100, 400])
 def test_a_mask_is_found_where_the_black_level_dwarfs_the_light(photo, dimmed):
     scene = photo / dimmed
@@ -116,6 +120,7 @@ def test_fog_that_clips_says_what_it_cannot_give():
         self_calibrate(nominal, find_mask=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mask", "bayer", "shift", "degrees", "scale", "find_mask"),
     [
@@ -142,6 +147,7 @@ def test_a_mask_that_sits_wrong_is_found(photo, mask, bayer, shift, degrees, sca
     assert (error / error.median() - 1).square().mean().sqrt() < 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("find_mask", [False, True])
 @pytest.mark.parametrize(("mask", "kind"), [(ROW_PAIRS, ""), (QUAD, "quad-")])
 def test_green_on_the_wrong_diagonal_is_said(photo, mask, kind, find_mask):
@@ -153,6 +159,7 @@ def test_green_on_the_wrong_diagonal_is_said(photo, mask, kind, find_mask):
         Interpolation()(wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(192, 1), (1, 256)], ids=["rows", "columns"])
 def test_banding_is_taken_out_of_a_dim_picture(photo, shape):
     clean = CodedCamera(ROW_PAIRS, **RAW | LEVELS | {"bits": 14})(photo / 40)
@@ -166,6 +173,7 @@ def test_banding_is_taken_out_of_a_dim_picture(photo, shape):
     assert torch.equal(quietly(banded, keep=["banding"]).image, banded.image)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [0.6, 1.4])
 def test_focus_pixels_are_found_where_they_are(photo, gain):
     rows, columns = np.indices((192, 256))
@@ -177,6 +185,7 @@ def test_focus_pixels_are_found_where_they_are(photo, gain):
     assert (missing & ~lattice)[40:].sum() < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mask", "bayer", "align"),
     [

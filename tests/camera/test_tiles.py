@@ -62,6 +62,7 @@ def test_training_crops_repeat_a_tile(scene):
     torch.testing.assert_close(inside[..., 3:, 5:], inside[..., :-3, :-5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tile", "bayer"),
     [

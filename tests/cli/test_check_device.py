@@ -13,6 +13,7 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 
+@pytest.mark.slow
 def test_the_cpu_agrees_with_itself(python, root):
     command = (root / "csc_hdr/__main__.py", "check-device", "--device", "cpu", "--size", 64)
     report = " ".join(python("-c", WITHOUT_READERS, *command).split())

@@ -17,6 +17,7 @@ def files(scene, seeded_in_a_scratch_folder):
     write_capture("coded.png", CodedCamera()(scene), mask=Mask())
 
 
+@pytest.mark.slow
 def test_demo(cli):
     code, output, errors = cli("demo")
     assert (code, errors) == (0, []) and "PU21-PSNR" in output

@@ -62,6 +62,7 @@ def score_of(picture, truth):
     return pu21_psnr(picture * (truth / picture.clamp_min(1e-9)).median(), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags"), [("dark_room", ROWS), ("stars", BLURRED_ROWS), ("sharp", ROWS)]
 )
@@ -90,6 +91,7 @@ def test_a_patch_of_fine_grating_changes_nothing(run, data):
     assert not errors and torch.equal(picture, exact)
 
 
+@pytest.mark.slow
 def test_a_sharp_sensor_needs_no_flag_for_its_mask_or_its_place(run):
     best = run("self_calibration/sharp.png", f"{ROWS} {TRUE_LEVELS}")[1]
     for name, flags in (("sharp", AUTO), ("shifted_mask", ROWS), ("shifted_mask", AUTO)):
@@ -97,17 +99,20 @@ def test_a_sharp_sensor_needs_no_flag_for_its_mask_or_its_place(run):
         assert score > best - 0.3 and not errors, (name, flags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [AUTO, ROWS])
 def test_a_wrong_mosaic_is_named(run, flags):
     (warning,) = run("self_calibration/sharp.png", flags.replace("RGGB", "GRBG"))[3]
     assert "RGGB or BGGR" in warning and "--bayer" in warning
 
 
+@pytest.mark.slow
 def test_a_flickering_lamp_is_named(run):
     warning = run("self_calibration/led.png", ROWS)[3][0]
     assert "led.png" in warning and "flicker" in warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "least"), [("pan", 30.7), ("card", 30.4)])
 def test_motion_is_noticed_and_does_as_well_as_perfect_rejection(run, name, least):
     """That is what `least` is for the given files; the made ones are no harder."""
@@ -116,12 +121,14 @@ def test_motion_is_noticed_and_does_as_well_as_perfect_rejection(run, name, leas
     assert run(f"motion/{name}.png", f"{QUAD} --coded-by time")[1] > least
 
 
+@pytest.mark.slow
 def test_a_still_scene_is_not_taken_for_motion_and_loses_little_to_the_flag(run):
     _, score, said, _ = run("motion/still.png", QUAD)
     assert "--coded-by" not in said
     assert run("motion/still.png", f"{QUAD} --coded-by time")[1] > score - 0.3
 
 
+@pytest.mark.slow
 def test_a_still_at_another_ratio_is_as_good_as_alone(run, cli, faults):
     folder, flags = faults / "self_calibration/stills", f"{AUTO} --preset fast"
     code, output, errors = cli("reconstruct", folder, "-o", "all", *flags.split())
@@ -159,6 +166,7 @@ def test_cells_are_found_in_a_raw_file_as_in_a_picture(run):
     assert max(scores) - min(scores) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faults", "name", "clean"),
     [
@@ -175,6 +183,7 @@ def test_a_sensor_s_fault_costs_under_half_a_decibel(run, name, clean):
     assert faulty > best - 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("faults", ["made"], indirect=True)
 def test_focus_pixels_that_repeat_within_a_tile_leave_the_colours(run):
     names = ("focus_pixels_in_a_tile", "focus_pixels_clean")
@@ -196,6 +205,7 @@ def test_counting_labels_are_no_part_of_a_psf(data, name):
     torch.testing.assert_close(psf, CodedCamera().psf, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--coded-by time"])
 def test_a_tile_with_no_name_in_the_flags_is_found(run, faults, flags):
     mask = shlex.quote(str(faults / "unchecked/zigzag_mask.npy"))
@@ -205,6 +215,7 @@ def test_a_tile_with_no_name_in_the_flags_is_found(run, faults, flags):
     assert score > run("unchecked/zigzag.png", f"{zigzag} --mask {mask}")[1] - 0.1
 
 
+@pytest.mark.slow
 def test_light_that_fades_down_the_frame_does_not_pass_for_rows(run):
     flags = f"{QUAD} --raw-size 256 192 --preset fast"
     _, score, said, errors = run("unchecked/fading_light.raw", f"{flags} --mask auto")
@@ -212,6 +223,7 @@ def test_light_that_fades_down_the_frame_does_not_pass_for_rows(run):
     assert score > run("unchecked/fading_light.raw", flags)[1] - 0.2
 
 
+@pytest.mark.slow
 @each_preset
 @pytest.mark.parametrize("calibration", ["", "--no-self-calibration"])
 def test_a_sensor_with_no_pedestal_loses_little_to_the_flag_for_motion(run, preset, calibration):
@@ -233,6 +245,7 @@ def test_an_even_panel_is_not_the_white_level(run):
     assert numbers_after("--iso-white", said)[0] == pytest.approx(15000, abs=30)
 
 
+@pytest.mark.slow
 def test_unequal_greens_leave_no_weave(run):
     split, clean = (run(f"unchecked/green_split{n}.dng", CAMERA_COLOURS) for n in ("", "_clean"))
     assert split[1] > clean[1] - 0.2 and "differ by" in split[2] and "differ by" not in clean[2]
@@ -246,11 +259,13 @@ def test_a_dark_colour_is_no_lattice_of_focus_pixels(run):
     assert torch.equal(picture, run("unchecked/pepper.png", f"{flags} --no-self-calibration")[0])
 
 
+@pytest.mark.slow
 def test_read_noise_is_the_border_s_whatever_the_texture(faults):
     for path in sorted((faults / "unchecked/read_noise").glob("*.dng")):
         assert read_raw(path).sensor.read_noise == pytest.approx((6, 9), rel=0.1), path.name
 
 
+@pytest.mark.slow
 def test_a_real_frame_that_is_not_linear_is_said_to_be(cli, data):
     flags = "--bayer RGGB --bits 12 --mask auto --response linear --preset fast"
     code, _, errors = cli(
@@ -259,6 +274,7 @@ def test_a_real_frame_that_is_not_linear_is_said_to_be(cli, data):
     assert code == 0 and "the response is srgb" in errors[0] and "--response" in errors[0]
 
 
+@pytest.mark.slow
 def test_a_true_zigzag_frame_has_no_grid(cli, data):
     flags = f"--bayer GRBG --mask auto {SENSOR} --coded-by time --strict".split()
     code, said, errors = cli("reconstruct", data / "real/zigzag.png", "-o", "a.exr", *flags)
@@ -285,11 +301,13 @@ def polariser(cli, data):
     return score
 
 
+@pytest.mark.slow
 def test_a_true_quad_bayer_frame_needs_no_calibration(polariser):
     score, errors = polariser("--mask auto")
     assert score > 32 and not errors
 
 
+@pytest.mark.slow
 @each_preset
 @pytest.mark.parametrize("mask", ["auto", "2x2:0.046,0.30,0.75,1 --no-self-calibration"])
 def test_a_true_still_frame_loses_little_to_the_flag_for_motion(polariser, preset, mask):

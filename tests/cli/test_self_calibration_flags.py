@@ -28,6 +28,7 @@ def save(path, capture):
     Image.fromarray((to_pixels(capture.image) * 255).round().astype(np.uint8)).save(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", ["rows:1,1/8", "auto"])
 def test_changes_are_printed_as_flags_and_saved(cli, room, mask):
     save("a.png", capture := TRUE(room))
@@ -55,6 +56,7 @@ def test_without_it_the_flags_are_taken_as_exact(cli, room):
     assert torch.equal(read_image("a.exr"), plain)
 
 
+@pytest.mark.slow
 def test_a_stated_level_is_kept_with_a_warning(cli, room):
     save("a.png", TRUE(room))
     flags = ("--mask", "rows:1,0.11", "--black-level", 0.018)
@@ -68,6 +70,7 @@ def test_a_capture_with_its_own_calibration_is_not_touched(cli, room):
     torch.testing.assert_close(read_image("a.exr"), Interpolation()(capture))
 
 
+@pytest.mark.slow
 def test_a_sequence_is_calibrated_once(cli, room):
     Path("in").mkdir()
     for index in range(3):
@@ -98,6 +101,7 @@ def test_the_clipped_share_is_said_when_it_matters(cli):
         scene[..., :20] = 1000
 
 
+@pytest.mark.slow
 def test_a_still_at_another_ratio_gets_its_own_and_a_misfit_is_named(cli, room):
     Path("in").mkdir()
     masks = [Mask("interleaved", (1, level)) for level in (1 / 8, 1 / 4, 1 / 8)] + [Mask()]
@@ -112,6 +116,7 @@ def test_a_still_at_another_ratio_gets_its_own_and_a_misfit_is_named(cli, room):
     assert all("--mask" in error and "self_calibrate" not in error for error in errors)
 
 
+@pytest.mark.slow
 def test_mask_auto_undoes_no_blur_unless_one_is_given(cli, room):
     save("a.png", TRUE(room))
     for flags, side in (((), 1), (("--psf", "gaussian:0.6"), 5)):

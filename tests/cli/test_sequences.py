@@ -61,6 +61,7 @@ def test_clashing_names_are_refused(cli, scene):
     assert code == 1 and "two results would have this name" in errors[0]
 
 
+@pytest.mark.slow
 def test_two_processes_write_each_frame_once(cli, python):
     Path("logged.py").write_text(
         "import os, sys\n"
@@ -84,6 +85,7 @@ def test_two_processes_write_each_frame_once(cli, python):
         torch.testing.assert_close(read_image(f"two/{name}"), read_image(f"one/{name}"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["exr", "hdr", "pfm", "tif", "npy", "dng", "jpg"])
 def test_a_frame_is_redone_when_it_would_be_made_differently(cli, suffix):
     command = ("reconstruct", "coded/f_00[01].png", "-o", "out", "--format", suffix, "--preview")

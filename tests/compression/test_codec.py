@@ -13,6 +13,7 @@ from csc_hdr.metrics.scores import encode_pair, pu21_psnr
 BANK = FilterBank.random(4, 4)
 
 
+@pytest.mark.slow
 def test_quality_trades_size_for_error(scene):
     contents = [compress(scene, quality) for quality in (30, 50, 70)]
     scores = [pu21_psnr(decompress(content), scene) for content in contents]

@@ -35,6 +35,7 @@ class Files(Dataset):
         return f"scenes/{index}.exr"
 
 
+@pytest.mark.slow
 def test_any_callables_on_scenes_of_any_form(small, dashboard):
     both = torch.cat([small, small.flip(3)])
     Path("scenes").mkdir()

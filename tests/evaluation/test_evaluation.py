@@ -87,6 +87,7 @@ def test_fixed_captures_give_a_table_json_and_a_dashboard(script, dashboard, sce
     )
 
 
+@pytest.mark.slow
 def test_two_processes_under_torchrun_score_as_one_does(script, python, root, scenes):
     flags = (
         "scenes",

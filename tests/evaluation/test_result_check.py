@@ -70,6 +70,7 @@ def test_a_batch_reports_its_worst_and_bad_input_is_named(truth):
         check_result(capture.image, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["--preset=fast", "--method=interpolation"])
 def test_each_frame_with_a_wrong_stored_calibration_is_named(cli, truth, method):
     Path("shots").mkdir()

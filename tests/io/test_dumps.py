@@ -186,6 +186,7 @@ def test_a_sequence_has_one_crop_and_a_blown_sky_is_no_padding(cli, light):
     assert {read_image(path).shape[2:] for path in Path("out").iterdir()} == {(96, 144)}
 
 
+@pytest.mark.slow
 def test_a_file_of_several_frames_is_a_sequence(cli, light):
     capture, codes = shoot(light, 10)
     codes.astype("<u2").tofile("a.bin")
@@ -226,6 +227,7 @@ def test_netpbm_as_text_with_comments_and_an_odd_largest_value():
     assert read_capture("a.pgm").image.flatten().tolist() == pytest.approx([0, 0.25, 1], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("margins", "value"), [(((0, 0), (0, 24)), 0), (((3, 1), (5, 0)), 65535)])
 def test_padding_is_left_out_and_the_phases_count_from_the_file(light, margins, value):
     whole, codes = shoot(light[:1], 10)

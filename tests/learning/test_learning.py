@@ -60,6 +60,7 @@ def test_learning_lowers_the_objective_and_fills_the_dashboard(script, dashboard
     assert "filters" in tags["images"]
 
 
+@pytest.mark.slow
 def test_a_bank_learns_through_the_solver_beside_interpolation_s_line(script, dashboard, scene):
     write_image("scene.exr", scene)
     flags = ("--data", "scene.exr", "--val", "scene.exr", "--mask", "binary", "--steps", 30)
@@ -99,6 +100,7 @@ def test_dead_filters_are_restarted(unseen):
     assert learner.bank.weight[2].norm().item() == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "flags"),
     [
@@ -134,6 +136,7 @@ def test_a_resumed_run_equals_an_unbroken_one(script, monkeypatch, dashboard, sc
     assert "batch_size" in Path("whole/hparams.yaml").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "flags", "banks"),
     [

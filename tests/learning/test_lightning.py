@@ -41,6 +41,7 @@ def pair(kind, scene, **options):
     return UnrolledLearner("fast", **options), UnrolledData(scene, scene, **sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["filters", "bank", "unrolled"])
 def test_steps_checkpoints_and_other_loggers(small, kind):
     learner, data = pair(kind, small)
@@ -57,6 +58,7 @@ def test_steps_checkpoints_and_other_loggers(small, kind):
     assert torch.equal(loaded(CodedCamera()(small)), restored.reconstructor()(CodedCamera()(small)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["32-true", "bf16-true", "bf16-mixed", "64-true"])
 @pytest.mark.parametrize("kind", ["filters", "bank", "unrolled"])
 def test_early_stopping_in_any_precision(small, kind, precision):

@@ -93,6 +93,7 @@ def pairs(scene):
     return [(camera(part), part) for part in (scene[..., :40, :56], scene[..., 40:80, 8:64])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loader", [False, True])
 @pytest.mark.parametrize(
     "make", [lambda: BankLearner(4), lambda: UnrolledLearner("fast")], ids=["bank", "stages"]

@@ -53,6 +53,7 @@ def on_fake_device(reconstructor, device, side):
     return watcher
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "log-admm"])
 def test_a_solver_on_a_bank_keeps_its_budget_on_a_gpu(method):
     peak = on_fake_device(CSCHDRReconstructor(method=method, iterations=2), "cuda", 1500).peak
@@ -114,6 +115,7 @@ def test_the_pretended_gpu_sees_waits_and_mixed_devices(gpu):
         values + torch.ones(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("check", "most"), [(False, 0), (True, 1)])
 @pytest.mark.parametrize(
     "options",
@@ -133,6 +135,7 @@ def test_a_call_hardly_waits_for_the_device(make, check, most, options, scene, g
     assert pu21_psnr(result.cpu(), expected) > 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", ["log-admm", "trained"], indirect=True)
 def test_frames_of_one_size_are_replayed_from_a_graph(make, scene, gpu):
     shots = [CodedCamera(psf=0.5 + x / 200)(scene[..., :32, x : x + 32]) for x in range(0, 50, 9)]
@@ -203,6 +206,7 @@ def test_a_turned_shot_stays_on_its_device(scene, gpu):
     assert turned.is_cuda and torch.equal(turned.cpu(), scene.rot90(-1, (2, 3)))
 
 
+@pytest.mark.slow
 def test_an_exported_program_follows_its_input(scene, monkeypatch):
     camera = CodedCamera(bayer="RGGB", response=Response.from_table([0, 0.7, 1]))
     small = UnrolledADMM(Architecture(1, 12, 8, 0))
@@ -214,6 +218,7 @@ def test_an_exported_program_follows_its_input(scene, monkeypatch):
         assert found.is_cuda and pu21_psnr(found.cpu(), expected) > 80
 
 
+@pytest.mark.slow
 def test_a_loader_s_batch_is_solved_at_once(make, scene, gpu):
     shots = [CodedCamera()(scene[..., :32, left : left + 32]) for left in range(0, 64, 8)]
     model, counts = make(check=False).cuda(), []
@@ -226,6 +231,7 @@ def test_a_loader_s_batch_is_solved_at_once(make, scene, gpu):
     assert counts[1] < 1.1 * counts[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", ["trained", "released"], indirect=True)
 def test_tiles_share_the_z_step(make, scene, gpu):
     model, capture = make(check=False).cuda(), CodedCamera()(torch.cat([scene] * 2, 3))
@@ -235,6 +241,7 @@ def test_tiles_share_the_z_step(make, scene, gpu):
     assert gpu.operations["pixel_shuffle"] > 2 and gpu.operations["linalg_inv_ex"] == 1
 
 
+@pytest.mark.slow
 def test_a_default_device_is_not_mixed_with_the_cpu(make, scene, gpu):
     options = {"bayer": "RGGB", "metering": "highlights"}
     scene = scene[..., :64, :80]
@@ -244,6 +251,7 @@ def test_a_default_device_is_not_mixed_with_the_cpu(make, scene, gpu):
     assert result.is_cuda and pu21_psnr(result.cpu(), expected) > 80
 
 
+@pytest.mark.slow
 def test_self_calibration_under_a_default_device(scene, gpu):
     capture = CodedCamera(Mask("fixed"), psf=None, read_noise=0.002, black_level=0.03)(scene)
     expected = self_calibrate(capture, find_mask=True)

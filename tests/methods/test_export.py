@@ -40,6 +40,7 @@ def small_model(camera):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CAMERAS)
 def test_onnx_runtime_matches_pytorch(name, scene):
     onnxruntime = pytest.importorskip("onnxruntime")
@@ -59,6 +60,7 @@ def test_onnx_runtime_matches_pytorch(name, scene):
         assert pu21_psnr(result, truth) == pytest.approx(pu21_psnr(model(shot), truth), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_program_that_loads_without_us(cli, python, scene):
     camera = CodedCamera(Mask("interleaved", (1, 0.125), 2), psf=None, bayer="RGGB")
     model = small_model(camera)
@@ -77,6 +79,7 @@ def test_the_command_writes_a_program_that_loads_without_us(cli, python, scene):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not find_spec("openvino"), reason="needs OpenVINO")
 def test_reconstruct_gives_the_same_in_openvino_and_traces_once(cli, scene, root, monkeypatch):
     from csc_hdr.methods import openvino_runtime

@@ -80,6 +80,7 @@ def test_a_stranger_s_filters_work_at_any_scale(camera, scale, photo):
     assert gain_over_interpolation(model, CodedCamera(**camera)(photo), photo) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("camera", [{}, NOISY_ROW_PAIRS], ids=["default", "noisy mosaic"])
 @pytest.mark.parametrize("bank", [None, FilterBank.random(12, 5)], ids=["shipped", "random"])
 def test_more_iterations_are_never_clearly_worse(camera, bank, photo):
@@ -128,6 +129,7 @@ def test_solve_gives_sparse_maps_that_rebuild_log_radiance(photo):
     assert error[..., 2:-2, 2:-2].abs().quantile(0.99) < 1e-3
 
 
+@pytest.mark.slow
 def test_it_exports(photo):
     camera = CodedCamera(bayer="RGGB", sensor_range=(0, 1))
     model = CSCHDRReconstructor(camera=camera, iterations=1, check=False)

@@ -88,6 +88,7 @@ def test_a_mask_and_a_psf_learn_and_stay_physical(crops):
     assert psf.sum().item() == pytest.approx(1) and psf[1, 1] > 0.75 and mask.mean() > 0.97
 
 
+@pytest.mark.slow
 @each_solver
 @pytest.mark.parametrize(
     "camera", [{}, {"mask": "gaussian", "bayer": "quad-RGGB", "metering": "highlights"}], ids=str
@@ -99,6 +100,7 @@ def test_a_pipeline_compiles_as_one_graph(make, camera, crops):
     assert pu21_psnr(compiled(crops), pipeline(crops)) > 70
 
 
+@pytest.mark.slow
 def test_the_trained_model_compiles_with_no_option_given(crops):
     model, capture = CSCHDRReconstructor.pretrained(), CodedCamera()(crops)
     torch.compiler.reset()
@@ -107,11 +109,13 @@ def test_the_trained_model_compiles_with_no_option_given(crops):
     assert pu21_psnr(compiled(capture), crops) == pytest.approx(expected, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_compiler_draws_the_same_mask(crops):
     camera = CodedCamera(Mask(seed=7), psf=None, sensor_range=(0.01, 10))
     assert torch.equal(torch.compile(camera, fullgraph=True)(crops).mask, camera(crops).mask)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_trained_model_exports_with_a_dynamic_batch(crops):
     model, camera = SOLVERS["trained"](), CodedCamera()
@@ -156,6 +160,7 @@ def test_a_capture_is_a_pytree_that_a_default_load_reads(crops):
     assert_same_capture(torch.load("a.pt")["batch"], capture)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
 @pytest.mark.parametrize("method", SOLVERS)
 def test_lightning_s_true_precisions(method, precision, scene):

@@ -55,6 +55,7 @@ def test_any_filter_shape_recovers_a_flat_scene(filters, bayer, method):
     torch.testing.assert_close(result, flat, rtol=0.03, atol=0)
 
 
+@pytest.mark.slow
 def test_admm_beats_interpolation_and_the_paper(scene):
     capture = CodedCamera()(scene)
     admm, paper, plain = (
@@ -83,6 +84,7 @@ def test_plain_tensors_use_the_given_camera(scene):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [kind for kind in DEFAULT_LEVELS if kind != "binary"])
 def test_only_a_wrong_mask_gets_a_warning(scene, kind):
     capture = CodedCamera(kind)(scene)
@@ -149,6 +151,7 @@ def test_gradcheck(method):
     assert torch.autograd.gradcheck(solve, inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["paper", "admm", "log-admm", "unrolled", "interpolation"])
 @pytest.mark.parametrize("bayer", [None, "RGGB"])
 def test_everything_stays_on_the_device(method, bayer, fake_cuda):

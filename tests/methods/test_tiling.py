@@ -22,6 +22,7 @@ def test_tiles_fit_the_budget_and_their_weights_sum_to_one(height, width, most, 
     torch.testing.assert_close(total, torch.ones_like(total))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_tiled_matches_untiled(method, monkeypatch):
     scene = demo_scene(203, 301)

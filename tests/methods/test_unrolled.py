@@ -35,6 +35,7 @@ def test_shipped_filters_obey_the_constraint(trained):
     assert max(bank.weight.norm(dim=1).max() for bank in banks) <= 1 + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "camera",
     [

@@ -46,6 +46,7 @@ def assert_same_colours(theirs, ours, tolerance):
     torch.testing.assert_close(theirs * ours.mean() / theirs.mean(), ours, rtol=tolerance, atol=0)
 
 
+@pytest.mark.slow
 def test_libraw_gives_our_colours_and_the_thumbnail(written):
     with rawpy.imread("out.dng") as raw:
         assert raw.extract_thumb().data.shape == (128, 256, 3)
@@ -62,6 +63,7 @@ def test_libraw_gives_our_colours_and_the_thumbnail(written):
     torch.testing.assert_close(theirs * 2**stops, written.clamp_max(2**stops), rtol=0.01, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("rawtherapee-cli"), reason="needs rawtherapee-cli")
 def test_rawtherapee_gives_our_colours(written, monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path))
@@ -73,6 +75,7 @@ def test_rawtherapee_gives_our_colours(written, monkeypatch, tmp_path):
     assert_same_colours(read_image("rt.tif"), written, 0.05)
 
 
+@pytest.mark.slow
 def test_the_source_s_tags_are_kept(written):
     with tifffile.TiffFile("out.dng") as ours, tifffile.TiffFile("a.dng") as source:
         tags, exif = ours.pages.first.tags, ours.pages.first.tags["ExifTag"].value

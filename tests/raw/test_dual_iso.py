@@ -21,6 +21,7 @@ def estimate(path):
     return read_raw(path).sensor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sensor",
     [
@@ -44,6 +45,7 @@ def test_the_sensor_is_estimated(shoot, room, sensor):
     assert 0.7 < found.shot_noise[0] / truth.shot_noise[0] < 2  # fine texture counts as noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bayer", ["RGGB", "GBRG"])
 def test_beats_interpolation_that_knows_the_gains(cli, shoot, room, bayer):
     truth, seen = shoot("A.DNG", room / 2, bayer=bayer)
@@ -52,6 +54,7 @@ def test_beats_interpolation_that_knows_the_gains(cli, shoot, room, bayer):
     assert pu21_psnr(read_image("a.exr"), seen) > pu21_psnr(plain, seen) + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("orientation", "turns"), [(1, 0), (3, 2), (6, -1), (8, 1)])
 def test_colour_and_orientation_are_developed(cli, shoot, orientation, turns):
     scene = torch.tensor([0.05, 0.02, 0.01]).view(1, 3, 1, 1).repeat(1, 1, 64, 96)
@@ -65,6 +68,7 @@ def test_colour_and_orientation_are_developed(cli, shoot, orientation, turns):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [10, 12, 14])
 def test_clipped_highlights_stay_neutral(cli, shoot, room, bits):
     scene = room.clone()
@@ -75,6 +79,7 @@ def test_clipped_highlights_stay_neutral(cli, shoot, room, bits):
     assert highlight.min() > 0.9 and (highlight.amax(0) / highlight.amin(0)).max() < 1.05
 
 
+@pytest.mark.slow
 def test_a_sequence_shares_one_estimate(cli, shoot, room):
     """The same pixels give the same result in every frame, whatever else is in the frame."""
     Path("in").mkdir()
@@ -116,6 +121,7 @@ def test_a_truncated_raw_file_is_one_line(cli, shoot, room):
     assert code == 1 and len(errors) == 1 and "a.dng: truncated" in errors[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [10, 12, 14])
 def test_white_is_found_in_each_field_and_colour_far_below_the_tag(shoot, room, bits):
     white = np.array([[15200, 14300, 13000], [14600, 13900, 12500]])
@@ -126,6 +132,7 @@ def test_white_is_found_in_each_field_and_colour_far_below_the_tag(shoot, room, 
     assert gap.min() > 2.5 and gap.max() < 6.5
 
 
+@pytest.mark.slow
 def test_stuck_pixels_are_neither_white_nor_visible(cli, shoot, room):
     shoot("clean.dng", room / 60)
     shoot("a.dng", room / 60)
@@ -139,6 +146,7 @@ def test_stuck_pixels_are_neither_white_nor_visible(cli, shoot, room):
     assert found.max() < 1.1 * clean.max() and pu21_psnr(found, clean) > 45
 
 
+@pytest.mark.slow
 def test_black_comes_from_the_border_else_the_tags_unless_stated(cli, shoot, room):
     black = np.array([[2044, 2049], [2050, 2055]])
     truth, _ = shoot("a.dng", room / 20, black=black, border=48, tags={50714: ("H", 2070)})
@@ -159,6 +167,7 @@ def test_a_margin_that_sees_light_is_no_border(shoot, room):
     assert read_raw_frame("a.dng").mosaic.border is None
 
 
+@pytest.mark.slow
 def test_stills_keep_their_own_ratios_and_a_blown_frame_is_written(cli, shoot, room):
     Path("in").mkdir()
     ratios = (4, 7.7, 8, 16, 16, 16, 4)
@@ -175,6 +184,7 @@ def test_stills_keep_their_own_ratios_and_a_blown_frame_is_written(cli, shoot, r
     assert read_image("out/4.exr").min() > 0.9
 
 
+@pytest.mark.slow
 def test_an_ordinary_frame_is_refused_alone_or_where_a_pattern_is_asked_for(cli, shoot, room):
     Path("in").mkdir()
     shoot("in/0.dng", room)
@@ -188,6 +198,7 @@ def test_an_ordinary_frame_is_refused_alone_or_where_a_pattern_is_asked_for(cli,
     assert cli("reconstruct", "in/1.dng", "-o", "a.exr", *forced)[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["default", "fast"])
 def test_a_neutral_lamp_has_no_fringe_and_no_rim(shoot, preset):
     position = torch.arange(128.0) - 64
@@ -199,6 +210,7 @@ def test_a_neutral_lamp_has_no_fringe_and_no_rim(shoot, preset):
     assert picture.max() < 1.01 * picture[:, 64, 64].min()
 
 
+@pytest.mark.slow
 def test_default_crop_and_scale_are_honoured(shoot, room):
     crop = {50719: ("I", (10, 6)), 50720: ("I", (300, 200))}
     shoot("whole.dng", room, border=16)

@@ -30,6 +30,7 @@ def score(faults, picture):
     return pu21_psnr(picture * (truth / picture.clamp_min(1e-9)).median(), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "white", "black"),
     [
@@ -50,6 +51,7 @@ def test_a_fault_costs_under_a_decibel(faults, name, white, black):
     assert score(faults, faulty) > score(faults, clean) - 1
 
 
+@pytest.mark.slow
 def test_folders(cli, faults):
     for folder in ("stills", "clip"):
         code, output, _ = cli(
@@ -61,6 +63,7 @@ def test_folders(cli, faults):
         assert score(faults, read_image(f"stills/{index}.exr")) > score(faults, alone) - 0.1
 
 
+@pytest.mark.slow
 def test_the_lamp_and_the_stretched_frame(faults):
     lamp = reconstructed(faults / "lamp.dng")[1][0]
     assert (lamp.amax(0) / lamp.amin(0))[lamp.mean(0) > 0.5].max() < 1.15
@@ -68,6 +71,7 @@ def test_the_lamp_and_the_stretched_frame(faults):
     assert reconstructed(faults / "stretched.dng")[1].shape[2:] == (192, 768)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [2, 32])
 def test_a_real_frame_with_amplified_rows_gets_libraw_s_colours(data, ratio):
     source = data / "real/colorchart.dng"

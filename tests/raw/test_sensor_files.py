@@ -49,6 +49,7 @@ def lit(room):
     return room[..., :192, 128:] ** 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mask", "bayer", "tag"),
     [
@@ -67,6 +68,7 @@ def test_the_pattern_of_a_raw_file_is_found(lit, mask, bayer, tag):
     assert shot.development.ceiling == pytest.approx((1, 1, 1), rel=0.01)
 
 
+@pytest.mark.slow
 def test_camera_flags_and_a_saved_calibration_work_on_raw_files(cli, lit):
     true = CodedCamera(Mask(seed=5), bayer="RGGB", **SENSOR)(lit)
     write_coded("a.dng", true)
@@ -86,6 +88,7 @@ def test_camera_flags_and_a_saved_calibration_work_on_raw_files(cli, lit):
         assert pu21_psnr(result, Interpolation()(true)) > 60
 
 
+@pytest.mark.slow
 def test_a_dual_iso_calibration_is_saved_whole(cli, shoot, room):
     shoot("a.dng", room)
     command = ("reconstruct", "a.dng", *PLAIN)
@@ -96,6 +99,7 @@ def test_a_dual_iso_calibration_is_saved_whole(cli, shoot, room):
         assert pu21_psnr(result, read_image("a.exr")) > 60
 
 
+@pytest.mark.slow
 def test_an_ordinary_raw_file_is_demosaicked_when_asked(cli, lit):
     write_coded("a.dng", CodedCamera(torch.ones(192, 256), bayer="RGGB", **SENSOR)(lit / 3))
     command = ("reconstruct", "a.dng", "-o", "a.exr", "--color-space", "camera", "--preset", "fast")
@@ -121,6 +125,7 @@ def test_calibrate_takes_raw_flats_and_darks(cli):
     assert (found.transmissivity[0] / mask).std() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [0, 1])
 def test_banding_is_taken_from_the_masked_border(shoot, room, axis):
     scene = torch.nn.functional.pad(room / 40, (0, 0, 24, 0))
@@ -135,6 +140,7 @@ def test_banding_is_taken_from_the_masked_border(shoot, room, axis):
     assert 16383 * (signals[0] - signals[1]).square().mean().sqrt() < 1.8
 
 
+@pytest.mark.slow
 def test_gains_of_opcodes_even_the_light(shoot, room):
     shoot("a.dng", room)
     vignette = struct.pack(">7d", 0.8, 0.3, 0, 0, 0, 0.4, 0.5)
@@ -158,6 +164,7 @@ def test_bad_pixels_of_opcodes_and_of_the_user_are_missing(cli, shoot, room):
     assert missing.sum() < 12
 
 
+@pytest.mark.slow
 def test_other_opcodes_are_passed_on_or_warned_of(cli, shoot, room):
     warp = (1, struct.pack(">I8d", 1, 1, 0.05, 0, 0, 0, 0, 0.5, 0.5))
     crop = {50719: ("I", (10, 6)), 50720: ("I", (300, 200))}
@@ -179,6 +186,7 @@ def test_other_opcodes_are_passed_on_or_warned_of(cli, shoot, room):
         read_raw("b.dng")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [(0, 0), (8, 6)])
 def test_default_crop_counts_from_an_odd_active_area(shoot, room, origin):
     left, top = origin
@@ -201,6 +209,7 @@ def test_a_crop_of_a_raw_file_keeps_the_phases(shoot, room):
         read_raw("a.dng", crop=(0, 0, 400, 10))
 
 
+@pytest.mark.slow
 def test_a_clip_of_dngs_has_one_scale_and_keeps_its_time_code(cli, shoot, room):
     Path("in").mkdir()
     for index in range(3):
@@ -219,6 +228,7 @@ def test_a_clip_of_dngs_has_one_scale_and_keeps_its_time_code(cli, shoot, room):
     assert len(baselines) == 1 and levels[2] / levels[1] == pytest.approx(3, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("exiftool"), reason="needs exiftool")
 @pytest.mark.parametrize("output", ["out.dng", "out.jpg"])
 def test_exiftool_finds_place_description_and_rating(cli, shoot, room, output):

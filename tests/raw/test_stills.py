@@ -54,6 +54,7 @@ def opcodes(*parts):
     return ("B", struct.pack(">I", len(parts)) + b"".join(whole))
 
 
+@pytest.mark.slow
 def test_a_card_is_developed_in_one_run(cli, shoot, small):
     for folder, name, ratio in (("100", "A", 7.7), ("100", "B", 1), ("101", "A", 1)):
         Path("card/DCIM", folder).mkdir(parents=True, exist_ok=True)
@@ -71,6 +72,7 @@ def test_a_card_is_developed_in_one_run(cli, shoot, small):
     assert "3 written" in cli("reconstruct", "card", "-o", "elsewhere", *QUICK)[1]
 
 
+@pytest.mark.slow
 def test_a_dark_frame_takes_away_warm_pixels_and_glow(shoot, small):
     rng, small = np.random.default_rng(1), gaussian_blur(small, 3) / 4
     warm = (rng.random((128, 192)) < 0.03) * rng.uniform(0.004, 0.02, (128, 192))
@@ -92,6 +94,7 @@ def test_a_dark_frame_takes_away_warm_pixels_and_glow(shoot, small):
         read_raw("warm.dng", dark="lit.dng")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--bayer", "none")])
 def test_a_grey_sensor_s_dng_opens(cli, small, flags):
     scene = small.mean(1, keepdim=True)

@@ -102,6 +102,7 @@ def test_a_damaged_clip_is_refused(cli, content):
     assert code == 1 and "truncated" in errors[-1] and [*Path().iterdir()] == [Path("a.mlv")]
 
 
+@pytest.mark.slow
 def test_a_clip_s_levels_and_white_balance_are_used(dusk):
     write_clip(dusk)
     shot = read_raw("a.MLV", frame=1)
@@ -132,6 +133,7 @@ def light_in(path, shape):
     return torch.from_numpy(10000 * light)
 
 
+@pytest.mark.slow
 @needs_ffmpeg
 @pytest.mark.parametrize(
     ("name", "codec", "pixels"),
@@ -161,6 +163,7 @@ def test_a_clip_becomes_a_tagged_video_of_its_frames(cli, dusk, name, codec, pix
         assert error.abs().median() < 0.05 and error.flatten(2).median(2).values.abs().max() < 0.02
 
 
+@pytest.mark.slow
 @needs_ffmpeg
 def test_a_dropped_frame_keeps_its_time_and_late_sound_its_delay(cli, dusk):
     write_clip(dusk, sound(np.full((4000, 2), 99, "<i2"), time=100_000), numbers=(0, 1, 3, 4))
@@ -172,6 +175,7 @@ def test_a_dropped_frame_keeps_its_time_and_late_sound_its_delay(cli, dusk):
     assert len(heard) == 10010 and np.flatnonzero(heard).tolist() == [*range(4800, 8800)]
 
 
+@pytest.mark.slow
 @needs_ffmpeg
 def test_frames_need_a_rate_and_a_video_is_whole_or_absent(cli, shoot, room):
     Path("clip").mkdir()
@@ -187,6 +191,7 @@ def test_frames_need_a_rate_and_a_video_is_whole_or_absent(cli, shoot, room):
     assert sorted(path.name for path in Path().iterdir()) == ["a.mp4", "clip"]
 
 
+@pytest.mark.slow
 def test_a_sequence_has_one_exposure_and_one_tone_curve(cli, dusk):
     def brightness(folder, *flags):
         command = ("reconstruct", "a.MLV", "-o", folder, "--format", "jpg", "--preview")
@@ -210,6 +215,7 @@ def test_a_sequence_has_one_exposure_and_one_tone_curve(cli, dusk):
     assert len(gains) == 1 and float(*gains) == pytest.approx(2**stops, rel=1e-3)
 
 
+@pytest.mark.slow
 @needs_ffmpeg
 @pytest.mark.parametrize("kind", ["exr", "pfm"])
 def test_ffmpeg_reads_our_frames_and_a_rerun_knows_them(cli, dusk, kind):

@@ -34,6 +34,7 @@ STUDIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "row_count"), STUDIES.items())
 def test_quick_mode_writes_a_table_and_a_figure(script, root, scene, name, row_count):
     Path("scenes").mkdir()
@@ -65,6 +66,7 @@ def test_usable_range_and_resolution_of_known_cases():
     assert (resolved(half, truth), resolved(half.T, truth.T)) == (0.5, 1)
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs(script, root):
     pytest.importorskip("sporco")
     parts = ("bank", "check", "solvers", "presets", "start", "learning", "help")
