@@ -57,12 +57,6 @@ def scene():
 
 
 @pytest.fixture
-def expect_a_miss(request):
-    """A strict xfail of only what is asserted after the call."""
-    return lambda reason: request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
-
-
-@pytest.fixture
 def cli(capfd):
     """Run `csc-hdr` in this process; return its exit code, output and error lines."""
 

@@ -50,7 +50,6 @@ LAST_RUNS = {
     "unrolled_fast_mosaic_timed": (3200, 0.0009),
     "unrolled_mosaic_timed": (2400, 0.0005),
     "unrolled_fast_bayer_timed": (3200, 0.0009),
-    "unrolled_bayer_timed": (2400, 0.0005),
     "unrolled_fast_timed": (3200, 0.0009),
     "unrolled_timed": (2400, 0.0005),
 }

@@ -70,7 +70,10 @@ def has_motion(blocks: Blocks) -> bool:
     timed, still = (errors.clip(_NEGLIGIBLE * (still > 0)) for errors in (timed, still))
     # Detail at the mask's period misleads the still model too, but blurs no exposure.
     blur = np.median(_roughness(suspects, suspects.longest) / _roughness(suspects, shortest))
-    return clearly_lower(timed, still, BY_FAR / 2 if blur < 0.9 else 2 * BY_FAR)
+    if blur < 0.9:
+        return clearly_lower(timed, still, BY_FAR / 2)
+    # Flicker blurs none either, but it shows in even areas, as a still edge does not.
+    return clearly_lower(timed, still, (1.5 if has_flicker(suspects) else 2) * BY_FAR)
 
 
 def _roughness(blocks: Blocks, among: np.ndarray) -> np.ndarray:
