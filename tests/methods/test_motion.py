@@ -23,7 +23,7 @@ LAYOUTS = {
 }
 each_layout = pytest.mark.parametrize("layout", LAYOUTS)
 # The cases that miss a test's aim have their measured bound in dB, with 0.15 for other CPUs.
-MOST_LOSS = {"default-row pairs": 1.2, "default-no mosaic": 3.05}
+MOST_LOSS = {"default-row pairs": 1.2}
 OVER_IGNORING = {
     "default-centre-row pairs": 2.65,
     "default-centre-Quad Bayer": 2.2,
@@ -33,7 +33,7 @@ OVER_IGNORING = {
     "fast-end-Quad Bayer": 2.7,
 }
 OVER_SHORTEST = {
-    "default-start-no mosaic": -1.55,
+    "default-start-no mosaic": -1.8,
     "fast-start-no mosaic": -1.5,
 }
 
