@@ -65,6 +65,7 @@ def test_pytorch_is_left_as_it_was():
     wrapper = nn.DataParallel(nn.Identity())
     assert torch.equal(in_parallel(wrapper, torch.arange(3)), torch.arange(3))
     assert not {"scatter", "gather"} & vars(wrapper).keys()
+    assert b"csc_hdr" not in pickle.dumps(wrapper)
 
 
 class CountsImages(nn.Module):
