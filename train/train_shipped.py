@@ -52,11 +52,17 @@ LAST_RUNS = {
     "unrolled_fast_bayer_timed": (3200, 0.0009),
     "unrolled_fast_timed": (3200, 0.0009),
     "unrolled_timed": (2400, 0.0005),
+    "unrolled_bayer_timed": (3200, 0.0005),
+    "unrolled_fast_bayer": (3200, 0.0005),
+    "unrolled_fast_mosaic": (3200, 0.0005),
+    "unrolled_bayer": (2400, 0.0003),
+    "unrolled_mosaic": (2000, 0.0003),
 }
 for _name, (_steps, _rate) in LAST_RUNS.items():
     _kind = "timed-" * ("timed" in _name) + next((k for k in STILL_KINDS if k in _name), "colour")
+    _own = f"--seed 6 --kind {_kind}" + " --unmasked-share 0.65" * (_name == "unrolled_bayer")
     RUNS[f"{_name}{_RELEASED}"] = RUNS[_name]
-    RUNS[_name] = (f"{_name}{_RELEASED}", _steps, _rate, f"--seed 6 --kind {_kind}")
+    RUNS[_name] = (f"{_name}{_RELEASED}", _steps, _rate, _own)
 
 
 def parse() -> Namespace:

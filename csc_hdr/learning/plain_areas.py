@@ -21,7 +21,7 @@ from csc_hdr.metrics.pu21 import WHITE
 _ABOVE_CEILING, _BELOW_FLOOR = 1.4, 0.3
 _DARKEST_EXPOSURE = 1 / 300  # a mask with darker pixels than this never clips fully
 _WEIGHT = 3.0  # a faint pattern shows far more on an even ground than the score says
-_FLAT_WEIGHT = 10.0
+_FLAT_WEIGHT, _FLAT_BORDER_WEIGHT = 10.0, 60.0
 
 
 class Staged(NamedTuple):
@@ -68,4 +68,5 @@ def flat_colour(size: int, camera: CodedCamera, rng: random.Random) -> Staged:
     hi = float(light.max()) * log_uniform(
         rng, 1.2 * float(exposures.min()), 4 * float(exposures.max())
     )
-    return Staged(light, hi, weight=_FLAT_WEIGHT)
+    weight = F.pad(torch.full((1, 1, size - 4, size - 4), _FLAT_WEIGHT), (2,) * 4, value=_FLAT_BORDER_WEIGHT)
+    return Staged(light, hi, weight=weight)
