@@ -27,9 +27,7 @@ class Estimate:
     found: Correction = field(default_factory=Correction)
     exposures: Exposures | None = None
     design: Design | None = None  # of a mask that lies elsewhere than stated
-    is_unconfirmed: bool = (
-        False  # whether the regression asked for a change that predicted no better
-    )
+    is_unconfirmed: bool = False  # the regression asked for a change that predicted no better
 
     def with_(self, **found: Any) -> "Estimate":
         return replace(self, found=replace(self.found, **found))

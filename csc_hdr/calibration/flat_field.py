@@ -51,11 +51,9 @@ def calibrate(
         tensor([1.0000, 0.2500])
     """
     sensor = CodedCamera("interleaved", response=response, bits=bits, bayer=bayer)
-    flats, darks, response = (
-        _unit_frames(flats, sensor),
-        _unit_frames(darks, sensor),
-        sensor.response,
-    )
+    flats = _unit_frames(flats, sensor)
+    darks = _unit_frames(darks, sensor)
+    response = sensor.response
     half_code = 0.5 / (2**bits - 1)
     dark_mean, read_noise = _dark_statistics(darks, response)
     sample = _thin(dark_mean)

@@ -41,13 +41,7 @@ class Table(list[dict[str, Any]]):
 
 def _cell(column: str, value: Any) -> str:
     if isinstance(value, float):
-        return (
-            f"{value:.4f}"
-            if "ssim" in column
-            else f"{value:.2f}"
-            if abs(value) >= 0.1
-            else f"{value:.3g}"
-        )
+        return format(value, ".4f" if "ssim" in column else ".2f" if abs(value) >= 0.1 else ".3g")
     # Names come from users' files, and must stay text wherever the table is rendered.
     return re.sub(r"[\\|<>\[\]*`&]|\b_|_\b", r"\\\g<0>", " ".join(str(value).split()))
 

@@ -140,11 +140,9 @@ def read_image(
         tensor(100.)
     """
     raster = read_raster(path, layer)
-    pixels, encoding, bits = (
-        upright(raster.pixels, raster.orientation),
-        raster.encoding,
-        stored_bits(raster),
-    )
+    pixels = upright(raster.pixels, raster.orientation)
+    encoding = raster.encoding
+    bits = stored_bits(raster)
     if encoding.remark:
         warnings.warn(f"{path}: {encoding.remark}", InputWarning, stacklevel=2)
     if bits and encoding.curve:

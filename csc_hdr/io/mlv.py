@@ -90,10 +90,8 @@ class Clip:
 
     def counts(self, index: int) -> np.ndarray:
         """Decode one frame's (H, W) counts, as the sensor gave them."""
-        content, count = (
-            self._payloads[b"VIDF"][self.numbers[index]].read(),
-            self.width * self.height,
-        )
+        content = self._payloads[b"VIDF"][self.numbers[index]].read()
+        count = self.width * self.height
         if self._is_lossless:
             import imagecodecs
 

@@ -1,7 +1,7 @@
 """Numbers in text files, however an editor or a spreadsheet saved them."""
 
-import codecs
 import csv
+import json
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -22,14 +22,7 @@ def read_lines(path: Path) -> list[str]:
     if path.stat().st_size > _MOST_BYTES:
         raise InputError(f"a table in text is limited to {_MOST_BYTES >> 20} MB; save it as .npy")
     content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"  # a legacy code page can only spoil words, never digits
+    encoding = json.detect_encoding(content)  # a legacy code page can only spoil words, not digits
     text = unicodedata.normalize("NFKC", content.decode(encoding, errors="replace"))
     if "\0" in text:
         raise InputError("not a text file")

@@ -60,10 +60,8 @@ class Window(NamedTuple):
 
     def padded(self, planes: Tensor, mode: str = "constant") -> Tensor:
         """Pad planes from this window's size to the file's."""
-        below, beside = (
-            self.whole[0] - self.top - self.height,
-            self.whole[1] - self.left - self.width,
-        )
+        below = self.whole[0] - self.top - self.height
+        beside = self.whole[1] - self.left - self.width
         margins = (self.left, beside, self.top, below)
         return F.pad(planes, margins, mode) if any(margins) else planes
 
@@ -159,10 +157,8 @@ def _padding(pixels: np.ndarray) -> tuple[list[int], list[bool]]:
     # Twice, since padding at one side may have another value than that at the next.
     for side in (0, 1, 2, 3) * 2 if min(pixels.shape[:2]) >= _LEAST_SIDE else ():
         top, bottom, left, right = np.multiply(counts, is_padding)
-        rows, columns = (
-            pixels[:, left : pixels.shape[1] - right],
-            pixels[top : len(pixels) - bottom],
-        )
+        rows = pixels[:, left : pixels.shape[1] - right]
+        columns = pixels[top : len(pixels) - bottom]
         lines = rows if side < 2 else columns.swapaxes(0, 1)
         counts[side], is_padding[side] = _constant_lines(lines[::-1] if side % 2 else lines)
     return counts, is_padding

@@ -67,13 +67,9 @@ class QuadBayerSampling(Sampling):
 def sampling_of(bayer: str | None, like: Tensor) -> Sampling:
     """Return the sampling of a mosaic that starts on red, for inputs of the size of `like`."""
     assert bayer in (None, "RGGB", "quad-RGGB")
-    return (
-        Sampling()
-        if bayer is None
-        else BayerSampling()
-        if bayer == "RGGB"
-        else QuadBayerSampling(like)
-    )
+    if bayer is None:
+        return Sampling()
+    return BayerSampling() if bayer == "RGGB" else QuadBayerSampling(like)
 
 
 def _bayer_parts(tensor: Tensor, axis: int) -> list[Tensor]:

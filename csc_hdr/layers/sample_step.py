@@ -134,10 +134,8 @@ class SampleStep(nn.Module):
         residual, unit = samples.misfit(predicted - LOG_FLOOR)
         # Only the comparison needs full precision.
         residual, unit, light = (part.to(confidence.dtype) for part in (residual, unit, light))
-        gradient, preconditioner = (
-            residual * confidence,
-            samples.unclipped * confidence / (unit + LOG_FLOOR),
-        )
+        gradient = residual * confidence
+        preconditioner = samples.unclipped * confidence / (unit + LOG_FLOOR)
         if samples.blur:
             adjoint = samples.blur[1].to(confidence.dtype)
             gradient = (

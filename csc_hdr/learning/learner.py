@@ -80,10 +80,8 @@ class Learner(LightningModule):
         """Score a batch of a capture and its truth, which may begin with a name to log under."""
         tag, capture, truth = batch if len(batch) == 3 else ("val", *checked_pair(batch))
         with no_autocast(self.device):
-            estimates, truths = (
-                self.reconstructor(check=False)(capture).cpu().float(),
-                truth.cpu().float(),
-            )
+            estimates = self.reconstructor(check=False)(capture).cpu().float()
+            truths = truth.cpu().float()
             pairs = list(zip(estimates.split(1), truths.split(1), strict=True))
             if tag not in self._shown:
                 self._shown.add(tag)

@@ -63,10 +63,8 @@ class MaskLoss:
         metered = with_mask(self.camera, 2 ** torch.stack([*tiles]).mean(0))(crops.overview)
         truth, losses = pu21.encode(crops.radiance * crops.gain), []
         for stops in tiles:
-            camera, generator = (
-                with_mask(self.camera, 2**stops),
-                torch.Generator().manual_seed(seed),
-            )
+            camera = with_mask(self.camera, 2**stops)
+            generator = torch.Generator().manual_seed(seed)
             capture = camera.digitise(
                 *camera.expose(crops.radiance), metered.sensor_range, generator
             )
@@ -124,10 +122,8 @@ def design_mask(
     sources = sources_of(scenes)
     pool = [Crops.of(s if isinstance(s, Tensor) else read_image(s), rng) for s in sources]
     reconstructor = reconstructor or CSCHDRReconstructor.pretrained(preset="fast", check=False)
-    loss, judges = (
-        MaskLoss(camera, reconstructor),
-        rng.sample(pool, min(len(pool), _SCENES_TO_JUDGE)),
-    )
+    loss = MaskLoss(camera, reconstructor)
+    judges = rng.sample(pool, min(len(pool), _SCENES_TO_JUDGE))
 
     def mean_loss(stops: Tensor) -> float:
         return float(torch.cat([loss([stops], crops) for crops in judges]).mean())

@@ -24,10 +24,8 @@ def training_loss(
     """Add total variation in fully clipped regions to the perceptual loss. The error there is large
     whatever the guess, and hardly notices a pattern in it."""
     level = (estimate / unit + 2 * LOG_FLOOR).log()
-    down, across = (
-        level.diff(dim=2) * all_clipped[:, :, 1:],
-        level.diff(dim=3) * all_clipped[..., 1:],
-    )
+    down = level.diff(dim=2) * all_clipped[:, :, 1:]
+    across = level.diff(dim=3) * all_clipped[..., 1:]
     texture = down.abs().mean() + across.abs().mean()
     return perceptual_loss(estimate, truth, unit, twinned, counted) + _TEXTURE_WEIGHT * texture
 

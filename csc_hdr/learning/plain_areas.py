@@ -68,5 +68,7 @@ def flat_colour(size: int, camera: CodedCamera, rng: random.Random) -> Staged:
     hi = float(light.max()) * log_uniform(
         rng, 1.2 * float(exposures.min()), 4 * float(exposures.max())
     )
-    weight = F.pad(torch.full((1, 1, size - 4, size - 4), _FLAT_WEIGHT), (2,) * 4, value=_FLAT_BORDER_WEIGHT)
+    weight = F.pad(
+        torch.full((1, 1, size - 4, size - 4), _FLAT_WEIGHT), (2,) * 4, value=_FLAT_BORDER_WEIGHT
+    )
     return Staged(light, hi, weight=weight)

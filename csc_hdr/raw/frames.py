@@ -127,10 +127,8 @@ def _black_in_full(
 def _colours(raw: Any) -> Development:
     choices = (raw.camera_whitebalance[:3], raw.daylight_whitebalance[:3], (1, 1, 1))
     gains = next(gains for gains in choices if min(gains) > 0)
-    matrix, from_xyz = (
-        np.array(raw.color_matrix[:, :3], float),
-        np.array(raw.rgb_xyz_matrix[:3], float),
-    )
+    matrix = np.array(raw.color_matrix[:, :3], float)
+    from_xyz = np.array(raw.rgb_xyz_matrix[:3], float)
     if not matrix.any():  # only DNG fills that one; other formats use LibRaw's table of cameras
         matrix = srgb_from_camera(from_xyz) if from_xyz.any() else np.eye(3)
     return Development(

@@ -135,10 +135,8 @@ class Benchmark:
         capture, bank = CodedCamera()(scene), load_filters()
         green = measure(capture).channel(1)
         options = ConvBPDNMaskDcpl.Options({"MaxMainIter": 1, "DataType": "float32"})
-        samples, weights = (
-            (green.value * green.unclipped)[0, 0].numpy(),
-            (green.exposure * green.unclipped)[0, 0].numpy(),
-        )
+        samples = (green.value * green.unclipped)[0, 0].numpy()
+        weights = (green.exposure * green.unclipped)[0, 0].numpy()
         peer = ConvBPDNMaskDcpl(
             bank.weight.permute(1, 2, 0).numpy(), samples, 1.5e-5, weights, options, dimK=0
         )

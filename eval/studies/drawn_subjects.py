@@ -44,10 +44,8 @@ class Canvas:
 
     def pane(self, share: float) -> np.ndarray:
         height, width = (round(side * share**0.5) for side in self.size)
-        top, left = (
-            self.rng.integers(self.size[0] - height),
-            self.rng.integers(self.size[1] - width),
-        )
+        top = self.rng.integers(self.size[0] - height)
+        left = self.rng.integers(self.size[1] - width)
         inside = np.zeros(self.size, bool)
         inside[top : top + height, left : left + width] = True
         return inside

@@ -99,11 +99,9 @@ def _line(dim: np.ndarray, bright: np.ndarray) -> tuple[float, float, float, flo
     around = np.stack([bright[2:-2, :-4], bright[2:-2, 4:], bright[:-4, 2:-2], bright[4:, 2:-2]])
     guide = around.mean(0).round().astype(int)
     keep = (np.ptp(around, axis=0) <= 2 + 0.04 * guide) & (guide < 0.85 * _SAFE_CODE)
-    guide, x, y = (
-        guide[keep],
-        dim[2:-2, 2:-2][keep].astype(float),
-        bright[2:-2, 2:-2][keep].astype(float),
-    )
+    guide = guide[keep]
+    x = dim[2:-2, 2:-2][keep].astype(float)
+    y = bright[2:-2, 2:-2][keep].astype(float)
     count = np.bincount(guide)
     many = count > 100
 

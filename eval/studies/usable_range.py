@@ -134,10 +134,8 @@ def _photograph(design: _Design, converter_noise: float, scenes: Tensor) -> Capt
     clean = camera(scenes)
     mask, electron = clean.mask, (1 - _BLACK) / _FULL_WELL
     gain = mask / least if design.coding == "gain" else torch.ones_like(mask)
-    shot, read = (
-        electron * gain,
-        electron * ((gain * _PIXEL_NOISE) ** 2 + converter_noise**2).sqrt(),
-    )
+    shot = electron * gain
+    read = electron * ((gain * _PIXEL_NOISE) ** 2 + converter_noise**2).sqrt()
     generator = torch.Generator().manual_seed(0)
     electrons = torch.poisson(scenes[:, :1] * mask / least / gain * _FULL_WELL, generator)
     reading = _BLACK + shot * electrons + read * torch.randn(electrons.shape, generator=generator)

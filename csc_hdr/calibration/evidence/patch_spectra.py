@@ -163,10 +163,8 @@ class PatchSpectra:
 
     def _uncensored(self, expected: Tensor) -> Tensor:
         """Flag the samples whose noise would seldom have been clipped at either end."""
-        code, white = (
-            self.take(self.blocks.code),
-            self.take(self.blocks.at_samples(self.blocks.capture.white)),
-        )
+        code = self.take(self.blocks.code)
+        white = self.take(self.blocks.at_samples(self.blocks.capture.white))
         at_zero = expected[(code == 0) & (expected > 0) & (self.take(self.blocks.mask) > 0)]
         floor = 1.5 * float(at_zero.quantile(0.75)) if len(at_zero) > 30 else 0.0
         return (expected > min(floor, 0.02)) & (expected < 0.9 * white)

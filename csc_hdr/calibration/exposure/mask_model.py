@@ -14,10 +14,8 @@ _MOST_LEVELS, _CURVE_KNOTS = 16, 6
 
 def _shapes() -> np.ndarray:
     """Make 3×3 kernels that sum to zero: two symmetric blurs, and then six asymmetric ones."""
-    side, corner = (
-        np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]),
-        np.array([[1, 0, 1], [0, 0, 0], [1, 0, 1]]),
-    )
+    side = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+    corner = np.array([[1, 0, 1], [0, 0, 0], [1, 0, 1]])
     down, across = np.mgrid[-1:2, -1:2]
     even = [side, corner, side * (across**2 - down**2), corner * down * across]
     shapes = np.array(even + [ring * axis for ring in (side, corner) for axis in (down, across)])

@@ -29,24 +29,17 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
     stated = estimate.stated.capture.bayer
     if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
         return estimate
-    candidates, statement = (
-        [_under(estimate, n) for n in _other_mosaics(stated)],
-        estimate.statement,
-    )
-    if not (
-        candidates := [
-            r for r in candidates if not has_an_uncoded_colour(r.found.tile, r.found.bayer)
-        ]
-    ):
+    statement, others = estimate.statement, (_under(estimate, n) for n in _other_mosaics(stated))
+    candidates = [c for c in others if not has_an_uncoded_colour(c.found.tile, c.found.bayer)]
+    if not candidates:
         return estimate
     # A finer mosaic, or any at all, predicts a grey scene a little better than the true one.
     handicaps = [
         BY_FAR * (2 if stated is None else colour_period(one.found.bayer) < colour_period(stated))
         for one in candidates
     ]
-    if (
-        best := lowest_candidate(estimate.judged, [one.judged for one in candidates], handicaps)
-    ) is None:
+    best = lowest_candidate(estimate.judged, [one.judged for one in candidates], handicaps)
+    if best is None:
         return estimate
     winner = candidates[best]
     found = winner.found.bayer

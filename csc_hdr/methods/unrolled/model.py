@@ -137,10 +137,8 @@ class UnrolledADMM(TrainedModel):
             image = image[..., top : top + height, left : left + width]
             return image.mean(1, keepdim=True) if channels == 1 and not padded.bayer else image
 
-        level, corrections = (
-            self.output(problem, iterate, offset),
-            self.corrections if correct else (),
-        )
+        level = self.output(problem, iterate, offset)
+        corrections = self.corrections if correct else ()
         if "clipped" in corrections:
             level = smooth_clipped_regions(level, padded)
         light = level.exp() - LOG_FLOOR

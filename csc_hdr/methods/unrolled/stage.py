@@ -66,9 +66,8 @@ class Stage(nn.Module):
 
         # The thresholds, from the maps and the misfit.
         hidden = last.hidden
-        if (
-            problem.motion is not None
-        ):  # the longer exposures' misfit is a cue, whatever their confidence
+        if problem.motion is not None:
+            # The longer exposures' misfit is a cue, whatever their confidence.
             longer = (3 * residual * problem.motion.duration).tanh()
             hidden = cfa.write([longer], *self.from_longer.tensors(dtype)).add_(hidden)
             residual = residual * agreement
