@@ -52,7 +52,7 @@ LAST_RUNS = {
     "unrolled_fast_bayer_timed": (3200, 0.0009),
     "unrolled_fast_timed": (3200, 0.0009),
     "unrolled_timed": (2400, 0.0005),
-    "unrolled_bayer_timed": (3200, 0.0005),
+    "unrolled_bayer_timed": (2400, 0.0005),
     "unrolled_fast_bayer": (3200, 0.0005),
     "unrolled_fast_mosaic": (3200, 0.0005),
     "unrolled_bayer": (2400, 0.0003),

@@ -238,8 +238,8 @@ def _random_exposure(
         return float(percentile(crop, rng.uniform(40, 97)) * darkest)
     raw = camera.response.kind == "linear" and camera.sensor.read_noise
     if raw and choice > 0.5:  # as a photographer would, or in a dim room
-        dim = rng.random() < (0.5 if timed else 0.2)
-        stops = rng.uniform(1.5, 9 if timed else 6) if dim else rng.uniform(-1.5, 1.5)
+        dim = rng.random() < (0.35 if timed else 0.2)
+        stops = rng.uniform(1.5, 6) if dim else rng.uniform(-1.5, 1.5)
         return float(pu21.WHITE * darkest) * 2**stops
     if choice > 0.72:
         return float(pu21.WHITE * darkest) * 2 ** rng.uniform(-0.5, 3.5)
