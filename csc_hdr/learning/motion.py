@@ -13,7 +13,7 @@ from csc_hdr.core.tensors import gaussian_blur, percentile
 from csc_hdr.learning.augmentation import blob
 from csc_hdr.learning.random_cameras import log_uniform
 
-_STILL_SHARE = 0.4
+_STILL_SHARE, _ROUGH_SHARE = 0.4, 0.2
 _FARTHEST = 80.0  # pixels, during the longest exposure
 _PIXELS_A_STEP, _MOST_STEPS = 1.2, 40
 _MOST_TIMES = 4
@@ -27,6 +27,13 @@ def exposure_times(mask: Tensor) -> tuple[Tensor, Tensor]:
         spaced = torch.linspace(float(percentile(levels, 2)), 0, 4 * _MOST_TIMES)
         levels = spaced[(levels[:, None] - spaced).abs().argmin(1).unique()]
     return levels.exp(), (stops[..., None] - levels).abs().argmin(-1)
+
+
+def level_errors(count: int, rng: random.Random) -> Tensor:
+    """Now and then draw a gain for each longer exposure, as if its stated time were a rough one."""
+    spread = 0.06 * (rng.random() < _ROUGH_SHARE)
+    errors = torch.tensor([0, *(rng.gauss(0, spread) for _ in range(count - 1))])
+    return errors.exp().view(-1, 1, 1, 1)
 
 
 def views(

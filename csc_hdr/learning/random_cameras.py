@@ -104,6 +104,10 @@ def _timed_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
     count, stops = rng.choices([2, 3, 4], [5, 5, 2])[0], rng.choice([4, rng.uniform(2, 6)])
     stops = min(stops, rng.choice([2, 3, 3, 4, rng.uniform(1, 5)])) if count == 2 else stops
     levels = [2 ** (-stops * step / (count - 1)) for step in range(count)]
+    if count > 2 and rng.random() < 0.3:  # levels need not be evenly spaced
+        count = 4 if optics.bayer == "quad-RGGB" else count
+        middle = sorted(rng.uniform(0.3, stops - 0.3) for _ in range(count - 2))
+        levels = [2**-stop for stop in (0, *middle, stops)]
     block = {None: rng.choice([1, 1, 2]), "RGGB": 2, "quad-RGGB": 1}[optics.bayer]
     raw_share = 0.85 if optics.is_sharp else 0.35
     if optics.bayer != "quad-RGGB" and rng.random() < (0.65, 0.2, 0.15)[count - 2]:

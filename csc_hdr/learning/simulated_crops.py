@@ -28,7 +28,7 @@ from csc_hdr.camera.optics import as_psf
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import percentile, repeat_to
 from csc_hdr.learning.augmentation import Look, add_flaws, add_lights, add_sharp_lamps
-from csc_hdr.learning.motion import exposure_times, views
+from csc_hdr.learning.motion import exposure_times, level_errors, views
 from csc_hdr.learning.plain_areas import Staged, flat_colour, with_plain_area
 from csc_hdr.learning.random_cameras import (
     Optics,
@@ -163,6 +163,7 @@ class SimulatedCrops(Dataset[Batch]):
         if optics.timed:
             shares, which = exposure_times(camera.mask)  # type: ignore[arg-type]
             seen = views(seen, lambda: subject()[0], shares, rng, self.apart_share)
+            seen = seen * level_errors(len(shares), rng) if own is None else seen
         for turn in [(), (2, 3)] if twice else [()]:
             view = seen.flip(turn)
             light, mask = camera.expose(view)
