@@ -13,6 +13,7 @@ from csc_hdr.io.text import parse_table, read_lines, to_number
 
 _DORF_LABEL = re.compile(r"\s*([IB])\s*=(.*)")
 _EXPOSURE_WORDS = re.compile(r"^i$|irrad|expos|linear|radiance|light|decomp", re.IGNORECASE)
+_EXPOSURE_NAMES = re.compile(r"exposure|(ir)?radiance", re.IGNORECASE)
 _VALUE_WORDS = re.compile(r"^b$|code|\bdn\b|\badu\b|pixel|compand|compress|bright", re.IGNORECASE)
 _THOUSANDS_SEPARATORS = ",. '\u2019"
 
@@ -47,6 +48,8 @@ def _from_columns(names: list[str], table: np.ndarray, inverse: bool, bits: int 
         table = table[1:]  # the labels that pandas gives to columns
     if table.shape[1] == 1:
         index = np.arange(len(table))
+        if not inverse and names and _EXPOSURE_NAMES.fullmatch(names[0]):
+            raise InputError(f"its one column is headed {names[0]!r}; give it as inverse:FILE")
         if not inverse:
             return _in_codes(table[:, 0], index, bits)
         are_codes = bits and 2 ** (bits - 1) < index[-1] < 2**bits

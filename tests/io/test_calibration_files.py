@@ -124,3 +124,10 @@ def test_no_file_runs_code():
         with pytest.raises(InputError, match="pickled"):
             load(name)
     assert not Path("ran").exists()
+
+
+def test_one_column_of_exposures_is_not_taken_for_pixel_values(tmp_path):
+    (path := tmp_path / "curve.csv").write_text("Exposure\n0\n0.25\n1\n")
+    with pytest.raises(InputError, match="inverse:FILE"):
+        read_response(path)
+    assert read_response(path, inverse=True).decode(torch.tensor(0.5)) == pytest.approx(0.25)
