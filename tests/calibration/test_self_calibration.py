@@ -172,6 +172,16 @@ def test_srgb_is_not_taken_for_other_levels(data, name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["thatch_chapel_1k", "sunny_vondelpark_1k"])
+def test_a_shifted_mosaic_is_named_in_a_scene_of_one_hue(data, name):
+    sensor = {"response": "linear", "bits": 12, "psf": None, "metering": "highlights"}
+    camera = CodedCamera(Mask("interleaved", block=2), bayer="RGGB", **sensor)
+    true = camera(_most_contrast(read_image(data / f"val/{name}.hdr"), 192))
+    with pytest.warns(InputWarning, match="the mosaic is wrong.*RGGB"):
+        self_calibrate(replace(true, bayer="GRBG"))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.6, 0.8, 1.2])
 def test_edges_do_not_narrow_a_mosaic_s_right_psf(photo, scene, sigma):
     for picture in (photo, scene):

@@ -81,6 +81,13 @@ def test_texture_that_some_curve_would_fit_leaves_the_response_alone(subject, se
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("camera", ["row pairs, clean", "Quad Bayer, clean"])
+def test_lines_in_step_with_the_mosaic_do_not_pass_for_a_shifted_one(camera):
+    capture = dict(captures_of(draw("graph paper", 192, 256, 7)))[camera]
+    assert quietly(capture).bayer == capture.bayer
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("find_mask", [False, True])
 def test_black_is_found_in_a_dim_room(photo, find_mask):
     image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(photo / 10).image

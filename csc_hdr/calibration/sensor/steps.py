@@ -7,8 +7,10 @@ import numpy as np
 
 from csc_hdr.calibration.diagnostics import OTHER_MOSAIC
 from csc_hdr.calibration.estimate import Estimate
+from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.held_out import BY_FAR, lowest_candidate, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
+from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.exposure.steps import (
     ROUGH_TRIPLETS,
     find_tile,
@@ -21,6 +23,7 @@ from csc_hdr.calibration.sensor.sharpness import narrower_psf
 from csc_hdr.calibration.sensor.white_level import lower_white, white_by_field
 from csc_hdr.camera.mosaic import colour_period, shift_pattern
 
+_TRIPLETS, _USUAL_IMBALANCE = 60000, 0.05
 _ODD_SHIFTS = ((1, 0), (3, 0), (0, 1), (0, 3), (1, 1), (1, 3))  # into a Quad Bayer group
 
 
@@ -30,23 +33,41 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
     if estimate.stated.shape[1] != 1 or not estimate.looks_at("bayer"):
         return estimate
     statement, others = estimate.statement, (_under(estimate, n) for n in _other_mosaics(stated))
-    candidates = [c for c in others if not has_an_uncoded_colour(c.found.tile, c.found.bayer)]
+    others = (c for c in others if not has_an_uncoded_colour(c.found.tile, c.found.bayer))
+    candidates = [(c, h) for c in others if (h := _handicap(c, estimate)) is not None]
     if not candidates:
         return estimate
-    # A finer mosaic, or any at all, predicts a grey scene a little better than the true one.
-    handicaps = [
-        BY_FAR * (2 if stated is None else colour_period(one.found.bayer) < colour_period(stated))
-        for one in candidates
-    ]
-    best = lowest_candidate(estimate.judged, [one.judged for one in candidates], handicaps)
+    blocks, handicaps = [c.judged for c, _ in candidates], [h for _, h in candidates]
+    best = lowest_candidate(estimate.judged, blocks, handicaps)
     if best is None:
         return estimate
-    winner = candidates[best]
+    winner = candidates[best][0]
     found = winner.found.bayer
     winner = fit_exposures(note_two_gains(find_tile(winner)))
     if statement.raw and found == f"quad-{stated}" and "bayer" not in statement.fixed:
         return winner
     return winner.noting(OTHER_MOSAIC._replace(mosaic=found))
+
+
+def _handicap(candidate: Estimate, estimate: Estimate) -> float | None:
+    """Return the share to add to another mosaic's held-out error; None if it is ruled out."""
+    own, stated = (colour_period(one.nominal.capture.bayer) for one in (candidate, estimate))
+    if own != stated:
+        # A finer mosaic, or any at all, predicts a grey scene a little better than the true one.
+        return BY_FAR * (2 if stated == 1 else own < stated)
+    # Fine lines can predict better under a shifted mosaic, but its two greens then disagree.
+    after, before = (_green_imbalance(one.judged) for one in (candidate, estimate))
+    return None if after > before else -BY_FAR * (3 * after + _USUAL_IMBALANCE < before)
+
+
+def _green_imbalance(blocks: Blocks) -> float:
+    """Return by what share the greens of red rows and of blue rows differ, in the mean block."""
+    triplets = Triplets.random(blocks, _TRIPLETS).among(blocks.unclipped & (blocks.colour == 1))
+    in_red_rows = np.broadcast_to((blocks.colour == 0).any(3, keepdims=True), blocks.shape)
+    effect, block = triplets.difference(in_red_rows), triplets.index[0] // blocks.code[0].size
+    level = np.abs(triplets.take(blocks.light)).mean(0) + 1e-9
+    total = np.bincount(block, effect * triplets.difference(blocks.light) / level)
+    return float(np.abs(total).sum() / (effect @ effect + 1e-9))
 
 
 def _under(estimate: Estimate, name: str) -> Estimate:
