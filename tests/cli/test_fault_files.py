@@ -314,9 +314,9 @@ def test_a_true_quad_bayer_frame_needs_no_calibration(polariser):
     [
         ("default", "auto", 1),
         ("fast", "auto", 1),
-        # With levels and black that are a little off, the aim of 1 dB is missed.
-        ("default", "2x2:0.046,0.30,0.75,1 --no-self-calibration", 1.6),
-        ("fast", "2x2:0.046,0.30,0.75,1 --no-self-calibration", 2),
+        ("default", "2x2:0.046,0.30,0.75,1 --no-self-calibration", 1),
+        # With levels and black that are a little off, `fast` misses the aim of 1 dB.
+        ("fast", "2x2:0.046,0.30,0.75,1 --no-self-calibration", 1.85),
     ],
 )
 def test_a_true_still_frame_loses_little_to_the_flag_for_motion(polariser, preset, mask, most):

@@ -22,18 +22,20 @@ LAYOUTS = {
     "no mosaic": (Mask("interleaved", (1, 1 / 8)), None),
 }
 each_layout = pytest.mark.parametrize("layout", LAYOUTS)
-# The cases that miss a test's aim have their measured bound in dB, with 0.15 for other CPUs.
-MOST_LOSS = {"default-row pairs": 1.2}
+# The cases that miss or barely meet a test's aim have their bound in dB, with 0.15 for other CPUs.
+MOST_LOSS = {"default-row pairs": 0.65}
 OVER_IGNORING = {
     "default-centre-row pairs": 2.65,
-    "default-centre-Quad Bayer": 2.2,
-    "default-end-Quad Bayer": 2.6,
+    "default-centre-Quad Bayer": 2.45,
+    "default-end-Quad Bayer": 2.7,
     "fast-centre-row pairs": 2.85,
     "fast-centre-Quad Bayer": 2.35,
     "fast-end-Quad Bayer": 2.7,
 }
 OVER_SHORTEST = {
     "default-start-no mosaic": -1.8,
+    "default-centre-row pairs": -0.2,
+    "default-end-row pairs": -0.15,
     "fast-start-no mosaic": -1.5,
 }
 
