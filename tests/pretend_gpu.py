@@ -45,7 +45,7 @@ class OnGPU(torch.Tensor):
 class Device(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.operations, self.waits, self.graph = Counter(), 0, None
+        self.operations, self.waits = Counter(), 0
 
     def reset(self):
         self.operations.clear()
@@ -76,29 +76,12 @@ class Device(TorchDispatchMode):
         if kind is aten._conj:  # a wrapper would have to carry the lazy flag
             function = aten.conj_physical.default
         result = function(*held, **options)
-        if self.graph is not None:
-            assert not waits, f"{function} cannot be captured"
-            self.graph.steps.append((function, held, options, result))
         if not writes_gpu:
             return result
         if kind is aten._conj:
             return OnGPU(result)
         wrapped = pytree.tree_map_only(torch.Tensor, OnGPU, result)
         return return_and_correct_aliasing(function, args, kwargs, wrapped)
-
-
-class Graph:
-    """As a CUDA graph does, it repeats what was captured on the same memory."""
-
-    def __init__(self):
-        self.steps = []
-
-    def replay(self):
-        for function, args, options, kept in self.steps:
-            result = function(*args, **options)
-            if not (function.is_view or function._schema.is_mutable):
-                for old, new in zip(*map(pytree.tree_leaves, (kept, result)), strict=True):
-                    old.copy_(new)
 
 
 class _Literals(TorchFunctionMode):
@@ -119,17 +102,6 @@ class _Literals(TorchFunctionMode):
 @contextmanager
 def pretend_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "_lazy_init", lambda: None)
-
-    @contextmanager
-    def capturing(graph, **_):
-        device.graph = graph
-        try:
-            yield
-        finally:
-            device.graph = None
-
-    monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
-    monkeypatch.setattr(torch.cuda, "graph", capturing)
     monkeypatch.setattr(torch.cuda, "device", nullcontext)
     torch._C._ensureCUDADeviceGuardSet()
     torch.__future__.set_overwrite_module_params_on_conversion(True)

@@ -65,8 +65,8 @@ def compare(device: torch.device, side: int) -> list[dict[str, Any]]:
         row |= dict.fromkeys(("result", "difference", "limit", "CPU (s)", "device (s)"), "")
         try:
             expected, row["CPU (s)"] = _last_of(check.work_on(_CPU), 1)
-            # By the fifth call, a solve is replayed from a CUDA graph.
-            found, row["device (s)"] = _last_of(check.work_on(device), 1 if device == _CPU else 5)
+            # A device's first call plans its FFTs and uploads constants.
+            found, row["device (s)"] = _last_of(check.work_on(device), 1 if device == _CPU else 2)
             difference = check.difference(found, expected)
             row["result"] = "ok" if difference <= check.limit else "DIFFERS"
             row["difference"], row["limit"] = f"{difference:.2g} {check.unit}", f"{check.limit:g}"

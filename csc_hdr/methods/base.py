@@ -25,7 +25,7 @@ from csc_hdr.methods.tiling import Span, blend, plan_tiles
 
 _WORTH_PAIRING = 400_000  # pixels
 DEFAULT_MEMORY_BUDGET = 1_000_000_000
-_SHARE_OF_A_GPU = 0.2  # beside the eager call, two CUDA graphs may each keep as much
+_SHARE_OF_A_GPU = 0.2  # the rest is left to the caller
 _NO_GRAPH = (
     "the reconstructor is being trained, but records no graph, so its parameters get no gradient; "
     "pass differentiable=True to train them, or differentiable=False to keep them fixed"

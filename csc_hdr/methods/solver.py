@@ -1,21 +1,17 @@
 """What `CSCHDRReconstructor` needs of a solver."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
+from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.errors import InputError
-from csc_hdr.core.tensors import has_values, is_plain_inference
 from csc_hdr.io.files import PathLike
 from csc_hdr.layers.filter_bank import FilterBank, check_filters
 from csc_hdr.methods.progress import Progress
-from csc_hdr.methods.replay import Replays
 from csc_hdr.methods.solution import Solution
 
 TileMethod = Callable[[Measurements, Progress], Tensor]
@@ -52,33 +48,6 @@ class Solver(nn.Module):
     def tile_method(self, capture: Capture) -> TileMethod:
         """Return the function that solves a tile, with whatever all tiles of this capture share."""
         raise NotImplementedError
-
-    def replayed(
-        self, solve: Callable[..., Solution], settings: Hashable, *shared: Tensor
-    ) -> TileMethod:
-        """Wrap `solve(tile, *shared)`, so that CUDA may replay it. `settings` is all else that it
-        reads."""
-
-        def method(tile: Measurements, _: Progress) -> Tensor:
-            # A replica's weights last for one call.
-            lasting = is_plain_inference() and not hasattr(self, "_is_replica")
-            if not (tile.value.is_cuda and lasting and has_values(tile.value)):
-                return solve(tile, *shared).radiance
-            names = (*SAMPLE_PLANES, "psf")
-
-            def work(*parts: Any) -> Tensor:
-                own = replace(tile, **dict(zip(names, parts, strict=False)))
-                return solve(own, *parts[len(names) :]).radiance
-
-            weights = tuple(weight.data_ptr() for weight in (*self.parameters(), *self.buffers()))
-            inputs = [*(getattr(tile, name) for name in names), *shared]
-            return self._replays(work, inputs, (settings, tile.bayer, tile.coded_by, weights))
-
-        return method
-
-    @cached_property
-    def _replays(self) -> Replays:
-        return Replays()
 
     def halo(self, capture: Capture) -> int:
         """Return how far from a tile's edge its result can be trusted, for a small PSF."""

@@ -84,8 +84,6 @@ class TrainedSolver(Solver):
 
     def tile_method(self, capture: Capture) -> TileMethod:
         system = self.model_for(capture).system(capture.psf)
-        if isinstance(system, Tensor):
-            return self.replayed(lambda tile, own: self(tile, system=own), self.precision, system)
         return lambda tile, _: self(tile, system=system).radiance
 
     def halo(self, capture: Capture) -> int:

@@ -127,39 +127,11 @@ def test_a_call_hardly_waits_for_the_device(make, check, most, options, scene, g
     capture, model = camera(scene[..., :64, :80]), make(check=check, camera=camera)
     expected, model, capture = model(capture), model.cuda(), capture.cuda()
     for coded in (capture.image, capture):
-        vars(model.solver).pop("_replays", None)  # capturing a graph waits once
         model(coded)  # the first call uploads the camera's constants, and is checked closely
         gpu.reset()
         result = model(coded)
         assert gpu.waits <= most and result.is_cuda
     assert pu21_psnr(result.cpu(), expected) > 80
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("make", ["log-admm", "trained"], indirect=True)
-def test_frames_of_one_size_are_replayed_from_a_graph(make, scene, gpu):
-    shots = [CodedCamera(psf=0.5 + x / 200)(scene[..., :32, x : x + 32]) for x in range(0, 50, 9)]
-    shots.insert(4, CodedCamera()(scene[..., :16, :32]))
-    model = make(check=False)
-    expected, model, counts, results = [*map(model, shots)], model.cuda(), [], []
-    for shot in shots:
-        gpu.reset()
-        results.append(model(shot.cuda()))
-        counts.append(gpu.operations.total())
-    assert counts[-1] < counts[1] / 2
-    assert min(pu21_psnr(a.cpu(), b) for a, b in zip(results, expected, strict=True)) > 80
-
-
-def test_a_graph_that_gives_another_result_is_not_used(scene, gpu, monkeypatch):
-    def zero_the_output(graph):
-        next(kept for *_, kept in reversed(graph.steps) if kept.numel()).zero_()
-
-    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", zero_the_output)
-    capture = CodedCamera()(scene[..., :16, :16])
-    model = CSCHDRReconstructor(iterations=1, check=False).cuda()
-    with pytest.warns(RuntimeWarning, match="its result differs"):
-        results = [model(capture).cpu() for _ in range(5)]
-    assert torch.equal(results[0], results[-1])
 
 
 def test_the_budget_follows_the_device_s_memory(gpu, monkeypatch):

@@ -21,7 +21,7 @@ from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
 from csc_hdr.methods.log_admm.problem import LogProblem
 from csc_hdr.methods.log_admm.schedule import check_schedule, steps_of, trained_iterations
 from csc_hdr.methods.solution import Solution, residuals_of
-from csc_hdr.methods.solver import BankSolver, Solver, TileMethod
+from csc_hdr.methods.solver import BankSolver, Solver
 
 _CPU_TILE_PIXELS = 400_000  # larger tiles are slower
 
@@ -110,10 +110,6 @@ class LogSolver(BankSolver):
         bank = load_filters().to(self.filters) if self.has_shipped_bank else self.bank
         count = self.iterations or SETTINGS["admm"].iterations
         return ClassicalSolver(bank, replace(SETTINGS["admm"], iterations=count))
-
-    def tile_method(self, capture: Capture) -> TileMethod:
-        is_cuda = capture.device.type == "cuda"
-        return self.replayed(self, self.count) if is_cuda else super().tile_method(capture)
 
     def halo(self, capture: Capture) -> int:
         return 28 + reach_of(self.filters)
