@@ -53,7 +53,9 @@ def test_trained_model():
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_a_pair_of_trained_models(version):
+def test_a_pair_of_trained_models(version, monkeypatch):
+    """The stored results are for a floor that did not follow the capture's noise."""
+    monkeypatch.setattr("csc_hdr.camera.measurements._LOWEST_FLOOR", 1e-3)
     reconstructor = CSCHDRReconstructor.pretrained(
         FIXTURES / f"model_v{version}.pt", precision=torch.float32, check=False
     )

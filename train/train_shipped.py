@@ -9,14 +9,12 @@ from argparse import Namespace
 from pathlib import Path
 
 import train_unrolled
-from csc_hdr.camera.kinds import STILL_KINDS
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 
 _EVERY_RUN = "--batch-size 8 --crop-size 64 --decay-share 1"
 _FIRST = "--seed 0 --bayer-share 0.6 --plain-share 0 --echo"
 _BLURRED = "--apart-share 0"
-_RELEASED = "_0.3"
 # Each run's name: the run whose weights it starts from, its steps, its first learning rate, and
 # its other flags for train_unrolled.py. A new seed gives new crops.
 RUNS: dict[str, tuple[str | None, int, float, str]] = {
@@ -45,24 +43,28 @@ for _start, _rate, _stages, _colour_steps in (
         f"{_bayer}_timed": (f"{_bayer}_blurred", 8000, 0.7 * _rate, "--seed 5 --kind timed-bayer"),
     }
 
-# The last run of a file, which goes on from release 0.3's: its steps and its first learning rate.
-LAST_RUNS = {
-    "unrolled_fast_mosaic_timed": (3200, 0.0009),
-    "unrolled_mosaic_timed": (2400, 0.0005),
-    "unrolled_fast_bayer_timed": (3200, 0.0009),
-    "unrolled_fast_timed": (3200, 0.0009),
-    "unrolled_timed": (2400, 0.0005),
-    "unrolled_bayer_timed": (2400, 0.0005),
-    "unrolled_fast_bayer": (3200, 0.0005),
-    "unrolled_fast_mosaic": (3200, 0.0005),
-    "unrolled_bayer": (2400, 0.0003),
-    "unrolled_mosaic": (2000, 0.0003),
+# The runs that go on from a release's file, oldest first: steps, first learning rate and flags.
+LATER_RUNS = {
+    "0.3": {
+        "unrolled_fast_mosaic_timed": (3200, 0.0009, "--seed 6 --kind timed-mosaic"),
+        "unrolled_mosaic_timed": (2400, 0.0005, "--seed 6 --kind timed-mosaic"),
+        "unrolled_fast_bayer_timed": (3200, 0.0009, "--seed 6 --kind timed-bayer"),
+        "unrolled_fast_timed": (3200, 0.0009, "--seed 6 --kind timed-colour"),
+        "unrolled_timed": (2400, 0.0005, "--seed 6 --kind timed-colour"),
+        "unrolled_bayer_timed": (2400, 0.0005, "--seed 6 --kind timed-bayer"),
+        "unrolled_fast_bayer": (3200, 0.0005, "--seed 6 --kind bayer"),
+        "unrolled_fast_mosaic": (3200, 0.0005, "--seed 6 --kind mosaic"),
+        "unrolled_bayer": (2400, 0.0003, "--seed 6 --kind bayer --unmasked-share 0.65"),
+        "unrolled_mosaic": (2000, 0.0003, "--seed 6 --kind mosaic"),
+    },
+    "0.4": {
+        "unrolled_bayer": (62000, 0.001, "--seed 7 --kind bayer --unmasked-share 0.55"),
+    },
 }
-for _name, (_steps, _rate) in LAST_RUNS.items():
-    _kind = "timed-" * ("timed" in _name) + next((k for k in STILL_KINDS if k in _name), "colour")
-    _own = f"--seed 6 --kind {_kind}" + " --unmasked-share 0.65" * (_name == "unrolled_bayer")
-    RUNS[f"{_name}{_RELEASED}"] = RUNS[_name]
-    RUNS[_name] = (f"{_name}{_RELEASED}", _steps, _rate, _own)
+for _release, _runs in LATER_RUNS.items():
+    for _name, _run in _runs.items():
+        RUNS[f"{_name}_{_release}"] = RUNS[_name]
+        RUNS[_name] = (f"{_name}_{_release}", *_run)
 
 
 def parse() -> Namespace:
@@ -75,19 +77,20 @@ def parse() -> Namespace:
         "--release",
         type=Path,
         metavar="DIR",
-        help="release 0.3's checkpoints, to go on from in place of the runs that made them",
+        help="the checkpoints of the release that the file's last run goes on from",
     )
     return parser.parse_args()
 
 
 def train(name: str, args: Namespace) -> Path:
     """Train a run after those that it starts from, and return the path of its weights."""
-    if args.release and name.endswith(_RELEASED):
-        return args.release / f"{name.removesuffix(_RELEASED)}.pt"
+    file, _, release = name.rpartition("_")
+    if args.release and release in LATER_RUNS:
+        return args.release / f"{file}.pt"
     start, steps, rate, own = RUNS[name]
     folder = args.run_dir / name
     flags = [*shlex.split(f"{_EVERY_RUN} {own}"), "--data", *args.data, "--val", args.val]
-    flags += ["--validate-every", min(steps, 4000), "--steps", steps, "--learning-rate", rate]
+    flags += ["--validate-every", min(steps, 2000), "--steps", steps, "--learning-rate", rate]
     flags += ["--run-dir", folder, "-o", folder / f"{name}.pt"]
     if start:
         flags += ["--fine-tune", train(start, args)]

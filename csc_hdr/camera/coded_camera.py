@@ -31,7 +31,8 @@ LEVELS = {
     "read_noise": "read_noise",
     "white_level": "white",
 }
-_FINEST_BITS = 16
+_FINEST_BITS = 24  # as many as float32 holds
+_WORD_BITS = 16  # of integer codes whose depth is not stated
 
 
 class CodedCamera(nn.Module):
@@ -49,7 +50,7 @@ class CodedCamera(nn.Module):
             to 16×16 is a tile, and repeats.
         psf: a Gaussian's σ in pixels, a (h, w) or (3, h, w) tensor or parameter, or None.
         response: `linear`, `srgb`, `gamma:G` or a `Response`.
-        bits: 8 to 16; or None, not to quantise.
+        bits: 8 to 24; or None, not to quantise.
         sensor_range: (lo, hi) in the scene's units. By default each image is metered.
         dynamic_range: hi / lo when metering.
         metering: `paper` clips the fewest values; `highlights` expects the least visible error.
@@ -105,7 +106,7 @@ class CodedCamera(nn.Module):
     ) -> None:
         super().__init__()
         if bits is not None and bits not in range(8, _FINEST_BITS + 1):
-            raise InputError(f"bits must be from 8 to 16, not {bits}")
+            raise InputError(f"bits must be from 8 to {_FINEST_BITS}, not {bits}")
         sensor_range = None if sensor_range is None else _two_numbers(sensor_range)
         if sensor_range is not None and not 0 <= sensor_range[0] < sensor_range[1] < math.inf:
             raise InputError(f"a sensor range needs 0 ≤ lo < hi, not {tuple(sensor_range)}")
@@ -226,7 +227,7 @@ class CodedCamera(nn.Module):
         """
         image = as_real_tensor(image, "a coded image")
         check_image(image, "a coded image", values=False)
-        top = 1 if image.is_floating_point() else 2 ** (self.bits or _FINEST_BITS) - 1
+        top = 1 if image.is_floating_point() else 2 ** (self.bits or _WORD_BITS) - 1
         image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
         if check and has_values(image):
             least, most = finite_range(image, "a coded image")

@@ -1,7 +1,8 @@
 """What a capture says about the blurred radiance PL, sample by sample."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -11,16 +12,19 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.mosaic import at_sites, colour_sites, shift_pattern
 from csc_hdr.core.tensors import mirror_pad, unexpanded
 
-# Log radiance is log(x + LOG_FLOOR): below the floor, the sensor sees little but noise.
+# Log radiance is log(x + LOG_FLOOR). Solvers scale each capture so that its own floor lies there.
 LOG_FLOOR = 1e-3
 SAMPLE_PLANES = ("value", "deviation", "exposure", "present", "saturated", "dark")
 UNBOUNDED = 1e30  # infinity would turn gradients into NaN
 _LEAST_EXPOSURE = 1e-5
+_FLOOR_UNDER_NOISE = 3.0  # neighbours are averaged, so light under the noise can still be seen
+_LOWEST_FLOOR = 2.0**-24
+_LEAST_CLIPPING_MARGIN = 0.5 / 65535  # near full scale, float32 rounds a deeper code
 
 
 @dataclass
 class Measurements:
-    """Planes of shape (B, C, H, W), in units in which the most exposed pixels saturate at 1.
+    """Planes of shape (B, C, H, W), in units in which the most exposed pixels clip at `saturation`.
 
     Every solver starts from these, so none depends on the response or the scale. A mosaic has
     C = 1 and its `bayer` pattern, until `in_colour` spreads it.
@@ -33,8 +37,30 @@ class Measurements:
     saturated: Tensor  # the truth is at least `value`
     dark: Tensor  # the truth is at most `value`
     psf: Tensor
+    floor: Tensor  # (·, 1, 1, 1): the sensor can tell no darker light from none
     bayer: str | None = None
     coded_by: str = "attenuation"
+    saturation: Tensor | float = 1.0
+
+    @classmethod
+    def joined(cls, parts: Sequence["Measurements"]) -> "Measurements":
+        """Make a batch of single images, with the PSF and the mosaic of the first."""
+        tensors: dict[str, Any] = {
+            name: torch.cat([getattr(part, name) for part in parts])
+            for name in (*SAMPLE_PLANES, "floor")
+        }
+        return replace(parts[0], **tensors)
+
+    def lifted(self) -> "Measurements":
+        """Scale the samples so that their floor is `LOG_FLOOR`. Divide a result by `saturation`."""
+        gain = LOG_FLOOR / self.floor
+        return replace(
+            self,
+            value=self.value * gain,
+            deviation=self.deviation * gain,
+            floor=torch.full_like(gain, LOG_FLOOR),
+            saturation=self.saturation * gain,
+        )
 
     @property
     def unclipped(self) -> Tensor:
@@ -70,8 +96,9 @@ class Measurements:
         return self._map(lambda plane: plane[:, index : index + 1], psf)
 
     def image(self, index: int) -> "Measurements":
-        psf = self.psf.expand(len(self.value), -1, -1, -1)[index : index + 1]
-        return self._map(lambda plane: plane[index : index + 1], psf)
+        return self._map_all(
+            lambda tensor: tensor[index : index + 1] if len(tensor) > 1 else tensor
+        )
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Measurements":
         def move(tensor: Tensor) -> Tensor:
@@ -79,24 +106,27 @@ class Measurements:
             uploads = tensor.is_cpu and torch.device(device).type == "cuda"
             return tensor.to(device, non_blocking=non_blocking or uploads)
 
-        return self._map(move, move(self.psf))
+        return self._map_all(move)
 
     def pin_memory(self) -> "Measurements":
-        return self._map(lambda plane: plane.contiguous().pin_memory(), self.psf.pin_memory())
+        return self._map_all(lambda tensor: tensor.contiguous().pin_memory())
 
     def at_least_float32(self) -> "Measurements":
         def widen(tensor: Tensor) -> Tensor:
             return tensor.float() if tensor.dtype in (torch.bfloat16, torch.float16) else tensor
 
-        return self._map(widen, widen(self.psf))
+        return self._map_all(widen)
 
     def as_rgb(self) -> "Measurements":
         """Expand a grey image to three equal channels."""
         return self._map(lambda plane: plane.expand(-1, 3, -1, -1), self.psf)
 
     def _map(self, function: Callable[[Tensor], Tensor], psf: Tensor) -> "Measurements":
-        planes = {name: function(getattr(self, name)) for name in SAMPLE_PLANES}
-        return Measurements(psf=psf, bayer=self.bayer, coded_by=self.coded_by, **planes)
+        planes: dict[str, Any] = {name: function(getattr(self, name)) for name in SAMPLE_PLANES}
+        return replace(self, psf=psf, **planes)
+
+    def _map_all(self, function: Callable[[Tensor], Tensor]) -> "Measurements":
+        return replace(self._map(function, function(self.psf)), floor=function(self.floor))
 
 
 def peak_exposure(capture: Capture) -> Tensor:
@@ -112,9 +142,29 @@ def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:
     return capture.sensor_range[:, 1, None, None, None] / peak
 
 
+def noise_floor(capture: Capture) -> Tensor:
+    """Return the darkest light that a sensor resolves, over its full scale, as (·, 1, 1, 1).
+
+    Its noise, its lowest codes and the lower end of its range each set a limit. The floor is never
+    above `LOG_FLOOR`, since the solvers do worse with a higher one even under heavy noise.
+    """
+    black, shot, read = (
+        unexpanded(level).amax((1, 2, 3), keepdim=True)
+        for level in (capture.black, capture.shot_noise, capture.read_noise)
+    )
+    first_code = capture.response.encode(black.detach().clamp_min(0)) + 2 * capture.half_code
+    step = capture.response.code_width(first_code, capture.bits)
+    # An electron is `shot` of full scale, so no light under that has an SNR of 1.
+    noise = (shot**2 + read**2) / _FLOOR_UNDER_NOISE**2
+    lo, hi = capture.sensor_range.T[..., None, None, None]
+    floor = (step**2 + noise + _LOWEST_FLOOR**2).sqrt().maximum(lo / hi)
+    return floor.clamp_max(LOG_FLOOR)
+
+
 def is_saturated(capture: Capture) -> Tensor:
     """Flag the saturated samples of `image`, also where colours clip at different levels."""
-    ceiling = capture.response.encode(capture.white.detach()) - capture.half_code
+    margin = max(capture.half_code, _LEAST_CLIPPING_MARGIN)
+    ceiling = capture.response.encode(capture.white.detach()) - margin
     return capture.image.detach() > at_sites(ceiling, capture.bayer, *capture.shape[2:])
 
 
@@ -138,12 +188,13 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     gain = present / exposure.clamp_min(_LEAST_EXPOSURE)
     return Measurements(
         value=(lo / hi + span * signal) * gain,
-        deviation=(step**2 / 12 + noise + 1e-14).sqrt() * span * gain,
+        deviation=(step**2 / 12 + noise + 1e-18).sqrt() * span * gain,
         exposure=exposure.expand(capture.shape),
         present=present.expand(capture.shape),
         saturated=is_saturated(capture) & present,
         dark=(codes < capture.half_code) & present,
         psf=capture.psf,
+        floor=noise_floor(capture),
         bayer=capture.bayer,
         coded_by=capture.coded_by,
     )

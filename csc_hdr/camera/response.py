@@ -12,6 +12,8 @@ from torch import Tensor
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import constant
 
+_MOST_TABLED_BITS = 16
+
 
 @dataclass(unsafe_hash=True)
 class Response:
@@ -140,6 +142,8 @@ class Response:
         if self.kind == "linear":  # the codes at the ends are half as wide
             from_the_middle = (value * top).round().sub_(top / 2).abs_()
             return ((top + 1) / 2 - from_the_middle).clamp_(0.5, 1.0) / top
+        if bits > _MOST_TABLED_BITS:
+            return self.code_width(value, _MOST_TABLED_BITS) / 2 ** (bits - _MOST_TABLED_BITS)
         edges = torch.arange(top + 2, dtype=value.dtype, device=value.device).sub(0.5) / top
         return self.decode(edges.clamp(0, 1)).diff()[(value * top).round().clamp(0, top).long()]
 

@@ -10,7 +10,7 @@ from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, measure
 from csc_hdr.core.errors import InputError
 from csc_hdr.layers.unshuffled import convolve, polyphase_kernel, unshuffle
 
-LOG_LIMITS = (-9.0, 14.0)
+LOG_LIMITS = (-9.0, 21.0)
 
 
 class Intervals(Protocol):

@@ -59,7 +59,8 @@ class _LogSamples:
         # Where all is clipped, the tightest bounds decide: the least exposed of the saturated
         # samples and the most exposed of the dark ones.
         samples = self.measurements
-        tightness = (self.level * samples.saturated).add_(samples.exposure * samples.dark)
+        bound = self.level * samples.saturated / samples.saturation
+        tightness = bound.add_(samples.exposure * samples.dark)
         weights = tightness.detach().clamp_max_(1e3).pow_(3).mul_(1e-12).add_(1e-28) + self.weights
         return _pull_push(self.log_value * weights, weights, _LEVELS)
 

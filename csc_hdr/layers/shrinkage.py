@@ -33,5 +33,8 @@ class Shrinkage(nn.Module):
 
     def split_positive(self, values: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         """Split values as `split` does, under w ≥ 0. The threshold may have either sign."""
+        if values.requires_grad:  # the gradient of `minimum` takes a fifth of a training step
+            sparse = (values - threshold).relu_()
+            return sparse, values - sparse
         rest = values.minimum(threshold)
         return values - rest, rest

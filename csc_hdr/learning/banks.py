@@ -12,6 +12,7 @@ from csc_hdr.core.tensors import no_autocast
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import filter_grid
 from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.objective import dark_slope
 from csc_hdr.learning.paired_crops import Pair, as_batch
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.csc import CSCHDRReconstructor
@@ -95,7 +96,7 @@ class BankLearner(Learner):
             results = torch.stack(
                 [problem.radiance(s.estimate) for s in self.solver.iterates(problem)]
             )
-            error = pu21_error(results * unit, truth, dark_slope=1e3 / unit)
+            error = pu21_error(results * unit, truth, dark_slope=dark_slope(unit * samples.floor))
             losses = 2 * (error.square() * counted).mean((2, 3, 4)).log1p().T
         # So that any number of iterations works, none may leave a crop worse than an earlier one.
         setback = (losses - losses.cummin(1).values).sum(1)

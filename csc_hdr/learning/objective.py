@@ -4,10 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.camera.measurements import LOG_FLOOR
 from csc_hdr.core.tensors import is_surely_zero
 from csc_hdr.learning.simulated_crops import Batch
-from csc_hdr.metrics.loss import pu21_error
+from csc_hdr.metrics.loss import DARK_SLOPE, pu21_error
 
 _WELL_PAST = 1.3
 _TEXTURE_WEIGHT = 2.0
@@ -16,24 +15,29 @@ _TEXTURE_WEIGHT = 2.0
 def training_loss(
     estimate: Tensor,
     truth: Tensor,
-    unit: Tensor,
+    floor: Tensor,
     counted: Tensor,
     twinned: Tensor,
     all_clipped: Tensor,
 ) -> Tensor:
     """Add total variation in fully clipped regions to the perceptual loss. The error there is large
     whatever the guess, and hardly notices a pattern in it."""
-    level = (estimate / unit + 2 * LOG_FLOOR).log()
+    level = (estimate + 2 * floor).log()
     down = level.diff(dim=2) * all_clipped[:, :, 1:]
     across = level.diff(dim=3) * all_clipped[..., 1:]
     texture = down.abs().mean() + across.abs().mean()
-    return perceptual_loss(estimate, truth, unit, twinned, counted) + _TEXTURE_WEIGHT * texture
+    return perceptual_loss(estimate, truth, floor, twinned, counted) + _TEXTURE_WEIGHT * texture
+
+
+def dark_slope(floor: Tensor) -> Tensor:
+    """Return the PU21 units that an error of 1 cd/m² costs under black, for a floor in cd/m²."""
+    return (1 / floor).clamp_max(DARK_SLOPE)
 
 
 def perceptual_loss(
     estimate: Tensor,
     truth: Tensor,
-    unit: Tensor,
+    floor: Tensor,
     twinned: Tensor | bool = False,
     counted: Tensor | None = None,
 ) -> Tensor:
@@ -41,8 +45,9 @@ def perceptual_loss(
 
     With the logarithm, a crop that is all clipped cannot drown those where precision is possible.
     What differs between twins would flicker in a video, so that part of the error counts double.
+    `floor` is the sensor's, in cd/m².
     """
-    error = pu21_error(estimate, truth, dark_slope=1e3 / unit)
+    error = pu21_error(estimate, truth, dark_slope=dark_slope(floor))
     counted = torch.ones_like(error[:, :1]) if counted is None else counted
     squared = (error.square() * counted).mean((1, 2, 3))
     if len(error) % 2 == 0:

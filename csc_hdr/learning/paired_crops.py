@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.measurements import SAMPLE_PLANES, measure, peak_exposure, radiance_unit
+from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import one_if_all_equal
 from csc_hdr.core.errors import InputError, InputWarning
@@ -65,10 +65,7 @@ class PairedCrops(Dataset[Batch]):
         ]
         windows = [(slice(top, top + size), slice(left, left + size)) for top, left in corners]
         parts = [measure(capture.crop(*window), peak) for window in windows]
-        planes = {
-            name: torch.cat([getattr(part, name) for part in parts]) for name in SAMPLE_PLANES
-        }
-        samples = replace(parts[0], **planes)  # type: ignore[arg-type]
+        samples = Measurements.joined(parts)
         truths = torch.cat([truth[(..., *window)] for window in windows]) * gain
         return Batch(
             samples if samples.bayer else samples.as_rgb(),

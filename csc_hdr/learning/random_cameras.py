@@ -24,6 +24,7 @@ _MASK_SHARES = {
 }
 _TILE_SHARE, _TIMED_TILE_SHARE = 0.08, 0.2  # of Bayer cameras
 _NO_PEDESTAL_SHARE, _TIMED_NO_PEDESTAL_SHARE = 0.12, 0.42  # of cameras that give raw values
+_QUIET_SHARE = 0.2  # of those with a pedestal
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:
@@ -194,6 +195,8 @@ def random_camera(rng: random.Random, size: int, optics: Optics) -> CodedCamera:
     raw = response == "linear" and noisy
     if raw and rng.random() < (_NO_PEDESTAL_SHARE, _TIMED_NO_PEDESTAL_SHARE)[optics.timed]:
         return _without_pedestal(rng, mask, optics)
+    if raw and rng.random() < _QUIET_SHARE:
+        return _quiet(rng, mask, optics)
     return CodedCamera(
         mask,
         psf=optics.psf,
@@ -217,5 +220,22 @@ def _without_pedestal(rng: random.Random, mask: Tensor, optics: Optics) -> Coded
         dynamic_range=1e6,
         shot_noise=log_uniform(rng, 1e-6, 1e-3),
         read_noise=log_uniform(rng, 1e-4, 3e-3),
+        bayer=optics.bayer,
+    )
+
+
+def _quiet(rng: random.Random, mask: Tensor, optics: Optics) -> CodedCamera:
+    """Draw a sensor of 14 to 24 bits, whose read noise is a few electrons."""
+    bits = rng.choice([14, 14, 16, 16, 16, 20, 24])
+    read_noise = log_uniform(rng, 0.5, 4) / 2**bits
+    return CodedCamera(
+        mask,
+        psf=optics.psf,
+        response="linear",
+        bits=bits,
+        dynamic_range=1e12,
+        shot_noise=read_noise / log_uniform(rng, 0.8, 8),
+        read_noise=read_noise,
+        black_level=read_noise * log_uniform(rng, 10, 500),
         bayer=optics.bayer,
     )

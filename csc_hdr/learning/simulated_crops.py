@@ -6,7 +6,7 @@ import random
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,6 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
 from csc_hdr.camera.masks import Mask, has_a_size
 from csc_hdr.camera.measurements import (
-    SAMPLE_PLANES,
     Measurements,
     measure,
     peak_exposure,
@@ -28,10 +27,12 @@ from csc_hdr.camera.optics import as_psf
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import percentile, repeat_to
 from csc_hdr.learning.augmentation import Look, add_flaws, add_lights, add_sharp_lamps
+from csc_hdr.learning.grainy_photographs import grainy_camera, grainy_photograph
 from csc_hdr.learning.motion import exposure_times, level_errors, views
 from csc_hdr.learning.plain_areas import Staged, flat_colour, with_plain_area
 from csc_hdr.learning.random_cameras import (
     Optics,
+    log_uniform,
     ordinary_camera,
     random_camera,
     random_optics,
@@ -47,6 +48,8 @@ _DRAWN_SHARE, _TIMED_DRAWN_SHARE = 0.1, 0.22  # thin lines are easily taken for 
 _BARS_SHARE = 0.35  # of the crops in which some rows lack the shortest exposure
 _WIDE_EVERY, _TWINS_EVERY = 7, 3
 _EDGE, _EDGE_WEIGHT = 2, 0.2  # a crop has far more of its pixels at an edge than a picture has
+_NIGHT_SHARE, _NIGHT_WHITE_OVER_NOISE = 0.3, (15, 1500)  # of cameras that give raw values
+_GRAINY_SHARE = 0.35  # of the ordinary photographs that `unmasked_share` adds
 _ECHO = 126  # batches
 
 
@@ -128,13 +131,10 @@ class SimulatedCrops(Dataset[Batch]):
         )
         measured = [measure(capture) for capture in captures]
         measured = [samples if samples.bayer else samples.as_rgb() for samples in measured]
-        planes: dict[str, Any] = {
-            name: torch.cat([getattr(m, name) for m in measured]) for name in SAMPLE_PLANES
-        }
         psf = measured[0].psf if self.camera else as_psf(optics.stated_psf)
         coded_by = "time" if optics.timed else "attenuation"
         return Batch(
-            Measurements(psf=psf, bayer=measured[0].bayer, coded_by=coded_by, **planes),
+            replace(Measurements.joined(measured), psf=psf, coded_by=coded_by),
             torch.cat([truth.expand(-1, 3, -1, -1) for truth in truths]),
             torch.cat([radiance_unit(capture, peak_exposure(capture)) for capture in captures]),
             torch.cat(counted),
@@ -145,20 +145,8 @@ class SimulatedCrops(Dataset[Batch]):
         self, rng: random.Random, generator: torch.Generator, optics: Optics, size: int, twice: bool
     ) -> Iterator[tuple[Capture, Tensor, Tensor]]:
         own = self.camera
-        if own is not None:
-            camera = _window_of(own, rng, size)
-        elif self.unmasked_share and rng.random() < self.unmasked_share:
-            camera = ordinary_camera(torch.ones(size, size), optics)
-        else:
-            camera = random_camera(rng, size, optics)
+        camera, staged = self._camera_and_crop(rng, generator, optics, size)
         subject = partial(self._subject, camera, rng, generator, size, optics.timed)
-        truth, scene = subject()
-        staged = Staged(truth, _random_exposure(camera, scene, truth, rng, generator, optics.timed))
-        # Only a wide crop shows the middle of a wide area.
-        if self.plain_share and rng.random() < self.plain_share * (size / self.size) ** 2:
-            staged = with_plain_area(truth, staged.hi, camera, rng)
-        elif camera.bayer and self.plain_share and rng.random() < self.plain_share:
-            staged = flat_colour(size, camera, rng)
         seen, weight, which = staged.light, torch.ones(1, 1, size, size) * staged.weight, None
         if optics.timed:
             shares, which = exposure_times(camera.mask)  # type: ignore[arg-type]
@@ -174,6 +162,28 @@ class SimulatedCrops(Dataset[Batch]):
             capture = photograph(camera, (light, mask), staged.hi, rng, generator, by_gain)
             capture, counted = _with_borders(capture, rng)
             yield capture, view[:1].clamp(*staged.limits), counted * weight.flip(turn)
+
+    def _camera_and_crop(
+        self, rng: random.Random, generator: torch.Generator, optics: Optics, size: int
+    ) -> tuple[CodedCamera, Staged]:
+        if self.camera is not None:
+            camera = _window_of(self.camera, rng, size)
+        elif not (self.unmasked_share and rng.random() < self.unmasked_share):
+            camera = random_camera(rng, size, optics)
+        elif optics.timed or rng.random() >= _GRAINY_SHARE:
+            camera = ordinary_camera(torch.ones(size, size), optics)
+        else:
+            camera = grainy_camera(rng, size, optics)
+            crop = rng.choice(self.photographs).crop(rng, size)
+            return camera, grainy_photograph(crop, camera, rng)
+        truth, scene = self._subject(camera, rng, generator, size, optics.timed)
+        hi = _random_exposure(camera, scene, truth, rng, generator, optics.timed)
+        # Only a wide crop shows the middle of a wide area.
+        if self.plain_share and rng.random() < self.plain_share * (size / self.size) ** 2:
+            return camera, with_plain_area(truth, hi, camera, rng)
+        if camera.bayer and self.plain_share and rng.random() < self.plain_share:
+            return camera, flat_colour(size, camera, rng)
+        return camera, Staged(truth, hi)
 
     def _subject(
         self,
@@ -238,6 +248,9 @@ def _random_exposure(
         # Metered scenes clip only at lamps, so the model would take a clipped sky for one.
         return float(percentile(crop, rng.uniform(40, 97)) * darkest)
     raw = camera.response.kind == "linear" and camera.sensor.read_noise
+    if raw and rng.random() < _NIGHT_SHARE:
+        white = float(camera.sensor.read_noise) * log_uniform(rng, *_NIGHT_WHITE_OVER_NOISE)
+        return float(pu21.WHITE * mask.max()) / min(white, 1)
     if raw and choice > 0.5:  # as a photographer would, or in a dim room
         dim = rng.random() < (0.35 if timed else 0.2)
         stops = rng.uniform(1.5, 6) if dim else rng.uniform(-1.5, 1.5)

@@ -160,7 +160,7 @@ class UnrolledLearner(Learner):
             return self._loss(
                 estimate,
                 batch.truth,
-                batch.unit,
+                batch.unit * samples.floor,
                 batch.counted,
                 batch.twinned,
                 fully_clipped_regions(batch),

@@ -155,7 +155,12 @@ class Reconstructor(nn.Module):
 
     def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
         """Return the function that solves a tile, with whatever all tiles of this capture share."""
-        return self._reconstruct_tile
+
+        def solve(tile: Measurements, progress: Progress) -> Tensor:
+            tile = tile.lifted()
+            return self._reconstruct_tile(tile, progress) / tile.saturation
+
+        return solve
 
     def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
         """Return one tile's radiance, in the units of the measurements."""

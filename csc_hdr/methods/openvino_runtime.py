@@ -25,6 +25,7 @@ from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.methods.unrolled.model import UnrolledADMM, margins
 
+_INPUTS = (*SAMPLE_PLANES, "floor")
 _OPSET = 22  # the first whose convolutions take bfloat16
 _MOST_COMPILED = 4  # an image's last row and column of tiles may be smaller
 
@@ -79,11 +80,11 @@ class _PlanesToRadiance(nn.Module):
         self.solver, self.like = FixedOptics(model, like.psf, precision), like
 
     def forward(self, *planes: Tensor) -> Tensor:
-        return self.solver(replace(self.like, **dict(zip(SAMPLE_PLANES, planes, strict=True))))  # type: ignore[arg-type]
+        return self.solver(replace(self.like, **dict(zip(_INPUTS, planes, strict=True))))  # type: ignore[arg-type]
 
 
 def _planes(tile: Measurements) -> tuple[Tensor, ...]:
-    return tuple(getattr(tile, name).contiguous() for name in SAMPLE_PLANES)
+    return tuple(getattr(tile, name).contiguous() for name in _INPUTS)
 
 
 def _trace(model: UnrolledADMM, like: Measurements, precision: torch.dtype) -> bytes:

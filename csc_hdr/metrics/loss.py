@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from csc_hdr.core.errors import InputError
 from csc_hdr.metrics import pu21
 
-_DARK_SLOPE = 50.0  # PU21 units per cd/m², about that of the curve at its dark end
+DARK_SLOPE = 50.0  # PU21 units per cd/m², about that of the curve at its dark end
 
 
-def pu21_error(estimate: Tensor, truth: Tensor, dark_slope: Tensor | float = _DARK_SLOPE) -> Tensor:
+def pu21_error(estimate: Tensor, truth: Tensor, dark_slope: Tensor | float = DARK_SLOPE) -> Tensor:
     """Return the signed error of each value, for images in cd/m².
 
     The metric clamps both ends, where a wrong estimate would get no gradient. Here errors beyond

@@ -251,7 +251,8 @@ def test_twins_show_one_crop_and_what_differs_between_them_costs_more():
 
     def extra(*gains):
         estimate = truth * torch.tensor(gains).view(4, 1, 1, 1)
-        return perceptual_loss(estimate, truth, unit, True) - perceptual_loss(estimate, truth, unit)
+        twinned, plain = (perceptual_loss(estimate, truth, unit / 1000, t) for t in (True, False))
+        return twinned - plain
 
     assert extra(1.1, 1.1, 0.9, 0.9).abs() < 1e-4 and extra(1.1, 0.9, 1.1, 0.9) > 1
 
@@ -285,5 +286,5 @@ def test_gradients_stay_finite_through_black_and_blown_out_areas():
     truth[..., 48:] = 1e6
     mask = torch.nn.Parameter(torch.rand(48, 96) + 0.01)
     estimate = CSCHDRReconstructor.pretrained()(CodedCamera(mask, sensor_range=(0.1, 100))(truth))
-    perceptual_loss(estimate, truth, torch.tensor(100.0)).backward()
+    perceptual_loss(estimate, truth, torch.tensor(0.1)).backward()
     assert mask.grad.isfinite().all()

@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
+from csc_hdr.camera.measurements import noise_floor
 from csc_hdr.core.distributed import Hardware
 from csc_hdr.io import load_filters
 from csc_hdr.methods.classical.solver import ClassicalSolver
@@ -125,7 +126,7 @@ def test_solve_gives_sparse_maps_that_rebuild_log_radiance(photo):
     assert seen == [*range(1, 11)] and found.residuals.shape == (10, 2)
     assert found.maps.shape == (1, 1, 16, 96, 128) and (found.maps == 0).float().mean() > 0.1
     detail = bank.synthesise(found.maps) / 3**0.5  # of brightness, which three colours share
-    error = (detail.exp() * found.offset - 1e-3) / found.radiance - 1
+    error = (detail.exp() * found.offset - noise_floor(capture)) / found.radiance - 1
     assert error[..., 2:-2, 2:-2].abs().quantile(0.99) < 1e-3
 
 

@@ -98,6 +98,8 @@ class ClassicalSolver(BankSolver):
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:
+        if not self.settings.as_published:
+            measurements = measurements.lifted()
         measurements = measurements.in_colour()
         planes = [
             self._solve_channel(measurements.channel(index), keep_maps, callback)
@@ -129,9 +131,12 @@ class ClassicalSolver(BankSolver):
             return self.tolerance > 0 and bool(state.residuals.max() < self.tolerance)
 
         state = self.iterations[0].finish(problem, self.iterations(problem, callback=watch))  # type: ignore[operator]
-        radiance = problem.radiance(state)
-        offset = torch.fft.irfft2(state.offset, s=problem.size)[problem.window]
-        maps = state.maps[problem.window] if keep_maps else radiance.new_empty(0, 1)
+        unit = measurements.saturation
+        radiance = problem.radiance(state) / unit
+        offset = torch.fft.irfft2(state.offset, s=problem.size)[problem.window] / unit
+        maps = radiance.new_empty(0, 1)
+        if keep_maps:
+            maps = (state.maps[problem.window].flatten(1, 2) / unit).unsqueeze(1)
         return radiance, offset, maps, torch.stack(history)
 
     def pose(self, measurements: Measurements) -> Problem:

@@ -37,7 +37,8 @@ class LogProblem:
     weight = 1.0  # a missing sample allows everything
 
     def __init__(self, measurements: Measurements, filters: Tensor) -> None:
-        samples = _with_expected_noise(measurements.in_colour()).as_rgb()
+        samples = _with_expected_noise(measurements.lifted().in_colour()).as_rgb()
+        self.saturation = samples.saturation
         self.shape, self.psf = samples.value.shape[2:], samples.psf
         self.is_mosaic = measurements.bayer is not None
         self.is_grey = measurements.value.shape[1] == 1 and not self.is_mosaic
@@ -91,7 +92,8 @@ class LogProblem:
         return self.picture(estimate.clamp(*LOG_LIMITS).exp() - LOG_FLOOR)
 
     def picture(self, rgb: Tensor) -> Tensor:
-        return rgb.mean(1, keepdim=True) if self.is_grey else rgb
+        """Return linear RGB in the units and the channels of the measurements."""
+        return (rgb.mean(1, keepdim=True) if self.is_grey else rgb) / self.saturation
 
     def padded(self, image: Tensor) -> Tensor:
         """Mirror an image out to the periodic grid."""

@@ -106,7 +106,7 @@ class UnrolledADMM(TrainedModel):
         correct: bool = True,
     ) -> Solution:
         _, channels, height, width = measurements.value.shape
-        padded, top, left = _aligned(measurements)
+        padded, top, left = _aligned(measurements.lifted())
         samples, hidden, offset, log_snr, motion = self.context(padded, precision)
         problem = LogProblem(
             samples,
@@ -134,7 +134,7 @@ class UnrolledADMM(TrainedModel):
             iterate = self.stages(problem, iterate)
 
         def picture(image: Tensor) -> Tensor:
-            image = image[..., top : top + height, left : left + width]
+            image = image[..., top : top + height, left : left + width] / padded.saturation
             return image.mean(1, keepdim=True) if channels == 1 and not padded.bayer else image
 
         level = self.output(problem, iterate, offset)

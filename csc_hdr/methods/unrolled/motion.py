@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from csc_hdr.camera.measurements import Measurements
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.sample_step import Samples
 from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, shuffle, unshuffle
@@ -69,7 +69,10 @@ class MotionFinder(nn.Module):
         cues = [misfit * short, misfit * (1 - short), clipping, log_snr, duration]
         half = cfa.write(cues, *self.enter.tensors(dtype)).relu_()
         gap = first_offset() - own
-        level = join([(2 * gap).tanh() * 2, own[:, 1:2] * 0.3 + 0.5]).to(dtype)
+        # Against saturation and not the floor, since it says where the longer exposures clip.
+        green = (own[:, 1:2].exp() - LOG_FLOOR).clamp_min(0) / measurements.saturation
+        brightness = (green + LOG_FLOOR).log() * 0.3 + 0.5
+        level = join([(2 * gap).tanh() * 2, brightness]).to(dtype)
         half, change = self.pyramid(half, level)
         half = self.mix(half).relu_()
         motion = Motion(duration, cfa.read(half, *self.movement.tensors(dtype)))
