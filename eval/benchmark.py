@@ -32,11 +32,11 @@ def parse() -> Namespace:
 
 
 def run(args: Namespace) -> None:
-    from csc_hdr.cli.devices import device_named
     from csc_hdr.evaluation.demo_scene import demo_scene
     from csc_hdr.evaluation.tables import markdown_table, write_json
     from csc_hdr.io import read_image
     from csc_hdr.io.files import check_output, make_folder
+    from csc_hdr.jobs.devices import device_named
     from studies import device_benchmark
     from studies.timing import hardware
 

@@ -41,15 +41,16 @@ def parse() -> Namespace:
 
 
 def run(args: Namespace) -> None:
-    from csc_hdr.cli.cameras import camera_arguments
     from csc_hdr.core.distributed import Hardware
     from csc_hdr.evaluation.cases import find_cases
     from csc_hdr.evaluation.comparison import method_named
     from csc_hdr.evaluation.evaluator import score_cases
+    from csc_hdr.jobs.simulate import SimulationSettings
 
     solver_options = options.solver_arguments(args)
     check_options(args.methods, **solver_options)
-    cases = find_cases(args.data, camera_arguments(args), args.sensor_ranges)
+    camera_settings = SimulationSettings.among(vars(args))
+    cases = find_cases(args.data, camera_settings.camera_arguments(), args.sensor_ranges)
     sys.path.append(str(Path.cwd()))  # where a user's own module lies
     methods = {name: method_named(name, **solver_options) for name in args.methods}
     hardware = Hardware(args.accelerator, args.devices, args.num_nodes)

@@ -4,9 +4,9 @@ import numpy as np
 import tifffile
 import torch
 
-from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.camera.mosaic import colour_cell, mosaic
+from csc_hdr.camera.colour_array import named
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
+from csc_hdr.raw.dual_iso import DualISO
 
 NEUTRAL = np.array([0.5, 1, 0.7])
 CAMERA_FROM_SRGB = NEUTRAL[:, None] * np.array(
@@ -40,14 +40,14 @@ def write_dual_iso(
     rng, scale = np.random.default_rng(seed), 2.0 ** (bits - 14)
     black, white = np.round(np.multiply(black, scale)), np.array(white) * scale // 1
     seen = torch.einsum("dc,bchw->bdhw", torch.tensor(CAMERA_FROM_SRGB).float(), scene)
-    light = np.pad(mosaic(seen, bayer)[0, 0].numpy(), ((0, 0), (border, 0)))
+    light = np.pad(named(bayer).sample(seen)[0, 0].numpy(), ((0, 0), (border, 0)))
     electrons = rng.poisson(light * (2**bits - 1 - black.mean()) / (0.4 * scale))
     rows, columns = np.indices(light.shape)
     high = ((rows - phase) % 4 < 2).astype(int)
     counts = electrons * 0.4 * scale * ratio**high + offset * scale * high
     counts += np.broadcast_to(black, (2, 2))[rows % 2, columns % 2]
     counts += rng.normal(size=counts.shape) * np.array(read_noise)[high] * scale
-    colour = np.array(colour_cell(bayer))[rows % 2, columns % 2]
+    colour = np.array(named(bayer).cell)[rows % 2, columns % 2]
     ceiling = np.broadcast_to(white.reshape(2, -1), (2, 3))[high, colour]
     counts = counts.clip(0, ceiling + bell * scale * rng.normal(size=counts.shape))
     tags = {

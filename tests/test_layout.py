@@ -2,6 +2,7 @@
 
 import ast
 import configparser
+import re
 from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -14,17 +15,16 @@ FLOORS = [
     "layers",
     "io",
     "methods",
-    "calibration",  # it judges by the fast model, and a reconstructor calls its check
-    "methods.base",
-    "methods.csc",
-    "methods.openvino_runtime",
+    "calibration",
+    "reconstructors",
     "baselines",
-    "methods.catalogue",
+    "catalogue",
     "raw",
     "display",
     "compression",
     "evaluation",
     "learning",
+    "jobs",
     "cli",
     "__main__",
 ]
@@ -32,6 +32,8 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("csc_hdr/*/**/*.py")
 } | {f"csc_hdr.{path.stem}": path for path in ROOT.glob("csc_hdr/*.py") if path.stem != "__init__"}
+LEGACY = {module for module in MODULES if module.startswith("csc_hdr.legacy")}
+LIVE = MODULES.keys() - LEGACY
 
 
 @cache
@@ -49,27 +51,33 @@ def imports_of(module):
 
 
 def floor_of(module):
-    name = module.removeprefix("csc_hdr.")
-    return FLOORS.index(name if name in FLOORS else name.split(".")[0])
+    return FLOORS.index(module.split(".")[1])
 
 
 def test_no_import_reaches_upwards():
-    pairs = [(module, other) for module in MODULES for other in imports_of(module)]
+    pairs = [(module, other) for module in LIVE for other in imports_of(module) - LEGACY]
     assert len(pairs) > 500 and not [
         pair for pair in pairs if floor_of(pair[0]) < floor_of(pair[1])
     ]
 
 
 def test_no_import_closes_a_cycle():
-    order = TopologicalSorter({module: imports_of(module) for module in MODULES}).static_order()
-    assert set(order) == MODULES.keys()
+    order = TopologicalSorter(
+        {module: imports_of(module) - LEGACY for module in LIVE}
+    ).static_order()
+    assert set(order) == LIVE
 
 
-def test_only_the_loader_knows_the_legacy_architectures():
-    frozen = {module for module in MODULES if module.startswith("csc_hdr.methods.legacy")}
-    assert [m for m in MODULES.keys() - frozen if imports_of(m) & frozen] == [
-        "csc_hdr.methods.model_files"
-    ]
+def test_legacy_code_is_imported_only_for_old_files():
+    for module in LIVE:
+        top = ast.parse(MODULES[module].read_text(encoding="utf-8")).body
+        assert not [n for n in top if isinstance(n, ast.ImportFrom) and n.module in LEGACY], module
+
+
+def test_the_library_knows_no_flags():
+    for module in LIVE - {name for name in LIVE if name.startswith("csc_hdr.cli")}:
+        text = MODULES[module].read_text(encoding="utf-8")
+        assert not re.search(r"argparse|[ `\"]--[a-z]{3}", text), module
 
 
 def test_a_wheel_has_every_package():

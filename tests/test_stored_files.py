@@ -8,7 +8,7 @@ import torch
 
 import csc_hdr
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, InputError, Mask, Response
-from csc_hdr.camera.mosaic import mosaic
+from csc_hdr.camera.colour_array import named
 from csc_hdr.camera.optics import blur
 from csc_hdr.compression import decompress
 from csc_hdr.io import load_filters, read_capture, read_image
@@ -25,7 +25,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 def test_a_capture_s_calibration_still_explains_its_codes(mask):
     capture = read_capture(FIXTURES / f"capture_v1_{mask}.png")
     light = blur(read_image(FIXTURES / "scene.pfm"), capture.psf) * capture.mask
-    light = mosaic(light, capture.bayer) if capture.bayer else light
+    light = named(capture.bayer).sample(light) if capture.bayer else light
     lo, hi = capture.sensor_range[0]
     expected = capture.response.encode(((light - lo) / (hi - lo)).clamp(0, 1))
     assert capture.bits == 12 and (capture.image - expected).abs().max() < 0.6 / 4095

@@ -53,24 +53,25 @@ def parse() -> Namespace:
 
 
 def objective_of(args: Namespace) -> str:
-    """Choose the objective. β implies the paper's, and a resumed run keeps the one that it has."""
+    """Choose the objective. A resumed run keeps the one that it has."""
     from runner.resume import ResumeFile
 
     stored = ResumeFile(args.run_dir / "resume.ckpt", args.run_dir)
     if args.objective is None and stored.path.exists() and (args.resume or stored.was_requeued()):
         return "paper" if "energy" in stored.load_checkpoint()["state_dict"] else "hdr"
-    return args.objective or ("paper" if args.beta else "hdr")
+    return args.objective or "hdr"
 
 
 def learn(args: Namespace) -> None:
     import torch
 
-    from csc_hdr.cli.cameras import camera_arguments, camera_files
     from csc_hdr.io import load_filters
+    from csc_hdr.jobs.simulate import SimulationSettings
     from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData
     from runner.flags import data_options, examples_of, files_in, run_from
 
-    objective, camera = objective_of(args), camera_arguments(args)
+    camera_settings = SimulationSettings.among(vars(args))
+    objective, camera = objective_of(args), camera_settings.camera_arguments()
     if camera if objective == "paper" else args.beta:
         raise InputError("--beta is for --objective paper, and a camera for --objective hdr")
     has_own_shape = bool(args.filters or args.size)
@@ -81,7 +82,7 @@ def learn(args: Namespace) -> None:
     for name, default in defaults.items():
         setattr(args, name, getattr(args, name) or default)
     crops = data_options(args, sizes, _SIZES_ON_CUDA[objective])
-    run = run_from(args, [*files_in(args.data), args.fine_tune, *camera_files(args)])
+    run = run_from(args, [*files_in(args.data), args.fine_tune, *camera_settings.files()])
     start: Any = args.filters
     if args.fine_tune is not None or (camera and not has_own_shape):
         start = load_filters(args.fine_tune) if args.fine_tune else load_filters(preset=objective)

@@ -37,7 +37,6 @@ def run(args: Namespace) -> None:
     import torch
 
     from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
-    from csc_hdr.cli.cameras import camera_arguments
     from csc_hdr.core.distributed import Hardware
     from csc_hdr.evaluation.cases import cases_of
     from csc_hdr.evaluation.demo_scene import demo_scene
@@ -45,13 +44,15 @@ def run(args: Namespace) -> None:
     from csc_hdr.io import write_image
     from csc_hdr.io.earlier_runs import set_aside
     from csc_hdr.io.files import make_folder
+    from csc_hdr.jobs.simulate import SimulationSettings
     from csc_hdr.learning import UnrolledData, UnrolledLearner, design_mask
     from csc_hdr.learning.mask_design import chequerboard
     from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
 
     if args.mask or args.mask_block or args.mask_seed is not None:
         raise InputError("the mask is what this script designs, so it takes no --mask")
-    folder, sensor = make_folder(args.output), camera_arguments(args)
+    camera_settings = SimulationSettings.among(vars(args))
+    folder, sensor = make_folder(args.output), camera_settings.camera_arguments()
     training, held_out = args.data or demo_scene(128, 192, 1), args.val or demo_scene(128, 192)
     shipped = CSCHDRReconstructor.pretrained(preset=args.preset, check=False)
     shipped.to("cuda" if torch.cuda.is_available() else "cpu")

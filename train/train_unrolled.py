@@ -108,7 +108,7 @@ def new_parser() -> ArgumentParser:
 def train(args: Namespace) -> None:
     import torch
 
-    from csc_hdr.cli.cameras import camera_arguments, camera_files
+    from csc_hdr.jobs.simulate import SimulationSettings
     from csc_hdr.learning import UnrolledData, UnrolledLearner
     from csc_hdr.methods.selection import preset_file
     from runner.flags import data_options, examples_of, files_in, run_from
@@ -116,16 +116,17 @@ def train(args: Namespace) -> None:
     torch.set_flush_denormal(True)  # gradients of clipped areas underflow, which slows a CPU
     own = [preset_file(args.preset, kind) for kind in KINDS]
     start = own if args.fine_tune == "" else [args.fine_tune]
-    run = run_from(args, [*start, *files_in(args.data), *camera_files(args)])
+    camera_settings = SimulationSettings.among(vars(args))
+    run = run_from(args, [*start, *files_in(args.data), *camera_settings.files()])
     drawn = ("bayer_share", "kind", "plain_share", "unmasked_share", "apart_share", "echo")
     crops = data_options(args, (6, 64), (16, 128)) | {name: getattr(args, name) for name in drawn}
-    data = UnrolledData(**crops | examples_of(args, camera_arguments(args)))
+    data = UnrolledData(**crops | examples_of(args, camera_settings.camera_arguments()))
     torch.manual_seed(args.seed)
+    is_mostly_mosaics = args.bayer_share > 0.5
     learner = UnrolledLearner(
         args.preset,
         fine_tune=args.fine_tune or args.fine_tune is not None,
-        mosaic=args.bayer_share > 0.5,
-        kind=data.kinds[0] if len(data.kinds) == 1 else None,
+        kind=data.kinds[0] if len(data.kinds) == 1 else "mosaic" if is_mostly_mosaics else None,
         stages=args.stages,
         learning_rate=args.learning_rate,
         decay_share=args.decay_share,

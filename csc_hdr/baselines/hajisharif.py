@@ -1,14 +1,15 @@
 """After Hajisharif, Kronander and Unger's reconstruction for alternating gain (2014)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from csc_hdr.baselines.polynomial import fit_local_polynomial
-from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers.fill import interpolate
-from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.solver import Baseline
+from csc_hdr.reconstructors.base import Reconstructor
 
 _WINDOWS = (0.7, 1.1, 1.8)  # σ in pixels
 _ORDER, _RIDGE = 1, 0.06
@@ -35,11 +36,14 @@ class Hajisharif(Reconstructor):
         torch.Size([1, 3, 16, 16])
     """
 
-    def _tile_pixels(self, capture: Capture) -> int:
-        return int(self.memory_budget / 1500)
+    def __init__(self, **options: Any) -> None:
+        super().__init__(_AdaptiveFit(), **options)
 
-    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
-        measurements = measurements.in_colour()
+
+class _AdaptiveFit(Baseline):
+    bytes_per_pixel = 1500
+
+    def estimate(self, measurements: Measurements) -> Tensor:
         level = interpolate(measurements, 0.1) + LOG_FLOOR
         guess = level.log()
         # Variances come from the smoothed level: from its own, a low reading would count for more.

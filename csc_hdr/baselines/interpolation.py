@@ -1,11 +1,13 @@
 """Plain interpolation."""
 
+from typing import Any
+
 from torch import Tensor
 
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.fill import interpolate
-from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.solver import Baseline
+from csc_hdr.reconstructors.base import Reconstructor
 
 
 class Interpolation(Reconstructor):
@@ -25,5 +27,10 @@ class Interpolation(Reconstructor):
         torch.Size([1, 3, 16, 16])
     """
 
-    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
-        return interpolate(measurements.in_colour(), curved=True)
+    def __init__(self, **options: Any) -> None:
+        super().__init__(_Fill(), **options)
+
+
+class _Fill(Baseline):
+    def estimate(self, measurements: Measurements) -> Tensor:
+        return interpolate(measurements, curved=True)

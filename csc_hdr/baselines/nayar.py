@@ -1,5 +1,7 @@
 """Nayar and Mitsunaga, "High dynamic range imaging: spatially varying pixel exposures", 2000."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -7,8 +9,8 @@ from torch import Tensor
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.tensors import average_pool, mirror_pad
 from csc_hdr.layers.fill import interpolate
-from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.solver import Baseline
+from csc_hdr.reconstructors.base import Reconstructor
 
 # Cubic convolution from the four nearest points of a grid that is half a pixel off.
 _CUBIC = (-1 / 16, 9 / 16, 9 / 16, -1 / 16)
@@ -38,8 +40,12 @@ class NayarMitsunaga(Reconstructor):
         torch.Size([1, 3, 16, 16])
     """
 
-    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
-        measurements = measurements.in_colour()
+    def __init__(self, **options: Any) -> None:
+        super().__init__(_CubicFit(), **options)
+
+
+class _CubicFit(Baseline):
+    def estimate(self, measurements: Measurements) -> Tensor:
         guess = interpolate(measurements, _MOST_NOISE / 4, curved=True)
         reliable = measurements.unclipped & (measurements.deviation < _MOST_NOISE * guess)
         # The normal equations of the least change to the guess that meets the samples.

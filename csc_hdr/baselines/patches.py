@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.baselines.omp import orthogonal_matching_pursuit
-from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.camera.optics import blur
 from csc_hdr.core.errors import InputError
@@ -15,8 +14,8 @@ from csc_hdr.core.tensors import gaussian_blur
 from csc_hdr.io.weights import load_filters, shipped
 from csc_hdr.layers.fill import interpolate
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.solver import Baseline
+from csc_hdr.reconstructors.base import Reconstructor
 
 _PATCHES_AT_ONCE = 1024
 _STRIDE, _SPARSITY, _RIDGE = 2, 20, 0.016
@@ -46,18 +45,29 @@ class PatchSparseCoding(Reconstructor):
     """
 
     def __init__(self, dictionary: FilterBank | None = None, **options: Any) -> None:
-        super().__init__(**options)
-        self.dictionary = dictionary or load_filters(shipped("patch_dictionary.pt"))
+        dictionary = dictionary or load_filters(shipped("patch_dictionary.pt"))
+        super().__init__(_PatchCoding(dictionary), **options)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}dictionary.weight" in state:
+            from csc_hdr.legacy.state_dicts import move_patch_dictionary
+
+            move_patch_dictionary(state, prefix)
+        super()._load_from_state_dict(state, prefix, *args)
+
+
+class _PatchCoding(Baseline):
+    bytes_per_pixel = 600
+
+    def __init__(self, dictionary: FilterBank) -> None:
+        super().__init__()
+        self.dictionary = dictionary
         count, height, width = self.dictionary.weight.shape
         if height != width or height < _STRIDE or count < _SPARSITY:
             raise InputError(f"a patch dictionary needs at least {_SPARSITY} square atoms")
 
-    def _tile_pixels(self, capture: Capture) -> int:
-        return int(self.memory_budget / 600)
-
     @torch.no_grad()
-    def _reconstruct_tile(self, measurements: Measurements, progress: Progress) -> Tensor:
-        measurements = measurements.in_colour()
+    def estimate(self, measurements: Measurements) -> Tensor:
         size = self.dictionary.weight.shape[-1]
         batch, channels, height, width = measurements.value.shape
         padded = measurements.mirrored(

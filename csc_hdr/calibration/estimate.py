@@ -15,14 +15,14 @@ from csc_hdr.calibration.exposure.exposures import ExposureFit, blocks_under
 from csc_hdr.calibration.exposure.mask_model import MaskCorrection, knots_of
 from csc_hdr.calibration.exposure.parameters import Exposures
 from csc_hdr.calibration.exposure.placement import Design
-from csc_hdr.calibration.statement import Statement
+from csc_hdr.calibration.scope import Scope
 
 
 @dataclass(frozen=True)
 class Estimate:
     stated: Blocks
     mask: Tensor  # the stated one of a whole frame
-    statement: Statement
+    scope: Scope
     ceiling: float  # a code under which nothing clips, until the white level is known
     found: Correction = field(default_factory=Correction)
     exposures: Exposures | None = None
@@ -55,15 +55,15 @@ class Estimate:
         return replace(self, found=Correction(is_explained=False, diagnostics=(diagnostic,)))
 
     def looks_at(self, part: str) -> bool:
-        return part not in self.statement.known
+        return part not in self.scope.known
 
     @cached_property
     def nominal(self) -> Blocks:
         """The blocks with every correction so far, except those of the exposures."""
-        capture = replace(self.stated.capture, bayer=self.found.bayer or self.stated.capture.bayer)
+        capture = self.stated.capture.with_(cfa=self.found.cfa or self.stated.capture.cfa)
         if self.found.tile is not None:
             mask = self.stated.tiled(self.found.tile) * (capture.mask > 0)
-            capture = replace(capture, mask=mask)
+            capture = capture.with_(mask=mask)
         levels = replace(self.found, black_shift=None, black_gap=0.0)
         return self.stated.with_(levels.apply_levels(capture))
 
@@ -76,7 +76,7 @@ class Estimate:
         mask = capture.mask * (self.stated.capture.mask > 0)
         if self.found.site_gains is not None:
             mask = mask * self.stated.tiled(self.found.site_gains)
-        return self.stated.with_(replace(capture, mask=mask))
+        return self.stated.with_(capture.with_(mask=mask))
 
     @property
     def judged(self) -> Blocks:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.colour_array import ColourArray
 from csc_hdr.camera.response import Response
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.tensors import as_real_tensor, percentile
@@ -22,7 +23,7 @@ def calibrate(
     darks: Iterable[Tensor],
     response: Response | str = "linear",
     bits: int = 8,
-    bayer: str | None = None,
+    bayer: ColourArray | str | Tensor | None = None,
     white_level: float = 1.0,
 ) -> Calibration:
     """Measure a camera's mask, black level, noise and dead pixels from flat and dark frames.
@@ -38,7 +39,7 @@ def calibrate(
         white_level: where the sensor clips, with full scale as 1.
 
     Returns:
-        The calibration, with its clearest pixel at 1.
+        The calibration, with its clearest pixel at 1. Its PSF and its coding are unknown.
 
     Raises:
         InputError: if frames are lacking or differ in shape, or the flats are dark or all clipped.
@@ -101,14 +102,14 @@ def calibrate(
     gain = gain.masked_fill(dead, 0)
     return Calibration(
         gain / gain.max(),
-        dead,
-        black_level,
-        max(0.0, float(torch.tensor(shot_estimates or [0.0]).median())),
-        read_noise,
-        response,
-        bits,
-        bayer,
-        white_level,
+        dead=dead,
+        bayer=sensor.cfa or "none",
+        response=response,
+        bits=bits,
+        black_level=black_level,
+        white_level=white_level,
+        shot_noise=max(0.0, float(torch.tensor(shot_estimates or [0.0]).median())),
+        read_noise=read_noise,
     )
 
 

@@ -1,26 +1,28 @@
 """Catching a wrong calibration, which would otherwise give convincing stripes or noise."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from csc_hdr.calibration.correction import Correction
 from csc_hdr.calibration.defects.stuck_pixels import find_stuck
-from csc_hdr.calibration.diagnostics import Diagnostic
+from csc_hdr.calibration.diagnostics import Diagnostic, Severity
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.held_out import predicts_better
 from csc_hdr.calibration.exposure.exposures import ExposureFit, blocks_under
 from csc_hdr.calibration.exposure.steps import ROUGH_TRIPLETS
-from csc_hdr.calibration.statement import PARTS, Statement
+from csc_hdr.calibration.scope import PARTS, Scope
 from csc_hdr.calibration.steps import estimate_correction
 from csc_hdr.calibration.thresholds import CLEAR, VISIBLE
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.interop import TENSORS
 from csc_hdr.core.tensors import on_cpu, plainly_on_cpu
 
-_LEAST_SIDE, _LEAST_SIDE_FOR_DETAIL, _WINDOW, _MOST_STUCK = 12, 64, 384, 10
+LEAST_SIDE = 12
+_LEAST_SIDE_FOR_DETAIL, _WINDOW, _MOST_STUCK = 64, 384, 10
 _GLANCE, _CLOSE_LOOK, _CLOSE_LOOK_EVERY, _RARER_ON_A_GPU = 40, 160, 64, 32
-_EXACT = Statement(fixed=frozenset(PARTS), unknown=frozenset({"sensor_range"}))
+_EXACT = Scope(fixed=frozenset({*PARTS, "cfa"}), unknown=frozenset({"sensor_range"}))
 
 
 class CalibrationCheck:
@@ -33,7 +35,7 @@ class CalibrationCheck:
         self.calls = 0
 
     def __call__(self, capture: Capture) -> Diagnostic | None:
-        if min(capture.shape[2:]) < _LEAST_SIDE:
+        if min(capture.shape[2:]) < LEAST_SIDE:
             return None
         with plainly_on_cpu():
             # A glance takes the CPU longer than a GPU takes to solve.
@@ -43,12 +45,12 @@ class CalibrationCheck:
             ):
                 return None
             parts = on_cpu([getattr(capture, name).detach() for name in TENSORS])
-            capture = replace(capture, **dict(zip(TENSORS, parts, strict=True)))  # type: ignore[arg-type]
-            return next(iter(check_exactly(capture, _EXACT).diagnostics), None)
+            capture = capture.holding(**dict(zip(TENSORS, parts, strict=True)))
+            return next(iter(check_exactly([capture]).diagnostics), None)
 
     def _is_due(self, capture: Capture, every: int) -> bool:
         camera: tuple[object, ...] = (capture.shape[1:], capture.psf.shape[1:], capture.response)
-        camera += (capture.bits, capture.bayer, capture.coded_by)
+        camera += (capture.bits, capture.cfa, capture.coded_by)
         if capture.device.type == "cpu":
             camera += (bool(capture.shot_noise.any() or capture.read_noise.any()),)
         self.calls = self.calls + 1 if camera == self.camera else 0
@@ -57,22 +59,26 @@ class CalibrationCheck:
         return large and self.calls % every == 0
 
 
-Watchdog = CalibrationCheck  # its name in the modules that release 0.3 pickled
-
-
-def check_exactly(capture: Capture, statement: Statement) -> Correction:
-    """Diagnose a calibration that the data contradict, and correct nothing."""
-    if min(capture.shape[2:]) < _LEAST_SIDE:
+def check_exactly(frames: Sequence[Capture], scope: Scope = _EXACT) -> Correction:
+    """Diagnose a calibration that some frames contradict, and correct nothing."""
+    first = frames[0][0]
+    if min(first.shape[2:]) < LEAST_SIDE:
         return Correction()
-    if min(capture.shape[2:]) < _LEAST_SIDE_FOR_DETAIL:
-        details = {"bayer", "white_level", "noise", "psf", "coded_by"}
-        statement = replace(statement, known=statement.known | details)
-    found = estimate_correction(Blocks.of(capture, _CLOSE_LOOK), capture[0].mask, statement)
-    corner = capture[0].crop(slice(0, _WINDOW), slice(0, _WINDOW))
-    if found.diagnostics or "noise" in statement.known or len(find_stuck(corner)) <= _MOST_STUCK:
+    scope = within_reach(scope, first)
+    blocks = Blocks.joined(Blocks.of(frame, _CLOSE_LOOK // len(frames)) for frame in frames)
+    found = estimate_correction(blocks, first.mask, scope)
+    corner = first.crop(slice(0, _WINDOW), slice(0, _WINDOW))
+    if found.diagnostics or "noise" in scope.known or len(find_stuck(corner)) <= _MOST_STUCK:
         return found
     finding = "the calibration does not explain this capture: it has stuck pixels"
-    return Correction(diagnostics=(Diagnostic(finding, "calibration"),))
+    return Correction(diagnostics=(Diagnostic(finding, "calibration", Severity.REMARK),))
+
+
+def within_reach(scope: Scope, capture: Capture) -> Scope:
+    """Leave out of a scope the details that a small picture cannot show."""
+    if min(capture.shape[2:]) >= _LEAST_SIDE_FOR_DETAIL:
+        return scope
+    return replace(scope, known=scope.known | {"cfa", "white_level", "noise", "psf", "coded_by"})
 
 
 def rough_misfit(blocks: Blocks) -> float:

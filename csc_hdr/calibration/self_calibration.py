@@ -5,9 +5,11 @@ from collections.abc import Collection
 
 import torch
 
-from csc_hdr.calibration.diagnostics import MOTION
+from csc_hdr.calibration.correction import Correction
+from csc_hdr.calibration.diagnostics import MOTION, Severity
+from csc_hdr.calibration.first_guesses import with_first_guesses
+from csc_hdr.calibration.scope import PARTS, Scope
 from csc_hdr.calibration.sequences import Calibrator
-from csc_hdr.calibration.statement import PARTS, Statement
 from csc_hdr.camera.capture import Capture
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.tensors import check_image, plainly_on_cpu
@@ -16,21 +18,21 @@ from csc_hdr.core.tensors import check_image, plainly_on_cpu
 def self_calibrate(
     capture: Capture, *, keep: Collection[str] = (), find_mask: bool = False
 ) -> Capture:
-    """Put right whatever a capture's own data clearly contradict in its calibration.
+    """Estimate what a capture leaves unknown, and put right what its data clearly contradict.
 
     Args:
         capture: one frame, or a batch of frames of one camera, which get one calibration.
         keep: parts that stay as stated, with an `InputWarning` if the data contradict them: any of
             `mask`, `black_level`, `white_level`, `noise`, `psf`, `response`, `stuck_pixels`,
             `banding` and `coded_by`.
-        find_mask: ignore the mask's levels, and find a tile of up to 8×8 pixels. Pixels at which
-            the mask is zero stay missing.
+        find_mask: ignore the mask's levels, and find a tile of up to 8×8 pixels, as for a mask
+            that is unknown. Pixels at which the mask is zero stay missing.
 
     Returns:
-        The same codes with the corrected calibration, on the same device.
+        The same codes with a calibration in which nothing is unknown, on the same device.
 
     Raises:
-        InputError: if `find_mask` is set, and the picture shows no periodic mask.
+        InputError: if the picture cannot give something that is unknown.
 
     Examples:
         >>> import torch
@@ -51,15 +53,25 @@ def self_calibrate(
         raise InputError(f"cannot keep {unknown[0]!r}; choose from {', '.join(PARTS)}")
     check_image(capture.image, "a coded image")
     capture = capture.to(torch.promote_types(capture.dtype, torch.float32))
-    # A calibration without the sensor's noise is a nominal one, whose black of 0 means nothing.
-    nominal = "black_level" not in keep and not (capture.shot_noise + capture.read_noise).any()
-    unknown = ["mask"] * find_mask + ["black_level"] * nominal
-    unknown += ["sensor_range"] * bool(capture.sensor_range[:, 0].any())  # a floor is a guess
-    statement = Statement(frozenset(keep) - {*unknown}, unknown=frozenset(unknown))
+    if find_mask:
+        capture = capture.holding(unknown=capture.calibration.doubting(["mask"]).unknown)
     with plainly_on_cpu(gradients=True):
-        corrected, found, diagnostics = Calibrator().calibrate(capture.cpu(), statement)
-    messages = [*map(str, diagnostics)]
-    messages += [f"{MOTION.finding}, so it is taken as coded by time"] * bool(found.coded_by)
-    for message in messages:
-        warnings.warn(message, InputWarning, stacklevel=2)
+        guessed = with_first_guesses(capture.cpu())
+        # A floor is only ever a guess.
+        floor = ["sensor_range"] if guessed.sensor_range[:, 0].any() else []
+        scope = Scope.of(guessed.calibration.doubting(floor), keep)
+        corrected, found = Calibrator().calibrate(guessed, scope)
+    report(found)
     return corrected.to(capture.device)
+
+
+def report(found: Correction, name: str | None = None) -> None:
+    """Raise what self-calibration must be told, and warn of all else that it found."""
+    for diagnostic in found.diagnostics:
+        if diagnostic.severity is Severity.QUESTION:
+            raise InputError(str(diagnostic))
+    messages = [str(diagnostic) for diagnostic in found.diagnostics]
+    if found.coded_by:
+        messages.append(f"{MOTION.finding}, so it is taken as coded by time")
+    for message in messages:
+        warnings.warn(f"{name}: {message}" if name else message, InputWarning, stacklevel=3)

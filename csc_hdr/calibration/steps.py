@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +12,14 @@ from csc_hdr.calibration.correction import Correction
 from csc_hdr.calibration.diagnostics import FLICKER, MOTION, Diagnostic
 from csc_hdr.calibration.estimate import Estimate
 from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
+from csc_hdr.calibration.evidence.harm import harms
 from csc_hdr.calibration.exposure import steps as exposure
 from csc_hdr.calibration.exposure.motion import has_flicker, has_motion, static_samples
-from csc_hdr.calibration.sensor import responses
+from csc_hdr.calibration.exposure.tiles import NoPattern
+from csc_hdr.calibration.scope import Scope
+from csc_hdr.calibration.sensor import mosaics, responses
 from csc_hdr.calibration.sensor import steps as sensor
 from csc_hdr.calibration.sensor.white_level import safe_ceiling
-from csc_hdr.calibration.statement import Statement
 
 # The fields of a correction that each part governs.
 _FIELDS = {
@@ -27,6 +30,12 @@ _FIELDS = {
     "noise": ("noise",),
     "psf": ("psf",),
     "coded_by": ("coded_by",),
+}
+# And the attributes of a capture.
+_ATTRIBUTES = {
+    "black_level": ("black", "sensor_range"),
+    "white_level": ("white",),
+    "noise": ("shot_noise", "read_noise"),
 }
 _SWAY_THE_REST = {"response", "mask", "black_level"}
 
@@ -42,9 +51,8 @@ def refine(estimate: Estimate) -> Estimate:
 
 
 def choose_coding(estimate: Estimate) -> Estimate:
-    """Choose between still and moving. Two gains that a border shows are always still."""
-    is_dual_iso = estimate.found.by_gain and estimate.statement.has_border
-    if is_dual_iso or not estimate.looks_at("coded_by"):
+    """Choose between still and moving."""
+    if not estimate.looks_at("coded_by"):
         return estimate
     if estimate.stated.capture.coded_by != "time":
         if not has_motion(estimate.corrected):
@@ -62,7 +70,7 @@ def refine_where_static(estimate: Estimate) -> Estimate:
     if estimate.nominal.capture.coded_by != "time" or whole.shape[2:] != (SIDE, SIDE):
         return estimate
     mask = whole.capture.mask * torch.from_numpy(static_samples(estimate.corrected))
-    static = replace(estimate, stated=whole.with_(replace(whole.capture, mask=mask)))
+    static = replace(estimate, stated=whole.with_(whole.capture.with_(mask=mask)))
     return replace(refine(static), stated=whole)
 
 
@@ -70,14 +78,18 @@ STEPS: tuple[Callable[[Estimate], Estimate], ...] = (
     exposure.find_tile,
     exposure.note_two_gains,
     exposure.fit_exposures,
-    sensor.choose_mosaic,
+    mosaics.require_a_mosaic,
+    mosaics.choose_mosaic,
     exposure.require_a_tile,
     exposure.find_placement,
     responses.choose_response,
     exposure.check_the_mask_is_there,
+    exposure.check_for_an_unstated_mask,
     sensor.find_white,
     refine,
     exposure.check_levels_are_known,
+    responses.require_a_response,
+    exposure.require_a_black_level,
     choose_coding,
     sensor.narrow_psf,
     refine_where_static,
@@ -85,41 +97,56 @@ STEPS: tuple[Callable[[Estimate], Estimate], ...] = (
 )
 
 
-def estimate_correction(blocks: Blocks, mask: Tensor, statement: Statement) -> Correction:
+def estimate_correction(blocks: Blocks, mask: Tensor, scope: Scope) -> Correction:
     """Estimate everything, and then restore what is fixed, with a diagnostic if it had moved.
 
     `mask` is that of a whole frame.
     """
-    estimate = _run(blocks, mask, statement)
+    try:
+        estimate = _run(blocks, mask, scope)
+    except NoPattern:
+        if not scope.may_have_no_mask:
+            raise
+        unmasked = replace(scope, unknown=scope.unknown - {"mask"})
+        return replace(estimate_correction(blocks, mask, unmasked), tile=torch.ones(1, 1))
     found = estimate.found
     contradicted = [
         part
         for part, fields in _FIELDS.items()
-        if part in statement.fixed and any(getattr(found, name) is not None for name in fields)
+        if part in scope.fixed and any(getattr(found, name) is not None for name in fields)
     ]
     diagnostics = found.diagnostics
-    if not statement.is_exact_but_for_the_mask:
-        diagnostics = (*(_against(part, estimate) for part in contradicted), *diagnostics)
-    elif contradicted and not any(one.mosaic for one in diagnostics):
-        diagnostics = (_against_all(contradicted[0], estimate),)  # it may have caused the others
-    if statement.is_exact:
-        return Correction(diagnostics=diagnostics[:1], is_overruled=bool(diagnostics))
+    if contradicted and not any(one.mosaic for one in diagnostics):
+        # The first may have caused the others.
+        against = _against_all if scope.is_measured else _against
+        harm = harms(_restored(estimate, contradicted), estimate.corrected)
+        diagnostics = (against(contradicted[0], estimate).weighed(harm), *diagnostics)
+    if scope.is_exact:
+        return Correction(diagnostics=diagnostics)
     if swaying := _SWAY_THE_REST.intersection(contradicted):
         # Under what is wrongly stated, the exposures would disagree as if something had moved.
-        held = replace(statement, known=statement.known | swaying | {"coded_by"})
+        held = replace(scope, known=scope.known | swaying | {"coded_by"})
         found = replace(_run(blocks, mask, held).found, coded_by=found.coded_by)
-    kept = {name: None for part in statement.fixed & _FIELDS.keys() for name in _FIELDS[part]}
-    if statement.is_exact_but_for_the_mask:
-        found = replace(found, black_gap=0.0)
-    if other_mosaic := any(one.mosaic for one in diagnostics):
-        kept["bayer"] = None
-    is_overruled = bool(swaying) or other_mosaic
-    return replace(found, **kept, diagnostics=diagnostics, is_overruled=is_overruled)  # type: ignore[arg-type]
+    kept: dict[str, Any] = {
+        name: None for part in scope.fixed & _FIELDS.keys() for name in _FIELDS[part]
+    }
+    if scope.is_measured:
+        kept["black_gap"] = 0.0
+    if any(one.mosaic for one in diagnostics):
+        kept["cfa"] = None
+    return replace(found, **kept, diagnostics=diagnostics)
 
 
-def _run(blocks: Blocks, mask: Tensor, statement: Statement) -> Estimate:
+def _restored(estimate: Estimate, parts: list[str]) -> Blocks:
+    """Return the corrected blocks, with some parts as they were stated."""
+    names = [name for part in parts for name in _ATTRIBUTES.get(part, (part,))]
+    stated = {name: getattr(estimate.stated.capture, name) for name in names}
+    return estimate.stated.with_(estimate.corrected.capture.with_(**stated))
+
+
+def _run(blocks: Blocks, mask: Tensor, scope: Scope) -> Estimate:
     ceiling = float(blocks.capture.response.encode(torch.tensor(safe_ceiling(blocks))))
-    estimate = Estimate(blocks, mask, statement, ceiling)
+    estimate = Estimate(blocks, mask, scope, ceiling)
     for step in STEPS:
         estimate = step(estimate) if estimate.found.is_explained else estimate
     return estimate

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import measure
-from csc_hdr.camera.mosaic import colour_sites
 from csc_hdr.core.tensors import any_near, in_any_channel
 
 _STRIP_ROWS, _MOST_PIXELS = 64, 2**18
@@ -15,7 +14,7 @@ def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
     """Flag where a colour is saturated at every sample in size × size pixels, and where it
     otherwise has no unclipped sample. Both are (B, 1, H, W)."""
     samples = measure(capture.detach())
-    sites = colour_sites(capture.bayer, samples.present) if capture.bayer else True
+    sites = capture.cfa.sites(samples.present) if capture.cfa else True
     all_clipped = ~any_near(samples.unclipped & sites, size)
     bright = in_any_channel(all_clipped & any_near(samples.saturated & sites, size))
     return bright, in_any_channel(all_clipped) & ~bright
@@ -24,7 +23,9 @@ def unmeasured(capture: Capture, size: int) -> tuple[Tensor, Tensor]:
 def clipped_shares(capture: Capture) -> tuple[float, float]:
     """Return the shares of the picture that are too bright, and too dark, for every exposure."""
     height, width = capture.shape[2:]
-    size = 9 if capture.bayer else 5  # so that a window holds every level of every colour
+    size = (
+        max(9, 2 * capture.cfa.period + 1) if capture.cfa else 5
+    )  # so that a window holds every level of every colour
     step = _STRIP_ROWS * max(1, height * width // _MOST_PIXELS)
     parts = []
     for top in range(0, height, step):

@@ -1,38 +1,69 @@
 """The forward model."""
 
-import inspect
 import json
 import math
-from collections.abc import Callable, Sequence, Sized
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.camera.capture import Capture, summary_of
-from csc_hdr.camera.masks import Mask, check_transmissivity, fit_mask, is_tile
-from csc_hdr.camera.metering import METERINGS, Sensor, Survey, meter, meter_highlights
-from csc_hdr.camera.mosaic import at_sites, check_bayer, mosaic
-from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, as_psf, blur, normalise_psf
+from csc_hdr.camera.calibration import (
+    FINEST_BITS,
+    LEVELS,
+    PARTS,
+    Calibration,
+    Level,
+    calibration_of,
+    summary_of,
+)
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.colour_array import ColourArray, at_sites
+from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.metering import METERINGS, Survey, meter, meter_highlights
+from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, blur, normalise_psf
 from csc_hdr.camera.response import Response
 from csc_hdr.camera.timing import check_timing, mean_over, shares_of, shortest_share
 from csc_hdr.core.errors import InputError, check_version
 from csc_hdr.core.lazy import OnDemand
-from csc_hdr.core.tensors import as_real_tensor, check_image, finite_range, has_values, repeat_to
+from csc_hdr.core.tensors import as_real_tensor, check_image, has_values
 
-_STATE_VERSION = 2
-_PLAIN_SETTINGS = ("bits", "bayer", "dynamic_range", "metering")
-_SINCE_VERSION_2 = {"coded_by": "attenuation", "align": "start"}
-# The camera's name for each, and the capture's.
-LEVELS = {
-    "black_level": "black",
-    "shot_noise": "shot_noise",
-    "read_noise": "read_noise",
-    "white_level": "white",
-}
-_FINEST_BITS = 24  # as many as float32 holds
-_WORD_BITS = 16  # of integer codes whose depth is not stated
+_STATE_VERSION = 3
+_PLAIN_SETTINGS = ("bits", "dynamic_range", "metering", "coded_by", "align")
+_PAPER_RANGE = 1000.0
+_BLANK = Calibration()
+
+
+def paper_camera() -> Calibration:
+    """Return the camera of Serrano et al. (2016), which is simulated where nothing is stated."""
+    return Calibration(
+        Mask(),
+        bayer="none",
+        psf=DEFAULT_PSF_SIGMA,
+        response="gamma:2.2",
+        bits=8,
+        sensor_range=(1 / _PAPER_RANGE, 1),
+        black_level=0.0,
+        white_level=1.0,
+        shot_noise=0.0,
+        read_noise=0.0,
+        coded_by="attenuation",
+    )
+
+
+def as_simulated(sensor: Calibration) -> Calibration:
+    """Take the optics, the response and the range that are unknown from the paper's camera."""
+    paper, parts = paper_camera(), ("mask", "psf", "response", "sensor_range")
+    own = {part: getattr(paper, part) for part in parts if not sensor.states(part)}
+    return sensor.with_(**own).doubting({"sensor_range"} & own.keys())
+
+
+def simulation_arguments(sensor: Calibration) -> dict[str, Any]:
+    """Return the arguments of `CodedCamera` that simulate a sensor, and assume nothing else."""
+    arguments = sensor.holding(unknown=()).arguments(tiled=True)
+    if sensor.states("sensor_range"):
+        return arguments
+    return arguments | {"sensor_range": None, "dynamic_range": 1e9}  # black is no light
 
 
 class CodedCamera(nn.Module):
@@ -42,28 +73,19 @@ class CodedCamera(nn.Module):
     response and quantises. It is differentiable in the radiance, the mask and the PSF, straight
     through the quantiser. A mask or PSF given as an `nn.Parameter` learns; call `project` after
     each step. The mask's gradient misses the cost of clipping, so design a mask by `design_mask`.
-    The `state_dict` holds every argument. The noise and the levels may be tensors that broadcast
-    against the scene.
+    The `state_dict` holds every argument.
+
+    What is left out is simulated as in the paper. But of a frame that is given to `interpret`, it
+    is unknown, and no blur is undone. Only a seeded random mask shows that a frame is simulated.
 
     Args:
-        mask: a `Mask`, the name of one, or a (H, W) or (C, H, W) tensor or parameter. One of up
-            to 16×16 is a tile, and repeats.
-        psf: a Gaussian's σ in pixels, a (h, w) or (3, h, w) tensor or parameter, or None.
-        response: `linear`, `srgb`, `gamma:G` or a `Response`.
-        bits: 8 to 24; or None, not to quantise.
-        sensor_range: (lo, hi) in the scene's units. By default each image is metered.
-        dynamic_range: hi / lo when metering.
+        mask: as for `Calibration`, or a parameter; by default `four-exposure`.
+        dynamic_range: hi / lo when metering; by default 1000.
         metering: `paper` clips the fewest values; `highlights` expects the least visible error.
-        shot_noise: variance of a full pixel, with full scale as 1: 1 / (full-well electrons).
-        read_noise: standard deviation, with full scale as 1.
-        black_level: what an unlit pixel reads, with full scale as 1. Half a code under zero is a
-            converter that truncates, with no pedestal.
-        white_level: where the sensor clips, with full scale as 1.
-        bayer: `RGGB`, `BGGR`, `GRBG` or `GBRG` for a mosaic; with `quad-` before it, each colour
-            covers 2×2 pixels.
-        coded_by: `time` if the mask's levels are exposure times, so that pixels see motion
-            differently; `attenuation` for filters and gains.
-        align: whether such exposures share their `start`, `centre` or `end`.
+        align: whether exposures that are coded by time share their `start`, `centre` or `end`.
+        **sensor: the other arguments of `Calibration`. By default the `psf` is 0.6, the `response`
+            is `gamma:2.2`, there are 8 `bits`, no mosaic and no noise, and each image is metered
+            for its `sensor_range`. A `psf` of None is no blur, and `bits` of None do not quantise.
 
     Returns:
         When called, a `Capture`, which holds the coded image and its calibration.
@@ -80,61 +102,88 @@ class CodedCamera(nn.Module):
 
     mask: Mask | Tensor
     psf: Tensor
-    black_level: Tensor | float
-    white_level: Tensor | float
-    shot_noise: Tensor | float
-    read_noise: Tensor | float
-    coded_by, align, _learns_psf = "attenuation", "start", False  # for modules pickled by 0.2
+    black_level: Level
+    white_level: Level
+    shot_noise: Level
+    read_noise: Level
 
     def __init__(
         self,
-        mask: Mask | str | Tensor = "four-exposure",
+        mask: Mask | str | Tensor | None = None,
         *,
-        psf: Tensor | float | None = DEFAULT_PSF_SIGMA,
-        response: Response | str = "gamma:2.2",
-        bits: int | None = 8,
-        sensor_range: tuple[float, float] | Tensor | None = None,
-        dynamic_range: float = 1000.0,
+        dynamic_range: float | None = None,
         metering: str = "paper",
-        shot_noise: Tensor | float = 0.0,
-        read_noise: Tensor | float = 0.0,
-        black_level: Tensor | float = 0.0,
-        white_level: Tensor | float = 1.0,
-        bayer: str | None = None,
-        coded_by: str = "attenuation",
         align: str = "start",
+        **sensor: Any,
     ) -> None:
         super().__init__()
-        if bits is not None and bits not in range(8, _FINEST_BITS + 1):
-            raise InputError(f"bits must be from 8 to {_FINEST_BITS}, not {bits}")
-        sensor_range = None if sensor_range is None else _two_numbers(sensor_range)
-        if sensor_range is not None and not 0 <= sensor_range[0] < sensor_range[1] < math.inf:
-            raise InputError(f"a sensor range needs 0 ≤ lo < hi, not {tuple(sensor_range)}")
-        if not 1 < dynamic_range < math.inf:
+        stated = calibration_of({"mask": mask, **sensor})
+        own = (paper_camera() | stated).without_dead_pixels()
+        self.dynamic_range = _PAPER_RANGE if dynamic_range is None else dynamic_range
+        if not 1 < self.dynamic_range < math.inf:
             raise InputError(f"the dynamic range must be above 1, not {dynamic_range}")
         if metering not in METERINGS:
             raise InputError(f"unknown metering {metering!r}; choose from {', '.join(METERINGS)}")
-        _check_levels(black_level, white_level, shot_noise, read_noise)
-        check_bayer(bayer)
-        check_timing(coded_by, align)
-        if isinstance(mask, (str, Mask)):
-            self.mask = Mask(mask) if isinstance(mask, str) else mask
-        else:
-            mask = as_real_tensor(mask, "a mask")
-            check_transmissivity(mask)
-            self._hold("mask", mask)
+        check_timing(own.coded_by, align)
+        for name in ("mask", *LEVELS):
+            self._hold(name, getattr(own, name))
         # A mask of gains, as in dual ISO, may start above 1.
         learned = isinstance(mask, Tensor) and mask.requires_grad and has_values(mask)
         self._most_exposure = max(1.0, self.mask.max().item()) if learned else 1.0  # type: ignore[union-attr]
-        kernel = as_psf(psf)
-        self._hold("psf", psf if isinstance(psf, nn.Parameter) else kernel)
-        self._learns_psf = isinstance(psf, nn.Parameter)  # in a replica, it is a plain tensor
-        self.response = Response.parse(response)
-        self.bits, self.bayer, self.coded_by, self.align = bits, bayer, coded_by, align
-        self.sensor_range, self.dynamic_range, self.metering = sensor_range, dynamic_range, metering
-        levels = (black_level, shot_noise, read_noise, white_level)
-        for name, level in zip(LEVELS, levels, strict=True):
-            self._hold(name, level)
+        # In a replica, a parameter is a plain tensor.
+        self._learns_psf = isinstance(sensor.get("psf"), nn.Parameter)
+        self._hold("psf", sensor["psf"] if self._learns_psf else own.psf)
+        self.response, self.cfa, self.coded_by = own.response, own.cfa, own.coded_by
+        self.bits = None if sensor.get("bits", 8) is None else own.bits
+        self.sensor_range = own.sensor_range if stated.states("sensor_range") else None
+        self.metering, self.align = metering, align
+        implied = ("sensor_range",) if dynamic_range else ()
+        self.unstated = tuple(part for part in stated.unknown if part not in implied)
+
+    @classmethod
+    def of(cls, calibration: Calibration, **overrides: Any) -> "CodedCamera":
+        """Make the camera of a calibration. What that leaves unknown is not the paper's here."""
+        arguments = simulation_arguments(calibration)
+        camera = cls(**arguments | overrides)
+        given = calibration_of({name: overrides[name] for name in arguments if name in overrides})
+        camera.unstated = tuple(part for part in calibration.unknown if not given.states(part))
+        return camera
+
+    @property
+    def calibration(self) -> Calibration:
+        """The sensor that is simulated. If it meters, its range is that which saturates at 1."""
+        return _BLANK.with_(
+            cfa=self.cfa,
+            mask=self.mask,
+            psf=self.psf_for(self.psf),
+            response=self.response,
+            bits=self.bits or FINEST_BITS,
+            sensor_range=self.sensor_range or (1 / self.dynamic_range, 1.0),
+            coded_by=self.coded_by,
+            **{name: getattr(self, name) for name in LEVELS},
+        )
+
+    @property
+    def bayer(self) -> str | Tensor | None:
+        """The colour array's name; or its (3, h, w) tile, if it has none."""
+        return self.calibration.bayer
+
+    def description(self, mask: Mask | Tensor | None = None) -> Calibration:
+        """Return what the camera says of frames that it is given, under its own mask or another."""
+        own = self.calibration if mask is None else self.calibration.with_(mask=mask)
+        unstated = [part for part in self.unstated if part != "mask" or mask is None]
+        if isinstance(own.mask, Mask) and own.mask.is_random:
+            # The default mask is only a guess, which a frame bears out or not.
+            return own.doubting(unstated) if "mask" in unstated else own
+        if "psf" in unstated:
+            own = own.holding(psf=self.psf.new_ones(1, 1, 1, 1))
+        if "sensor_range" in unstated and self.sensor_range is None:
+            own = own.holding(sensor_range=(0.0, 1.0))
+        if mask is None:
+            return own.doubting(part for part in unstated if part != "bits")
+        plain = {"response": _BLANK.response, "bits": FINEST_BITS}
+        own = own.holding(**{part: plain[part] for part in plain if part in unstated})
+        return own.doubting(part for part in unstated if part != "response")
 
     def forward(self, radiance: Tensor, *, generator: torch.Generator | None = None) -> Capture:
         """Photograph (B, C, H, W) linear radiance. Negative values count as zero.
@@ -163,27 +212,24 @@ class CodedCamera(nn.Module):
 
     def _mean(self, frames: Sequence[Tensor], share: Callable[[Tensor], Tensor]) -> Tensor:
         def of_time(frame: Tensor) -> Tensor:
-            return share(self._mask_for(frame)) if self.coded_by == "time" else frame.new_ones(())
+            return (
+                share(self.calibration.mask_over(frame))
+                if self.coded_by == "time"
+                else frame.new_ones(())
+            )
 
         return mean_over(frames, of_time, self.align)
 
     def _record(self, light: Tensor, generator: torch.Generator | None) -> Capture:
         exposure, mask = self._attenuate(light)
         if self.sensor_range is not None:
-            sensor_range = _as_range(self.sensor_range, exposure)
+            sensor_range = torch.cat([light.new_full((1, 1), end) for end in self.sensor_range], 1)
         elif self.metering == "paper":
             # Without a quantiser, gradients are exact, so they pass through the metering too.
             sensor_range = meter(exposure.detach() if self.bits else exposure, self.dynamic_range)
         else:
-            sensor_range = meter_highlights(Survey.of(light, mask), self.sensor)
+            sensor_range = meter_highlights(Survey.of(light, mask), self.calibration)
         return self.digitise(exposure, mask, sensor_range, generator)
-
-    @property
-    def sensor(self) -> Sensor:
-        """The properties of the sensor that metering needs."""
-        levels = [getattr(self, name) for name in LEVELS]
-        means = (level.mean() if isinstance(level, Tensor) else level for level in levels)
-        return Sensor(self.response, self.bits or _FINEST_BITS, self.dynamic_range, *means)
 
     def expose(self, radiance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the light that reaches each pixel, ΩPL, and the mask Ω."""
@@ -192,7 +238,7 @@ class CodedCamera(nn.Module):
     def survey(self, radiance: Tensor) -> Survey:
         """Return what `highlights` metering needs to know of a scene."""
         light = self._focus(radiance)
-        return Survey.of(light, self._mask_for(light))
+        return Survey.of(light, self.calibration.mask_over(light))
 
     def digitise(
         self,
@@ -208,16 +254,21 @@ class CodedCamera(nn.Module):
         """
         lo, hi = sensor_range.T[..., None, None, None]
         signal = (exposure - lo) / (hi - lo)
-        black, shot, read, white = (self._at_samples(name, signal) for name in LEVELS)
-        shot, read = noise or (shot, read)
-        if any(isinstance(level, Tensor) or level for level in (shot, read)):
+        sensor = self.calibration.with_(mask=mask, sensor_range=sensor_range)
+        if noise:
+            sensor = sensor.with_(shot_noise=noise[0], read_noise=noise[1])
+        capture = Capture(signal, sensor.with_(psf=self.psf_for(signal)))
+        black, shot, read, white = (
+            at_sites(getattr(capture.calibration, name), self.cfa, *signal.shape[2:])
+            for name in LEVELS
+        )
+        if any(isinstance(one, Tensor) or one for one in (sensor.shot_noise, sensor.read_noise)):
             signal = _add_noise(signal, shot, read, generator, exact=self.bits is None)
         image = self.response.encode((signal + black).clamp(max=white).clamp_min(0))
         if self.bits:
             top = 2**self.bits - 1
             image = (image.detach() * top).round() / top + (image - image.detach())
-        capture = self._capture(image, mask, sensor_range)
-        return replace(capture, shot_noise=noise[0], read_noise=noise[1]) if noise else capture
+        return capture.with_(image=image)
 
     def interpret(self, image: Tensor, *, check: bool = True) -> Capture:
         """Attach this camera's calibration to (B, C, H, W) integer codes or floats in [0, 1].
@@ -225,19 +276,9 @@ class CodedCamera(nn.Module):
         Without a `sensor_range`, results are in units of the sensor's saturation level. With
         `check=False`, the values are not looked at, so a device is not waited for.
         """
-        image = as_real_tensor(image, "a coded image")
-        check_image(image, "a coded image", values=False)
-        top = 1 if image.is_floating_point() else 2 ** (self.bits or _WORD_BITS) - 1
-        image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
-        if check and has_values(image):
-            least, most = finite_range(image, "a coded image")
-            if least < 0 or most > top:
-                kind = "floats" if top == 1 else f"{top.bit_length()}-bit codes"
-                raise InputError(f"coded {kind} lie in [0, {top}], not in [{least:g}, {most:g}]")
-        sensor_range = _as_range(self.sensor_range or (1 / self.dynamic_range, 1.0), image)
-        return self._capture(
-            image if top == 1 else image / top, self._mask_for(image), sensor_range
-        )
+        sensor = self.description()
+        sensor = sensor.with_(bits=self.bits) if self.bits else sensor.doubting(["bits"])
+        return Capture.of_codes(image, sensor, check=check)
 
     @torch.no_grad()
     def project(self) -> None:
@@ -253,22 +294,23 @@ class CodedCamera(nn.Module):
                 noise.clamp_(1e-9, 0.999)
 
     def extra_repr(self) -> str:
-        """List the mask and the PSF, and every other argument that is not at its default."""
-        defaults = inspect.signature(CodedCamera).parameters
-        return ", ".join(
-            f"{name}={summary_of(value)}"
-            for name, value in self.arguments().items()
-            if isinstance(value, (Tensor, Mask, Response))
-            or value != defaults[name].default
-            or name == "bits"
-        )
+        """List the mask and the PSF, and every other argument that was stated."""
+        shown = {"mask": self.mask, "psf": self.psf} | self.arguments()
+        return ", ".join(f"{name}={summary_of(value)}" for name, value in shown.items())
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments from which the constructor makes this camera."""
-        return {name: getattr(self, name) for name in inspect.signature(CodedCamera).parameters}
+        stated = {part: getattr(self, part) for part in PARTS if part not in self.unstated}
+        if "cfa" in stated:
+            stated["bayer"] = stated.pop("cfa")
+        if self.sensor_range is None and stated.pop("sensor_range", True) is None:
+            stated["dynamic_range"] = self.dynamic_range
+        usual = {"dynamic_range": _PAPER_RANGE, "metering": "paper", "align": "start"}
+        return stated | {n: getattr(self, n) for n in usual if getattr(self, n) != usual[n]}
 
     def set_mask(self, mask: Mask | Tensor) -> None:
         self._hold("mask", mask)
+        self.unstated = tuple(part for part in self.unstated if part != "mask")
 
     def _focus(self, radiance: Tensor) -> Tensor:
         radiance = as_real_tensor(radiance, "radiance")
@@ -277,52 +319,14 @@ class CodedCamera(nn.Module):
         return blur(radiance.clamp_min(0), self.psf_for(radiance))
 
     def _attenuate(self, light: Tensor) -> tuple[Tensor, Tensor]:
-        mask = self._mask_for(light)
-        return mosaic(light * mask, self.bayer) if self.bayer else light * mask, mask
+        mask = self.calibration.mask_over(light)
+        return self.cfa.sample(light * mask) if self.cfa else light * mask, mask
 
     def psf_for(self, image: Tensor) -> Tensor:
         psf = self.psf
         learns = self._learns_psf or psf.requires_grad or isinstance(psf, nn.Parameter)
         as_built = psf.ndim == 4 and psf.itemsize > 2 and not learns
         return psf.to(image) if as_built else normalise_psf(psf.to(image))
-
-    def _level_for(self, name: str, image: Tensor) -> Tensor:
-        level = getattr(self, name)
-        if not isinstance(level, Tensor):
-            return image.new_full((1, 1, 1, 1), level)
-        level = level[(None,) * (4 - level.ndim)].to(image)
-        if is_tile(level):
-            sides = zip(image.shape[2:], level.shape[2:], strict=False)
-            level = repeat_to(level, *(side if period > 1 else 1 for side, period in sides))
-        shape = (image.shape[0], 3 if self.bayer else image.shape[1], *image.shape[2:])
-        if level.ndim > 4 or any(a not in (1, b) for a, b in zip(level.shape, shape, strict=True)):
-            raise InputError(f"a {name} of shape {tuple(level.shape)} does not fit {shape}")
-        return level
-
-    def _at_samples(self, name: str, image: Tensor) -> Any:
-        if not isinstance(getattr(self, name), Tensor):
-            return getattr(self, name)
-        return at_sites(self._level_for(name, image), self.bayer, *image.shape[2:])
-
-    def _mask_for(self, image: Tensor) -> Tensor:
-        batch, channels, height, width = image.shape
-        mask = self.mask
-        if isinstance(mask, Mask):
-            mask = mask.render(height, width, image.device)
-        return fit_mask(mask.to(image), (batch, 3 if self.bayer else channels, height, width))
-
-    def _capture(self, image: Tensor, mask: Tensor, sensor_range: Tensor) -> Capture:
-        return Capture(
-            image,
-            mask=mosaic(mask, self.bayer) if self.bayer and mask.shape[1] == 3 else mask,
-            psf=self.psf_for(image),
-            sensor_range=sensor_range,
-            response=self.response,
-            bits=self.bits or _FINEST_BITS,
-            bayer=self.bayer,
-            coded_by=self.coded_by,
-            **{field: self._level_for(name, image) for name, field in LEVELS.items()},
-        )
 
     def _hold(self, name: str, value: Mask | Tensor | float) -> None:
         if hasattr(self, name):
@@ -335,15 +339,15 @@ class CodedCamera(nn.Module):
     def get_extra_state(self) -> Tensor:
         """Return the settings as bytes of JSON, since much code expects only tensors in a
         `state_dict`."""
-        settings = {name: getattr(self, name) for name in (*_PLAIN_SETTINGS, *_SINCE_VERSION_2)}
+        settings = {name: getattr(self, name) for name in _PLAIN_SETTINGS}
         settings |= {n: getattr(self, n) for n in LEVELS if not torch.is_tensor(getattr(self, n))}
-        # The oldest version that holds it, so that earlier releases read all that they can.
-        older = _SINCE_VERSION_2.items() <= settings.items() and LEVELS.keys() <= settings.keys()
         settings |= {
-            "version": 1 if older and self.bits else _STATE_VERSION,
+            "version": _STATE_VERSION,
             "mask": vars(self.mask) if isinstance(self.mask, Mask) else None,
+            "bayer": self.cfa and self.cfa.argument,
             "response": vars(self.response),
             "sensor_range": self.sensor_range,
+            "unstated": self.unstated,
         }
         text = json.dumps(settings, default=lambda number: number.tolist())
         return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
@@ -351,10 +355,14 @@ class CodedCamera(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         settings = json.loads(bytes(state.float().round().int().tolist()))
         check_version(settings.get("version"), _STATE_VERSION, "a camera's state")
-        settings = _SINCE_VERSION_2 | settings
-        for name in (*_PLAIN_SETTINGS, *_SINCE_VERSION_2):
+        if settings["version"] < _STATE_VERSION:
+            from csc_hdr.legacy.cameras import upgraded_settings
+
+            settings = upgraded_settings(settings)
+        for name in _PLAIN_SETTINGS:
             setattr(self, name, settings[name])
-        for name in LEVELS.keys() & settings.keys():
+        self.cfa, self.unstated = ColourArray.parse(settings["bayer"]), tuple(settings["unstated"])
+        for name in settings.keys() & LEVELS:
             self._hold(name, settings[name])
         self.response = Response.from_fields(settings["response"])
         self.sensor_range = settings["sensor_range"] and tuple(settings["sensor_range"])
@@ -377,41 +385,10 @@ class CodedCamera(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-def _two_numbers(sensor_range: Any) -> tuple[float, float]:
-    """Read (lo, hi) from a pair, an array or a tensor, such as one capture's own."""
-    parts = sensor_range.flatten() if hasattr(sensor_range, "flatten") else sensor_range
-    if not isinstance(parts, Sized) or len(parts) != 2:  # type: ignore[unreachable]
-        raise InputError("a sensor_range is two numbers, lo and hi, for all images")
-    if any(getattr(end, "requires_grad", False) for end in parts):  # type: ignore[attr-defined]
-        raise InputError("a sensor_range cannot learn; scale the radiance by a parameter instead")
-    return float(parts[0]), float(parts[1])  # type: ignore[index]
-
-
-def _as_range(ends: tuple[float, float], like: Tensor) -> Tensor:
-    """Make a (1, 2) range on the device itself, since an upload would wait for it."""
-    return torch.cat([like.new_full((1, 1), end) for end in ends], 1)
-
-
 def _sub_frames(stack: Tensor) -> Sequence[Tensor]:
     if stack.ndim != 5 or not stack.shape[1]:
         raise InputError(f"sub-frames must be (B, T, C, H, W), not {tuple(stack.shape)}")
     return stack.unbind(1)
-
-
-def _check_levels(*levels: Tensor | float) -> None:
-    black, white, shot, read = (torch.as_tensor(level, device="cpu").detach() for level in levels)
-    if not all(map(has_values, (black, white, shot, read))):
-        return
-    levels = (shot, read, black + 1 / 255)
-    if (
-        not all(level.min() >= 0 for level in levels)
-        or max(shot.max(), read.max(), black.max()) >= 1
-    ):
-        raise InputError("noise and black levels are fractions of full scale, from 0 to 1")
-    if not black.max() < white.min() <= white.max() <= 1:
-        raise InputError(
-            f"the white level lies above black and at most at 1, not at {float(white.min()):g}"
-        )
 
 
 def _add_noise(

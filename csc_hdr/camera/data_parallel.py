@@ -48,7 +48,7 @@ def scatter(wrapper: nn.DataParallel, inputs: Any, kwargs: Any, device_ids: Any)
     for index, whole in enumerate(captures):
         if len(one_if_all_equal(whole.psf)) == 1:
             for capture in (_captures(share)[index] for share in shares):
-                capture.psf = capture.psf[:1]
+                capture.calibration.psf = capture.psf[:1]
     return tuple(zip(*shares, strict=True))
 
 

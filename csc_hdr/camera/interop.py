@@ -3,7 +3,6 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,54 +11,75 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from csc_hdr.camera.calibration import LEVELS, Calibration
+from csc_hdr.camera.colour_array import ColourArray
 from csc_hdr.camera.optics import one_if_all_equal, pad_psf
 from csc_hdr.camera.response import Response
 from csc_hdr.core.errors import InputError
 
 Capture = Any  # its module registers it here, so this one cannot import it
 TENSORS = ("image", "mask", "psf", "sensor_range", "black", "shot_noise", "read_noise", "white")
-_Settings = tuple[str, float, tuple[float, ...], tuple[float, ...], int, str | None, str]
+_TENSOR_PARTS = ("mask", "psf", "sensor_range", *LEVELS)
+# The response's four fields, the bits, the colour array's two fields, the coding and the unknown.
+_Settings = tuple[Any, ...]
+_BLANK = Calibration()
 
 
 def register(kind: type) -> None:
-    def unflatten(leaves: Iterable[Any], settings: _Settings) -> Capture:
-        # Past the constructor's checks: a pytree's leaves may be anything, such as axis numbers.
-        capture: Capture = object.__new__(kind)
-        for name, leaf in zip(TENSORS, leaves, strict=True):
-            setattr(capture, name, leaf)
-        capture.response = Response(*settings[:4])
-        capture.bits, capture.bayer, capture.coded_by = settings[4:]
-        return capture
-
     pytree.register_pytree_node(
         kind,
-        _flatten,
-        unflatten,
+        flatten,
+        lambda leaves, settings: unflatten(kind, leaves, settings),
         flatten_with_keys_fn=_flatten_with_keys,
         serialized_type_name="csc_hdr.Capture",
         to_dumpable_context=json.dumps,
-        from_dumpable_context=_read_settings,
+        from_dumpable_context=read_settings,
     )
     default_collate_fn_map[kind] = collate
-    torch.serialization.add_safe_globals([kind, Response])
+    torch.serialization.add_safe_globals([kind, Calibration, ColourArray, Response])
 
 
-def _flatten(capture: Capture) -> tuple[list[Tensor], _Settings]:
+def unflatten(kind: type, leaves: Iterable[Any], settings: _Settings) -> Capture:
+    # Past the constructor's checks: a pytree's leaves may be anything, such as axis numbers.
+    capture: Capture = object.__new__(kind)
+    capture.image, *tensors = leaves
+    bits, cfa, coded_by, unknown = settings[4:]
+    capture.calibration = _BLANK.holding(
+        **dict(zip(_TENSOR_PARTS, tensors, strict=True)),
+        response=Response(*settings[:4]),
+        bits=bits,
+        cfa=cfa and ColourArray(*cfa),
+        coded_by=coded_by,
+        unknown=unknown,
+    )
+    return capture
+
+
+def flatten(capture: Capture) -> tuple[list[Tensor], _Settings]:
     if not torch.compiler.is_compiling() and "torchvision.transforms.v2" in sys.modules:
         _refuse_image_transforms()
     curve = capture.response
-    sensor = (capture.bits, capture.bayer, capture.coded_by)
+    cfa = capture.cfa and (capture.cfa.filters, capture.cfa.cell)
+    sensor = (capture.bits, cfa, capture.coded_by, capture.calibration.unknown)
     settings = (curve.kind, curve.gamma, curve.linear, curve.encoded, *sensor)
     return [getattr(capture, name) for name in TENSORS], settings
 
 
-def _read_settings(text: str) -> tuple[Any, ...]:
-    parts = [tuple(part) if isinstance(part, list) else part for part in json.loads(text)]
-    return (*parts, "attenuation")[:7]  # a program exported by release 0.2 names no coding
+def read_settings(text: str) -> tuple[Any, ...]:
+    settings = _as_tuples(json.loads(text))
+    if len(settings) < 8:
+        from csc_hdr.legacy.captures import upgraded_settings
+
+        return upgraded_settings(settings)
+    return settings
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 def _flatten_with_keys(capture: Capture) -> tuple[list[tuple[Any, Tensor]], _Settings]:
-    leaves, settings = _flatten(capture)
+    leaves, settings = flatten(capture)
     return list(zip(map(pytree.GetAttrKey, TENSORS), leaves, strict=True)), settings
 
 
@@ -77,12 +97,12 @@ def _refuse_image_transforms() -> None:
 
 def collate(captures: Sequence[Capture], **_: Any) -> Capture:
     """Join captures along the batch axis."""
-    if len({(c.image.shape[1:], c.response, c.bits, c.bayer, c.coded_by) for c in captures}) > 1:
+    if len({(c.image.shape[1:], c.response, c.bits, c.cfa, c.coded_by) for c in captures}) > 1:
         raise InputError(
             "captures in a batch must share their size, response, bits, mosaic and coding"
         )
     size = max(max(capture.psf.shape[-2:]) for capture in captures)
-    captures = [replace(capture, psf=pad_psf(capture.psf, size)) for capture in captures]
+    captures = [capture.holding(psf=pad_psf(capture.psf, size)) for capture in captures]
     joined: dict[str, Any] = {}
     for name in TENSORS:
         parts = [getattr(capture, name) for capture in captures]
@@ -91,4 +111,6 @@ def collate(captures: Sequence[Capture], **_: Any) -> Capture:
             [p.expand(len(c), *shape) for p, c in zip(parts, captures, strict=True)]
         )
     joined["psf"] = one_if_all_equal(joined["psf"]).expand_as(joined["psf"])
-    return replace(captures[0], **joined)
+    batch = captures[0].holding(**joined)
+    unknown = (part for capture in captures for part in capture.calibration.unknown)
+    return batch.holding(unknown=batch.calibration.doubting(unknown).unknown)

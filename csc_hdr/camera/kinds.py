@@ -12,8 +12,8 @@ KINDS = (*STILL_KINDS, *(f"timed-{kind}" for kind in STILL_KINDS))
 
 def kind_of(source: Any) -> str:
     """Return the kind of capture that a camera, a capture or measurements belong to."""
-    sharp_bayer = source.psf.shape[-2:] == (1, 1) and "quad" not in (source.bayer or "")
-    kind = "colour" if source.bayer is None else "bayer" if sharp_bayer else "mosaic"
+    sharp_bayer = source.psf.shape[-2:] == (1, 1) and source.cfa and source.cfa.is_bayer
+    kind = "colour" if source.cfa is None else "bayer" if sharp_bayer else "mosaic"
     return f"timed-{kind}" if source.coded_by == "time" else kind
 
 

@@ -34,6 +34,7 @@ _LEVEL_AT_SITE = {
     "zigzag": ((1, 0, 1, 1), (0, 0, 1, 0), (1, 1, 1, 0), (1, 0, 0, 0)),
 }
 LARGEST_TILE = 16  # pixels each way; a mask tensor up to this size repeats
+_LARGEST_BLOCK = 4096
 _WORD = 2**32 - 1
 _STRIP_PIXELS = 2**16  # hashed at once on a CPU, so that they stay in its cache
 
@@ -79,17 +80,24 @@ class Mask:
             raise InputError(f"a zigzag mask takes two exposure levels, not {len(levels)}")
         if levels:
             check_transmissivity(torch.tensor(levels, device="cpu"))
-        if not isinstance(self.block, int) or not 1 <= self.block <= 4096:
-            raise InputError(f"a mask's block size must be from 1 to 4096, not {self.block}")
+        check_block(self.block)
         if not isinstance(self.seed, int):
             raise InputError(f"a mask's seed must be an integer, not {self.seed!r}")
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the mask is drawn from its seed, and so does not repeat."""
+        return self.kind not in ("interleaved", *_LEVEL_AT_SITE)
 
     def render(self, height: int, width: int, device: torch.device | str = "cpu") -> Tensor:
         """Return the (height, width) mask itself. A smaller one is a larger one's top left."""
         cells = self._cells(ceil_div(height, self.block), ceil_div(width, self.block), device)
-        if self.block > 1:
-            cells = cells.repeat_interleave(self.block, 0).repeat_interleave(self.block, 1)
-        return cells[:height, :width].contiguous()
+        if self.block == 1:
+            return cells[:height, :width].contiguous()
+        rows, columns = (
+            torch.arange(n, device=cells.device) // self.block for n in (height, width)
+        )
+        return cells.index_select(1, columns).index_select(0, rows)
 
     def _cell(self) -> list[list[float]] | None:
         """Return the levels that repeat, before `block` enlarges them; None for a random mask."""
@@ -153,6 +161,11 @@ def _mix(bits: Tensor) -> Tensor:
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = ((bits ^ (bits >> shift)) * (multiplier - 2**32)) & _WORD
     return bits ^ (bits >> 16)
+
+
+def check_block(block: int) -> None:
+    if not isinstance(block, int) or not 1 <= block <= _LARGEST_BLOCK:
+        raise InputError(f"a mask's block size must be from 1 to {_LARGEST_BLOCK}, not {block}")
 
 
 def check_transmissivity(mask: Tensor) -> None:

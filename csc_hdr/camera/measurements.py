@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.mosaic import at_sites, colour_sites, shift_pattern
-from csc_hdr.core.tensors import mirror_pad, unexpanded
+from csc_hdr.camera.colour_array import ColourArray, at_sites
+from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import mirror_pad, repeat_to, unexpanded
 
 # Log radiance is log(x + LOG_FLOOR). Solvers scale each capture so that its own floor lies there.
 LOG_FLOOR = 1e-3
@@ -27,7 +28,8 @@ class Measurements:
     """Planes of shape (B, C, H, W), in units in which the most exposed pixels clip at `saturation`.
 
     Every solver starts from these, so none depends on the response or the scale. A mosaic has
-    C = 1 and its `bayer` pattern, until `in_colour` spreads it.
+    C = 1 and its `cfa`, until `by_filter` spreads it. A pixel that mixes the primaries measures
+    their mean by its `shares`, and all that it passes counts as its exposure.
     """
 
     value: Tensor  # y / Ω; for a clipped sample, the bound
@@ -38,7 +40,7 @@ class Measurements:
     dark: Tensor  # the truth is at most `value`
     psf: Tensor
     floor: Tensor  # (·, 1, 1, 1): the sensor can tell no darker light from none
-    bayer: str | None = None
+    cfa: ColourArray | None = None
     coded_by: str = "attenuation"
     saturation: Tensor | float = 1.0
 
@@ -76,20 +78,35 @@ class Measurements:
 
     def mirrored(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
         """Extend the samples past the borders, as the camera's blur extends the scene."""
-        assert self.bayer is None, "mirroring would break the mosaic's pattern"
+        assert self.cfa is None, "mirroring would break the mosaic's pattern"
         return self._map(lambda plane: mirror_pad(plane, top, bottom, left, right), self.psf)
 
     def padded(self, top: int, bottom: int, left: int, right: int) -> "Measurements":
         """Extend the borders with missing samples."""
         wider = self._map(lambda plane: F.pad(plane, (left, right, top, bottom)), self.psf)
-        return replace(wider, bayer=self.bayer and shift_pattern(self.bayer, -top, -left))
+        return replace(wider, cfa=self.cfa and self.cfa.shifted(-top, -left))
 
-    def in_colour(self) -> "Measurements":
-        """Spread a mosaic over three channels, in which the other colours' samples are missing."""
-        if self.bayer is None:
+    def by_filter(self) -> "Measurements":
+        """Spread a mosaic over a channel for each filter, in which the others' samples are missing.
+
+        `in_colour` converts a picture of these channels back.
+        """
+        if self.cfa is None:
             return self
-        sites = colour_sites(self.bayer, self.present)
-        return replace(self._map(lambda plane: plane * sites, self.psf), bayer=None)
+        sites, psf = self.cfa.sites(self.present), self.psf
+        if self.cfa.is_mixed and psf.shape[1] == 3:
+            psf = torch.einsum("kc,bchw->bkhw", self.cfa.filter_shares(psf), psf)
+        return replace(self._map(lambda plane: plane * sites, psf), cfa=None)
+
+    def in_primaries(self) -> "Measurements":
+        """Spread a mosaic over red, green and blue, for a method that cannot mix them."""
+        if self.cfa and self.cfa.is_mixed:
+            raise InputError(f"this needs an array of red, green and blue alone, not {self.cfa}")
+        return self.by_filter()
+
+    def in_colour(self, planes: Tensor) -> Tensor:
+        """Convert a picture in the channels of `by_filter` to RGB, or leave it grey."""
+        return self.cfa.unmixed(planes) if self.cfa else planes
 
     def channel(self, index: int) -> "Measurements":
         psf = self.psf.expand(-1, self.value.shape[1], -1, -1)[:, index : index + 1]
@@ -134,7 +151,7 @@ def peak_exposure(capture: Capture) -> Tensor:
     mask, white = (
         unexpanded(plane).amax((1, 2, 3), keepdim=True) for plane in (capture.mask, capture.white)
     )
-    return mask / white
+    return mask * (max(map(sum, capture.cfa.filters)) if capture.cfa else 1) / white
 
 
 def radiance_unit(capture: Capture, peak: Tensor) -> Tensor:
@@ -165,14 +182,14 @@ def is_saturated(capture: Capture) -> Tensor:
     """Flag the saturated samples of `image`, also where colours clip at different levels."""
     margin = max(capture.half_code, _LEAST_CLIPPING_MARGIN)
     ceiling = capture.response.encode(capture.white.detach()) - margin
-    return capture.image.detach() > at_sites(ceiling, capture.bayer, *capture.shape[2:])
+    return capture.image.detach() > at_sites(ceiling, capture.cfa, *capture.shape[2:])
 
 
 def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     """Undo the response and the mask. A tile passes the whole image's `peak_exposure`."""
     image, decode = capture.image, capture.response.decode
     white, black, shot_noise, read_noise = (
-        at_sites(level, capture.bayer, *capture.shape[2:])
+        at_sites(level, capture.cfa, *capture.shape[2:])
         for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
     )
     lo, hi = capture.sensor_range.T[..., None, None, None]
@@ -183,6 +200,9 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     noise = shot_noise * signal.detach().clamp_min(0) + read_noise**2
 
     exposure = unexpanded(capture.mask) / (peak_exposure(capture) if peak is None else peak)
+    if capture.cfa and capture.cfa.is_mixed:
+        passed = capture.cfa.passed(image).sum(1, keepdim=True)
+        exposure = exposure * repeat_to(passed, *capture.shape[2:])
     exposure = exposure * (exposure >= _LEAST_EXPOSURE)
     present = exposure > 0
     gain = present / exposure.clamp_min(_LEAST_EXPOSURE)
@@ -195,6 +215,6 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
         dark=(codes < capture.half_code) & present,
         psf=capture.psf,
         floor=noise_floor(capture),
-        bayer=capture.bayer,
+        cfa=capture.cfa,
         coded_by=capture.coded_by,
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.response import Response
+from csc_hdr.camera.calibration import LEVELS, Calibration
 from csc_hdr.metrics import pu21
 
 METERINGS = ("paper", "highlights")
@@ -17,16 +17,6 @@ _SURVEY_SAMPLES, _MASK_SAMPLES, _MASK_LEVELS = 2**19, 2**12, 16
 # Light is binned, and exposures are tried, in stops from the scene's white.
 _BINS_A_STOP, _DARKEST_STOP, _BRIGHTEST_STOP = 4, -20, 8
 _GUESS_PAST_BOUND = 2.0  # a reconstruction puts clipped light at about this multiple of its bound
-
-
-class Sensor(NamedTuple):
-    response: Response
-    bits: int
-    dynamic_range: float
-    black_level: Tensor | float
-    shot_noise: Tensor | float
-    read_noise: Tensor | float
-    white_level: Tensor | float
 
 
 def meter(exposure: Tensor, dynamic_range: float) -> Tensor:
@@ -68,8 +58,11 @@ class Survey(NamedTuple):
         return cls(*(torch.cat(parts, 1) for parts in zip(*surveys, strict=True)))
 
 
-def meter_highlights(survey: Survey, sensor: Sensor) -> Tensor:
-    """Choose for each image the (lo, hi) with the least expected squared error in PU21."""
+def meter_highlights(survey: Survey, sensor: Calibration) -> Tensor:
+    """Choose for each image the (lo, hi) with the least expected squared error in PU21.
+
+    Of the sensor's own range, only the ratio counts.
+    """
     white = survey.light.sort(dim=1).values[:, round(0.999 * (survey.light.shape[1] - 1)), None]
     white = torch.where(white > 0, white, survey.light.amax(1, keepdim=True))
     white = torch.where(white > 0, white, 1)
@@ -87,18 +80,26 @@ def meter_highlights(survey: Survey, sensor: Sensor) -> Tensor:
     peak = mask[:, -1:].clamp_min(1e-30)
     error = _expected_error(levels.to(white.dtype), contrast, mask[:, ranks] / peak, sensor)
     hi = white * peak * levels[(error * count[:, None]).sum(2).argmin(1, keepdim=True)]
-    return torch.cat([hi / sensor.dynamic_range, hi], dim=1)
+    return torch.cat([hi * _floor_of(sensor), hi], dim=1)
 
 
-def _expected_error(levels: Tensor, contrast: Tensor, mask: Tensor, sensor: Sensor) -> Tensor:
+def _floor_of(sensor: Calibration) -> float:
+    return float(sensor.sensor_range[0] / sensor.sensor_range[1])
+
+
+def _expected_error(levels: Tensor, contrast: Tensor, mask: Tensor, sensor: Calibration) -> Tensor:
     """Tabulate the squared error as (B, exposure, light), where both run through `levels`."""
     hi, mask = levels[:, None], mask[:, :, None, None]
-    floor, ceiling = 1 / sensor.dynamic_range, sensor.white_level - sensor.black_level
+    levels_of_the_sensor = (getattr(sensor, name) for name in LEVELS)
+    black, shot, read, white = (
+        x.mean() if isinstance(x, Tensor) else x for x in levels_of_the_sensor
+    )
+    floor, ceiling = _floor_of(sensor), white - black
     signal = mask * levels / hi
     usable = (signal > floor) & (signal < ceiling)
-    code = sensor.response.encode((signal - floor + sensor.black_level).clamp(0, 1))
+    code = sensor.response.encode((signal - floor + black).clamp(0, 1))
     rounding = sensor.response.code_width(code, sensor.bits) ** 2 / 12
-    variance = rounding + sensor.shot_noise * signal + sensor.read_noise**2
+    variance = rounding + shot * signal + read**2
     information = usable * signal**2 / variance.clamp_min(1e-20)  # on log light
 
     texture = contrast[:, None] + 1e-6

@@ -3,9 +3,9 @@
 from argparse import Namespace
 
 from csc_hdr.cli.device_report import compare, describe
-from csc_hdr.cli.devices import device_named
 from csc_hdr.core.errors import InputError
 from csc_hdr.evaluation.tables import markdown_table
+from csc_hdr.jobs.devices import device_named
 
 
 def run(args: Namespace) -> int:

@@ -5,12 +5,12 @@ from argparse import Namespace
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.comparison import comparison
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.evaluation.tables import markdown_table
 from csc_hdr.io import write_capture, write_image
 from csc_hdr.io.files import check_output, make_folder
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics.scores import score
 
 

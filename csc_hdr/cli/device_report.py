@@ -4,7 +4,7 @@ import copy
 import platform
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -131,7 +131,7 @@ def _gradients(name: str, scene: Tensor, device: torch.device) -> Work:
 
 def _calibrating(scene: Tensor, device: torch.device) -> Work:
     capture = CodedCamera(Mask("fixed"), **_NOISY)(scene, generator=torch.Generator())
-    wrong = replace(capture, mask=capture.mask**1.03).to(device)
+    wrong = capture.with_(mask=capture.mask**1.03).to(device)
     return lambda: self_calibrate(wrong, keep=["coded_by"]).mask
 
 

@@ -2,24 +2,16 @@
 
 from argparse import Namespace
 
-from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.cli.cameras import camera_arguments, camera_files
-from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import check_output
-from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.jobs.settings import CameraSettings
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 
-def run(args: Namespace) -> int:
-    if args.mask == "auto":
-        raise InputError(
-            "--mask auto needs a picture: run reconstruct with it and --save-calibration, "
-            "and give that file as --calibration"
-        )
-    check_output(args.output, [*camera_files(args), args.weights])
-    camera = CodedCamera(**camera_arguments(args))
+def run(args: Namespace) -> None:
+    settings = CameraSettings.among(vars(args))
+    check_output(args.output, [*settings.files(), args.weights])
     solver = CSCHDRReconstructor.pretrained(
-        args.weights, preset=args.preset or "default", camera=camera
+        args.weights, preset=args.preset or "default", camera=settings.camera_to_build_in()
     )
     solver.export(args.output, channels=args.channels)
     print(f"wrote {args.output}")
-    return 0

@@ -10,6 +10,7 @@ from csc_hdr.cli import options
 from csc_hdr.cli.options import positive_float
 from csc_hdr.cli.process import start_command
 from csc_hdr.cli.reporting import run_command
+from csc_hdr.jobs.names import COLOUR_SPACES, FORMATS, RUNTIMES
 from csc_hdr.methods.names import METHODS
 
 _SOURCES = "a file; or a folder, a glob or numbered frames such as shot_%%04d.png"
@@ -28,7 +29,10 @@ def _sequence(parser: argparse.ArgumentParser, name: str, output: str) -> None:
         "-o", "--output", type=Path, required=True, help=f"{output}; a folder for several inputs"
     )
     parser.add_argument(
-        "--overwrite", action="store_true", help="redo frames that an earlier run finished"
+        "--overwrite",
+        action="store_true",
+        help="redo finished frames, and replace other files of the same name; but never an input, "
+        "a camera's raw file or clip, or anything else in an input folder",
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -39,7 +43,6 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dynamic-range",
         type=positive_float,
-        default=1000.0,
         metavar="X",
         help="hi / lo when metering (default 1000)",
     )
@@ -71,20 +74,32 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format",
         default="exr",
-        choices=("exr", "hdr", "pfm", "tif", "npy", "dng", "jpg"),
-        help="of the files in an output folder",
+        choices=FORMATS,
+        help="of the files in an output folder; with mp4 or mov, each clip gives a video and each "
+        "still a JPEG",
+    )
+    parser.add_argument(
+        "--frames", type=options.frames, metavar="A:B", help="of each clip, from A up to but not B"
+    )
+    parser.add_argument(
+        "--force", action="store_true", help="write a result even though it fails its check"
+    )
+    parser.add_argument(
+        "--private-tags",
+        action="store_true",
+        help="keep the position, the serial numbers and the owner in JPEGs",
     )
     parser.add_argument(
         "--strict",
         action="store_true",
-        help="fail a frame, and write nothing for it, if its result or its calibration is in doubt",
+        help="fail a frame even on a doubt that does its result no harm",
     )
     parser.add_argument(
         "--exposure",
         type=options.exposure,
         metavar="STOPS",
         help="of video, JPEGs and previews: radiance times 2^STOPS has white at 1 (default: one is "
-        "chosen for all frames); each lets every picture have its own",
+        "chosen for each sequence, and for each still); each lets every picture have its own",
     )
     parser.add_argument(
         "--fps", type=options.frame_rate, metavar="RATE", help="of a video (default: the source's)"
@@ -93,26 +108,28 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--preview",
         nargs="?",
-        const="",
+        const=True,
+        default=False,
         metavar="FILE",
         help="also write a tone-mapped picture, by default beside the output",
     )
     parser.add_argument(
         "--method",
         choices=METHODS,
-        help="default unrolled, or log-admm with --filters or --iterations",
+        help="default unrolled, or log-admm with --filters",
     )
     options.add_solver_options(parser)
     parser.add_argument(
         "--memory",
-        type=positive_float,
+        type=options.gigabytes,
+        dest="memory_budget",
         metavar="GB",
         help="working memory; larger images are tiled (default 1, or a fifth of a GPU's)",
     )
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
     parser.add_argument(
         "--runtime",
-        choices=("torch", "openvino"),
+        choices=RUNTIMES,
         help="of unrolled: openvino is quicker on long clips, once it has traced the model",
     )
     parser.add_argument(
@@ -125,7 +142,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     colour = parser.add_argument_group("colour")
     colour.add_argument(
         "--color-space",
-        choices=("srgb", "rec2020", "acescg", "camera"),
+        choices=COLOUR_SPACES,
         default="srgb",
         help="linear, and tagged in an EXR; camera skips white balance and the colour matrix",
     )

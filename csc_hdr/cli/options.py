@@ -35,6 +35,17 @@ def exposure(text: str) -> float | str:
     return text if text == "each" else float(text)
 
 
+def frames(text: str) -> slice:
+    first, colon, last = text.partition(":")
+    if not (colon and all(part.isdecimal() for part in (first or "0", last or "0"))):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a range such as 100:250")
+    return slice(int(first or 0), int(last) if last else None)
+
+
+def gigabytes(text: str) -> float:
+    return positive_float(text) * 1e9
+
+
 def levels(text: str) -> float | tuple[float, ...]:
     numbers = tuple(map(float, text.split(",")))
     return numbers[0] if len(numbers) == 1 else numbers
@@ -49,29 +60,34 @@ def add_sensor_options(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--response",
         metavar="CURVE",
-        help="gamma:G (default gamma:2.2), srgb, linear, FILE, FILE:NAME or inverse:FILE",
+        help="gamma:G, srgb, linear, FILE, FILE:NAME or inverse:FILE",
     )
-    group.add_argument("--bits", type=int, metavar="N", help="sensor bit depth, 8 to 16")
+    group.add_argument("--bits", type=int, metavar="N", help="sensor bit depth, 8 to 24")
     group.add_argument(
         "--bayer",
-        type=lambda name: name.upper().replace("QUAD", "quad"),
         metavar="PATTERN",
-        help="a mosaic: RGGB, BGGR, GRBG or GBRG; quad-RGGB and so on for colours in 2×2 groups; "
-        "none for a grey sensor whose file claims one",
+        help="the colour array: RGGB, BGGR, GRBG or GBRG; quad-RGGB, nona-RGGB or 4x4-RGGB and so "
+        "on, for colours in groups; x-trans, RGBW, RCCB or RYYCy; a file of a (3, h, w) tile; or "
+        "none for a grey sensor",
     )
 
 
 def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") -> None:
     """Add the flags of a `simulated` or `built in` camera, or one whose files are `read`."""
     read = use == "read"
-    group = parser.add_argument_group("camera")
+    defaults = {
+        "simulated": "by default the paper's: four-exposure, gaussian:0.6, gamma:2.2 and 8 bits",
+        "built in": "the mask is needed; a mosaic is linear, and no blur is undone unless stated",
+        "read": "what is left out is estimated, or asked for; no blur is undone unless stated",
+    }
+    group = parser.add_argument_group(f"camera ({defaults[use]})")
     group.add_argument(
         "--mask",
         help="a file, which repeats if it is at most 16×16, or KIND[:LEVELS]: "
-        "four-exposure (default), binary, gaussian, uniform, "
-        "2x2:1,1/8,1/64,1/2, quad-bayer:…, rows:1,1/8, dual-iso:…, zigzag:1,1/16 or none"
-        + "; auto finds a periodic one"
-        * read,
+        "four-exposure, binary, gaussian, uniform, "
+        "2x2:1,1/8,1/64,1/2, quad-bayer:… (a level for each Bayer cell, which is not the mask of a "
+        "Quad Bayer sensor), rows:1,1/8, dual-iso:…, zigzag:1,1/16 or none"
+        + ("; auto insists on finding a periodic one" if read else ""),
     )
     group.add_argument(
         "--mask-block", type=positive_int, metavar="N", help="side of the mask's cells in pixels"
@@ -79,11 +95,7 @@ def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") 
     group.add_argument(
         "--mask-seed", type=int, metavar="N", help="seed of a random mask (default 0)"
     )
-    group.add_argument(
-        "--psf",
-        help="a file, gaussian:SIGMA (default gaussian:0.6) or none"
-        + " (default for raw files and with --mask auto)" * read,
-    )
+    group.add_argument("--psf", help="a file, gaussian:SIGMA or none")
     add_sensor_options(group)
     group.add_argument(
         "--sensor-range", type=float, nargs=2, metavar=("LO", "HI"), help="in the scene's units"
@@ -114,8 +126,9 @@ def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") 
     if read:
         group.add_argument(
             "--no-self-calibration",
-            action="store_true",
-            help="take the flags and defaults as exact, also where the data contradict them",
+            action="store_false",
+            dest="self_calibration",
+            help="take the flags as exact, and estimate nothing but an unknown mask",
         )
         group.add_argument(
             "--bad-pixels",
@@ -145,7 +158,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         "--raw-packing",
         choices=("mipi", "lsb", "msb", "gige", "pisp"),
         help="MIPI CSI-2; a bit stream, lowest or highest bit first; GigE Vision's Packed; or the "
-        "Raspberry Pi 5's compression (default: 1 or 2 bytes a pixel)",
+        "Raspberry Pi 5's compression (default: 1, 2 or 4 bytes a pixel)",
     )
     group.add_argument("--raw-byte-order", choices=("little", "big"), help="default: inferred")
     evident = "(default: no padding, unless it is evident)"

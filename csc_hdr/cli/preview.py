@@ -5,22 +5,23 @@ from argparse import Namespace
 from torch import Tensor
 
 from csc_hdr import display
-from csc_hdr.cli.cameras import camera_files
-from csc_hdr.cli.corrections import warn_of
-from csc_hdr.cli.sources import reader_of
+from csc_hdr.calibration.self_calibration import report
 from csc_hdr.core.errors import InputError, blame
 from csc_hdr.display.maps import stop_limits
 from csc_hdr.io.files import check_output
 from csc_hdr.io.images import DISPLAY_FORMATS, format_of, read_image, write_image
+from csc_hdr.jobs.settings import ReadSettings
 
 
 def run(args: Namespace) -> None:
     format_of(args.output, DISPLAY_FORMATS)
-    check_output(args.output, [args.input, args.reference, *camera_files(args)])
+    settings = ReadSettings.among(vars(args))
+    check_output(args.output, [args.input, args.reference, *settings.files()])
     if args.view == "clipping":
-        reader = reader_of(args)
+        reader = settings.reader()
         shot = reader.open((args.input, 0 if reader.count_frames(args.input) > 1 else None))
-        warn_of(shot.name, shot.diagnostics)
+        with blame(shot.name):
+            report(shot.correction, shot.name)
         picture = shot.development.picture(display.clipping_map(shot.capture), "camera")
     elif args.view == "ultra-hdr":
         with blame(args.input):

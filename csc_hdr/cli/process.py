@@ -11,12 +11,6 @@ from types import ModuleType
 _ALLOCATOR = {-1: 2**30, -3: 2**25, -8: 1}
 
 
-def give_back_memory() -> None:
-    """Release the memory that the allocator keeps, which arrays of a whole picture cannot use."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
-
-
 def start_command(module: str) -> ModuleType:
     """Import a command into a process that is all its own."""
     # NumPy's matrices are small here, and its idle threads would spin.

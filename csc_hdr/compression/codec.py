@@ -33,7 +33,7 @@ def compress(
     Args:
         radiance: (1, C, H, W), in any units.
         quality: from 1 to 100. Each 16 points halve the largest error.
-        filters: the dictionary; by default `load_filters()`.
+        filters: the dictionary; by default `load_filters(preset="paper")`.
 
     Returns:
         The content of a `.csc` file.
@@ -52,7 +52,7 @@ def compress(
         raise InputError(f"compress takes one image, not a batch of {len(radiance)}")
     if not 1 <= quality <= 100:
         raise InputError(f"quality runs from 1 to 100, not {quality}")
-    bank = filters or load_filters()
+    bank = filters or load_filters(preset="paper")
     image = radiance[0].cpu().float().clamp_min(0)
     knee = (float(percentile(image, 99.9)) or float(image.max()) or 1.0) / _KNEE_BELOW_WHITE
     threshold = _DEFAULT_THRESHOLD * 2 ** ((50 - quality) / 16)
@@ -102,7 +102,7 @@ def decompress(content: bytes, *, filters: FilterBank | None = None) -> Tensor:
         True
     """
     header, streams = unpack(content)
-    bank = filters or load_filters()
+    bank = filters or load_filters(preset="paper")
     if header.bank != _fingerprint(bank):
         raise InputError(
             f"needs the filter bank {header.bank.hex()}, not {_fingerprint(bank).hex()}"

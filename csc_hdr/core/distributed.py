@@ -36,7 +36,7 @@ class Hardware:
         missing = [name for name in ("MASTER_ADDR", "NODE_RANK") if name not in os.environ]
         if self.num_nodes > 1 and missing and not launched:
             raise InputError(
-                f"--num-nodes {self.num_nodes} needs {' and '.join(missing)} in the environment, "
+                f"`num_nodes={self.num_nodes}` needs {' and '.join(missing)} in the environment, "
                 "or a launch by torchrun or srun"
             )
         if self._slurm_tasks() > 1 and self.devices * self.num_nodes not in (
@@ -44,7 +44,7 @@ class Hardware:
             self._slurm_tasks(),
         ):
             raise InputError(
-                f"SLURM started {self._slurm_tasks()} tasks, but --devices and --num-nodes ask for "
+                f"SLURM started {self._slurm_tasks()} tasks, but `devices` and `num_nodes` ask for "
                 f"{self.devices * self.num_nodes} processes"
             )
 

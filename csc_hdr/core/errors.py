@@ -1,30 +1,14 @@
-"""The one error and the one warning that bad input raises."""
+"""The one error and the one warning that bad input raises.
 
-import re
+A message names a setting in backticks, as `black_level` or `mask="none"`.
+"""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 
-_FLAG = re.compile(
-    r"(?<!\S)--(?:iso-)?([a-z][a-z-]*)(?: (none|auto)\b| WIDTH HEIGHT)?(?![\w/]|\.\w)"
-)
-_ARGUMENTS = {"memory": "memory_budget", "data": "images"}  # where they are not named as the flag
 
-
-class _Message(Exception):
-    """The base of the error and the warning. It rewords flags as Python's arguments."""
-
-    def __init__(self, message: object = "", *details: object) -> None:
-        self.with_flags = str(message)
-        super().__init__(_FLAG.sub(_as_argument, self.with_flags), *details)
-
-
-def _as_argument(flag: re.Match[str]) -> str:
-    name = _ARGUMENTS.get(flag[1], flag[1].replace("-", "_"))
-    return f'{name}="{flag[2]}"' if flag[2] else name
-
-
-class InputError(_Message, ValueError):
+class InputError(ValueError):
     """The error for input that cannot be used. It is a `ValueError`, and its message names the
     cause.
 
@@ -38,7 +22,7 @@ class InputError(_Message, ValueError):
     """
 
 
-class InputWarning(_Message, UserWarning):
+class InputWarning(UserWarning):
     """The warning for input that was used, but is probably not what the caller meant.
 
     Examples:
@@ -47,6 +31,10 @@ class InputWarning(_Message, UserWarning):
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", InputWarning)  # doubtful input now raises
     """
+
+
+class DamagedFrame(InputError):
+    """One frame of a clip is lost, and no setting would bring it back."""
 
 
 class Terminated(BaseException):
@@ -59,9 +47,11 @@ def blame(path: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if error.with_flags.startswith(f"{path}: "):
-            raise
-        raise InputError(f"{path}: {error.with_flags}") from error
+        if not str(error).startswith((f"{path}: ", f"{path}, frame ")):
+            # An inner step may have named the file, but not its frame.
+            file = str(path).partition(", frame ")[0]
+            error.args = (f"{path}: {str(error).removeprefix(f'{file}: ')}",)
+        raise
 
 
 def check_version(found: object, newest: int, kind: str) -> None:
@@ -71,3 +61,8 @@ def check_version(found: object, newest: int, kind: str) -> None:
         raise InputError(
             f"{kind} of format version {found}; this csc-hdr reads up to {newest}, so upgrade it"
         )
+
+
+def setting(name: str, value: object) -> str:
+    """Word a setting with its value, as messages do."""
+    return f'`{name}="{value}"`' if isinstance(value, str) else f"`{name}={value}`"

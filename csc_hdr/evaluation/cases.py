@@ -22,7 +22,7 @@ from csc_hdr.core.errors import InputError, blame
 from csc_hdr.core.tensors import as_real_tensor, check_image
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io.arrays import read_mask
-from csc_hdr.io.captures import open_capture
+from csc_hdr.io.captures import CaptureFiles
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import reading
 from csc_hdr.io.images import HDR_FORMATS, read_image
@@ -44,10 +44,15 @@ class Case:
         camera = self.camera
         if self.coded and isinstance(self.scene, Path) and isinstance(camera, dict):
             mask_file = self.coded.with_name(f"{self.name}_mask.npy")
-            own_mask = {"mask": read_mask(mask_file)} if mask_file.exists() else {}
-            opened = open_capture(self.coded, own_mask | camera)
+            own_mask: dict[str, Any] = {"mask": read_mask(mask_file)} if mask_file.exists() else {}
+            # A file with no calibration is of the camera that would photograph the scenes.
+            simulator = CodedCamera(**own_mask | camera)
+            stated = simulator.calibration.doubting(simulator.unstated)
+            opened = CaptureFiles().open((self.coded, None), stated)
+            capture, is_ours = opened.capture, opened.embedded is not None
+            sensor = simulator.calibration | capture.calibration
             # `simulate` converts a scene's primaries; other tools code the values as stored.
-            return opened.capture, read_image(self.scene, convert_primaries=opened.has_calibration)
+            return Capture(capture.image, sensor), read_image(self.scene, convert_primaries=is_ours)
         item = self.scene if isinstance(self.scene, Path) else self.scene()
         with blame(item if isinstance(item, Path) else f"scene {self.name}"):
             if is_pair(item):
@@ -57,7 +62,7 @@ class Case:
                 truth = _radiance_of(item)
                 generator = torch.Generator().manual_seed(zlib.crc32(ascii(self.name).encode()))
                 camera = CodedCamera(**camera) if isinstance(camera, dict) else camera
-                truth = truth.expand(-1, 3, -1, -1) if camera.bayer else truth
+                truth = truth.expand(-1, 3, -1, -1) if camera.cfa else truth
                 capture = camera(truth, generator=generator).detach()
             if len(truth) != 1:
                 raise InputError(f"must be one image, not {len(truth)}")

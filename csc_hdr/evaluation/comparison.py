@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.errors import InputError
 from csc_hdr.evaluation.cases import cases_of
 from csc_hdr.evaluation.tables import Table
 from csc_hdr.io.files import PathLike
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import METHODS
 
 Method = Callable[[Capture], Tensor]
@@ -31,7 +31,7 @@ def evaluate(
     """Score methods on the same captures, and write a TensorBoard dashboard.
 
     Args:
-        methods: callables from a `Capture` to its (1, C, H, W) radiance, or names as `--method`
+        methods: callables from a `Capture` to its (1, C, H, W) radiance, or names as the command
             takes them; a mapping labels them. A module runs on the accelerator, in evaluation mode.
             Any other callable gets the capture on the CPU.
         scenes: files, folders, (C, H, W) or (B, C, H, W) radiance, or pairs of a `Capture` and its

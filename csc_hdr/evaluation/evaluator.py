@@ -4,7 +4,6 @@ import json
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -120,7 +119,7 @@ def _score(
     pictures, rows = {"truth": tone_map(truth)}, []
     for method, reconstructor in methods.items():
         with blame(f"{method}, on {case.name}"):
-            own = replace(capture, image=capture.image.clone())  # a method may work in place
+            own = capture.holding(image=capture.image.clone())  # a method may work in place
             estimate, seconds = timed(reconstructor, own.to(_device_of(reconstructor)))
             estimate = estimate.detach().to(truth)[(None,) * (estimate.ndim == 3)]
             check_image(estimate, "its result")

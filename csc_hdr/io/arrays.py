@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from csc_hdr.camera.colour_array import ColourArray
 from csc_hdr.camera.masks import check_transmissivity
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.core.errors import InputError, blame
@@ -15,7 +16,8 @@ from csc_hdr.io.formats import matlab, npy
 from csc_hdr.io.images import READ_FORMATS, read_raster, stored_bits, to_tensor
 from csc_hdr.io.text import parse_table, read_lines, without_labels
 
-_UNIT = re.compile(r"\s*[(\[](px|pixels?)[)\]]", re.IGNORECASE)
+_UNIT = re.compile(r" ?[(\[](px|pixels?)[)\]]", re.IGNORECASE)
+_THOUSANDS = ",.'\u2019 "
 _AXES = {
     axis: re.compile(rf"(pos|pix(el)?)?{axis}(pos|px|coord)?|{word}s?", re.IGNORECASE)
     for axis, word in (("x", "col(umn)?"), ("y", "(row|line)"))
@@ -63,6 +65,12 @@ def read_psf(path: PathLike) -> Tensor:
         return as_psf(_read_planes(path, ("psf", "k", "kernel")))
 
 
+def read_colour_array(path: PathLike) -> ColourArray | None:
+    """Read a tile of what each pixel passes of red, green and blue."""
+    with blame(path):
+        return ColourArray.parse(_read_planes(path, ("cfa", "bayer", "tile")))
+
+
 def read_bad_pixels(path: PathLike) -> np.ndarray:
     """Read a picture as (H, W), or (N, 2) columns and rows from a list."""
     suffix = Path(path).suffix.lower()
@@ -71,11 +79,14 @@ def read_bad_pixels(path: PathLike) -> np.ndarray:
             return _read_planes(path, ("bad", "dead", "mask")).amax(0).numpy()
     with reading(path, "a list of pixels"):
         lines = [_UNIT.sub("", line) for line in read_lines(Path(path))]
-        return _columns_and_rows(lines, *parse_table(lines))
+        # A place is a whole number, so a mark before three digits is no decimal point.
+        return _columns_and_rows(lines, *parse_table(lines, thousands=_THOUSANDS))
 
 
 def _columns_and_rows(lines: list[str], names: list[str], table: np.ndarray) -> np.ndarray:
     """Pick the x and y columns as the header or a comment says; with neither, as dcraw does."""
+    if table.shape[1] < 2:
+        raise InputError("each pixel needs a column and a row, and its lines hold one number")
     preamble = takewhile(lambda line: not re.match(r"""[\s"']*\d""", line), lines)
     mentions = [axes for line in preamble if (axes := _axes_in(line))]
     named = [_axes_in(name) for name in names]
@@ -100,5 +111,5 @@ def _columns_and_rows(lines: list[str], names: list[str], table: np.ndarray) -> 
 
 def _axes_in(text: str) -> str:
     """Return an x for each word that means the column, and a y for each that means the row."""
-    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", re.sub(r"\d\s*x\s*\d", "", text))
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", re.sub(r"\d\s*+x\s*+\d", "", text))
     return "".join(axis for word in words for axis, own in _AXES.items() if own.fullmatch(word))

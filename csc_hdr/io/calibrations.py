@@ -1,24 +1,46 @@
 """Calibration files: NumPy `.npz` archives, with no pickles."""
 
 import json
+from typing import Any
 
 import numpy as np
 import torch
 
-from csc_hdr.camera.calibration import COLOURS, Calibration
-from csc_hdr.camera.coded_camera import LEVELS
+from csc_hdr.camera.calibration import Calibration
+from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.response import Response
 from csc_hdr.core.errors import InputError, check_version
 from csc_hdr.io.files import PathLike, reading, writing
 
-_VERSION = 4
-_SINCE_VERSION_2 = {"white_level": 1.0, "psf": None, "sensor_range": None}
-_SINCE_VERSION_3 = {"coded_by": "attenuation"}  # and levels that vary over the image
-_SINCE_VERSION_4 = dict.fromkeys(COLOURS)  # and tiles, and a black level under zero
+_VERSION = 5
+
+
+def fields_of(calibration: Calibration) -> dict[str, Any]:
+    """Return the stated parts as tensors, or as what JSON holds, under their arguments' names."""
+    fields = calibration.stated
+    if "cfa" in fields:
+        fields["bayer"] = cfa.argument if (cfa := fields.pop("cfa")) else "none"
+    for name in ("dead", "white_balance", "color_matrix"):
+        if getattr(calibration, name) is not None:
+            fields[name] = getattr(calibration, name)
+    return {
+        name: vars(value) if isinstance(value, (Mask, Response)) else value
+        for name, value in fields.items()
+    }
+
+
+def calibration_from(fields: dict[str, Any]) -> Calibration:
+    """Make and check a calibration from what `fields_of` gave."""
+    parts = dict(fields)
+    if isinstance(parts.get("mask"), dict):
+        parts["mask"] = Mask(**parts["mask"])
+    if "response" in parts:
+        parts["response"] = Response.from_fields(parts["response"])
+    return Calibration(**parts)
 
 
 def write_calibration(path: PathLike, calibration: Calibration) -> None:
-    """Write a calibration atomically, in the oldest format version that holds it.
+    """Write a calibration atomically, with its stated parts.
 
     Args:
         path: an `.npz` file.
@@ -34,29 +56,11 @@ def write_calibration(path: PathLike, calibration: Calibration) -> None:
         >>> from csc_hdr.io import write_calibration
         >>> write_calibration("camera.npz", Calibration.of(CodedCamera()(torch.rand(1, 3, 8, 8))))
     """
-    planes = {
-        n: v.detach().cpu().numpy() for n, v in vars(calibration).items() if torch.is_tensor(v)
-    }
-    fields = {
-        name: value
-        for name, value in vars(calibration).items()
-        if name not in planes
-        and (name, value) not in (_SINCE_VERSION_2 | _SINCE_VERSION_3 | _SINCE_VERSION_4).items()
-    }
-    version = 2 if _SINCE_VERSION_2.keys() & {*planes, *fields} else 1
-    if _SINCE_VERSION_3.keys() & fields.keys() or LEVELS.keys() & planes.keys():
-        version = 3
-    size = calibration.dead.shape[-2:]
-    tiles = [planes[name] for name in ("transmissivity", *LEVELS) if name in planes]
-    if any(a not in (1, b) for t in tiles for a, b in zip(t.shape[::-1], size[::-1], strict=False)):
-        version = _VERSION
-    if (
-        calibration.transmissivity.shape[-2:] != size
-        or torch.as_tensor(calibration.black_level).min() < 0
-        or _SINCE_VERSION_4.keys() & fields.keys()
-    ):
-        version = _VERSION
-    header = json.dumps({"version": version, **fields, "response": vars(calibration.response)})
+    fields = fields_of(calibration)
+    planes = {n: v.detach().cpu().numpy() for n, v in fields.items() if torch.is_tensor(v)}
+    header = json.dumps(
+        {"version": _VERSION} | {n: v for n, v in fields.items() if n not in planes}
+    )
     with writing(path) as temporary, temporary.open("wb") as file:
         np.savez_compressed(file, header=np.array(header), **planes)  # type: ignore[arg-type]
 
@@ -65,7 +69,7 @@ def read_calibration(path: PathLike) -> Calibration:
     """Read a camera's calibration.
 
     Args:
-        path: a file from `write_calibration`, `csc-hdr calibrate` or `--save-calibration`.
+        path: a file from `write_calibration`, `csc-hdr calibrate` or `reconstruct_files`.
 
     Returns:
         The calibration, whose `camera()` interprets frames.
@@ -87,12 +91,12 @@ def read_calibration(path: PathLike) -> Calibration:
             raise InputError("not a calibration; make one with `csc-hdr calibrate`")
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             fields = json.loads(str(archive["header"]))
-            check_version(fields.pop("version", None), _VERSION, "a calibration")
-            fields["response"] = Response.from_fields(fields["response"])
+            check_version(version := fields.pop("version", None), _VERSION, "a calibration")
             fields |= {
                 name: torch.from_numpy(archive[name]) for name in archive if name != "header"
             }
-        fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
-        calibration = Calibration(**fields)
-        calibration.camera()  # checks every value
-        return calibration
+        if version < _VERSION:
+            from csc_hdr.legacy.calibrations import upgraded_fields
+
+            fields = upgraded_fields(fields)
+        return calibration_from(fields)

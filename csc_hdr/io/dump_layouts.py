@@ -37,7 +37,7 @@ def settle(stated: Dump, path: PathLike) -> tuple[Dump, int]:
     if spare:
         message = (
             f"{path}: its last {spare:,} bytes are no whole frame, and are left out; if it was "
-            "not cut short, see --raw-offset, --raw-stride and --raw-padding-rows"
+            "not cut short, see `raw_offset`, `raw_stride` and `raw_padding_rows`"
         )
         warnings.warn(message, InputWarning, stacklevel=1)
     return dump, count
@@ -47,8 +47,8 @@ def _no_whole_frames(stated: Dump, length: int) -> InputError:
     kind = f"{stated.bits}-bit " * bool(stated.bits) + f"{stated.packing} " * bool(stated.packing)
     return InputError(
         f"its {length:,} bytes are no whole {kind}frames of {stated.size[0]}×{stated.size[1]}; "
-        "check --raw-size, --bits and --raw-packing, or give --raw-offset, --raw-stride or "
-        "--raw-padding-rows"
+        "check `raw_size`, `bits` and `raw_packing`, or give `raw_offset`, `raw_stride` or "
+        "`raw_padding_rows`"
     )
 
 
@@ -69,7 +69,7 @@ def _with_depth(dump: Dump, content: np.ndarray) -> Dump:
         misfits = [_misfit_across(one, content) / 2 ** (one.bits or 0) for one in options]
         if (best := _clear_winner(misfits)) is not None:
             return options[best]
-    raise InputError(f"the depth of its {dump.packing} pixels cannot be told; give --bits")
+    raise InputError(f"the depth of its {dump.packing} pixels cannot be told; give `bits`")
 
 
 def _has_words(content: np.ndarray) -> bool:
@@ -85,13 +85,13 @@ def _has_words(content: np.ndarray) -> bool:
         return False
     if agreement < -0.15 or moving.max() > 48 or moving.min() == 0 < moving.max():
         return True
-    raise InputError("it may have one byte a pixel or two; give --bits")
+    raise InputError("it may have one byte a pixel or two; give `bits`")
 
 
 def _with_stride(dump: Dump, content: np.ndarray) -> Dump:
     if dump.stride is not None:
         if dump.stride < dump.row_bytes:
-            raise InputError(f"a row has {dump.row_bytes:,} bytes, so --raw-stride cannot be less")
+            raise InputError(f"a row has {dump.row_bytes:,} bytes, so `raw_stride` cannot be less")
         return dump
     if dump.is_one_stream and not dump.frames_in(len(content))[1]:
         return dump
@@ -149,6 +149,8 @@ def _with_byte_order(dump: Dump, content: np.ndarray) -> Dump:
     if dump.byte_order:
         return dump
     rows = _runs(content, _row_starts(dump, len(content) - dump.row_bytes), dump.row_bytes)
+    if (dump.bits or 16) > 16:  # the highest of four bytes is empty
+        return replace(dump, byte_order="big" if rows[:, 3::4].any() else "little")
     used = np.bitwise_or.reduce(rows.reshape(-1, 2)).tolist()
     options = [replace(dump, byte_order=order) for order in ("little", "big")]
     # A sensor's lowest bit is in use, and its others lie just above it.
@@ -159,7 +161,7 @@ def _with_byte_order(dump: Dump, content: np.ndarray) -> Dump:
     if (rows[:, ::2] == rows[:, 1::2]).all():
         return options[0]
     if (best := _clear_winner([_misfit_across(option, content) for option in options])) is None:
-        raise InputError("its byte order cannot be told; give --raw-byte-order")
+        raise InputError("its byte order cannot be told; give `raw_byte_order`")
     return options[best]
 
 

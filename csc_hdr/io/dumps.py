@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csc_hdr.core.errors import InputError
+from csc_hdr.core.errors import InputError, setting
 from csc_hdr.io import packings
 from csc_hdr.io.files import PathLike, check_pixel_count, reading
 from csc_hdr.io.formats.raster import Raster
@@ -13,7 +13,7 @@ _KINDS = "raw bin dat dump mipi raw8 raw10 raw12 raw14 raw16"
 DUMP_SUFFIXES = frozenset(f".{kind}" for kind in _KINDS.split())
 NEEDS_A_SIZE = (
     "not an image or a raw file that LibRaw knows; if it is a sensor's dump with no header, give "
-    "--raw-size WIDTH HEIGHT"
+    "its width and height as `raw_size`"
 )
 
 
@@ -37,7 +37,9 @@ class Dump:
         if self.byte_order not in (None, "little", "big"):
             raise InputError(f"a dump's byte order is little or big, not {self.byte_order!r}")
         if self.bits is not None and self.bits not in (depths := packings.DEPTHS[self.packing]):
-            listed = "8 to 16" if len(depths) > 3 else " or ".join(map(str, depths))
+            listed = (
+                f"{depths[0]} to {depths[-1]}" if len(depths) > 3 else " or ".join(map(str, depths))
+            )
             raise InputError(f"{self.packing or 'a dump'} holds {listed} bits, not {self.bits}")
         if min(self.offset or 0, self.padding_rows or 0) < 0:
             raise InputError("a dump's offset and its padding rows cannot be negative")
@@ -73,18 +75,18 @@ class Dump:
         return count, max(0, length - count * self.frame_bytes)
 
     @property
-    def flags(self) -> str:
-        """The command's flags that state this layout."""
+    def settings(self) -> str:
+        """The settings that state this layout."""
         values = {
-            "packing": self.packing,
-            "byte-order": self.byte_order,
-            "stride": self.stride,
-            "offset": self.offset,
-            "padding-rows": self.padding_rows,
+            "raw_size": self.size,
+            "bits": self.bits,
+            "raw_packing": self.packing,
+            "raw_byte_order": self.byte_order,
+            "raw_stride": self.stride,
+            "raw_offset": self.offset,
+            "raw_padding_rows": self.padding_rows,
         }
-        words = [f"--raw-{name} {value}" for name, value in values.items() if value]
-        depth = [f"--bits {self.bits}"] * bool(self.bits)
-        return " ".join(["--raw-size {} {}".format(*self.size), *depth, *words])
+        return " ".join(setting(name, value) for name, value in values.items() if value)
 
     def unpack(self, rows: np.ndarray) -> np.ndarray:
         return packings.unpack(rows, self.size[0], self.bits or 16, self.packing, self.byte_order)

@@ -7,11 +7,15 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from csc_hdr.core.errors import InputError, blame
+from csc_hdr.io.records import is_ours
 
 PathLike = str | os.PathLike[str]
 DEFAULT_MAX_PIXELS = 500_000_000
 MOST_FRAMES = 200_000  # in one file
 _LIMIT_VARIABLE = "CSC_HDR_MAX_PIXELS"
+_RAW_KINDS = "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 sr2 srw"
+RAW_SUFFIXES = frozenset(f".{kind}" for kind in _RAW_KINDS.split())
+_ORIGINALS = {*RAW_SUFFIXES, ".raw", ".mlv", ".mov", ".mp4", *(f".m{n:02}" for n in range(100))}
 
 
 def check_pixel_count(width: int, height: int) -> None:
@@ -31,13 +35,17 @@ def check_pixel_count(width: int, height: int) -> None:
 
 def check_frame_count(count: int) -> None:
     if count > MOST_FRAMES:
-        raise InputError(f"its {count:,} frames are past the limit of {MOST_FRAMES:,} in one file")
+        raise InputError(f"its frames are past the limit of {MOST_FRAMES:,} in one file")
+
+
+def frame_name(path: PathLike, index: int | None) -> str:
+    return str(path) if index is None else f"{path}, frame {index}"
 
 
 @contextmanager
-def reading(path: PathLike, kind: str) -> Iterator[bytes]:
+def reading(path: PathLike, kind: str, name: str | None = None) -> Iterator[bytes]:
     """Yield a file's first bytes. Any failure inside becomes one line that names the file."""
-    with blame(path):
+    with blame(name or path):
         try:
             with open(path, "rb") as file:
                 head = file.read(32)
@@ -55,7 +63,7 @@ def reading(path: PathLike, kind: str) -> Iterator[bytes]:
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
-    """Fail now, not after the work, if `path` cannot be written or is one of the inputs."""
+    """Fail now, not after the work, if `path` cannot be written, or must not be replaced."""
     path = Path(path)
     try:
         if path.is_dir():
@@ -66,11 +74,24 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
         # Memory cards ignore case, and do not always say that two names are one file.
         if path.suffix.lower() == ".dng" and caseless(path) in map(caseless, existing):
             raise InputError(f"{path}: differs from an input only in case, and could replace it")
+        _keep_an_original(path)
         probe = _temporary_beside(path)
         probe.touch()
         probe.unlink()
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def is_an_original(path: PathLike) -> bool:
+    """Return whether a file may be a camera's own raw file or clip, since we did not write it."""
+    return Path(path).suffix.lower() in _ORIGINALS and os.path.isfile(path) and not is_ours(path)
+
+
+def _keep_an_original(path: PathLike) -> None:
+    if is_an_original(path):
+        raise InputError(
+            f"{path}: may be a camera's own file, which is never replaced; choose another name"
+        )
 
 
 def caseless(path: PathLike) -> str:
@@ -88,6 +109,7 @@ def make_folder(path: PathLike) -> Path:
 @contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` once the block has finished."""
+    _keep_an_original(path)
     temporary = _temporary_beside(Path(path))
     with blame(path):
         try:

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-# The depths that each packing holds. None is one byte a pixel, or two.
+# The depths that each packing holds. None is one byte a pixel, two, or past 16 bits four.
 DEPTHS = {
-    None: range(8, 17),
+    None: range(8, 25),
     "mipi": (10, 12, 14),
     "lsb": range(8, 17),
     "msb": range(8, 17),
@@ -26,7 +26,7 @@ def row_bytes(width: int, bits: int, packing: str | None) -> int:
 def _group(bits: int, packing: str | None) -> tuple[int, int]:
     """Return the fewest pixels that fill whole bytes, and the number of those bytes."""
     if packing is None:
-        return 1, 1 if bits == 8 else 2
+        return 1, 1 if bits == 8 else 2 if bits <= 16 else 4
     pixels = 8 // math.gcd(bits, 8)
     return {"gige": (2, 3), "pisp": (8, 8)}.get(packing, (pixels, pixels * bits // 8))
 
@@ -38,9 +38,8 @@ def unpack(
     rows, length = rows[:, : row_bytes(width, bits, packing)], _group(bits, packing)[1]
     rows = np.pad(rows, ((0, 0), (0, -rows.shape[1] % length)))
     if packing is None:
-        return (
-            rows if bits == 8 else rows.view(">u2" if byte_order == "big" else "<u2").astype("u2")
-        )
+        word = f"u{length}"
+        return rows.view((">" if byte_order == "big" else "<") + word).astype(word, copy=False)
     groups = rows.reshape(len(rows), -1, length)
     if packing in ("lsb", "msb"):
         pixels = _bit_stream(groups, bits, packing)

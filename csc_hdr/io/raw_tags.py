@@ -1,6 +1,7 @@
 """What a raw file says of its camera, lens, exposure and place, kept to be written again."""
 
 import io
+import re
 import struct
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -56,6 +57,15 @@ _EXIF |= dict.fromkeys((37377, 37380), SIGNED_RATIONAL) | {37510: UNDEFINED}
 _GPS = dict.fromkeys((1, 3, 8, 9, 10, 12, 14, 16, 18, 19, 21, 23, 25, 29), ASCII)
 _GPS |= dict.fromkeys((2, 4, 6, 7, 11, 13, 15, 17, 20, 22, 24, 26, 31), RATIONAL)
 _GPS |= {0: BYTE, 5: BYTE, 27: UNDEFINED, 28: UNDEFINED, 30: SHORT}
+# The artist, the copyright, a comment, the owner, and the serial numbers of body and lens.
+_PRIVATE = (315, 33432, 37510, 42032, 42033, 42037, 50735)
+_RATING = re.compile(rb"""xmp:Rating(?:=["']|>)\s*(-?\d)""")
+_RATING_ALONE = (
+    b'<x:xmpmeta xmlns:x="adobe:ns:meta/">'
+    b'<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
+    b'<rdf:Description xmlns:xmp="http://ns.adobe.com/xap/1.0/" xmp:Rating="%b"/>'
+    b"</rdf:RDF></x:xmpmeta>"
+)
 
 
 class BlackLevels(NamedTuple):
@@ -72,7 +82,7 @@ class DngLayout:
 
     active_area: tuple[int, ...] | None = None  # top, left, bottom and right
     crop: tuple[int, int, int, int] | None = None  # top, left, height and width, inside that
-    cell: np.ndarray | None = None  # of the mosaic, with red, green and blue as 0, 1 and 2
+    cell: np.ndarray | None = None  # of the mosaic: red, green, blue, cyan, magenta, yellow, white
     black: BlackLevels | None = None
     opcodes: tuple[bytes, ...] = (b"", b"", b"")
     stored: np.ndarray | None = None  # the values before linearisation, if opcodes are about those
@@ -88,6 +98,17 @@ class RawTags:
     @property
     def xmp(self) -> bytes:
         return bytes(self.main.get(_XMP, (BYTE, b""))[1])
+
+    def for_sharing(self) -> "RawTags":
+        """Leave out the position, the serial numbers and the owner.
+
+        XMP may hold any of those, so of that only the rating stays.
+        """
+        main = {code: tag for code, tag in self.main.items() if code not in (*_PRIVATE, _XMP)}
+        if rating := _RATING.search(self.xmp):
+            main[_XMP] = (BYTE, _RATING_ALONE % rating[1])
+        exif = {code: tag for code, tag in self.exif.items() if code not in _PRIVATE}
+        return RawTags(main, exif, {}, self.layout)
 
     def for_a_jpeg(self) -> bytes:
         """Return the content of an Exif segment, for an upright sRGB picture; empty if there is
@@ -189,8 +210,11 @@ def _layout(page: Any) -> DngLayout:
     rest = (area[2] - area[0] - top, area[3] - area[1] - left)
     crop = (top, left, min(height or rest[0], rest[0]), min(width or rest[1], rest[1]))
     cell = None
-    if whole("CFARepeatPatternDim") == (4, 4):
-        cell = np.take(whole("CFAPlaneColor") or (0, 1, 2), whole("CFAPattern")).reshape(4, 4)
+    if size := whole("CFARepeatPatternDim"):
+        cell = np.reshape(whole("CFAPattern"), size)
+        colours = whole("CFAPlaneColor") or (0, 1, 2)
+        # Writers differ on whether the pattern counts planes or colours, where that matters.
+        cell = np.take(colours, cell) if cell.max() < len(colours) else cell
     pattern = numbers("BlackLevel") if "BlackLevel" in page.tags else np.zeros(1)
     pattern = np.resize(pattern, np.minimum(whole("BlackLevelRepeatDim") or (1, 1), 64))
     black = BlackLevels(pattern, numbers("BlackLevelDeltaV"), numbers("BlackLevelDeltaH"))

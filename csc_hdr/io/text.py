@@ -11,10 +11,11 @@ import numpy as np
 
 from csc_hdr.core.errors import InputError
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?%?")
+_NUMBER = re.compile(r"[-+]?(\d++([.,]\d*+)?|[.,]\d++)([eE][-+]?\d++)?%?")
 # A spreadsheet's #N/A or #DIV/0! is a gap in the numbers, not a comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
-_REMARK = re.compile(r"(?<=\d)\s+(#(?!N/A|[A-Z/0]+[!?])|//).*")  # after a row's numbers
+_REMARK = re.compile(r"(?<=\d)\s++(#(?!N/A|[A-Z/0]+[!?])|//).*")  # after a row's numbers
+_GROUPED = re.compile(r"[1-9]\d{0,2}(\D)\d{3}(?:\1\d{3})*+(?:(?!\1)[.,]\d++)?")
 _MOST_BYTES = 2**26
 
 
@@ -82,18 +83,22 @@ def without_labels(names: list[str], table: np.ndarray) -> np.ndarray:
     return table
 
 
+def _ungrouped(cell: str, marks: str) -> str:
+    match = _GROUPED.fullmatch(cell)
+    return cell.replace(match[1], "") if match and match[1] in marks else cell
+
+
 def parse_table(lines: list[str], thousands: str = "") -> tuple[list[str], np.ndarray]:
     """Parse a table into its column names, if any, and its numbers.
 
     Titles, comments, empty rows and columns of notes are skipped. A gap in the numbers is an error.
-    `thousands` is the mark between groups of three digits, if there is one.
+    `thousands` has the marks that may stand between groups of three digits.
     """
     kept = {n: _REMARK.sub("", line) for n, line in enumerate(lines, 1) if not _COMMENT.match(line)}
     delimiter = _delimiter(list(kept.values()))
     rows = {n: cells for n, line in kept.items() if any(cells := _split(line, delimiter))}
-    grouped = re.compile(rf"[1-9]\d{{0,2}}({re.escape(thousands)}\d{{3}})+([.,]\d+)?")
-    for cells in rows.values() if thousands else ():
-        cells[:] = [c.replace(thousands, "") if grouped.fullmatch(c) else c for c in cells]
+    if thousands:
+        rows = {n: [_ungrouped(cell, thousands) for cell in cells] for n, cells in rows.items()}
     header: list[str] = []
     for number, cells in list(rows.items()):
         numbers = sum(to_number(cell) is not None for cell in cells)

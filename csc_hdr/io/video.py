@@ -14,6 +14,7 @@ from torch import Tensor
 
 from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike, writing
+from csc_hdr.io.records import void_settings
 from csc_hdr.metrics.pq import REFERENCE_WHITE, encode_pq
 
 # ITU-T H.273's numbers for BT.2020, PQ, its matrix of non-constant luminance, and limited range.
@@ -78,6 +79,8 @@ def writing_video(
                 yield writer
                 for stream in container.streams:
                     container.mux(stream.encode())  # type: ignore[attr-defined]
+            if not writer.is_whole:
+                void_settings(temporary)
         except av.FFmpegError as error:
             raise OSError(error.strerror) from error
 
@@ -92,8 +95,10 @@ class VideoWriter:
         self._sound = sound and _SoundWriter(container, codec.sound, sound, rate)
         self._size: tuple[int, ...] = ()
         self._count = 0
+        self._last: Any = None
+        self.is_whole = True  # if not, a later run does not take the video for finished
 
-    def write(self, picture: Tensor, repeats: int = 1) -> None:
+    def write(self, picture: Tensor) -> None:
         """Append (1, C, H, W) linear light in BT.2020, with reference white at 1."""
         import av
 
@@ -108,9 +113,14 @@ class VideoWriter:
             np.frombuffer(plane, "<u2").reshape(len(codes), -1)[:, : codes.shape[1]] = codes  # type: ignore[call-overload]
         for name, value in _TAGS.items():
             setattr(frame, name, value)
-        for _ in range(repeats):
-            frame.pts, self._count = self._count, self._count + 1
-            self._container.mux(self._video.encode(frame))
+        self._last = frame
+        self.repeat(1)
+
+    def repeat(self, count: int) -> None:
+        """Append the last frame so many times more."""
+        for _ in range(count):
+            self._last.pts, self._count = self._count, self._count + 1
+            self._container.mux(self._video.encode(self._last))
             if self._sound:
                 self._sound.write_until(self._count / self._rate)
 

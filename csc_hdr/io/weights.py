@@ -10,7 +10,7 @@ import torch
 from csc_hdr.core.errors import InputError, check_version
 from csc_hdr.io.arrays import read_array
 from csc_hdr.io.files import PathLike, reading, writing
-from csc_hdr.layers.filter_bank import FilterBank
+from csc_hdr.layers.filter_bank import FilterBank, filters_first
 
 
 class TensorFormat(NamedTuple):
@@ -18,8 +18,7 @@ class TensorFormat(NamedTuple):
     version: int
 
     def save(self, path: PathLike, **content: Any) -> None:
-        """Write a file of this format atomically. `content` may name an older `version` that holds
-        it."""
+        """Write a file of this format atomically."""
         with writing(path) as temporary, temporary.open("wb") as file:
             torch.save({"format": self.name, "version": self.version, **content}, file)
 
@@ -72,8 +71,7 @@ def save_filters(path: PathLike, bank: FilterBank) -> None:
         >>> from csc_hdr.io import save_filters
         >>> save_filters("bank.pt", FilterBank.random(4, 5))
     """
-    own = {"version": 1} if bank.schedule is None else {"schedule": bank.schedule}
-    _BANK.save(path, filters=bank.weight.detach().cpu().clone(), **own)
+    _BANK.save(path, filters=bank.weight.detach().cpu().clone(), schedule=bank.schedule)
 
 
 def save_schedule(path: PathLike, schedule: torch.Tensor) -> None:
@@ -91,9 +89,9 @@ def load_filters(path: PathLike | None = None, *, preset: str | None = None) -> 
     Args:
         path: a `.pt` file from `save_filters` or `train/learn_filters.py`, or a `.npy` or `.mat`
             array of (K, h, w) or (h, w, K) values.
-        preset: in place of a file, a shipped bank. `hdr` is 16 filters of 5×5 that were learned
-            through the `log-admm` solver, and is the one to reconstruct with. `paper`, the default,
-            is 100 filters of 11×11 that were learned as the paper does; compression needs those.
+        preset: in place of a file, a shipped bank. `hdr`, the default, is 16 filters of 5×5 that
+            were learned through the `log-admm` solver. `paper` is 100 filters of 11×11 that were
+            learned as the paper does, for `admm`, `paper` and compression.
 
     Returns:
         A `FilterBank`, with the schedule that was learned with it if there is one.
@@ -103,34 +101,27 @@ def load_filters(path: PathLike | None = None, *, preset: str | None = None) -> 
 
     Examples:
         >>> from csc_hdr.io import load_filters
-        >>> load_filters(preset="hdr").weight.shape
+        >>> load_filters().weight.shape
         torch.Size([16, 5, 5])
     """
     if preset is not None and (path or preset not in BANK_PRESETS):
         raise InputError(f"give either a file or a preset, which is {' or '.join(BANK_PRESETS)}")
-    path = path or shipped(BANK_PRESETS[preset or "paper"])
+    path = path or shipped(BANK_PRESETS[preset or "hdr"])
     suffix = Path(path).suffix.lower()
     with reading(path, "a filter bank"):
         if suffix in (".npy", ".mat"):
-            array = _filters_first(read_array(path, ("d", "filters", "kernels")), suffix == ".mat")
-            return FilterBank(torch.from_numpy(np.ascontiguousarray(array, np.float32)))
+            array = read_array(path, ("d", "filters", "kernels"))
+            filters = torch.from_numpy(np.ascontiguousarray(array, np.float32))
+            filters = filters.squeeze() if filters.ndim > 3 else filters
+            filters = filters[None] if filters.ndim == 2 else filters
+            return FilterBank(filters_first(filters, last_by_default=suffix == ".mat")[:, None])
         content = load_tensors(path)
-        content = {"filters": content} if torch.is_tensor(content) else _BANK.unwrap(content)
+        content = (
+            {"filters": filters_first(content)}
+            if torch.is_tensor(content)
+            else _BANK.unwrap(content)
+        )
         schedule = content.get("schedule")
         if schedule is not None and not schedule.isfinite().all():
             raise InputError("its schedule holds NaN or infinite values")
-        return FilterBank(content["filters"], schedule)
-
-
-def _filters_first(array: np.ndarray, matlab: bool) -> np.ndarray:
-    """Tell (K, h, w) from (h, w, K) by which two axes are equal, or else by the file type."""
-    if array.ndim > 3:
-        array = array.squeeze()
-    if array.ndim == 2:
-        return array[None]
-    if array.ndim != 3:
-        raise InputError(f"filters must be grey, (K, h, w) or (h, w, K), not {array.shape}")
-    first, second, third = array.shape
-    if first == second != third or (matlab and not first != second == third):
-        return np.moveaxis(array, -1, 0)
-    return array
+        return FilterBank(content["filters"][:, None], schedule)

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,10 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.camera.calibration import LEVELS, Calibration
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.coded_camera import LEVELS
 from csc_hdr.camera.masks import is_tile
-from csc_hdr.camera.mosaic import shift_pattern
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.tensors import repeat_to
 from csc_hdr.io.arrays import read_bad_pixels
@@ -38,20 +37,21 @@ class Window(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
 
-    def placed(self, camera: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the arguments to replace, if the camera was calibrated on this window alone."""
-        mask, size = camera.get("mask"), self[2:4]
+    def placed(self, sensor: Calibration) -> Calibration:
+        """Return a calibration for the whole file, if it was measured on this window alone."""
+        sensor = sensor.without_dead_pixels()
+        mask, size = sensor.mask, self[2:4]
         if size == self.whole or not isinstance(mask, Tensor):
-            return {}
+            return sensor
         if mask.shape[-2:] != size and not (self.is_calibrated and is_tile(mask)):
-            return {}
+            return sensor
         placed: dict[str, Any] = {"mask": self._moved(mask, "constant")}
-        for name in LEVELS.keys() & camera.keys():
-            if isinstance(level := camera[name], Tensor) and level.ndim > 1:
+        for name in LEVELS:
+            if isinstance(level := getattr(sensor, name), Tensor) and level.ndim > 1:
                 placed[name] = self._moved(level, "replicate")
-        if bayer := camera.get("bayer"):
-            placed["bayer"] = shift_pattern(bayer, -self.top, -self.left)
-        return placed
+        return sensor.holding(
+            **placed, cfa=sensor.cfa and sensor.cfa.shifted(-self.top, -self.left)
+        )
 
     def _moved(self, planes: Tensor, mode: str) -> Tensor:
         if is_tile(planes):
@@ -77,7 +77,7 @@ class Selection:
     bad_pixels: Tensor | np.ndarray | PathLike | None = None
     calibrated_size: tuple[int, ...] | None = None  # of the frame that a calibration measured
     finds_padding: bool = True
-    _margins: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict)  # by frame size
+    margins: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict)  # by frame size
 
     def survey(self, frames: Iterable[np.ndarray]) -> None:
         """Give a sequence one crop: the padding that some frame shows, and that all frames have."""
@@ -86,7 +86,7 @@ class Selection:
             shown.setdefault(pixels.shape[:2], []).append(np.array(_padding(pixels)))
         for size, found in shown.items():
             constant, is_abrupt = np.stack(found, 1)
-            self._margins[size] = constant.min(0) * (is_abrupt * (constant == constant.min(0))).max(
+            self.margins[size] = constant.min(0) * (is_abrupt * (constant == constant.min(0))).max(
                 0
             )
 
@@ -103,7 +103,7 @@ class Selection:
                 )
             return Window(top, left, height, width, whole, (height, width) == self.calibrated_size)
         margins = (
-            self._margins.get(whole) if may_be_padded and self.finds_padding else np.zeros(4, int)
+            self.margins.get(whole) if may_be_padded and self.finds_padding else np.zeros(4, int)
         )
         margins = np.prod(_padding(pixels), 0) if margins is None else margins
         top, bottom, left, right = margins.tolist()
@@ -113,7 +113,7 @@ class Selection:
                 for index, (count, side) in enumerate(zip(margins.tolist(), _SIDES, strict=True))
                 if count
             ]
-            message = f"{path}: constant padding is left out: {', '.join(lines)}; see --crop"
+            message = f"{path}: constant padding is left out: {', '.join(lines)}; see `crop`"
             warnings.warn(message, InputWarning, stacklevel=4)
         size = (whole[0] - top - bottom, whole[1] - left - right)
         return Window(top, left, *size, whole, size == self.calibrated_size)
@@ -121,7 +121,7 @@ class Selection:
     def without_bad_pixels(self, capture: Capture, marked: np.ndarray | None = None) -> Capture:
         """Mark the listed pixels as missing, and also those that the file itself has `marked`."""
         if marked is not None:
-            capture = replace(capture, mask=capture.mask * torch.from_numpy(~marked))
+            capture = capture.holding(mask=capture.mask * torch.from_numpy(~marked))
         if self.bad_pixels is None:
             return capture
         listed, (height, width) = self._listed, capture.shape[2:]
@@ -141,7 +141,7 @@ class Selection:
                 f"bad pixels are a list of columns and rows, or a picture of {width}×{height}, "
                 f"not of shape {listed.shape}"
             )
-        return replace(capture, mask=capture.mask * torch.from_numpy(~bad))
+        return capture.holding(mask=capture.mask * torch.from_numpy(~bad))
 
     @cached_property
     def _listed(self) -> np.ndarray:

@@ -89,7 +89,7 @@ class LogDataStep(nn.Module):
     def prepare(capture: Capture | Measurements) -> LogSamples:
         """Gather the samples of a capture that has even sides, and one PSF for its whole batch."""
         measured = measure(capture) if isinstance(capture, Capture) else capture
-        samples = measured.in_colour().as_rgb()
+        samples = measured.in_primaries().as_rgb()
         if samples.psf.shape[0] > 1 or any(side % 2 for side in samples.value.shape[2:]):
             raise InputError("the log data step needs even sides, and one PSF for the batch")
         kernel, adjoint = polyphase_kernel(samples.psf), polyphase_kernel(samples.psf.flip(2, 3))

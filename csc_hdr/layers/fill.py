@@ -9,6 +9,7 @@ from csc_hdr.core.tensors import gaussian_blur, halve
 
 START_NOISE_TOLERANCE = 0.2  # for the first guess of a solver
 _LEVELS = 4
+_PUREST = 0.1  # the least share of the brightness that a colour is guessed to have
 _NEAREST_BLUR, _RELAXATIONS = 0.6, 10
 _CURVED_BLUR, _CURVED_RELAXATIONS = 0.8, 3
 
@@ -82,3 +83,12 @@ def _pull_push(weighted: Tensor, weights: Tensor, levels: int) -> Tensor:
     coarse = _pull_push(halve(weighted) * boost, coarse_weights * boost, levels - 1)
     around = F.interpolate(coarse, scale_factor=2, mode="bilinear")
     return torch.addcmul(weighted, 1 - weights, around[..., : weights.shape[2], : weights.shape[3]])
+
+
+def log_rgb(measurements: Measurements, log_planes: Tensor) -> Tensor:
+    """Convert log light in the channels of `by_filter` to a first guess of log RGB."""
+    if not (measurements.cfa and measurements.cfa.is_mixed):
+        return log_planes
+    light = log_planes.exp()
+    # A difference of noisy filters can be negative.
+    return measurements.in_colour(light).maximum(_PUREST * light.mean(1, keepdim=True)).log()

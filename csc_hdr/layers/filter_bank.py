@@ -1,5 +1,7 @@
 """The dictionary d of Eq. 4."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -16,10 +18,21 @@ def project_to_unit_ball(filters: Tensor) -> Tensor:
     return filters / norms.clamp_min(1)
 
 
+def filters_first(filters: Tensor, last_by_default: bool = False) -> Tensor:
+    """View (K, 1, h, w) or (h, w, K) filters as (K, h, w). Which two axes are equal tells."""
+    if filters.ndim == 4 and filters.shape[1] == 1:
+        return filters[:, 0]
+    if filters.ndim != 3:
+        return filters
+    first, second, third = filters.shape
+    is_last = first == second != third or (last_by_default and not first != second == third)
+    return filters.permute(2, 0, 1) if is_last else filters
+
+
 def check_filters(filters: Tensor) -> None:
     if filters.ndim != 3 or filters.numel() == 0 or not filters.is_floating_point():
         raise InputError(
-            f"filters must be (K, h, w) floats, not {tuple(filters.shape)} {filters.dtype}"
+            f"filters must be grey floats, as (K, h, w), not {tuple(filters.shape)} {filters.dtype}"
         )
     if has_values(filters) and not filters.isfinite().all():
         raise InputError("the filters hold NaN or infinite values")
@@ -32,7 +45,7 @@ class FilterBank(nn.Module):
     tap (h // 2, w // 2). Call `project` after each training step, to keep ‖d_k‖ ≤ 1.
 
     Args:
-        filters: (K, h, w) values, which are copied.
+        filters: (K, h, w), (K, 1, h, w) or (h, w, K) values, which are copied.
         schedule: the numbers of the `log-admm` solver that were learned with them, if any.
 
     Raises:
@@ -47,9 +60,9 @@ class FilterBank(nn.Module):
 
     def __init__(self, filters: Tensor, schedule: Tensor | None = None) -> None:
         super().__init__()
-        filters = as_real_tensor(filters, "filters")
+        filters = filters_first(as_real_tensor(filters, "filters"))
         check_filters(filters)
-        self.weight = nn.Parameter(filters.detach().clone())
+        self.weight = nn.Parameter(filters.detach().clone(memory_format=torch.contiguous_format))
         # No buffer: a solver takes its own copy, and a bank's `state_dict` is its filters alone.
         self.schedule = None if schedule is None else schedule.detach().cpu().clone()
 
@@ -83,6 +96,13 @@ class FilterBank(nn.Module):
     def project(self) -> None:
         """Shorten any filter past ‖d‖ = 1, in place."""
         self.weight.copy_(project_to_unit_ball(self.weight))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Take on the count and the size of the stored filters."""
+        stored = state.get(f"{prefix}weight")
+        if stored is not None and stored.ndim == 3 and stored.shape != self.weight.shape:
+            self.weight.data = self.weight.new_empty(stored.shape)
+        super()._load_from_state_dict(state, prefix, *args)
 
 
 class StridedBank(nn.Module):

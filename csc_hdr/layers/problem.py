@@ -85,7 +85,7 @@ class Problem:
         filters = bank.weight if isinstance(bank, FilterBank) else bank
         if filters is not None:
             check_filters(filters)
-        samples, window = on_periodic_grid(measure(capture).in_colour(), filters, margin)
+        samples, window = on_periodic_grid(measure(capture).in_primaries(), filters, margin)
         problem = cls.relative(samples, filters)
         problem.window, problem.unit = window, radiance_unit(capture, peak_exposure(capture))
         return problem

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements, measure
 from csc_hdr.core.errors import InputError
-from csc_hdr.layers.cfa import Sampling, sampling_of
 from csc_hdr.layers.data_step import LOG_LIMITS, Descent
+from csc_hdr.layers.sampling import Sampling, sampling_of
 from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, polyphase_kernel, unshuffle
 
 _LINEAR_UP_TO = 5.0  # deviations of a sample's noise
@@ -24,7 +24,7 @@ class Samples:
     sample is good, and linear where it is mostly noise, so that noise averages out without bias.
     """
 
-    cfa: Sampling
+    sampling: Sampling
     low: Tensor  # the interval that each sample allows, on its scale
     high: Tensor
     knee_squared: Tensor
@@ -34,7 +34,7 @@ class Samples:
 
     @classmethod
     def of(cls, measurements: Measurements, dtype: torch.dtype = torch.float32) -> "Samples":
-        """Gather the samples of a mosaic that starts on red, or of RGB. The sides must be even."""
+        """Gather the samples of a mosaic, or of RGB. The sides must be even."""
         value, deviation = unshuffle(measurements.value), unshuffle(measurements.deviation)
         absent = ~measurements.present
         below, above = (
@@ -43,20 +43,43 @@ class Samples:
         )
         knee_squared = knee_of(deviation)
         level = on_scale(value, knee_squared)[0]
-        cfa, blur = sampling_of(measurements.bayer, value), blur_kernels(measurements.psf)
+        sampling, blur = sampling_of(measurements.cfa, value), blur_kernels(measurements.psf)
         border_gain = value.new_ones(())
         if blur:
             even_light = value.new_ones(len(measurements.psf), *value.shape[2:], UNSHUFFLED_RGB)
-            border_gain = 1 / cfa.read(even_light.permute(0, 3, 1, 2), blur[0]).clamp_min(1e-3)
+            border_gain = 1 / sampling.read(even_light.permute(0, 3, 1, 2), blur[0]).clamp_min(1e-3)
         low, high = level.sub(below, alpha=UNBOUNDED), level.add(above, alpha=UNBOUNDED)
         return cls(
-            cfa, low, high, knee_squared, (1 - below.maximum(above)).to(dtype), blur, border_gain
+            sampling,
+            low,
+            high,
+            knee_squared,
+            (1 - below.maximum(above)).to(dtype),
+            blur,
+            border_gain,
         )
 
     @property
     def reached(self) -> Sampling:
-        """The sampling of the channels whose light reaches the samples: all, under a PSF."""
-        return Sampling() if self.blur else self.cfa
+        """The sampling of the channels whose light reaches the samples: all, if they mix."""
+        return Sampling() if self.mixes else self.sampling
+
+    @property
+    def mixes(self) -> bool:
+        """Whether a sample sees several values of the estimate, by a PSF or by its filter."""
+        return self.blur is not None or self.sampling.is_mixed
+
+    def predict(self, light: Tensor) -> Tensor:
+        """Return what the samples would read of the light that reaches them."""
+        if self.blur:
+            return self.sampling.read(light, self.blur[0]) * self.border_gain
+        return self.sampling.take(light) if self.mixes else light
+
+    def carry_back(self, values: Tensor) -> Tensor:
+        """Apply the adjoint of `predict` to a value for each sample, where they mix."""
+        if self.blur:
+            return self.sampling.write([values], self.blur[1].to(values.dtype))
+        return self.sampling.spread(values)
 
     def misfit(self, light: Tensor) -> tuple[Tensor, Tensor]:
         """Return how far each sample is from a prediction; and the light that makes one unit of
@@ -97,7 +120,7 @@ class SampleStep(nn.Module):
         each sample.
 
     Raises:
-        InputError: from `prepare`, for odd sides or a mosaic that does not start on red.
+        InputError: from `prepare`, for odd sides.
 
     Examples:
         >>> import torch
@@ -112,11 +135,10 @@ class SampleStep(nn.Module):
     @staticmethod
     def prepare(capture: Capture) -> Samples:
         """Gather the samples of a capture, for any number of calls."""
-        odd = any(side % 2 for side in capture.shape[2:])
-        if odd or capture.bayer not in (None, "RGGB", "quad-RGGB"):
-            raise InputError("the sample step needs even sides, and a mosaic that starts on red")
+        if any(side % 2 for side in capture.shape[2:]):
+            raise InputError("the sample step needs even sides")
         measured = measure(capture)
-        return Samples.of(measured if capture.bayer else measured.as_rgb(), capture.dtype)
+        return Samples.of(measured if capture.cfa else measured.as_rgb(), capture.dtype)
 
     def forward(self, estimate: Tensor, samples: Samples, weights: Tensor | None = None) -> Descent:
         """Return the step for twelve channels of log radiance."""
@@ -127,20 +149,16 @@ class SampleStep(nn.Module):
 
     def sampled(self, estimate: Tensor, samples: Samples, confidence: Tensor) -> Descent:
         """Return the step for only those channels whose light reaches a sample."""
-        light, cfa = estimate.clamp(*LOG_LIMITS).exp_(), samples.cfa
-        predicted = (
-            cfa.read(light, samples.blur[0]) * samples.border_gain if samples.blur else light
-        )
+        light = estimate.clamp(*LOG_LIMITS).exp_()
+        predicted = samples.predict(light)
         residual, unit = samples.misfit(predicted - LOG_FLOOR)
         # Only the comparison needs full precision.
         residual, unit, light = (part.to(confidence.dtype) for part in (residual, unit, light))
         gradient = residual * confidence
         preconditioner = samples.unclipped * confidence / (unit + LOG_FLOOR)
-        if samples.blur:
-            adjoint = samples.blur[1].to(confidence.dtype)
-            gradient = (
-                cfa.write([gradient / (predicted.to(confidence.dtype) + 1e-9)], adjoint) * light
-            )
-            preconditioner = cfa.write([preconditioner], adjoint)
+        if samples.mixes:
+            gradient = gradient / (predicted.to(confidence.dtype) + 1e-9)
+            gradient = samples.carry_back(gradient) * light
+            preconditioner = samples.carry_back(preconditioner)
         support = (preconditioner * light).add_(0.5)
         return Descent(gradient / support, residual, support)

@@ -15,11 +15,11 @@ from csc_hdr.learning.learner import Learner
 from csc_hdr.learning.objective import dark_slope
 from csc_hdr.learning.paired_crops import Pair, as_batch
 from csc_hdr.learning.simulated_crops import Batch
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.log_admm.problem import LogProblem
 from csc_hdr.methods.log_admm.schedule import initial_schedule
 from csc_hdr.methods.log_admm.solver import LogSolver
 from csc_hdr.metrics.loss import pu21_error
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 _WARM_UP_STEPS, _DECAY_SHARE, _MAX_GRAD_NORM = 20, 0.7, 1.0
 _EARLY_WEIGHT = 0.03  # of the iterations before the last

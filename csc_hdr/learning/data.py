@@ -116,7 +116,7 @@ class _Data(LightningDataModule):
         ):
             scene = centre_crop(source if isinstance(source, Tensor) else read_image(source), *size)
             for tag, camera in cameras.items():
-                truth = scene.expand(1, 3, -1, -1) if camera.bayer else scene
+                truth = scene.expand(1, 3, -1, -1) if camera.cfa else scene
                 if isinstance(camera.mask, Tensor) and has_a_size(camera.mask):
                     truth = centre_crop(truth, *camera.mask.shape[-2:])
                     camera = camera_window(camera, slice(truth.shape[2]), slice(truth.shape[3]))

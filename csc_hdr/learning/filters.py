@@ -13,7 +13,7 @@ from csc_hdr.core.tensors import no_autocast
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.learner import Learner
 from csc_hdr.methods.classical.coding import sparse_code
-from csc_hdr.methods.csc import CSCHDRReconstructor
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 _CODING_ITERATIONS = 15
 _RESTART_EVERY = 50

@@ -33,5 +33,5 @@ def grainy_photograph(crop: Tensor, camera: CodedCamera, rng: random.Random) -> 
     order = rng.sample(range(3), 3) if rng.random() < 0.3 else [0, 1, 2]
     flat = (crop[order] / WHITE) ** (1 / rng.uniform(1.6, 2.4))
     light = _DIM_WHITE * (flat * rng.uniform(0.9, 1.6)).clamp_max(1)
-    headroom = float(camera.sensor.black_level)  # as much above white as under black
+    headroom = float(camera.black_level)  # as much above white as under black
     return Staged(light[None], _DIM_WHITE / (1 - 2 * headroom))

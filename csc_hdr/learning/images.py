@@ -35,7 +35,7 @@ def bundled_photographs() -> list[Path]:
     package = find_spec("skimage")
     if package is None or package.origin is None:
         raise InputError(
-            "the default training images come with scikit-image; install it, or pass --data"
+            "the default training images come with scikit-image; install it, or give `images`"
         )
     return [Path(package.origin).parent / "data" / name for name in _PHOTOGRAPHS]
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 from statistics import mean
 from typing import Any
@@ -22,8 +21,8 @@ from csc_hdr.core.tensors import no_autocast
 from csc_hdr.display import error_map, tone_map
 from csc_hdr.evaluation.cases import checked_pair
 from csc_hdr.io.files import PathLike
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 BASELINE = "interpolation"  # the folder of its curves, inside a run's
 
@@ -89,7 +88,7 @@ class Learner(LightningModule):
                 self.show(f"{tag}/reconstruction", torch.cat(both, 3))  # beside its truth
                 self.show(f"{tag}/error", error_map(*pairs[0]))
             scores = _scores(tag, estimates, truths)
-            still = replace(capture, coded_by="attenuation")
+            still = capture.with_(coded_by="attenuation")
             baseline = Interpolation(check=False).to(self.device)(still).cpu().float()
             for name, value in _scores(tag, baseline, truths).items():
                 self._baseline_scores[name] += [value] * len(pairs)

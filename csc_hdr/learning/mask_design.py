@@ -14,15 +14,15 @@ from torch import Tensor, nn
 from tqdm.auto import trange
 
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.colour_array import colour_period
 from csc_hdr.camera.masks import LARGEST_TILE, Mask
-from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.core.errors import InputError
 from csc_hdr.io.images import read_image
 from csc_hdr.learning.data import Images, sources_of
 from csc_hdr.learning.images import trim_poles
 from csc_hdr.learning.simulated_crops import with_mask
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics import pu21
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 _SIDE, _BRIGHT_CROPS, _OTHER_CROPS, _METERED_SIDE = 48, 3, 5, 96
 _SCENES_A_STEP, _DIRECTIONS, _SCENES_TO_JUDGE = 2, 4, 24
@@ -144,7 +144,7 @@ def design_mask(
 
 def chequerboard(camera: CodedCamera, level: float = 1 / 16) -> Mask:
     """Make a mask of two levels. A Bayer cell has one, and a Quad Bayer group has both."""
-    return Mask("fixed", (1, level, level, 1), 2 if colour_period(camera.bayer) == 2 else 1)
+    return Mask("fixed", (1, level, level, 1), 2 if colour_period(camera.cfa) == 2 else 1)
 
 
 def _usual_tiles(camera: CodedCamera, period: int) -> Iterator[Tensor]:

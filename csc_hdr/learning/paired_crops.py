@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from csc_hdr.calibration.result_check import check_result
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.colour_array import colour_period
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
-from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import one_if_all_equal
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.evaluation.cases import checked_pair
-from csc_hdr.evaluation.result_check import check_result
 from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.metrics import pu21
 
@@ -30,7 +30,7 @@ def as_batch(batch: Batch | Sequence[Capture | Tensor]) -> Batch:
     samples, gain = measure(capture), pu21.display_gains(truth)
     samples = replace(samples, psf=one_if_all_equal(samples.psf))
     return Batch(
-        samples if samples.bayer else samples.as_rgb(),
+        samples if samples.cfa else samples.as_rgb(),
         (truth * gain).expand(-1, 3, -1, -1),
         radiance_unit(capture, peak_exposure(capture)) * gain,
         torch.ones_like(truth[:, :1]),
@@ -58,7 +58,7 @@ class PairedCrops(Dataset[Batch]):
         rng = random.Random(f"{self.seed}/{index}")
         chosen = rng.randrange(len(self.pairs))
         (capture, truth), gain, size = self.pairs[chosen], self.gains[chosen], self.size
-        period, peak = max(1, colour_period(capture.bayer)), peak_exposure(capture)
+        period, peak = max(1, colour_period(capture.cfa)), peak_exposure(capture)
         corners = [
             [rng.randrange(0, side - size + 1, period) for side in capture.shape[2:]]
             for _ in range(self.batch_size)
@@ -68,7 +68,7 @@ class PairedCrops(Dataset[Batch]):
         samples = Measurements.joined(parts)
         truths = torch.cat([truth[(..., *window)] for window in windows]) * gain
         return Batch(
-            samples if samples.bayer else samples.as_rgb(),
+            samples if samples.cfa else samples.as_rgb(),
             truths.expand(-1, 3, -1, -1),
             (radiance_unit(capture, peak) * gain).expand(len(truths), 1, 1, 1),
             torch.ones_like(truths[:, :1]),

@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.camera.calibration import mean_of
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.learning.augmentation import blob
 from csc_hdr.learning.random_cameras import log_uniform
@@ -51,7 +52,7 @@ def with_plain_area(crop: Tensor, hi: float, camera: CodedCamera, rng: random.Ra
             (crop * dimming).lerp(level_in_colour, inside), hi * dimming, (0, limit), weight
         )
     floor = hi / clearest / camera.dynamic_range
-    noise = hi / clearest * float(camera.sensor.read_noise)
+    noise = hi / clearest * mean_of(camera.read_noise)
     level = noise * log_uniform(rng, 0.7, 8) if noise else floor * log_uniform(rng, 0.02, 0.3)
     limits = (0 if noise else _BELOW_FLOOR * floor, math.inf)
     return Staged(crop * (1 - inside) + level * tint * inside, hi, limits, weight)

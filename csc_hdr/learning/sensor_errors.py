@@ -1,14 +1,13 @@
 """The ways in which a real sensor differs from its stated calibration, drawn at random."""
 
 import random
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from csc_hdr.camera.calibration import LEVELS, Calibration, mean_of
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.mosaic import colour_period, colour_sites
 from csc_hdr.core.tensors import mirror_pad
 from csc_hdr.learning.random_cameras import log_uniform
 
@@ -23,11 +22,11 @@ def photograph(
 ) -> Capture:
     """Digitise what `expose` gave. The calibration is now and then off, as a real one's is."""
     exposure, mask = light
-    if camera.bayer and rng.random() < 0.06:
+    if camera.cfa and rng.random() < 0.06:
         exposure = _with_crosstalk(exposure, mask, rng)
     exposure = exposure * _gain_error(camera, exposure, mask, rng, generator)
     offset, known_offset = _black_error(camera, exposure.shape[-2], rng, generator)
-    sensor, noise = camera.sensor, None
+    sensor, noise = _with_mean_levels(camera), None
     if may_code_by_gain and sensor.black_level and rng.random() < 0.6:
         noise = sensor.shot_noise * mask, sensor.read_noise * mask ** rng.uniform(0.05, 0.6)
     if rng.random() < 0.06:  # stuck pixels, once found
@@ -38,12 +37,15 @@ def photograph(
     error = rng.uniform(0.8, 1.2) if rng.random() < 0.5 else 1
     if not sensor.black_level and known_offset is not None and rng.random() < 0.3:
         error = rng.choice([0, log_uniform(rng, 0.5, 2)])  # such noise is hard to estimate
-    return replace(
-        capture,
+    return capture.with_(
         black=capture.black + (known_offset or 0),
         shot_noise=capture.shot_noise * error**2,
         read_noise=capture.read_noise * error,
     )
+
+
+def _with_mean_levels(camera: CodedCamera) -> Calibration:
+    return camera.calibration.with_(**{name: mean_of(getattr(camera, name)) for name in LEVELS})
 
 
 def _with_crosstalk(exposure: Tensor, mask: Tensor, rng: random.Random) -> Tensor:
@@ -63,14 +65,14 @@ def _gain_error(
     generator: torch.Generator,
 ) -> Tensor:
     gain = torch.ones_like(mask)
-    if rng.random() < (0.08 if camera.bayer else 0.14):  # each pixel's own
+    if rng.random() < (0.08 if camera.cfa else 0.14):  # each pixel's own
         shape = mask.shape if rng.random() < 0.7 else exposure.shape
         gain = 1 + rng.uniform(0.01, 0.035) * torch.randn(shape, generator=generator)
     if rng.random() < 0.1:  # the ratios between the levels
         gain = gain * mask.clamp_min(1e-3) ** rng.gauss(0, rng.choice([0.004, 0.012]))
-    if camera.bayer and rng.random() < 0.08:  # the greens of red rows against those of blue rows
-        rows = torch.arange(exposure.shape[-2])[:, None] // (colour_period(camera.bayer) // 2)
-        green = colour_sites(camera.bayer, exposure)[:, 1:2]
+    if camera.cfa and rng.random() < 0.08:  # the greens of red rows against those of blue rows
+        rows = torch.arange(exposure.shape[-2])[:, None] // max(1, camera.cfa.period // 2)
+        green = camera.cfa.sites(exposure)[:, 1:2]
         gain = gain * (1 + rng.uniform(-0.02, 0.02) * green * (1 - 2 * (rows % 2)))
     return gain
 
@@ -79,7 +81,7 @@ def _black_error(
     camera: CodedCamera, height: int, rng: random.Random, generator: torch.Generator
 ) -> tuple[Tensor, float | None]:
     """Draw each row's offset over full scale; and, for raw values, the part that is stated."""
-    sensor, offset = camera.sensor, torch.zeros(height, 1)
+    sensor, offset = _with_mean_levels(camera), torch.zeros(height, 1)
     if sensor.read_noise and rng.random() < 0.25:  # banding
         rows = torch.randn(height, 1, generator=generator)
         offset = sensor.read_noise * rng.uniform(0.05, 0.3) * rows

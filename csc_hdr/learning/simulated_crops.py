@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from csc_hdr.camera.calibration import LEVELS, mean_of
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.colour_array import colour_period
 from csc_hdr.camera.masks import Mask, has_a_size
 from csc_hdr.camera.measurements import (
     Measurements,
@@ -22,7 +24,6 @@ from csc_hdr.camera.measurements import (
     radiance_unit,
 )
 from csc_hdr.camera.metering import meter
-from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import percentile, repeat_to
@@ -130,7 +131,7 @@ class SimulatedCrops(Dataset[Batch]):
             strict=True,
         )
         measured = [measure(capture) for capture in captures]
-        measured = [samples if samples.bayer else samples.as_rgb() for samples in measured]
+        measured = [samples if samples.cfa else samples.as_rgb() for samples in measured]
         psf = measured[0].psf if self.camera else as_psf(optics.stated_psf)
         coded_by = "time" if optics.timed else "attenuation"
         return Batch(
@@ -181,7 +182,7 @@ class SimulatedCrops(Dataset[Batch]):
         # Only a wide crop shows the middle of a wide area.
         if self.plain_share and rng.random() < self.plain_share * (size / self.size) ** 2:
             return camera, with_plain_area(truth, hi, camera, rng)
-        if camera.bayer and self.plain_share and rng.random() < self.plain_share:
+        if camera.cfa and self.plain_share and rng.random() < self.plain_share:
             return camera, flat_colour(size, camera, rng)
         return camera, Staged(truth, hi)
 
@@ -195,7 +196,7 @@ class SimulatedCrops(Dataset[Batch]):
     ) -> tuple[Tensor, Tensor]:
         """Draw a crop that suits the camera, and samples of the scene around it to meter on."""
         assert isinstance(camera.mask, Tensor)
-        raw = camera.bayer is not None and camera.response.kind == "linear"
+        raw = camera.cfa is not None and camera.response.kind == "linear"
         ordinary = not raw and bool(camera.mask.min() == camera.mask.max())
         photographed = rng.random() < (0.85 if ordinary else 0.33)
         scene = rng.choice(self.photographs if photographed else self.panoramas)
@@ -205,7 +206,7 @@ class SimulatedCrops(Dataset[Batch]):
         shortest = camera.mask.amin(-1)
         if timed and shortest.max() > shortest.min() and rng.random() < _BARS_SHARE:
             crop = add_bars(crop, rng)
-        coloured = camera.bayer or (3,) in (camera.psf.shape[-3:-2], camera.mask.shape[-3:-2])
+        coloured = camera.cfa or (3,) in (camera.psf.shape[-3:-2], camera.mask.shape[-3:-2])
         if ordinary and coloured and rng.random() < 0.8:
             look = Look.of_a_photograph(rng)
             return look(crop)[None], look(scene.samples)
@@ -228,7 +229,7 @@ def _with_borders(capture: Capture, rng: random.Random) -> tuple[Capture, Tensor
     inside = counted[..., top : size - bottom, left : size - right].fill_(_EDGE_WEIGHT)
     inside[..., _EDGE:-_EDGE, _EDGE:-_EDGE] = 1
     mask = capture.mask * (counted > 0)
-    return replace(capture, mask=mask) if mask.any() else capture, counted
+    return capture.with_(mask=mask) if mask.any() else capture, counted
 
 
 def _random_exposure(
@@ -247,9 +248,9 @@ def _random_exposure(
     if choice < _BLOWN_OUT_SHARE:
         # Metered scenes clip only at lamps, so the model would take a clipped sky for one.
         return float(percentile(crop, rng.uniform(40, 97)) * darkest)
-    raw = camera.response.kind == "linear" and camera.sensor.read_noise
+    raw = camera.response.kind == "linear" and mean_of(camera.read_noise)
     if raw and rng.random() < _NIGHT_SHARE:
-        white = float(camera.sensor.read_noise) * log_uniform(rng, *_NIGHT_WHITE_OVER_NOISE)
+        white = mean_of(camera.read_noise) * log_uniform(rng, *_NIGHT_WHITE_OVER_NOISE)
         return float(pu21.WHITE * mask.max()) / min(white, 1)
     if raw and choice > 0.5:  # as a photographer would, or in a dim room
         dim = rng.random() < (0.35 if timed else 0.2)
@@ -268,7 +269,7 @@ def _window_of(camera: CodedCamera, rng: random.Random, size: int) -> CodedCamer
     height, width = mask.shape[-2:]
     if min(height, width) < size:
         raise InputError(f"the mask is {width}×{height}, smaller than a {size}×{size} crop")
-    period = max(2, colour_period(camera.bayer))
+    period = max(2, colour_period(camera.cfa))
     top, left = (rng.randrange(0, side - size + 1, period) for side in (height, width))
     return camera_window(with_mask(camera, mask), slice(top, top + size), slice(left, left + size))
 

@@ -19,13 +19,13 @@ from csc_hdr.learning.objective import fully_clipped_regions, training_loss
 from csc_hdr.learning.optimiser import MuonAdam
 from csc_hdr.learning.paired_crops import Pair, as_batch
 from csc_hdr.learning.simulated_crops import Batch
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.model_files import model_to_load
 from csc_hdr.methods.names import check_preset
 from csc_hdr.methods.selection import choose_model, select_models
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES
 from csc_hdr.methods.unrolled.model import UnrolledADMM
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 _WARM_UP_STEPS = 100
 _MAX_GRAD_NORM = 5.0
@@ -37,9 +37,9 @@ class UnrolledLearner(Learner):
     Args:
         preset: the architecture, `default` or `fast`.
         fine_tune: start from the shipped weights (True) or from a file, not from random ones.
-        mosaic: of weights with a model for each kind of capture, start from that for mosaics.
-        kind: or from that for this kind, as `UnrolledData` names them. By default it is the data's.
-            A timed kind adds what motion needs to weights that lack it.
+        kind: of weights with a model for each kind of capture, start from that for this one, as
+            `UnrolledData` names them. By default it is the data's. A timed kind adds what motion
+            needs to weights that lack it.
         stages: deepen the model to this many.
         learning_rate: by default 0.004, or 0.0005 to fine-tune.
         decay_share: of the trainer's steps, the last ones, over which the rate falls.
@@ -65,7 +65,6 @@ class UnrolledLearner(Learner):
         preset: str = "default",
         *,
         fine_tune: bool | PathLike = False,
-        mosaic: bool = False,
         kind: str | None = None,
         stages: int | None = None,
         learning_rate: float | None = None,
@@ -84,9 +83,9 @@ class UnrolledLearner(Learner):
             models = {"colour": UnrolledADMM(ARCHITECTURES[preset])}
         else:
             models = select_models(preset=preset) if fine_tune is True else select_models(fine_tune)
-        self.model = _starting_model(models, stages, kind or ("mosaic" if mosaic else "colour"))
+        self.model = _starting_model(models, stages, kind or "colour")
         # Until the data are known, or weights are loaded.
-        self._start_for = None if kind or mosaic else partial(_starting_model, models, stages)
+        self._start_for = None if kind else partial(_starting_model, models, stages)
         self._trained_on: tuple[str, ...] = ()
         self.learning_rate = learning_rate or (0.004 if fine_tune is False else 0.0005)
         self.decay_share, self.final_rate = decay_share, final_rate or 0.003 * self.learning_rate

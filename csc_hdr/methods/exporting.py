@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
-from csc_hdr.camera.coded_camera import LEVELS, CodedCamera
+from csc_hdr.camera.calibration import LEVELS
+from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import LARGEST_TILE, Mask
 from csc_hdr.camera.measurements import Measurements, measure, peak_exposure, radiance_unit
 from csc_hdr.core.errors import InputError
@@ -57,7 +58,7 @@ class _CodesToRadiance(nn.Module):
         super().__init__()
         self.solver, self.camera = solver, copy.deepcopy(camera).to("cpu", torch.float32)
         if isinstance(camera.mask, Mask):
-            self.camera.set_mask(_TabledMask(camera.mask))
+            self.camera.mask = _TabledMask(camera.mask)
 
     def forward(self, codes: Tensor) -> Tensor:
         capture = self.camera.interpret(codes)
@@ -97,14 +98,14 @@ def exportable(model: TrainedModel) -> UnrolledADMM:
 def _trace(module: _CodesToRadiance, channels: int | None) -> tuple[ExportedProgram, list[int]]:
     """Export the module, and return the program with the axes that are free."""
     camera = module.camera
-    if channels not in (None, 1, 3) or (channels == 3 and camera.bayer):
+    if channels not in (None, 1, 3) or (channels == 3 and camera.cfa):
         raise InputError(f"a mosaic has 1 channel and other captures 1 or 3, not {channels}")
     planes = [getattr(camera, name) for name in ("mask", *LEVELS)]
     whole = [(1,) * (4 - p.ndim) + p.shape for p in planes if isinstance(p, Tensor)]
     shapes = [(*s[:2], 1, 1) if max(s[2:]) <= LARGEST_TILE else s for s in whole]  # tiles repeat
     fixed = {axis: shape[axis] for shape in shapes for axis in _AXES if shape[axis] > 1}
     batch, height, width = (_EXAMPLE | fixed).values()
-    example = torch.zeros(batch, channels or (1 if camera.bayer else 3), height, width)
+    example = torch.zeros(batch, channels or (1 if camera.cfa else 3), height, width)
     camera.interpret(example)  # so that what does not fit is said plainly, and not in a trace
     free = [axis for axis in _AXES if axis not in fixed]
     sizes = dict.fromkeys(free, Dim.DYNAMIC)

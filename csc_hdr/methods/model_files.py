@@ -13,8 +13,6 @@ from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import has_values
 from csc_hdr.io.files import PathLike, reading
 from csc_hdr.io.weights import TensorFormat, load_tensors
-from csc_hdr.methods.legacy.architecture import LegacyArchitecture
-from csc_hdr.methods.legacy.model import LegacyModel
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
@@ -49,10 +47,12 @@ def _unpacked(packed: dict[str, Any]) -> dict[str, Tensor]:
 def load_models(path: PathLike) -> dict[str, TrainedModel]:
     with reading(path, "a trained model"):
         content = _FORMAT.unwrap(load_tensors(path))
-        states = (
-            [content["state"]] if content["version"] == 1 else [*map(_unpacked, content["models"])]
-        )
-        kinds = content["kinds"] if content["version"] > 2 else KINDS[: len(states)]
+        if content["version"] < _FORMAT.version:
+            from csc_hdr.legacy.models.files import kinds_and_states
+
+            kinds, states = kinds_and_states(content, _unpacked)
+        else:
+            kinds, states = content["kinds"], [*map(_unpacked, content["models"])]
         if "colour" not in kinds or not set(kinds) <= set(KINDS):
             raise InputError(f"damaged: it has models for {', '.join(kinds) or 'nothing'}")
         return {kind: _model_of(state) for kind, state in zip(kinds, states, strict=True)}
@@ -80,8 +80,11 @@ def blank_model(state: Mapping[str, Tensor]) -> TrainedModel | None:
     with torch.random.fork_rng([]):
         if sizes := Architecture.of_state(state):
             return UnrolledADMM(sizes)
-        released = LegacyArchitecture.of_state(state)
-        return LegacyModel(released) if released else None
+        if "context.down.0.0.weight" not in state:
+            return None
+        from csc_hdr.legacy.models.files import blank_legacy_model
+
+        return blank_legacy_model(state)
 
 
 def model_to_load(

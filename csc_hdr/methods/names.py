@@ -1,6 +1,6 @@
 """The names of methods and presets. Parsers read them, so nothing here imports torch."""
 
-from pathlib import Path
+from os import PathLike
 
 from csc_hdr.core.errors import InputError
 
@@ -22,13 +22,15 @@ def check_preset(preset: str) -> None:
         raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
 
 
-def choose_method(method: str | None, filters: Path | None, iterations: int | None) -> str:
-    """Choose the trained model, unless an option makes sense only for a bank of filters."""
-    return method or ("log-admm" if filters or iterations else "unrolled")
+def choose_method(method: str | None, filters: PathLike[str] | str | None) -> str:
+    """Choose the trained model, unless a bank of filters is given."""
+    return method or ("log-admm" if filters else "unrolled")
 
 
 def check_options(methods: list[str], **given: object) -> None:
     for option, value in given.items():
         if value is not None and not set(methods) & set(_APPLIES_TO[option]):
             takers = ", ".join(_APPLIES_TO[option])
-            raise InputError(f"--{option} applies to {takers}, not to {', '.join(methods)}")
+            raise InputError(
+                f"`{option}` applies to {takers}, not to {', '.join(methods)}; see `method`"
+            )

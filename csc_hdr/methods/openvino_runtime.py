@@ -1,4 +1,4 @@
-"""The trained solver with its stages run by OpenVINO, for `reconstruct --runtime openvino`."""
+"""The trained solver with its stages run by OpenVINO, for the runtime of that name."""
 
 import hashlib
 import os
@@ -18,9 +18,9 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.files import make_folder, write_bytes
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.exporting import FixedOptics, as_onnx, exportable
 from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.solver import Plan
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.methods.unrolled.model import UnrolledADMM, margins
@@ -30,25 +30,22 @@ _OPSET = 22  # the first whose convolutions take bfloat16
 _MOST_COMPILED = 4  # an image's last row and column of tiles may be smaller
 
 
-class OpenVINOReconstructor(CSCHDRReconstructor):
-    """A reconstructor whose networks run in OpenVINO, on a CPU and without gradients. Measuring and
-    tiling stay in PyTorch, so any camera will do."""
+class OpenVINOSolver(TrainedSolver):
+    """The trained solver with its networks in OpenVINO, on a CPU and without gradients. Measuring
+    and tiling stay in PyTorch, so any camera will do."""
 
-    solver: TrainedSolver
-
-    def __init__(self, solver: TrainedSolver, **options: Any) -> None:
-        super().__init__(solver, **options)
+    def __init__(self, solver: TrainedSolver) -> None:
+        super().__init__(solver.models, solver.precision)
         if not (find_spec("openvino") and find_spec("onnxscript")):
             raise InputError('OpenVINO needs the extra of that name: pip install ".[openvino]"')
         for model in solver.models.values():
             exportable(model)
+        self.knows_any_psf = solver.knows_any_psf
         self._compiled: dict[str, Callable[..., Tensor]] = {}
 
-    def _tile_method(self, capture: Capture) -> Callable[[Measurements, Progress], Tensor]:
-        if self.solver.serving(capture) is not self.solver:
-            return super()._tile_method(capture)
-        model = exportable(self.solver.model_for(capture))
-        precision = self.solver.precision or fastest_precision(capture.device)
+    def plan(self, capture: Capture, budget: float) -> Plan:
+        model = exportable(self.model_for(capture))
+        precision = self.precision or fastest_precision(capture.device)
 
         def solve(tile: Measurements, _: Progress) -> Tensor:
             (height, width), (top, bottom, left, right) = tile.value.shape[2:], margins(tile)
@@ -57,21 +54,26 @@ class OpenVINOReconstructor(CSCHDRReconstructor):
             radiance = self._compiled_for(model, tile, precision)(*_planes(tile))
             return radiance[..., top : top + height, left : left + width]
 
-        return solve
+        return super().plan(capture, budget)._replace(solve=solve, pairs_tiles=False)
 
     def _compiled_for(
         self, model: UnrolledADMM, tile: Measurements, precision: torch.dtype
     ) -> Callable[..., Tensor]:
-        layout = repr((tile.value.shape, tile.bayer, tile.coded_by, tile.psf.tolist(), precision))
+        layout = repr(
+            (
+                tile.value.shape,
+                tile.cfa and tile.cfa.argument,
+                tile.coded_by,
+                tile.psf.tolist(),
+                precision,
+            )
+        )
         if layout not in self._compiled:
             path = _cache() / f"{_digest(model, layout)}.graph"
             graph = _kept(path, lambda: _trace(model, tile, precision))
             recent = [*self._compiled.items(), (layout, compile_graph(graph))]
             self._compiled = dict(recent[-_MOST_COMPILED:])
         return self._compiled[layout]
-
-    def _pairs_tiles(self, capture: Capture) -> bool:
-        return False
 
 
 class _PlanesToRadiance(nn.Module):

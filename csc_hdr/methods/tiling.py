@@ -1,4 +1,4 @@
-"""Cutting an image into overlapping tiles of one size, and blending the results."""
+"""The one tiler: it cuts a capture into overlapping tiles, solves them, and blends the results."""
 
 import math
 from collections import deque
@@ -10,11 +10,19 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.core.errors import InputError
+from csc_hdr.core.tensors import has_values, is_plain_inference, is_transformed
+from csc_hdr.core.threads import can_pair, in_pairs
+from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.solver import Plan
 
 # Tiles start on this grid, so that pyramids and strided filters see what they would see untiled.
 ALIGNMENT = 16
 _BLEND = 8
+_WORTH_PAIRING = 400_000  # pixels
+_SMALL_PSF = 9  # pixels a side
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,42 @@ class Span:
 
 
 _Placed = tuple[tuple[Span, Span], Tensor]
+
+
+def solve_in_tiles(capture: Capture, plan: Plan, show_progress: bool, consume: bool) -> Tensor:
+    """Return radiance in the scene's units. With `consume`, it may overwrite the capture."""
+    batch, _, height, width = capture.scene_shape
+    on_a_cpu = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)
+    paired = plan.pairs_tiles and on_a_cpu and can_pair() and height * width > _WORTH_PAIRING
+    halo = plan.halo + max(0, max(capture.psf.shape[-2:]) - _SMALL_PSF)
+    tiles = plan_tiles(height, width, plan.tile_pixels, halo, paired)
+    has_room = capture.shape == capture.scene_shape and capture.image.is_contiguous()
+    overwrites = consume and has_room and plan.finish is None
+
+    peak = peak_exposure(capture)
+    parts = [(capture, peak)]  # whole, so that a traced graph takes a batch of any size
+    if not is_transformed():
+        together, peak = max(1, plan.tile_pixels // (height * width)), peak.expand(batch, 1, 1, 1)
+        groups = [slice(first, first + together) for first in range(0, batch, together)]
+        parts = [(capture[images], peak[images]) for images in groups]
+    progress = Progress(len(parts) * len(tiles), show_progress and not is_transformed())
+
+    def solved(part: Capture, own_peak: Tensor) -> Iterator[Tensor]:
+        def solve(spans: tuple[Span, Span]) -> Tensor:
+            window = part.crop(spans[0].slice, spans[1].slice)
+            return plan.solve(measure(window, own_peak), progress)
+
+        unit = radiance_unit(part, own_peak)
+        for tile in (in_pairs if paired else map)(solve, tiles):
+            progress.finish_one()
+            yield tile * unit
+
+    results = []
+    for part, own_peak in parts:
+        radiance = blend(tiles, solved(part, own_peak), part.image if overwrites else None)
+        results.append(plan.finish(radiance, part) if plan.finish else radiance)
+    progress.close()
+    return results[0] if len(results) == 1 else torch.cat(results)
 
 
 def blend(
@@ -103,7 +147,7 @@ def plan_tiles(
     if height * width <= most_pixels:
         side = max(height, width)
     elif side < _round_up(2 * halo) + 2 * ALIGNMENT:
-        raise InputError("the memory budget is too small for even one tile; raise --memory")
+        raise InputError("the memory budget is too small for even one tile; raise `memory_budget`")
     rows = split_axis(height, side, halo)
     columns = split_axis(width, max(side, most_pixels // rows[0].stop), halo)
     return list(product(rows, columns))

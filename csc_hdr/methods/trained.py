@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from csc_hdr.camera.calibration import Calibration
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.kinds import KINDS, kind_of, still
@@ -19,7 +20,7 @@ from csc_hdr.methods.log_admm.solver import LogSolver
 from csc_hdr.methods.model_files import model_to_load, save_models
 from csc_hdr.methods.selection import UNTRAINED_PSF, choose_model, is_trained_psf
 from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.solver import Solver, TileMethod
+from csc_hdr.methods.solver import Plan, Solver
 from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
 from csc_hdr.methods.unused_models import with_gradients_for_all
 
@@ -38,7 +39,6 @@ _REPLACED = (
 class TrainedSolver(Solver):
     """The trained solver. It takes on the models of any whole `state_dict` that it loads."""
 
-    pairs_tiles = True
     knows_any_psf = True  # if not, `log-admm` takes the PSFs outside the trained range
 
     def __init__(
@@ -59,10 +59,10 @@ class TrainedSolver(Solver):
         count = sum(weight.numel() for weight in self.parameters())
         return f"trained stages for {', '.join(kinds)} captures; {count:,} parameters"
 
-    def model_for(self, capture: Capture | CodedCamera | Measurements) -> TrainedModel:
+    def model_for(self, capture: Capture | Calibration | Measurements) -> TrainedModel:
         return choose_model(self.models, kind_of(capture))
 
-    def serving(self, capture: Capture | CodedCamera) -> Solver:
+    def serving(self, capture: Capture | Calibration) -> Solver:
         if self.knows_any_psf or is_trained_psf(capture.psf):
             return self
         return _solver_for_any_psf(next(self.parameters(), capture.psf).device)
@@ -82,26 +82,17 @@ class TrainedSolver(Solver):
         radiance = with_gradients_for_all(found.radiance.clamp_min(0), [*self.models.values()])
         return Solution(radiance, found.offset, found.maps, found.residuals)
 
-    def tile_method(self, capture: Capture) -> TileMethod:
-        system = self.model_for(capture).system(capture.psf)
-        return lambda tile, _: self(tile, system=system).radiance
-
-    def halo(self, capture: Capture) -> int:
-        return self.model_for(capture).halo
-
-    def tile_pixels(self, capture: Capture, budget: float) -> int:
-        each = self.model_for(capture).bytes_per_pixel
-        pixels = int(budget / each)
-        if capture.device.type != "cpu":
-            return pixels
-        (height, width), (least, most) = capture.shape[2:], _CPU_TILE_PIXELS
-        return min(pixels, most, max(least, (_CPU_BYTES - 16 * height * width) // each))
-
-    def finisher(self, capture: Capture) -> Callable[[Tensor, Capture], Tensor] | None:
+    def plan(self, capture: Capture, budget: float) -> Plan:
         model = self.model_for(capture)
-        return model.finish if model.finishes else None
+        system, pixels = model.system(capture.psf), int(budget / model.bytes_per_pixel)
+        if capture.device.type == "cpu":
+            (height, width), (least, most) = capture.shape[2:], _CPU_TILE_PIXELS
+            room = (_CPU_BYTES - 16 * height * width) // model.bytes_per_pixel
+            pixels = min(pixels, most, max(least, room))
+        plan = Plan(lambda tile, _: self(tile, system=system).radiance, model.halo, pixels, True)
+        return model.amend(plan)
 
-    def unsuited_to(self, capture: Capture | CodedCamera) -> str | None:
+    def unsuited_to(self, capture: Capture | Calibration) -> str | None:
         if (other := self.serving(capture)) is not self:
             return "; ".join(filter(None, [UNTRAINED_PSF, other.unsuited_to(capture)]))
         model, kind = self.model_for(capture), kind_of(capture)
@@ -118,8 +109,8 @@ class TrainedSolver(Solver):
     def exportable(self, camera: CodedCamera) -> nn.Module:
         from csc_hdr.methods.exporting import FixedOptics
 
-        model = self.model_for(camera)
-        return FixedOptics(model, camera.psf_for(model.banks[0].weight), torch.float32)
+        model = self.model_for(camera.description())
+        return FixedOptics(model, camera.description().psf, torch.float32)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         before, self.knows_any_psf = self.models, True
@@ -142,7 +133,7 @@ class TrainedSolver(Solver):
 @cache
 def _solver_for_any_psf(device: torch.device) -> Solver:
     with torch.inference_mode(False):
-        return LogSolver(load_filters(preset="hdr")).to(device).requires_grad_(False)
+        return LogSolver(load_filters()).to(device).requires_grad_(False)
 
 
 def _has_room(model: TrainedModel, state: Mapping[str, Any], prefix: str) -> bool:

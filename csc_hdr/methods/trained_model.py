@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.kinds import KINDS
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.tensors import has_values
 from csc_hdr.layers.filter_bank import StridedBank
 from csc_hdr.methods.solution import Solution
+from csc_hdr.methods.solver import Plan
 
 
 def _cpu_has_bfloat16() -> bool:
@@ -29,7 +29,6 @@ _CPU_HAS_BFLOAT16 = _cpu_has_bfloat16()
 class TrainedModel(nn.Module):
     architecture: object  # equal for models whose weights fit each other
     kinds: tuple[str, ...] = ()  # of capture that it was last trained on, if known
-    finishes = False  # whether `finish` has work to do
 
     @property
     def halo(self) -> int:
@@ -69,9 +68,9 @@ class TrainedModel(nn.Module):
         """Return the radiance that a loss should judge."""
         return self(measurements, precision).radiance
 
-    def finish(self, radiance: Tensor, capture: Capture) -> Tensor:
-        """Apply any step that needs the whole image, after its tiles are joined."""
-        return radiance
+    def amend(self, plan: Plan) -> Plan:
+        """Add to the plan for a capture whatever else this model needs."""
+        return plan
 
     def set_kinds(self, kinds: Collection[str] | None) -> None:
         """Record the kinds of capture trained on, also as a buffer for the `state_dict`."""

@@ -1,2 +1,2 @@
+from .raw_files import read_raw as read_raw
 from .shots import RawShot as RawShot
-from .shots import read_raw as read_raw

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from csc_hdr.camera.mosaic import name_of_cell
 from csc_hdr.core.errors import InputError
 from csc_hdr.io import raw_tags
-from csc_hdr.io.files import reading
+from csc_hdr.io.files import frame_name, reading
 from csc_hdr.io.mlv import Clip
 from csc_hdr.io.raw_tags import RawTags
 from csc_hdr.io.tiff_directories import (
@@ -18,7 +17,7 @@ from csc_hdr.io.tiff_directories import (
     rationals,
 )
 from csc_hdr.raw.development import Development, srgb_from_camera
-from csc_hdr.raw.frames import Mosaic, RawFrame
+from csc_hdr.raw.frames import Mosaic, RawFrame, colour_array_of
 
 _CUSTOM, _KELVIN = 6, 9  # modes of white balance
 # Canon's presets: daylight, cloudy, tungsten, fluorescent, flash and shade.
@@ -27,18 +26,14 @@ _AUTOMATIC = 5500  # what the camera chose is not recorded
 
 
 def frame_of(clip: Clip, index: int) -> RawFrame:
-    with reading(clip.path, "an MLV clip"):
+    with reading(clip.path, "an MLV clip", name=frame_name(clip.path, index)):
         if (fields := clip.fields(b"RAWI", "<32x2i40x4B4x18i")) is None:
             raise InputError("damaged: its levels cannot be read")
         black, white, *cell = fields[:6]
-        if (bayer := name_of_cell([cell[:2], cell[2:]]) if any(cell) else "RGGB") is None:
-            raise InputError("its mosaic is not a Bayer pattern")
+        cfa = colour_array_of(np.reshape(cell if any(cell) else (0, 1, 1, 2), (2, 2)))
         # Some recorders state the levels of 14 bits, whatever they store.
         scale = 2 ** max(0, white.bit_length() - clip.bits)
-        counts = clip.counts(index)
-        if counts.shape != (clip.height, clip.width):
-            raise InputError("damaged: a frame has another size than the clip")
-        mosaic = Mosaic(counts, np.full((2, 2), black / scale), white // scale, bayer)
+        mosaic = Mosaic(clip.counts(index), np.full((2, 2), black / scale), white // scale, cfa)
         from_xyz = np.divide(fields[6::2], np.maximum(fields[7::2], 1)).reshape(3, 3)
         return RawFrame(mosaic, _development(clip, from_xyz), _tags(clip, index), clip.path)
 

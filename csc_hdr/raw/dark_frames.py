@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.mosaic import at_sites
+from csc_hdr.camera.colour_array import at_sites
 from csc_hdr.core.errors import InputError
 
 _MOST_LIGHT = 0.25  # of the range above black; a pixel that reads more in the dark is missing
@@ -31,7 +31,7 @@ class DarkFrame:
             if count > 1 and frame.shape != total.shape:
                 raise InputError("the dark frames differ in size")
             total = total + frame.response.decode(frame.image)
-            black = black + at_sites(frame.black, frame.bayer, *frame.shape[2:])
+            black = black + at_sites(frame.black, frame.cfa, *frame.shape[2:])
         dark = cls(total / count, black / count, count)
         if (dark.mean - dark.black)[..., ::3, ::3].median() > _MOST_LIGHT:
             raise InputError("the frames given as dark are not dark")
@@ -48,8 +48,7 @@ class DarkFrame:
         clipped = linear > 0.98 * linear.max().minimum(capture.white.min())
         image = capture.response.encode(torch.where(clipped, linear, linear - excess).clamp(0, 1))
         is_hot = excess > _MOST_LIGHT
-        return replace(
-            capture,
+        return capture.holding(
             image=image,
             mask=capture.mask * ~is_hot if is_hot.any() else capture.mask,
             read_noise=capture.read_noise * math.sqrt(1 + 1 / self.count),

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from csc_hdr.camera.mosaic import name_of_cell, shift_pattern
+from csc_hdr.camera.colour_array import ColourArray
 from csc_hdr.core.console import native_output_silenced
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.dumps import DUMP_SUFFIXES, NEEDS_A_SIZE
-from csc_hdr.io.files import PathLike, check_pixel_count, reading
+from csc_hdr.io.files import RAW_SUFFIXES, PathLike, check_pixel_count, reading
 from csc_hdr.io.raw_tags import BlackLevels, RawTags, read_tags
 from csc_hdr.raw.development import Development, srgb_from_camera
 from csc_hdr.raw.masked_border import Border, measure_border
 from csc_hdr.raw.opcodes import Area, apply_opcodes
 
-_RAW_KINDS = "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 sr2 srw"
-RAW_SUFFIXES = frozenset(f".{kind}" for kind in _RAW_KINDS.split())
+# By a DNG's numbers for them, which `color_desc` has as letters.
+_FILTERS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, 1), (1, 0, 1), (1, 1, 0), (1, 1, 1))
+_LETTERS = "RGBCMYW"
 _EXIF_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
 
 
@@ -29,7 +30,7 @@ class Mosaic:
     counts: np.ndarray  # (H, W)
     black: np.ndarray  # a cell of 2×2 or 4×4, which repeats
     white: float
-    bayer: str | None  # None for a grey sensor
+    cfa: ColourArray | None  # None for a grey sensor
     border: Border | None = None
     black_offsets: np.ndarray | None = None  # (H, W): what does not repeat of the black level
 
@@ -76,7 +77,7 @@ def _frame(raw: Any, tags: RawTags, path: Path) -> RawFrame:
     top, left, bottom, right = layout.active_area or (*window[:2], *np.add(window[:2], window[2:]))
     active = Area(window[0] - top, window[1] - left, bottom - top, right - left)
     sites = np.zeros((2, 2), int) if is_grey else np.array(raw.raw_colors_visible[:2, :2])
-    bayer = None if is_grey else _pattern(raw, sites, layout.cell, active)
+    cfa = None if is_grey else _colour_array(raw, layout.cell, active)
     counts, border = raw.raw_image_visible.copy(), measure_border(raw.raw_image, *window)
     black, offsets = np.array(raw.black_level_per_channel, float)[sites], None
     if layout.black is not None:  # LibRaw rounds them, and keeps only one for each colour
@@ -84,25 +85,28 @@ def _frame(raw: Any, tags: RawTags, path: Path) -> RawFrame:
     stored = Area(*window[:2], *raw.raw_image.shape)
     levels = (float(black.mean()), raw.white_level)
     codes = None if layout.stored is None else layout.stored[stored.top :, stored.left :]
-    opcodes = apply_opcodes(layout.opcodes, counts, bayer, (stored, active, active), levels, codes)
+    opcodes = apply_opcodes(layout.opcodes, counts, cfa, (stored, active, active), levels, codes)
     crop = layout.crop or (0, 0, active.height, active.width)
     if not (crop[0] < active.height and crop[1] < active.width):
         raise InputError("damaged: its DefaultCrop lies outside the image")
     development = replace(_colours(raw), area=active, crop=layout.crop, opcodes=opcodes)
-    mosaic = Mosaic(counts, black, raw.white_level, bayer, border, offsets)
+    mosaic = Mosaic(counts, black, raw.white_level, cfa, border, offsets)
     return RawFrame(mosaic, development, tags, path)
 
 
-def _pattern(raw: Any, sites: np.ndarray, cell: np.ndarray | None, active: Area) -> str:
+def colour_array_of(cell: np.ndarray) -> ColourArray:
+    """Make the array whose filters a cell gives by a DNG's numbers for them."""
+    if cell.min() < 0 or cell.max() >= len(_FILTERS):
+        raise InputError("its mosaic has a filter of an unknown colour")
+    return ColourArray.of_rows(np.array(_FILTERS)[cell].tolist())
+
+
+def _colour_array(raw: Any, cell: np.ndarray | None, active: Area) -> ColourArray:
     if cell is not None:
-        bayer = name_of_cell(cell.tolist())
-        bayer = bayer and shift_pattern(bayer, active.top, active.left)
-    else:
-        colours = [["RGB".find(chr(raw.color_desc[site])) for site in row] for row in sites]
-        bayer = name_of_cell(colours) if np.shape(raw.raw_pattern) == (2, 2) else None
-    if bayer is None:
-        raise InputError("its mosaic is neither Bayer nor Quad Bayer")
-    return bayer
+        return colour_array_of(cell).shifted(active.top, active.left)
+    side = len(raw.raw_pattern)
+    numbers = np.array([_LETTERS.find(chr(letter)) for letter in raw.color_desc])
+    return colour_array_of(numbers[raw.raw_colors_visible[:side, :side]])
 
 
 def _black_in_full(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.mosaic import colour_cell, shift_pattern
+from csc_hdr.camera.colour_array import ColourArray
 from csc_hdr.core.errors import InputError
 
 _NAMES = (
@@ -53,7 +53,7 @@ class _Gain:
 
     opcode: _Opcode
     area: Area
-    bayer: str | None  # of the area, if the gain is for a mosaic
+    cfa: ColourArray | None  # of the area, if the gain is for a mosaic
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
         """Evaluate the gain at the capture's rows and columns, as (3 or 1, rows, columns)."""
@@ -90,7 +90,7 @@ class _Gain:
                 )
             )
         maps = torch.where(inside, y @ gains @ x.T, 1)
-        if self.bayer is None:
+        if self.cfa is None:
             own = [
                 maps[min(c - plane, count - 1)]
                 if plane <= c < plane + planes
@@ -98,9 +98,9 @@ class _Gain:
                 for c in range(3)
             ]
             return torch.stack(own)
-        cell = np.tile(colour_cell(self.bayer), (2, 2))[:4, :4]
-        sites = cell[top % pitch[0] :: pitch[0], left % pitch[1] :: pitch[1]]
-        shares = [np.sum(sites == colour) / np.sum(cell == colour) for colour in range(3)]
+        passed = np.tile(np.array(self.cfa.filters)[np.array(self.cfa.cell)], (4, 4, 1))
+        sites = passed[top % pitch[0] :: pitch[0], left % pitch[1] :: pitch[1]]
+        shares = sites.sum((0, 1)) / passed.sum((0, 1))
         return maps[:1] ** torch.tensor(shares).float().view(3, 1, 1)
 
 
@@ -136,7 +136,7 @@ class Opcodes:
 def apply_opcodes(
     lists: Sequence[bytes],
     counts: np.ndarray,
-    bayer: str | None,
+    cfa: ColourArray | None,
     areas: Sequence[Area],
     levels: tuple[float, float],
     stored: np.ndarray | None = None,
@@ -152,9 +152,7 @@ def apply_opcodes(
         try:
             for opcode in _parsed(content):
                 name = opcode.name
-                pattern = (
-                    shift_pattern(bayer, -area.top, -area.left) if bayer and stage < 2 else None
-                )
+                pattern = cfa.shifted(-area.top, -area.left) if cfa and stage < 2 else None
                 is_linear = stage > 0 or stored is None
                 if name in ("FixVignetteRadial", "GainMap") and (
                     stage or (is_linear and not levels[0])

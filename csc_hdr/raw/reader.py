@@ -2,123 +2,120 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from csc_hdr.calibration.correction import Correction
-from csc_hdr.calibration.diagnostics import Diagnostic
+from csc_hdr.calibration.exposure.tiles import NoPattern, TooLittleShown
+from csc_hdr.calibration.first_guesses import with_first_guesses
+from csc_hdr.calibration.scope import DEFECTS, PARTS, Scope, parts_named
 from csc_hdr.calibration.sequences import Calibrator, kind_of_frame
-from csc_hdr.calibration.statement import Statement, fixed_parts
-from csc_hdr.camera.calibration import COLOURS, Calibration, check_colours
+from csc_hdr.camera.calibration import NO_MASK, Calibration
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.dual_iso import DualISO
-from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.row_pairs import row_pair_phase
 from csc_hdr.core.errors import InputError, InputWarning, blame
 from csc_hdr.core.lazy import OnDemand
 from csc_hdr.core.tensors import plainly_on_cpu
-from csc_hdr.io.captures import CaptureFiles
+from csc_hdr.io.captures import CaptureFiles, Place
 from csc_hdr.io.dumps import DUMP_SUFFIXES, Dump
+from csc_hdr.io.files import RAW_SUFFIXES, frame_name
 from csc_hdr.io.images import READ_FORMATS
 from csc_hdr.io.mlv import MLV_SUFFIX, Clip
-from csc_hdr.io.raw_tags import PROFILE, USER_CROP, RawTags
-from csc_hdr.io.windows import Selection, Window
+from csc_hdr.io.raw_tags import PROFILE, USER_CROP
+from csc_hdr.io.windows import Selection
 from csc_hdr.raw.clips import frame_of
+from csc_hdr.raw.damage import check_intact
 from csc_hdr.raw.dark_frames import DarkFrame
 from csc_hdr.raw.development import Development
-from csc_hdr.raw.frames import RAW_SUFFIXES, RawFrame, read_raw_frame
-from csc_hdr.raw.sensors import OrdinaryShot, RawSensor, advice_for_raw_files, ceiling_of
+from csc_hdr.raw.dual_iso import as_dual_iso, stated_as_dual_iso
+from csc_hdr.raw.frames import RawFrame, read_raw_frame
+from csc_hdr.raw.nominal import ceiling_of, in_units_of_white, nominal_capture
+from csc_hdr.raw.shots import RawShot
 
-Place = tuple[Path, int | None]  # a file, and which of its frames if it has several
-_MOST_SAMPLES_KEPT = 2**24
-_NO_MASK = Mask("interleaved", (1,))
-
-
-class Stated(NamedTuple):
-    """A frame as its file and the user describe it."""
-
-    capture: Capture
-    statement: Statement
-    window: Window
-    development: Development
-    tags: RawTags
+_SURVEYED, _MOST_SAMPLES_KEPT = 5, 2**24
+_AS_DUAL_ISO = "to read it as dual ISO all the same, give `iso_phase` and `iso_ratio`"
 
 
 @dataclass(frozen=True)
-class Shot:
-    """A frame as it is, and what finishes its picture."""
+class Reading:
+    """What the user says of some files.
 
-    name: str
-    capture: Capture
-    correction: Correction
-    diagnostics: tuple[Diagnostic, ...]  # those that no earlier frame has had
-    causes: tuple[Diagnostic, ...]  # all that hold for it
-    development: Development
-    tags: RawTags = field(default_factory=RawTags)
-    sensor: DualISO | None = None
-    is_ordinary: bool = False  # a raw file in which no pattern was found
+    Attributes:
+        stated: kept, except that a mask is only nominal.
+        stored: a measured calibration, which is kept whole but for what is `stated`.
+        finds_mask: the mask must be found, whatever a file says of it.
+        dual_iso: stated fields of `DualISO`, for raw files.
+        exact: change nothing, but find a mask that is unknown.
+        darks: files of dark frames, to subtract.
+        all_are_raw: every file goes to LibRaw, whatever its name.
+        doubts_files: a calibration that a file carries is only nominal.
+    """
+
+    stated: Calibration = field(default_factory=Calibration)
+    stored: Calibration | None = None
+    finds_mask: bool = False
+    dual_iso: Mapping[str, Any] = field(default_factory=dict)
+    exact: bool = False
+    dump: Dump | None = None
+    selection: Selection = field(default_factory=Selection)
+    darks: Sequence[Path] = ()
+    all_are_raw: bool = False
+    doubts_files: bool = False
+
+    def __post_init__(self) -> None:
+        if self.dual_iso and self.sensor.states("mask"):
+            raise InputError("give either a mask or the levels of dual ISO, not both")
+
+    @property
+    def sensor(self) -> Calibration:
+        """All that the user says of the sensor."""
+        sensor = self.stated if self.stored is None else self.stored | self.stated
+        if self.finds_mask:
+            return sensor.holding(mask=NO_MASK, dead=None).doubting(["mask"])
+        return sensor
+
+    def fixed(self, embedded: Calibration | None = None) -> frozenset[str]:
+        """Return the parts that self-calibration must keep, in a file with this calibration."""
+        fixed = parts_named([*self.stated.stated]) - {"mask"}
+        for measured in (self.stored, None if self.doubts_files else embedded):
+            if measured is not None:
+                fixed |= parts_named([*measured.stated]) | DEFECTS
+        return fixed | {*PARTS} if self.exact else fixed
 
 
 class CaptureReader:
-    """Opens files of one camera. Frames that are alike get one calibration.
+    """Opens files of one camera. After a `survey`, frames that are alike get one calibration."""
 
-    Args:
-        camera: stated arguments of `CodedCamera`. A `mask` of "auto" is to be found.
-        calibration: measured ones, which those override. With it, all is exact.
-        dual_iso: stated fields of `DualISO`, for raw files.
-        exact: change nothing but what nobody has stated at all, which is only a mask.
-        darks: files of dark frames, to subtract.
-        colours: a stated `white_balance` and `color_matrix`.
-    """
-
-    def __init__(
-        self,
-        camera: Mapping[str, Any],
-        *,
-        calibration: Calibration | None = None,
-        dual_iso: Mapping[str, Any] | None = None,
-        exact: bool = False,
-        dump: Dump | None = None,
-        selection: Selection | None = None,
-        darks: Sequence[Path] = (),
-        colours: Mapping[str, Any] | None = None,
-    ) -> None:
-        self.stated, self.exact = set(camera), exact or calibration is not None
-        self.camera = {**(calibration.arguments(tiled=True) if calibration else {}), **camera}
-        self.find_mask = isinstance(self.camera.get("mask"), str)
-        if self.find_mask:
-            del self.camera["mask"]
-        measured = tuple(calibration.dead.shape[-2:]) if calibration else None
-        self.selection = replace(selection or Selection(), calibrated_size=measured)
-        self.files = CaptureFiles(dump, self.selection)
-        self.sensor, self.calibrator = RawSensor(self.camera, dual_iso or {}), Calibrator()
-        self.colours = {name: getattr(calibration, name, None) for name in COLOURS}
-        for name, values in (colours or {}).items():
-            if values is not None:
-                self.colours[name] = tuple(np.ravel(values).astype(float).tolist())
-        check_colours(**self.colours)
-        self.darks, self._dark_frames = darks, dict[int, DarkFrame]()
-        self.takes_ordinary_shots = False  # if not, a raw file with no pattern is refused
+    def __init__(self, reading: Reading) -> None:
+        self.reading, self._sensor = reading, reading.sensor
+        dead = None if reading.stored is None else reading.stored.dead
+        measured = None if dead is None else tuple(dead.shape[-2:])
+        self.selection = replace(reading.selection, calibrated_size=measured, margins={})
+        self.files, self.calibrator = CaptureFiles(reading.dump, self.selection), Calibrator()
+        self._dark_frames: dict[int, DarkFrame] = {}
         self._clips: dict[Path, Clip] = {}
-        self._ordinary_files: set[Path] = set()
+        self._phase: int | None = None  # of dual ISO, in the surveyed frames
+
+    def afresh(self) -> "CaptureReader":
+        """Make a reader for another sequence, which shares the files that this one has opened."""
+        other = CaptureReader(self.reading)
+        other._dark_frames, other._clips = self._dark_frames, self._clips
+        other.files.layouts = self.files.layouts
+        return other
 
     @property
     def suffixes(self) -> set[str]:
-        return {
-            *RAW_SUFFIXES,
-            MLV_SUFFIX,
-            *READ_FORMATS,
-            *(DUMP_SUFFIXES if self.files.dump else ()),
-        }
+        dumps = DUMP_SUFFIXES if self.files.dump else ()
+        return {*RAW_SUFFIXES, MLV_SUFFIX, *READ_FORMATS, *dumps}
 
     def is_raw(self, path: Path) -> bool:
         """Return whether a file goes to LibRaw, which gets whatever is of no other known kind."""
         suffix = path.suffix.lower()
         is_other = suffix not in READ_FORMATS and self.files.dump is None
-        return suffix in RAW_SUFFIXES or suffix == MLV_SUFFIX or is_other
+        return self.reading.all_are_raw or suffix in (*RAW_SUFFIXES, MLV_SUFFIX) or is_other
 
     def clip_at(self, path: Path) -> Clip | None:
         if path.suffix.lower() == MLV_SUFFIX and path not in self._clips:
@@ -140,131 +137,160 @@ class CaptureReader:
 
     def survey(self, places: Sequence[Place]) -> None:
         """Crop and calibrate a sequence once, since an estimate for each frame would flicker."""
-        groups: dict[Hashable, tuple[Statement, list[Place]]] = {}
+        groups: dict[Hashable, tuple[Scope, list[Place]]] = {}
+        some = spread(places, _SURVEYED)
         with warnings.catch_warnings(action="ignore"):  # each frame warns when its turn comes
-            self.selection.survey(self._pixels_at(places))
-            for place in places:
+            self.selection.survey(self._pixels_at(some))
+            pooled = some if self._sensor.states("bits") else places
+            self.files.survey_depth(place for place in pooled if not self.is_raw(place[0]))
+            for place in some:
                 with suppress(InputError):
-                    capture, statement, *_ = self.as_stated(place)
-                    if statement.is_exact:
-                        return
-                    kind = kind_of_frame(capture, statement)
-                    groups.setdefault(kind, (statement, []))[1].append(place)
-            for statement, members in groups.values():
+                    shot = self.as_stated(place)
+                    kind = kind_of_frame(shot.capture, shot.scope)
+                    groups.setdefault(kind, (shot.scope, []))[1].append(place)
+                    if self.reading.dual_iso:
+                        self._phase = row_pair_phase(shot.capture.mask[0, 0])
+            for scope, members in groups.values():
                 frames = OnDemand(lambda place: self.as_stated(place).capture, members)
                 small = len(members) * frames[0].image.numel() < _MOST_SAMPLES_KEPT
-                self.calibrator.survey(list(frames) if small else frames, statement)
+                self.calibrator.survey(list(frames) if small else frames, scope)
 
     def _pixels_at(self, places: Sequence[Place]) -> Iterator[np.ndarray]:
         for place in places:
             with suppress(InputError):
-                is_raw = self.is_raw(place[0])
-                yield (
-                    self._frame(place).mosaic.counts if is_raw else self.files.raster(*place).pixels
-                )
+                if self.is_raw(place[0]):
+                    yield self._frame(place).mosaic.counts
+                else:
+                    yield self.files.raster(*place).pixels
 
-    def open(self, place: Place, raw: bool = False) -> Shot:
-        """Read and calibrate a frame. With `raw`, the file goes to LibRaw whatever its name."""
-        return self._open(place, raw or self.is_raw(place[0]), self.calibrator)
-
-    def peek(self, place: Place) -> Shot:
-        """Open a frame ahead of its turn, without its warnings and without remembering it."""
-        with warnings.catch_warnings(action="ignore"):
-            return self._open(place, self.is_raw(place[0]), self.calibrator.copy())
-
-    def _open(self, place: Place, raw: bool, calibrator: Calibrator) -> Shot:
-        (path, index), sensor = place, None
-        name = str(path) if index is None else f"{path}, frame {index}"
-        with blame(name), plainly_on_cpu():
+    def open(self, place: Place) -> RawShot:
+        """Read and calibrate a frame. Its correction says whether that calibration is at fault."""
+        is_raw = self.is_raw(place[0])
+        with blame(frame_name(*place)), plainly_on_cpu():
             try:
-                with advice_for_raw_files() if raw else nullcontext():
-                    stated = self.as_stated(place, raw)
-                    capture, found, news = calibrator.calibrate(stated.capture, stated.statement)
-            except OrdinaryShot:
-                if not self.takes_ordinary_shots or self.find_mask or self.sensor.dual_iso:
-                    raise
-                self._ordinary_files.add(path)
-                stated = self.as_stated(place, raw)
-                capture, found, news = calibrator.calibrate(stated.capture, stated.statement)
-            if raw:
-                capture, sensor = self.sensor.finished(capture)
-        news, causes = (
-            tuple(one.in_file(stated.window.top, stated.window.left) for one in diagnostics)
-            for diagnostics in (news, found.diagnostics)
-        )
-        development = replace(stated.development, ceiling=ceiling_of(capture))
-        is_ordinary = path in self._ordinary_files
-        return Shot(
-            name, capture, found, news, causes, development, stated.tags, sensor, is_ordinary
+                shot = self.as_stated(place)
+                capture, found = self.calibrator.calibrate(shot.capture, shot.scope)
+            except (NoPattern, TooLittleShown) as error:
+                raise type(error)(f"{error}; {_AS_DUAL_ISO}" if is_raw else str(error)) from None
+            if place[1] is not None and not (is_raw or found.fails):
+                check_intact(capture)
+            if is_raw:
+                if not self._sensor.states("sensor_range"):
+                    capture = in_units_of_white(capture)
+                capture, sensor = as_dual_iso(capture, self.reading.dual_iso)
+                shot = replace(shot, sensor=sensor)
+        diagnostics = tuple(one.in_file(*shot.window[:2]) for one in found.diagnostics)
+        return replace(
+            shot,
+            capture=capture,
+            correction=replace(found, diagnostics=diagnostics),
+            development=replace(shot.development, ceiling=ceiling_of(capture)),
         )
 
-    def as_stated(self, place: Place, raw: bool = False) -> Stated:
-        stated = self._raw_file(place) if raw or self.is_raw(place[0]) else self._image(place)
-        if any(self.colours.values()) and stated.capture.scene_shape[1] != 3:
-            raise InputError("is grey, and has no white balance or colour matrix; see --bayer")
-        tags, development = stated.tags, stated.development.with_colours(**self.colours)
+    def rivals(self, shot: RawShot) -> Iterator[RawShot]:
+        """Open a frame again, under each other calibration that the user has not ruled out."""
+        reading, sensor = replace(self.reading, doubts_files=True), self._sensor
+        readings = [] if reading.exact else [reading]
+        if not (sensor.states("coded_by") or reading.exact):
+            other = "attenuation" if shot.capture.coded_by == "time" else "time"
+            readings.append(replace(reading, stated=reading.stated.with_(coded_by=other)))
+        if not (sensor.states("psf") or reading.exact) and shot.capture.psf.numel() > 1:
+            readings.append(replace(reading, stated=reading.stated | Calibration(psf=0)))
+        if not (sensor.states("mask") or reading.exact or shot.scope.finds_levels):
+            readings.append(replace(reading, finds_mask=True))
+        for own in readings:
+            reader = CaptureReader(own)
+            reader.files, reader.selection = self.files, self.selection
+            reader._dark_frames, reader._clips = self._dark_frames, self._clips
+            try:
+                rival = reader.open((shot.source, shot.index))
+            except InputError:
+                continue
+            if rival.capture.coded_by == "time" and not sensor.states("coded_by"):
+                rival = replace(rival, correction=replace(rival.correction, coded_by="time"))
+            if not rival.correction.fails:
+                yield rival
+
+    def as_stated(self, place: Place) -> RawShot:
+        """Read a frame as its file and the user describe it."""
+        shot = self._raw_file(place) if self.is_raw(place[0]) else self._image(place)
+        colours = (self._sensor.white_balance, self._sensor.color_matrix)
+        if any(colours) and shot.capture.scene_shape[1] != 3:
+            raise InputError("is grey, and has no white balance or colour matrix; see `bayer`")
         # Our DNG must not pass on what no longer holds.
-        void = {*(PROFILE if self.colours["color_matrix"] else ())}
-        void |= {USER_CROP} if stated.window[2:4] != stated.window.whole else set()
-        tags = replace(
-            tags, main={code: tag for code, tag in tags.main.items() if code not in void}
+        void = {*(PROFILE if self._sensor.color_matrix else ())}
+        void |= {USER_CROP} if shot.window[2:4] != shot.window.whole else set()
+        main = {code: tag for code, tag in shot.tags.main.items() if code not in void}
+        return replace(
+            shot,
+            capture=self._less_dark(shot) if self.reading.darks else shot.capture,
+            development=shot.development.with_colours(*colours),
+            tags=replace(shot.tags, main=main),
         )
-        capture = self._less_dark(stated, place[0]) if self.darks else stated.capture
-        return stated._replace(capture=capture, development=development, tags=tags)
 
-    def _less_dark(self, stated: Stated, path: Path) -> Capture:
-        capture, statement, window = stated[:3]
+    def _less_dark(self, shot: RawShot) -> Capture:
+        capture, scope, window, darks = shot.capture, shot.scope, shot.window, self.reading.darks
         if capture.bits not in self._dark_frames:
-            camera = {name: getattr(capture, name) for name in ("bits", "response", "bayer")}
-            plain = Selection(finds_padding=False)
-            reader = CaptureReader(
-                camera | {"mask": _NO_MASK}, dump=self.files.dump, selection=plain
-            )
-            frames = (reader.as_stated(place).capture for place in reader.places_in(self.darks))
+            alike = {name: getattr(capture, name) for name in ("bits", "response", "cfa")}
+            whole = Selection(finds_padding=False)
+            sensor = Calibration(NO_MASK).with_(**alike)
+            reader = CaptureReader(Reading(sensor, dump=self.files.dump, selection=whole))
+            frames = (reader.as_stated(place).capture for place in reader.places_in(darks))
             self._dark_frames[capture.bits] = DarkFrame.of(frames)
         dark = self._dark_frames[capture.bits]
         if dark.mean.shape[1:] != (capture.shape[1], *window.whole):
-            raise InputError(f"differs in size or channels from the dark frame {self.darks[0]}")
+            raise InputError(f"differs in size or channels from the dark frame {darks[0]}")
         dark = dark if window[2:4] == window.whole else dark.window(*window.slices)
         if (strength := dark.strength_in(capture)) is not None and not 0.6 < strength < 1.6:
             message = (
-                f"{path}: its warm pixels are {strength:.2f} times those of the dark frame; take "
-                "that at the same exposure time, gain and temperature"
+                f"{shot.source}: its warm pixels are {strength:.2f} times those of the dark frame; "
+                "take that at the same exposure time, gain and temperature"
             )
             warnings.warn(message, InputWarning, stacklevel=1)
-        black = dark.black if statement.raw else capture.at_samples(capture.black)
-        if "black_level" in statement.unknown - statement.fixed:
-            black = dark.mean[..., ::3, ::3].median()  # self-calibration will find it
+        if not capture.calibration.states("black_level"):
+            pedestal = dark.mean[..., ::3, ::3].median()
+            capture = capture.with_(black=pedestal.view(1, 1, 1, 1))
+        black = dark.black if scope.raw else capture.at_samples(capture.black)
         return dark.subtracted_from(capture, black)
 
     def _frame(self, place: Place) -> RawFrame:
         clip = self.clip_at(place[0])
         return frame_of(clip, place[1] or 0) if clip else read_raw_frame(place[0])
 
-    def _raw_file(self, place: Place) -> Stated:
-        frame = self._frame(place)
-        unmasked = {"mask": _NO_MASK} if place[0] in self._ordinary_files else {}
+    def _raw_file(self, place: Place) -> RawShot:
+        reading, frame = self.reading, self._frame(place)
         window = self.selection.window(frame.mosaic.counts, frame.source)
-        own = replace(self.sensor, camera={**self.camera, **window.placed(self.camera), **unmasked})
-        capture, statement = own.nominal(frame.mosaic)
-        self.sensor.last_phase = own.last_phase
+        capture = nominal_capture(frame.mosaic, window.placed(self._sensor))
+        if self.clip_at(place[0]) and not self._sensor.states("black_level"):
+            check_intact(window.of(capture))
+        scope = Scope.of(
+            capture.calibration,
+            reading.fixed(),
+            known=frozenset({"response"} | {"psf"} & {*capture.calibration.unknown}),
+            raw=True,
+            has_border=frame.mosaic.border is not None,
+            may_have_no_mask=not (reading.finds_mask or reading.dual_iso),
+        )
+        if reading.dual_iso:
+            white = frame.mosaic.white
+            capture, scope = stated_as_dual_iso(
+                capture, scope, reading.dual_iso, white, self._phase
+            )
         capture = self.selection.without_bad_pixels(capture, frame.development.opcodes.bad_pixels)
         development = frame.development.from_window(*window[:2], window[2:4])
-        fixed = fixed_parts(self.stated, self.exact, statement.finds_levels)
-        return Stated(
-            window.of(capture), replace(statement, fixed=fixed), window, development, frame.tags
-        )
+        return RawShot(window.of(capture), *place, window, scope, development, frame.tags)
 
-    def _image(self, place: Place) -> Stated:
-        camera = self.camera | ({"mask": _NO_MASK} if self.find_mask else {})
-        opened = self.files.open(*place, camera, {"psf": None} if self.find_mask else {})
-        if not opened.has_calibration and "mask" not in camera:
-            message = "carries no calibration, so the default mask is assumed; see --mask"
-            warnings.warn(f"{place[0]}: {message}", InputWarning, stacklevel=1)
-        unstated = set() if opened.has_calibration else {"black_level", "sensor_range"} - {*camera}
-        statement = Statement(
-            fixed_parts(self.stated, self.exact or opened.has_calibration, self.find_mask),
-            unknown=frozenset(unstated | ({"mask"} if self.find_mask else set())),
-        )
-        development = Development(opened.orientation)
-        return Stated(opened.capture, statement, opened.window, development, RawTags())
+    def _image(self, place: Place) -> RawShot:
+        opened = self.files.open(place, self._sensor, self.reading.finds_mask)
+        capture = opened.window.of(with_first_guesses(opened.whole))
+        sensor = capture.calibration
+        if self.reading.darks:  # they give the black level
+            sensor = sensor.with_(black_level=sensor.black_level)
+        scope = Scope.of(sensor, self.reading.fixed(opened.embedded))
+        return RawShot(capture, *place, opened.window, scope, Development(opened.orientation))
+
+
+def spread(items: Sequence[Any], count: int) -> list[Any]:
+    """Pick up to `count` items from the first to the last."""
+    indices = {round(step * (len(items) - 1) / (count - 1)) for step in range(count)}
+    return [items[index] for index in sorted(indices)]

@@ -24,7 +24,7 @@ def _banks() -> dict[str, FilterBank | Tensor]:
     learned = load_filters(preset="hdr")
     banks: dict[str, FilterBank | Tensor] = {
         "random, 16 of 5×5": FilterBank.random(16, 5),
-        "Eq. 4, 100 of 11×11": load_filters(),
+        "Eq. 4, 100 of 11×11": load_filters(preset="paper"),
         "through the solver, 16 of 5×5": learned.weight.detach(),
         "the same, with its own schedule": learned,
     }

@@ -13,23 +13,23 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from csc_hdr.calibration.result_check import check_result
 from csc_hdr.calibration.self_calibration import self_calibrate
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.measurements import measure
 from csc_hdr.core.errors import InputError
-from csc_hdr.evaluation.result_check import check_result
 from csc_hdr.io import load_filters, write_capture
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.names import PRESETS
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 from studies.dual_iso_sensor import as_seen, shoot, write_dng
 from studies.filter_learning import learn_briefly
 from studies.releases import beside_release
@@ -132,7 +132,7 @@ class Benchmark:
 
         side = 48 if self.quick else 800
         scene = self._scene(side, side)
-        capture, bank = CodedCamera()(scene), load_filters()
+        capture, bank = CodedCamera()(scene), load_filters(preset="paper")
         green = measure(capture).channel(1)
         options = ConvBPDNMaskDcpl.Options({"MaxMainIter": 1, "DataType": "float32"})
         samples = (green.value * green.unclipped)[0, 0].numpy()

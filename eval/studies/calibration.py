@@ -12,10 +12,10 @@ from csc_hdr.calibration.self_calibration import self_calibrate
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.tensors import mirror_pad
 from csc_hdr.display.figures import bar_chart
 from csc_hdr.evaluation.tables import means_by
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.study import Rows, Study
 
@@ -47,7 +47,7 @@ def faulty_captures(scene: Tensor) -> Iterator[tuple[str, Capture, Capture]]:
         yield (
             name,
             true,
-            replace(CodedCamera().interpret(true.image), sensor_range=true.sensor_range),
+            CodedCamera().interpret(true.image).with_(sensor_range=true.sensor_range),
         )
 
 

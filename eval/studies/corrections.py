@@ -11,10 +11,10 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.display.figures import bar_chart
 from csc_hdr.evaluation.tables import means_by
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 from studies.study import Rows, Study
 
 _BOTH = UnrolledADMM.corrections

@@ -9,11 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.colour_array import named
 from csc_hdr.camera.masks import Mask
-from csc_hdr.camera.mosaic import mosaic
 from csc_hdr.camera.response import Response
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import bar_chart
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import PRESETS
 from studies.study import Rows, Study
 
@@ -38,7 +38,7 @@ def run(study: Study) -> tuple[Rows, Tensor]:
     rows: Rows = []
     for name, scene in study.scenes():
         photograph = (_SRGB.encode(scene.expand(1, 3, -1, -1).clamp(0, 1)) * 255).round() / 255
-        codes = mosaic(photograph, "RGGB")
+        codes = named("RGGB").sample(photograph)
         scores = {label: cpsnr(method(codes), photograph) for label, method in methods.items()}
         rows.append({"photograph": name, **scores})
     means = {label: sum(row[label] for row in rows) / len(rows) for label in methods}

@@ -1,15 +1,19 @@
 """Simulated dual-ISO frames: the sensor as estimated from each, against the true one."""
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import numpy as np
+import torch
 from torch import Tensor
 
-from csc_hdr.calibration.sequences import Calibrator
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.colour_array import named
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import bar_chart
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
-from csc_hdr.raw.frames import Mosaic
-from csc_hdr.raw.sensors import RawSensor
-from studies.dual_iso_sensor import BLACK, SENSOR, WHITE, as_seen, shoot
+from csc_hdr.raw.raw_files import read_raw
+from studies.dual_iso_sensor import SENSOR, WHITE, as_seen, shoot, write_dng
 from studies.study import Rows, Study
 
 
@@ -23,9 +27,12 @@ def run(study: Study) -> tuple[Rows, Tensor]:
     for name, scene in study.scenes():
         truth = as_seen(scene)
         counts = shoot(truth)
-        unknown, told = RawSensor(), SENSOR.capture(counts, WHITE, "RGGB")
-        nominal = unknown.nominal(Mosaic(counts, np.full((2, 2), BLACK), WHITE, "RGGB"))
-        blind, found = unknown.finished(Calibrator().calibrate(*nominal).capture)
+        codes = torch.from_numpy(counts.astype(np.int32))[None, None]
+        told = Capture.of_codes(codes, SENSOR.calibration(WHITE, named("RGGB")))
+        with TemporaryDirectory() as folder:
+            write_dng(path := Path(folder, "shot.dng"), counts)
+            shot = read_raw(path)
+        blind, found = shot.capture, shot.sensor
         assert found is not None
         rows.append(
             {

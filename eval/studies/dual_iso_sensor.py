@@ -7,11 +7,12 @@ import tifffile
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.dual_iso import DualISO, is_high_iso
-from csc_hdr.camera.mosaic import mosaic
+from csc_hdr.camera.colour_array import named
+from csc_hdr.camera.row_pairs import is_more_exposed
 from csc_hdr.core.tensors import percentile
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
 from csc_hdr.io.tiff_directories import rationals
+from csc_hdr.raw.dual_iso import DualISO
 
 BLACK, WHITE = 2048.0, 15000.0
 SENSOR = DualISO(1, 7.8, 9.0, (WHITE, WHITE), (0.35, 0.35 * 7.8), (6.0, 9.0), BLACK)
@@ -25,8 +26,8 @@ def as_seen(scene: Tensor) -> Tensor:
 
 
 def shoot(seen: Tensor, seed: int = 0) -> np.ndarray:
-    rng, high = np.random.default_rng(seed), is_high_iso(np.arange(seen.shape[2]), 1)[:, None]
-    light = mosaic(seen, "RGGB")[0, 0].clamp(0, 10).numpy() * (WHITE - BLACK)
+    rng, high = np.random.default_rng(seed), is_more_exposed(np.arange(seen.shape[2]), 1)[:, None]
+    light = named("RGGB").sample(seen)[0, 0].clamp(0, 10).numpy() * (WHITE - BLACK)
     signal = rng.poisson(light / SENSOR.shot_noise[0]) * np.where(high, *SENSOR.shot_noise[::-1])
     noise = rng.normal(size=signal.shape) * np.where(high, *SENSOR.read_noise[::-1])
     counts = signal + noise + BLACK + high * np.asarray(SENSOR.black_offset)

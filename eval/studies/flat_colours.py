@@ -8,10 +8,10 @@ from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import bar_chart
-from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import PRESETS
+from csc_hdr.reconstructors.base import Reconstructor
 from studies.study import Rows, Study
 
 _COLOURS = ((1, 1, 1), (0.5, 1, 0.6), (1, 0.5, 0.2), (0.2, 0.4, 1), (1, 0.1, 0.1), (0.1, 1, 0.2))

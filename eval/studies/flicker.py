@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import new_figure, render
 from csc_hdr.evaluation.tables import means_by
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics import pu21
 from studies.study import Rows, Study
 

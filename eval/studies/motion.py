@@ -1,6 +1,5 @@
 """Sensors that code by exposure time, on scenes that pan during the longest exposure."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,11 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.timing import ALIGNMENTS, pan
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import new_figure, render
 from csc_hdr.evaluation.tables import means_by
-from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.reconstructors.base import Reconstructor
 from studies.study import Rows, Study
 
 _PANS = (0, 1, 2, 4, 8, 16, 32, 64)
@@ -64,7 +63,7 @@ def run(study: Study) -> tuple[Rows, Tensor]:
 
 
 def _as_instant(capture: Capture) -> Capture:
-    return replace(capture, coded_by="attenuation")
+    return capture.with_(coded_by="attenuation")
 
 
 def _shortest_alone(solve: Reconstructor, capture: Capture) -> list[Tensor]:
@@ -72,14 +71,14 @@ def _shortest_alone(solve: Reconstructor, capture: Capture) -> list[Tensor]:
     shortest = capture.mask == capture.mask.min()
     rows, columns = (shortest[0, 0].any(axis).nonzero()[:, 0] for axis in (1, 0))
     image, mask = (plane[:, :, rows][..., columns] for plane in (capture.image, capture.mask))
-    small = solve(replace(capture, image=image, mask=mask, bayer=capture.bayer and "RGGB"))
+    small = solve(capture.with_(image=image, mask=mask, bayer=capture.bayer and "RGGB"))
     across, down = (
         torch.tensor(np.interp(np.arange(side), kept, np.linspace(-1, 1, len(kept)))).float()
         for side, kept in ((capture.shape[3], columns), (capture.shape[2], rows))
     )
     grid = torch.stack(torch.meshgrid(across, down, indexing="xy"), -1)[None]
     enlarged = F.grid_sample(small**0.25, grid, "bicubic", "border", True).clamp_min(0) ** 4
-    return [solve(replace(capture, mask=capture.mask * shortest)), enlarged]
+    return [solve(capture.with_(mask=capture.mask * shortest)), enlarged]
 
 
 def _plot(rows: Rows) -> Tensor:

@@ -7,8 +7,8 @@ from csc_hdr.display import tone_map
 from csc_hdr.display.figures import panels
 from csc_hdr.evaluation.tables import means_by
 from csc_hdr.methods.classical.solver import SETTINGS
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.metrics.scores import score
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 from studies.study import Rows, Study
 
 

@@ -2,13 +2,12 @@
 
 from torch import Tensor
 
-from csc_hdr.baselines import PatchSparseCoding
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.display import tone_map
 from csc_hdr.display.comparison import hardest_window
 from csc_hdr.display.figures import panels
 from csc_hdr.evaluation.tables import means_by
-from csc_hdr.io.weights import load_filters
+from csc_hdr.io.weights import load_filters, shipped
 from csc_hdr.learning.filters import filter_grid
 from studies.study import Rows, Study
 
@@ -16,8 +15,8 @@ from studies.study import Rows, Study
 def run(study: Study) -> tuple[Rows, Tensor]:
     rows = []
     pictures = {
-        "patch dictionary": filter_grid(PatchSparseCoding().dictionary.weight),
-        "convolutional filters": filter_grid(load_filters().weight),
+        "patch dictionary": filter_grid(load_filters(shipped("patch_dictionary.pt")).weight),
+        "convolutional filters": filter_grid(load_filters(preset="paper").weight),
     }
     for index, (_, scene) in enumerate(study.scenes()):
         trials = {method: study.trial(method, CodedCamera(), scene) for method in study.methods}

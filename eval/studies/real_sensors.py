@@ -16,7 +16,8 @@ from torch import Tensor
 from csc_hdr.calibration.self_calibration import self_calibrate
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.mosaic import mosaic
+from csc_hdr.camera.colour_array import named
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import centre_crop, repeat_to
 from csc_hdr.display import tone_map
@@ -24,7 +25,6 @@ from csc_hdr.display.figures import panels
 from csc_hdr.io.files import reading
 from csc_hdr.io.images import read_raster
 from csc_hdr.io.text import parse_table, read_lines
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.study import Rows, Study
 
@@ -88,7 +88,7 @@ class Bracket:
         signal = ((self.frames - self.black) * usable).sum(0)
         merged = (signal / (self.exposures[:, None, None] * usable).sum(0)).clamp_min(0)
         where = usable[int(layout.min())]
-        estimate, reference = mosaic(radiance, "RGGB")[0, 0][where], merged[where]
+        estimate, reference = named("RGGB").sample(radiance)[0, 0][where], merged[where]
         gain = (reference / estimate.clamp_min(1e-9))[reference > reference.median()].median()
         return pu21_psnr(estimate * gain, reference)
 

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.errors import InputError
-from csc_hdr.methods.csc import CSCHDRReconstructor
-from csc_hdr.methods.openvino_runtime import OpenVINOReconstructor, compile_graph, read_graph
+from csc_hdr.methods.openvino_runtime import compile_graph, read_graph
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 from studies.timing import time_calls
 
 
@@ -42,7 +43,9 @@ def beside_eager(scene: Tensor, presets: list[str], repeats: int) -> dict[str, f
             runners["OpenVINO, float32"] = compile_graph(graph, "f32")
             if fastest_precision(codes.device) == torch.bfloat16:
                 runners["OpenVINO, bfloat16"] = compile_graph(graph, "bf16")
-            runners["--runtime openvino"] = OpenVINOReconstructor.pretrained(**options)
+            runners["--runtime openvino"] = make_reconstructor(
+                "unrolled", runtime="openvino", **options
+            )
         works = [partial(model, codes), *(partial(run, codes) for run in runners.values())]
         eager, *others = time_calls(works, repeats, codes.device)
         best, *scores = (pu21_psnr(work(), scene) for work in works)

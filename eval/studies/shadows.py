@@ -1,7 +1,6 @@
 """Sensors with no pedestal that code by time, whose shortest exposure is mostly noise or empty."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,11 +10,11 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.timing import pan
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.tensors import percentile
 from csc_hdr.display import tone_map
 from csc_hdr.display.figures import panels
 from csc_hdr.evaluation.tables import means_by
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import PRESETS
 from csc_hdr.metrics.scores import psnr_mu, pu21_psnr
 from studies.study import Rows, Study
@@ -45,14 +44,14 @@ def truncated(scene: Tensor) -> tuple[Capture, Tensor]:
     sensor: dict[str, Any] = {"bayer": "quad-RGGB", "black_level": -0.5 / 255, **_SENSOR}
     camera = CodedCamera(Mask("fixed", _LEVELS), shot_noise=1.5e-4, read_noise=1e-3, **sensor)
     capture = camera(scene, generator=torch.Generator().manual_seed(0))
-    return replace(capture, black=torch.zeros_like(capture.black)), scene
+    return capture.with_(black=torch.zeros_like(capture.black)), scene
 
 
 def _cases(scene: Tensor) -> Iterator[tuple[str, Capture, Tensor]]:
     yield "dark and moving", *dark_and_moving(scene)
     capture, truth = truncated(scene)
     yield "truncated and still", capture, truth
-    yield "the same, as attenuation", replace(capture, coded_by="attenuation"), truth
+    yield "the same, as attenuation", capture.with_(coded_by="attenuation"), truth
 
 
 def run(study: Study) -> tuple[Rows, Tensor]:

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.tensors import best_window
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.evaluation.evaluator import timed
@@ -17,7 +18,6 @@ from csc_hdr.evaluation.tables import markdown_table, write_json
 from csc_hdr.io.discovery import find_files
 from csc_hdr.io.files import check_output, make_folder, write_bytes
 from csc_hdr.io.images import read_image, write_image
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics.scores import encode_pair, score
 
 Rows = list[dict[str, Any]]

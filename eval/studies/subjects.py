@@ -12,9 +12,9 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.interop import TENSORS
 from csc_hdr.camera.masks import Mask
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display import tone_map
 from csc_hdr.display.figures import panels
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.drawn_subjects import SUBJECTS, draw
 from studies.study import Rows, Study

@@ -17,8 +17,8 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode
 
 from csc_hdr.core.tensors import mirror_pad
-from csc_hdr.methods.csc import CSCHDRReconstructor
 from csc_hdr.methods.trained_model import fastest_precision
+from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 # A child inherits its parent's peak memory, so a small process stands between.
 _WATCHER = """
@@ -101,8 +101,9 @@ def bandwidth(device: torch.device, side: int) -> float:
 
 def plain_twin(model: CSCHDRReconstructor) -> CSCHDRReconstructor:
     """Copy a model with no check and unpaired tiles, so that a counter sees the solve alone."""
-    twin = copy(model)
-    twin.check, twin._pairs_tiles = False, lambda capture: False  # type: ignore[method-assign]
+    twin, solver = copy(model), copy(model.solver)
+    solver.plan = lambda *given: model.solver.plan(*given)._replace(pairs_tiles=False)  # type: ignore[method-assign]
+    twin.check, twin._modules = False, model._modules | {"solver": solver}
     return twin
 
 

@@ -14,9 +14,9 @@ from torch import Tensor
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import new_figure, render
-from csc_hdr.methods.base import Reconstructor
-from csc_hdr.methods.catalogue import make_reconstructor
+from csc_hdr.reconstructors.base import Reconstructor
 from studies.study import Rows, Study
 
 _CONTRAST, _USABLE_ERROR = 0.35, 0.1  # RMS, of the natural log of the light

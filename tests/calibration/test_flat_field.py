@@ -71,10 +71,8 @@ def test_measures_the_camera(calibrated, mask):
 def test_comes_within_a_decibel_of_the_true_mask(cli, calibrated, mask):
     scene = demo_scene(*SIZE).sqrt() / 16
     photograph("shot.png", mask, scene)
-    assert cli("reconstruct", "shot.png", "--calibration", "camera.npz", "-o", "out.exr")[::2] == (
-        0,
-        [],
-    )
+    flags = ("--calibration", "camera.npz", "--psf", "gaussian:0.6")
+    assert cli("reconstruct", "shot.png", *flags, "-o", "out.exr")[::2] == (0, [])
     ideal = CSCHDRReconstructor.pretrained()(CodedCamera(mask, **SENSOR)(scene))
     assert pu21_psnr(read_image("out.exr"), scene) > pu21_psnr(ideal, scene) - 1
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 from skimage import data as photographs
 
 from csc_hdr import (
+    Capture,
     CodedCamera,
     CSCHDRReconstructor,
     InputError,
@@ -40,7 +41,7 @@ def photo():
 def stated(capture, **camera):
     """The same codes, under another calibration."""
     camera = CodedCamera(**{"bits": capture.bits, "bayer": capture.bayer} | camera)
-    return replace(camera.interpret(capture.image), sensor_range=capture.sensor_range)
+    return Capture(capture.image, camera.calibration, sensor_range=capture.sensor_range)
 
 
 def assert_unchanged(capture):
@@ -221,7 +222,7 @@ def test_what_is_kept_stays_with_a_warning(photo, part, camera, field):
         found = self_calibrate(wrong, keep=[part])
     assert f"stated {part.replace('_', ' ')} is kept" in str(caught[0].message).lower()
     assert getattr(found, field) is getattr(wrong, field)
-    with pytest.warns(InputWarning, match="does not explain this capture.*self_calibrate"):
+    with pytest.warns(InputWarning, match="does not explain this capture"):
         Interpolation()(wrong)
 
 
@@ -252,7 +253,7 @@ def test_a_periodic_mask_is_found(photo, cell, bayer):
     torch.testing.assert_close(found.mask, true.mask, rtol=0.03, atol=0)
 
 
-@pytest.mark.parametrize("mask", [Mask(), Mask("interleaved", (1,))])
+@pytest.mark.parametrize("mask", [Mask(seed=3), Mask("interleaved", (1,))])
 def test_no_periodic_mask_is_said(photo, mask):
     with pytest.raises(InputError, match="no periodic mask"):
         self_calibrate(CodedCamera(mask)(photo), find_mask=True)

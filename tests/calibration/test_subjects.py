@@ -107,7 +107,7 @@ def test_a_mask_is_found_where_the_black_level_dwarfs_the_light(photo, dimmed):
     assert 4095 * found.black.item() == pytest.approx(4095 / 16, abs=0.3)
     torch.testing.assert_close(found.mask[0, 0], ROW_PAIRS.render(192, 256), rtol=0.1, atol=0)
     unmasked = CodedCamera(torch.ones(192, 256), **camera, **levels)(scene).image
-    with pytest.raises(InputError, match="give mask"):
+    with pytest.raises(InputError, match="give its `mask=`"):
         self_calibrate(CodedCamera(**camera).interpret(unmasked), find_mask=True)
 
 
@@ -121,9 +121,9 @@ def test_lines_that_show_the_rim_of_a_right_psf_do_not_narrow_it(radius):
 def test_fog_that_clips_says_what_it_cannot_give():
     image = CodedCamera(ROW_PAIRS, **RAW, **LEVELS)(3 * draw("fog", 96, 128, 0)).image
     nominal = CodedCamera(ROW_PAIRS, **RAW).interpret(image)
-    with pytest.warns(InputWarning, match="give black_level"):
+    with pytest.raises(InputError, match="give `black_level`"):
         self_calibrate(nominal)
-    with pytest.raises(InputError, match="cannot give the mask's levels; give mask"):
+    with pytest.raises(InputError, match="cannot give the mask's levels; give `mask`"):
         self_calibrate(nominal, find_mask=True)
 
 

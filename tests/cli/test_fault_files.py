@@ -13,7 +13,7 @@ import tifffile
 import torch
 
 from csc_hdr import CodedCamera, InputError
-from csc_hdr.camera.mosaic import mosaic
+from csc_hdr.camera.colour_array import named
 from csc_hdr.io import read_capture, read_image
 from csc_hdr.io.arrays import read_bad_pixels
 from csc_hdr.io.camera_texts import parse_psf
@@ -296,7 +296,7 @@ def polariser(cli, data):
         )
         assert code == 0
         reference = torch.from_numpy(np.load(data / "real/quad_polariser_reference.npy")).float()
-        seen = mosaic(read_image("a.exr")[..., 1::2, 1::2], "RGGB")
+        seen = named("RGGB").sample(read_image("a.exr")[..., 1::2, 1::2])
         return score_of(seen, reference[None, None]), errors
 
     return score
@@ -353,7 +353,7 @@ def test_another_writer_s_dumps(data, name, bits, layout, count):
             name == "pi5_compressed"
         )
     if "raw_offset" in layout:
-        with pytest.raises(InputError, match="give raw_offset"):
+        with pytest.raises(InputError, match="give `raw_offset`"):
             read(name, raw_packing="mipi")
 
 

@@ -3,7 +3,7 @@ import threading
 import pytest
 
 from csc_hdr import InputError
-from csc_hdr.cli.pipeline import pipeline
+from csc_hdr.jobs.pipeline import pipeline
 
 
 def test_the_next_is_read_and_the_last_written_while_one_is_solved():

@@ -50,10 +50,12 @@ def test_changes_are_printed_as_flags_and_saved(cli, room, mask):
 def test_without_it_the_flags_are_taken_as_exact(cli, room):
     save("a.png", TRUE(room))
     flags = ("--mask", "rows:1,1/8", "--no-self-calibration")
-    code, _, errors = cli("reconstruct", "a.png", "-o", "a.exr", *FAST, *flags)
-    assert code == 0 and len(errors) == 1 and "mask does not explain" in errors[0]
-    plain = Interpolation(check=False)(read_capture("a.png", mask=Mask("interleaved")))
-    assert torch.equal(read_image("a.exr"), plain)
+    command = ("reconstruct", "a.png", "-o", "a.exr", *FAST, *flags)
+    code, _, (error,) = cli(*command)
+    assert code == 1 and "mask does not explain" in error and not Path("a.exr").exists()
+    assert cli(*command, "--force")[0] == 0
+    stated = read_capture("a.png", mask=Mask("interleaved"), response="gamma:2.2")
+    assert torch.equal(read_image("a.exr"), Interpolation(check=False)(stated))
 
 
 @pytest.mark.slow
@@ -84,7 +86,7 @@ def test_a_sequence_is_calibrated_once(cli, room):
 
 
 def test_no_periodic_mask_is_one_line(cli, room):
-    save("a.png", CodedCamera()(room))
+    save("a.png", CodedCamera(Mask(seed=3))(room))
     code, _, errors = cli("reconstruct", "a.png", "-o", "a.exr", "--mask", "auto")
     assert code == 1 and len(errors) == 1 and "a.png: no periodic mask" in errors[0]
 

@@ -55,10 +55,9 @@ def test_a_resumed_simulation_keeps_its_exposure(cli):
     assert Path("coded/f_004.png").read_bytes() == expected
 
 
-def test_clashing_names_are_refused(cli, scene):
+def test_two_scenes_of_one_name_both_get_captures(cli, scene):
     write_image("scenes/f_000.pfm", scene)
-    code, _, errors = cli("simulate", "scenes", "-o", "again")
-    assert code == 1 and "two results would have this name" in errors[0]
+    assert cli("simulate", "scenes", "-o", "again")[0] == 0 and len(stamps("again")) == 6
 
 
 @pytest.mark.slow
@@ -94,7 +93,7 @@ def test_a_frame_is_redone_when_it_would_be_made_differently(cli, suffix):
     assert "2 written" in cli(*command, *FAST, "--psf", "none")[1]
 
 
-def test_files_count_by_their_content_and_outputs_without_a_record_by_their_time(cli):
+def test_files_count_by_their_content_and_a_file_without_a_record_is_a_stranger_s(cli):
     def run(seed):
         save_filters("bank.pt", FilterBank.random(2, 3, seed=seed))
         return cli("reconstruct", "coded", "-o", "out", "--filters", "bank.pt", "--iterations", 1)[
@@ -103,5 +102,6 @@ def test_files_count_by_their_content_and_outputs_without_a_record_by_their_time
 
     assert "5 written" in run(0) and "5 already done" in run(0)
     write_image("out/f_000.exr", read_image("out/f_000.exr"))
-    assert "4 written, 1 already done" in run(1)
+    edited = Path("out/f_000.exr").read_bytes()
+    assert "5 written" in run(1) and Path("out/f_000.exr").read_bytes() == edited
     assert "5 written" in cli("simulate", "scenes", "-o", "coded", "--metering", "highlights")[1]

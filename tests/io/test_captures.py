@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from csc_hdr import CodedCamera, InputError, InputWarning, Mask, Response
+from csc_hdr.camera.interop import TENSORS
 from csc_hdr.io import read_capture, read_image, write_capture
 from csc_hdr.io.formats import png
 from csc_hdr.io.images import read_raster, to_pixels
@@ -35,11 +36,11 @@ def test_a_capture_round_trips(bits, bayer, response, recipe):
     )
     capture = camera(torch.rand(1, 3, 7, 9) * 40)
     write_capture("a.png", capture, mask=recipe)
-    for name, value in vars(read_capture("a.png")).items():
-        if torch.is_tensor(value):
-            torch.testing.assert_close(value, getattr(capture, name))
-        else:
-            assert value == getattr(capture, name)
+    found = read_capture("a.png")
+    for name in TENSORS:
+        torch.testing.assert_close(getattr(found, name), getattr(capture, name))
+    assert (found.bits, found.bayer, found.response) == (bits, bayer, capture.response)
+    assert not found.calibration.unknown
     np.testing.assert_allclose(
         np.atleast_3d(cv2.imread("a.png", -1))[..., ::-1] / (255 if bits == 8 else 65535),
         to_pixels(capture.image),
@@ -90,7 +91,7 @@ def rewrite(**changes):
 
 
 @pytest.mark.parametrize(
-    ("changes", "cause"), [({"version": 4}, "upgrade"), ({"size": [9, 9]}, "cropped")]
+    ("changes", "cause"), [({"version": 5}, "upgrade"), ({"size": [9, 9]}, "cropped")]
 )
 def test_a_calibration_that_cannot_apply_is_refused(changes, cause):
     rewrite(**changes)
@@ -109,7 +110,7 @@ junk = st.recursive(
 
 
 @pytest.mark.parametrize(
-    "field", ["mask", "psf", "sensor_range", "response", "bits", "bayer", "black"]
+    "field", ["mask", "psf", "sensor_range", "response", "bits", "bayer", "black_level"]
 )
 @given(junk)
 def test_fuzzed_calibrations_read_or_fail_cleanly(field, value):

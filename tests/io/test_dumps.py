@@ -151,7 +151,7 @@ def test_a_cut_frame_loses_only_itself_and_a_header_is_asked_for(light):
             assert read_capture("a.raw", **options).image.allclose(capture.image[[0, 1, 0]])
     for head in (b"BRCM".ljust(4096, b"\0"), np.random.default_rng(0).bytes(4096)):
         Path("a.raw").write_bytes(head + content)
-        with pytest.raises(InputError, match="give raw_offset"):
+        with pytest.raises(InputError, match="give `raw_offset`"):
             read_capture("a.raw", **options)
         assert read_capture("a.raw", raw_offset=4096, **options).image.allclose(capture.image)
 
@@ -165,12 +165,12 @@ def test_a_dark_frame_of_words_has_its_own_byte_order():
 
 def test_what_a_dump_leaves_open_or_has_too_much_of_is_refused():
     Path("a.raw").write_bytes(bytes(2**20))
-    with pytest.raises(InputError, match="give bits"):
+    with pytest.raises(InputError, match="give `bits`"):
         read_capture("a.raw", raw_size=(64, 64))
     with pytest.raises(InputError, match="frames are past the limit"):
         read_capture("a.raw", raw_size=(2, 2), bits=8)
     Path("a.raw").write_bytes(np.random.default_rng(0).bytes(2**13))
-    with pytest.raises(InputError, match="give raw_byte_order"):
+    with pytest.raises(InputError, match="give `raw_byte_order`"):
         read_capture("a.raw", raw_size=(64, 64), bits=16)
 
 

@@ -55,7 +55,7 @@ def test_an_exr_s_picture_is_picked(layers):
 def test_an_unclear_choice_of_layer_is_said():
     write_exr({("diffuse", "RGB"): 1, ("specular", "RGB"): 2})
     with pytest.warns(
-        InputWarning, match="layers diffuse, specular; 'diffuse' was read.*and layer picks"
+        InputWarning, match="layers diffuse, specular; 'diffuse' was read.*and `layer` picks"
     ):
         read_image("a.exr")
     assert colour("a.exr", layer="specular") == [2, 2, 2]
@@ -154,8 +154,8 @@ def test_a_png_s_primaries_and_what_is_not_followed():
     with pytest.warns(InputWarning, match="unknown transfer curve 17"):
         read_image("a.png")
     write_png(40000, gAMA=struct.pack(">I", 100000))
-    with pytest.warns(InputWarning, match="see response"):
-        read_capture("a.png")
+    decoded = read_capture("a.png").response.decode(torch.tensor(0.3))
+    assert decoded == pytest.approx(0.3, abs=1e-4)
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif"])

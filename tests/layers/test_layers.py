@@ -9,6 +9,7 @@ from torch import nn
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, layers
 from csc_hdr.baselines import Interpolation
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.layers import (
     ADMMIteration,
     ADMMStack,
@@ -20,7 +21,6 @@ from csc_hdr.layers import (
     SpectralSolve,
     StridedBank,
 )
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.metrics import PU21PSNR, PU21SSIM, PU21Loss, score
 
 

@@ -42,7 +42,7 @@ def test_the_shipped_bank_codes_as_well_as_sporco_s(unseen):
         .float()
         .permute(2, 0, 1)
     )
-    ours = load_filters().weight
+    ours = load_filters(preset="paper").weight
     assert ours.shape == (100, 11, 11) and ours.norm(dim=(1, 2)).max() <= 1 + 1e-5
     assert objective(unseen, ours) < 1.03 * objective(unseen, stock)
     assert objective(unseen, ours) < 0.8 * objective(unseen, FilterBank.random().weight)
@@ -184,7 +184,7 @@ def test_simulated_crops_are_varied_and_repeatable():
 
 def test_unmasked_cameras_expose_all_pixels_alike():
     samples = simulated(8, {"unmasked_share": 1}, bayer=1)[0].measurements
-    assert samples.bayer == "RGGB" and (samples.exposure[samples.present] == 1).all()
+    assert samples.cfa.name == "RGGB" and (samples.exposure[samples.present] == 1).all()
 
 
 def test_exposures_taken_apart_are_shifted_but_as_sharp_as_the_shortest():
@@ -216,7 +216,7 @@ def test_simulated_crops_are_of_their_kind_and_show_their_truth(kind):
     for index in range(4):
         samples, truth, unit, counted, _ = crops[index]
         assert kind_of(samples) == kind
-        samples = samples.in_colour()
+        samples = samples.by_filter()
         assert ((samples.value * unit / truth)[samples.unclipped].median() - 1).abs() < 0.05
         assert not (samples.present & (counted == 0)).any()
 

@@ -7,16 +7,17 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, InputWarning, Mask
+from csc_hdr import Capture, CodedCamera, CSCHDRReconstructor, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
 from csc_hdr.calibration import Calibration
-from csc_hdr.camera.dual_iso import DualISO
+from csc_hdr.camera.colour_array import named
 from csc_hdr.core.distributed import Hardware
 from csc_hdr.io import write_capture, write_image
 from csc_hdr.learning import BankLearner, UnrolledData, UnrolledLearner, design_mask
 from csc_hdr.learning.mask_design import Crops, MaskLoss, chequerboard
 from csc_hdr.learning.simulated_crops import _window_of
 from csc_hdr.metrics.scores import pu21_psnr
+from csc_hdr.raw.dual_iso import DualISO
 
 SENSOR = {"bayer": "RGGB", "psf": None, "response": "linear", "bits": 12, "dynamic_range": 1e6}
 SENSOR |= {"shot_noise": 1e-4, "read_noise": 3e-4, "black_level": 0.06}
@@ -69,7 +70,7 @@ def test_fine_tuning_starts_from_the_weights_for_the_data(scene, coded_by, kind)
 @pytest.mark.parametrize("tiled", [True, False])
 def test_a_dual_iso_calibration_s_levels_go_with_its_mask(scene, tiled):
     sensor = DualISO(1, 8.0, 9.0, (15000, 14000), (0.4, 3.2), (6.0, 9.0), 2048)
-    capture = sensor.capture(torch.zeros(100, 140).numpy(), 15000, "RGGB")
+    capture = Capture(torch.zeros(1, 1, 100, 140), sensor.calibration(15000, named("RGGB")))
     camera = CodedCamera(**Calibration.of(capture).arguments(tiled=tiled))
     data = UnrolledData(scene, scene[..., :40, :40], camera=camera, crop_size=16, batch_size=4)
     for index in range(4):

@@ -44,8 +44,8 @@ def test_one_kind_s_state_dict_is_a_part_or_the_whole():
 
 
 @pytest.mark.parametrize("option", [{"method": "admm"}, {"iterations": 3}, {"beta": 0.1}], ids=str)
-def test_options_that_the_trained_stages_ignore_are_warned_of(option):
-    with pytest.warns(InputWarning, match=f"ignore {next(iter(option))}"):
+def test_options_that_are_not_for_the_trained_stages_are_refused(option):
+    with pytest.raises(InputError, match=f"{next(iter(option))}.* not for the trained"):
         fast(**option)
 
 
@@ -79,7 +79,7 @@ def test_numbers_may_come_as_tensors():
 def test_a_repr_is_one_line_that_says_what_it_is():
     camera = CodedCamera(torch.ones(4, 4), bayer="RGGB", shot_noise=1e-4)
     said = {
-        camera: "mask=<4×4>, psf=<1×1×5×5>, response='gamma:2.2', bits=8, shot_noise=0.0001, bayer",
+        camera: "mask=<4×4>, psf=<1×1×5×5>, shot_noise=0.0001, bayer",
         camera(torch.rand(2, 3, 6, 8)): "Capture(image=<2×1×6×8>, bits=8, bayer='RGGB'",
         CSCHDRReconstructor(): "(log-admm, 16 filters of 5×5, 10 iterations)",
         CSCHDRReconstructor(method="paper"): "(paper, 100 filters of 11×11, 100 iterations)",
@@ -90,7 +90,7 @@ def test_a_repr_is_one_line_that_says_what_it_is():
 
 def test_python_s_errors_name_arguments_and_the_command_s_name_flags(cli):
     np.zeros(128, "u1").tofile("a --b.raw")
-    with pytest.raises(InputError, match=r"^a --b.raw: .* give bits$"):
+    with pytest.raises(InputError, match=r"^a --b.raw: .* give `bits`$"):
         read_capture("a --b.raw", raw_size=(8, 8))
     assert cli("reconstruct", "a --b.raw", "-o", "a.exr", "--raw-size", 8, 8)[2][0].endswith(
         "--bits"

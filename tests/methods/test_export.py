@@ -62,10 +62,11 @@ def test_onnx_runtime_matches_pytorch(name, scene):
 
 @pytest.mark.slow
 def test_the_command_writes_a_program_that_loads_without_us(cli, python, scene):
-    camera = CodedCamera(Mask("interleaved", (1, 0.125), 2), psf=None, bayer="RGGB")
+    camera = CodedCamera(Mask("interleaved", (1, 0.125), 2), bayer="RGGB", **RAW)
     model = small_model(camera)
     model.save("small.pt")
-    flags = ("--mask", "dual-iso:1,1/8", "--psf", "none", "--bayer", "RGGB")
+    flags = ("--mask", "dual-iso:1,1/8", "--bayer", "RGGB", "--bits", 14)
+    flags += ("--black-level", 0.03, "--noise", 0, 0.001)
     assert cli("export", "-o", "model.pt2", "--weights", "small.pt", *flags)[::2] == (0, [])
     shots = [camera(scene).image, camera(scene[..., :33, :50].expand(3, -1, -1, -1)).image]
     torch.save([(codes, model(codes)) for codes in shots], "cases.pt")
@@ -90,7 +91,7 @@ def test_reconstruct_gives_the_same_in_openvino_and_traces_once(cli, scene, root
     write_capture("b.png", camera(torch.cat([scene] * 2, 3)[..., 5:90, :] * 3))
 
     def run(*flags):
-        flags = ("--weights", "small.pt", "--memory", 0.006, "--overwrite", *flags)
+        flags = ("--weights", "small.pt", "--memory", 0.006, "--overwrite", "--force", *flags)
         code, _, errors = cli("reconstruct", "a.png", "b.png", *flags)
         # An untrained model fails the check on its result.
         return code, [error for error in errors if "is left in the result" not in error]
@@ -128,10 +129,12 @@ def test_what_cannot_be_exported_is_named(cli, root, tmp_path):
     small_model(CodedCamera()).save("small.pt")
     for cause, *flags in [
         (".onnx or .pt2", "-o", "model.txt"),
+        ("give --black-level", "--mask", "dual-iso", "--bayer", "RGGB"),
         ("--save-calibration", "--mask", "auto"),
         ("a mosaic has 1 channel", "--bayer", "RGGB", "--channels", 3),
         ("releases 0.1 and 0.2", "--weights", root / "tests/fixtures/model_v2.pt"),
     ]:
-        code, _, errors = cli("export", "-o", "model.pt2", "--weights", "small.pt", *flags)
+        usual = ("-o", "model.pt2", "--weights", "small.pt", "--mask", "four-exposure")
+        code, _, errors = cli("export", *usual, *flags)
         assert code != 0 and cause in errors[-1]
     assert [path.name for path in tmp_path.iterdir()] == ["small.pt"]

@@ -8,8 +8,8 @@ from csc_hdr import CodedCamera, CSCHDRReconstructor
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.layers import SpectralSolve
 from csc_hdr.layers.unshuffled import polyphase_kernel
-from csc_hdr.methods.legacy.architecture import LegacyArchitecture
-from csc_hdr.methods.legacy.model import LegacyModel
+from csc_hdr.legacy.models.architecture import LegacyArchitecture
+from csc_hdr.legacy.models.model import LegacyModel
 
 
 @torch.no_grad()

@@ -141,11 +141,11 @@ def test_it_exports(photo):
 
 
 @pytest.mark.parametrize("option", [{"beta": 0.1}, {"smoothness": 2}, {"tolerance": 1e-3}], ids=str)
-def test_the_options_of_eq_11_mean_admm(option):
-    solver = CSCHDRReconstructor(**option).solver
+def test_the_options_of_eq_11_need_its_method(option):
+    solver = CSCHDRReconstructor(method="admm", **option).solver
     assert isinstance(solver, ClassicalSolver) and len(solver.filters) == 100
     with pytest.raises(InputError, match="not for log-admm"):
-        CSCHDRReconstructor(method="log-admm", **option)
+        CSCHDRReconstructor(**option)
 
 
 def test_a_state_dict_of_admm_gives_what_it_gave(photo):

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from scipy import ndimage
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
-from csc_hdr.camera.mosaic import mosaic
+from csc_hdr.camera.colour_array import named
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.real_sensors import Bracket
@@ -112,6 +112,7 @@ def test_real_leaves_that_moved_lose_most_of_their_comb(solve, data):
 
     own = comb(bracket.frames[0][window][None, None] - bracket.black)
     ignoring, ours = (
-        comb(mosaic(solve(one), "RGGB")) for one in (capture, replace(capture, coded_by="time"))
+        comb(named("RGGB").sample(solve(one)))
+        for one in (capture, replace(capture, coded_by="time"))
     )
     assert ignoring > 2 * own and ours - own < 0.4 * (ignoring - own)

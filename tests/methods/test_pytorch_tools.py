@@ -67,7 +67,9 @@ def test_training_without_a_graph_warns_once(make, crops):
 
 def test_a_parameter_as_beta_learns(crops):
     beta = nn.Parameter(torch.tensor(0.01))
-    reconstructor = CSCHDRReconstructor(torch.randn(4, 3, 3) / 3, iterations=3, beta=beta)
+    reconstructor = CSCHDRReconstructor(
+        torch.randn(4, 3, 3) / 3, method="admm", iterations=3, beta=beta
+    )
     assert [id(weight) for weight in reconstructor.parameters()] == [id(beta)]
     reconstructor(CodedCamera()(crops)).sum().backward()
     assert beta.grad != 0

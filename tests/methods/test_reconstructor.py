@@ -9,7 +9,7 @@ from torch.utils.data import default_collate
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
 from csc_hdr.camera.masks import DEFAULT_LEVELS
-from csc_hdr.methods.catalogue import make_reconstructor
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.methods.names import METHODS
 from csc_hdr.metrics.scores import pu21_psnr
 
@@ -110,7 +110,9 @@ def test_solve_gives_maps_that_rebuild_the_image(scene):
 
 
 def test_tolerance_stops_early(scene):
-    solver = CSCHDRReconstructor(FilterBank.random(6, 5), iterations=500, tolerance=5e-3)
+    solver = CSCHDRReconstructor(
+        FilterBank.random(6, 5), method="admm", iterations=500, tolerance=5e-3
+    )
     residuals = solver.solve(CodedCamera()(scene[:, :1])).residuals
     assert len(residuals) < 500 and residuals[-1].max() < 5e-3 <= residuals[-2].max()
 
@@ -198,7 +200,7 @@ def test_cuda_matches_the_cpu(method, scene):
     [
         ({"method": "magic"}, "unknown method"),
         ({"iterations": 0}, "at least one"),
-        ({"beta": -1}, "beta"),
+        ({"beta": -1, "method": "admm"}, "beta"),
         ({"filters": torch.ones(3, 3)}, "K, h, w"),
         ({"memory_budget": 0}, "budget"),
     ],

@@ -106,7 +106,7 @@ def test_a_learned_psf_sums_to_one_wherever_it_is_called(gradients, crops):
 
 def test_a_learned_beta_gets_the_same_gradient_in_replicas(crops):
     beta = nn.Parameter(torch.tensor(0.01))
-    model = CSCHDRReconstructor(torch.randn(4, 3, 3) / 3, iterations=3, beta=beta)
+    model = CSCHDRReconstructor(torch.randn(4, 3, 3) / 3, method="admm", iterations=3, beta=beta)
     capture = CodedCamera()(crops)
     expected, found = (
         torch.autograd.grad(result.sum(), beta)[0]

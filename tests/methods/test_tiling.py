@@ -4,12 +4,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask
+from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import load_filters
-from csc_hdr.methods.catalogue import make_reconstructor
 from csc_hdr.methods.names import METHODS
 from csc_hdr.methods.tiling import plan_tiles
 from csc_hdr.metrics.scores import encode_pair, pu21_psnr
+
+
+def limit_tiles(monkeypatch, reconstructor, pixels):
+    plan = reconstructor.solver.plan
+    monkeypatch.setattr(
+        reconstructor.solver, "plan", lambda *given: plan(*given)._replace(tile_pixels=pixels)
+    )
 
 
 @given(st.integers(1, 700), st.integers(1, 700), st.integers(130**2, 400**2), st.integers(8, 48))
@@ -31,12 +38,12 @@ def test_tiled_matches_untiled(method, monkeypatch):
     )
     if method in ("admm", "paper"):
         reconstructor = CSCHDRReconstructor(
-            load_filters().weight[:12].detach(), method=method, iterations=20
+            load_filters(preset="paper").weight[:12].detach(), method=method, iterations=20
         )
     else:
         reconstructor = make_reconstructor(method)
     whole = reconstructor(capture)
-    monkeypatch.setattr(reconstructor, "_tile_pixels", lambda _: 176**2)
+    limit_tiles(monkeypatch, reconstructor, 176**2)
     tiled = reconstructor(capture)
     assert pu21_psnr(tiled, scene) == pytest.approx(pu21_psnr(whole, scene), abs=0.05)
     # A seam would stand out as a row or a column of differences.
@@ -49,7 +56,7 @@ def test_tiled_matches_untiled(method, monkeypatch):
 def test_a_consumed_capture_gives_the_same_result(method, bayer, monkeypatch):
     capture = CodedCamera(bayer=bayer)(demo_scene(270, 170))
     reconstructor = make_reconstructor(method, preset="fast", check=False)
-    monkeypatch.setattr(reconstructor, "_tile_pixels", lambda _: 112**2)
+    limit_tiles(monkeypatch, reconstructor, 112**2)
     expected = reconstructor(capture)
     result = reconstructor.consume(capture)
     assert torch.equal(result, expected)

@@ -8,12 +8,12 @@ import torch.nn.functional as F
 from torch.utils.data import default_collate
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask
+from csc_hdr.camera.colour_array import BAYER_ORDERS, named
 from csc_hdr.camera.kinds import KINDS
 from csc_hdr.camera.measurements import LOG_FLOOR, measure
-from csc_hdr.camera.mosaic import BAYER_PATTERNS, QUAD_PATTERNS, mosaic
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.layers.cfa import sampling_of
 from csc_hdr.layers.sample_step import Samples, SampleStep
+from csc_hdr.layers.sampling import sampling_of
 from csc_hdr.layers.unshuffled import convolve, polyphase_kernel, shuffle, unshuffle
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.unrolled.architecture import Architecture
@@ -56,9 +56,9 @@ def test_the_short_filter_is_the_middle_of_a_dense_z_step(taps):
 @pytest.mark.parametrize("bayer", ["RGGB", "quad-RGGB"])
 def test_a_mosaic_s_own_planes_give_what_all_twelve_would(bayer):
     image, maps = torch.rand(2, 3, 12, 16), torch.randn(2, 5, 6, 8)
-    sites, own = sampling_of(bayer, maps), unshuffle(mosaic(image, bayer))
+    sites, own = sampling_of(named(bayer), maps), unshuffle(named(bayer).sample(image))
     sampled = unshuffle(
-        mosaic(image, bayer) * measure(CodedCamera(bayer=bayer)(image)).in_colour().present
+        named(bayer).sample(image) * measure(CodedCamera(bayer=bayer)(image)).by_filter().present
     )
     assert torch.equal(sites.take(unshuffle(image)), own) and torch.equal(
         sites.spread(own), sampled
@@ -100,7 +100,9 @@ def test_noise_as_strong_as_the_light_leaves_the_misfit_unbiased():
     assert above < 0 < below
 
 
-@pytest.mark.parametrize("bayer", [*BAYER_PATTERNS, *QUAD_PATTERNS, "quad-GRBG+1,1"])
+@pytest.mark.parametrize(
+    "bayer", [*BAYER_ORDERS, *(f"quad-{o}" for o in BAYER_ORDERS), "quad-GRBG+1,1"]
+)
 def test_every_mosaic_is_solved_as_the_one_that_starts_on_red(bayer):
     """A crop is its whole capture with the other samples missing."""
     capture, solve = (
@@ -207,7 +209,7 @@ def test_a_faint_area_gets_its_true_mean_and_a_bright_one_is_left(bayer):
     noisy = {"black_level": 0.1, "read_noise": 1e-3, "psf": None}
     samples = measure(CodedCamera(Mask("interleaved", (1,)), bayer=bayer, **noisy, **LINEAR)(scene))
     grey = unshuffle(scene.mean(1, keepdim=True).expand_as(scene))
-    light = shuffle(remove_shadow_bias(grey, samples, sampling_of(bayer, grey)))
+    light = shuffle(remove_shadow_bias(grey, samples, sampling_of(named(bayer), grey)))
     means = (part[..., :256].mean((2, 3)) for part in (light, scene))
     torch.testing.assert_close(*means, rtol=0.04, atol=0)
     torch.testing.assert_close(light[..., 312:], scene[..., 312:])

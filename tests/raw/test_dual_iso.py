@@ -109,9 +109,8 @@ def test_flags_override_the_estimates(cli, shoot, room):
 
 def test_an_ordinary_raw_file_is_told_apart(cli, shoot, room):
     shoot("a.dng", room, ratio=1, offset=0)
-    code, _, errors = cli("reconstruct", "a.dng", "-o", "a.exr")
-    assert code == 1 and len(errors) == 1 and "a.dng: not a dual-ISO shot" in errors[0]
-    assert not Path("a.exr").exists()
+    code, printed, errors = cli("reconstruct", "a.dng", "-o", "a.exr", *FAST)
+    assert (code, errors) == (0, []) and "a.dng: has no pattern of exposures" in printed
 
 
 def test_a_truncated_raw_file_is_one_line(cli, shoot, room):
@@ -185,15 +184,15 @@ def test_stills_keep_their_own_ratios_and_a_blown_frame_is_written(cli, shoot, r
 
 
 @pytest.mark.slow
-def test_an_ordinary_frame_is_refused_alone_or_where_a_pattern_is_asked_for(cli, shoot, room):
+def test_an_ordinary_frame_is_refused_where_a_pattern_is_asked_for(cli, shoot, room):
     Path("in").mkdir()
     shoot("in/0.dng", room)
     shoot("in/1.dng", room, ratio=1, offset=0)
-    for arguments in (("in/1.dng", "-o", "a.exr"), ("in", "-o", "out", "--mask", "auto")):
-        code, _, errors = cli("reconstruct", *arguments, "--method", "interpolation")
-        assert (
-            code == 1 and "1.dng: not a dual-ISO shot" in errors[0] and "--iso-ratio" in errors[0]
+    for arguments in (("in/1.dng", "-o", "a.exr"), ("in", "-o", "out")):
+        code, _, errors = cli(
+            "reconstruct", *arguments, "--mask", "auto", "--method", "interpolation"
         )
+        assert code == 1 and "1.dng: no periodic mask" in errors[0] and "--iso-ratio" in errors[0]
     forced = ("--iso-phase", 0, "--iso-ratio", 1, "--method", "interpolation")
     assert cli("reconstruct", "in/1.dng", "-o", "a.exr", *forced)[0] == 0
 

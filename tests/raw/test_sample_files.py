@@ -75,8 +75,8 @@ def test_the_lamp_and_the_stretched_frame(faults):
 @pytest.mark.parametrize("ratio", [2, 32])
 def test_a_real_frame_with_amplified_rows_gets_libraw_s_colours(data, ratio):
     source = data / "real/colorchart.dng"
-    with pytest.raises(InputError, match="not a dual-ISO shot"):
-        read_raw(source)
+    with pytest.raises(InputError, match="no periodic mask"):
+        read_raw(source, mask="auto")
     with tifffile.TiffFile(source) as file:
         counts, start = file.asarray().astype(float), file.pages.first.dataoffsets[0]
     high = np.arange(len(counts)) % 4 < 2

@@ -14,7 +14,7 @@ import torch
 
 from csc_hdr import CodedCamera, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
-from csc_hdr.camera.mosaic import colour_cell
+from csc_hdr.camera.colour_array import named
 from csc_hdr.io import read_calibration, read_image
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
@@ -26,7 +26,7 @@ QUAD, CELLS = Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), Mask("fixed", (1, 1 / 8,
 
 
 def write_coded(path, capture, tag="RGGB"):
-    cell = np.array(colour_cell(tag))
+    cell = np.array(named(tag).cell)
     tags = [(33421, "H", 2, cell.shape), (33422, "B", cell.size, cell.ravel().tolist())]
     tags += [(50706, "B", 4, (1, 4, 0, 0)), (50708, "s", 0, "coded")]
     tags += [(50714, "H", 1, 256), (50717, "H", 1, 4095)]
@@ -100,13 +100,12 @@ def test_a_dual_iso_calibration_is_saved_whole(cli, shoot, room):
 
 
 @pytest.mark.slow
-def test_an_ordinary_raw_file_is_demosaicked_when_asked(cli, lit):
+def test_an_ordinary_raw_file_is_demosaicked(cli, lit):
     write_coded("a.dng", CodedCamera(torch.ones(192, 256), bayer="RGGB", **SENSOR)(lit / 3))
     command = ("reconstruct", "a.dng", "-o", "a.exr", "--color-space", "camera", "--preset", "fast")
-    code, _, errors = cli(*command)
-    assert code == 1 and "--mask none" in errors[0]
-    assert cli(*command, "--mask", "none")[::2] == (0, [])
-    assert pu21_psnr(read_image("a.exr") * (1 - 256 / 4095), (lit / 3).clamp_max(0.93)) > 30
+    for flags in ((), ("--mask", "none")):
+        assert cli(*command, *flags)[::2] == (0, [])
+        assert pu21_psnr(read_image("a.exr") * (1 - 256 / 4095), (lit / 3).clamp_max(0.93)) > 30
 
 
 def test_calibrate_takes_raw_flats_and_darks(cli):
@@ -237,7 +236,7 @@ def test_exiftool_finds_place_description_and_rating(cli, shoot, room, output):
     tags |= {"ImageDescription": "Zoë's <room>", "Rating": 4, "Subject": "lamp", "FNumber": 2.8}
     flags = [f"-{name}={value}" for name, value in tags.items()]
     subprocess.run(["exiftool", "-q", "-m", "-n", *flags, "a.dng"], check=True)
-    assert cli("reconstruct", "a.dng", "-o", output, *PLAIN)[::2] == (0, [])
+    assert cli("reconstruct", "a.dng", "-o", output, "--private-tags", *PLAIN)[::2] == (0, [])
     read = subprocess.check_output(
         ["exiftool", "-j", "-n", "--Composite:all", "-warning", "-all", output]
     )

@@ -36,12 +36,10 @@ STUDIES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "row_count"), STUDIES.items())
-def test_quick_mode_writes_a_table_and_a_figure(script, root, scene, name, row_count):
+def test_quick_mode_writes_a_table_and_a_figure(script, scene, name, row_count):
     Path("scenes").mkdir()
     write_image("scenes/$a_b^$.exr", scene)
-    own_script = f"eval/study_{name}.py"
-    command = [own_script] if (root / own_script).exists() else ["eval/study.py", name]
-    output = script(*command, "scenes", "--quick", "-o", "out")
+    output = script("eval/study.py", name, "scenes", "--quick", "-o", "out")
     rows = json.loads(Path(f"out/{name}.json").read_text())
     assert len(rows) == row_count
     assert all(

@@ -1,7 +1,5 @@
 """Offsets that whole rows or columns share. `axis` is 2 for rows and 3 for columns."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 
@@ -71,7 +69,7 @@ def without_banding(capture: Capture, axis: int) -> Capture:
     response, image = capture.response, capture.image
     reading = response.decode(image) - torch.from_numpy(np.stack(offsets)).view(shape).to(image)
     moved = response.encode(reading.clamp(0, 1))
-    return replace(capture, image=torch.where(is_saturated(capture) | (image == 0), image, moved))
+    return capture.holding(image=torch.where(is_saturated(capture) | (image == 0), image, moved))
 
 
 def _darkest_band(capture: Capture, axis: int) -> Capture:

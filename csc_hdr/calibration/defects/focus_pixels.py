@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.colour_array import colour_period
 from csc_hdr.camera.measurements import measure
-from csc_hdr.camera.mosaic import colour_period
 
 _WINDOW, _LONGEST_PERIOD, _LEAST_REPEATS = 384, 64, 12
 _LEAST_EXCESS, _MOST_SHARE = 0.06, 0.1
@@ -19,20 +19,20 @@ _STRIP_ROWS, _LEAST_SNR, _MOST_SPREAD = 256, 4, 0.22
 def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
     """Return the (N, 3) channels, rows and columns of the focus pixels in frames of one camera."""
     first = frames[0]
-    if first.bayer is None or min(first.shape[2:]) < 48:
+    if first.cfa is None or min(first.shape[2:]) < 48:
         return None
     top, left = (max(0, side - _WINDOW) // 2 for side in first.shape[2:])
     window = (slice(top, top + _WINDOW), slice(left, left + _WINDOW))
     excess = torch.stack([_excess(frame.crop(*window)) for frame in frames])
     # Up to twice the reach of its neighbours, any texture echoes in the excess.
-    period = _period(excess.nan_to_num(0).mul(4).tanh() ** 3, 2 * colour_period(first.bayer) + 1)
+    period = _period(excess.nan_to_num(0).mul(4).tanh() ** 3, 2 * colour_period(first.cfa) + 1)
     usual = _lattice(excess, period)
     return None if usual is None else _extent(first, usual.roll((top, left), (0, 1)))
 
 
 def _excess(capture: Capture) -> Tensor:
     """Return the (H, W) log ratio of each sample to its neighbours' median; NaN where unknown."""
-    samples, reach = measure(capture.detach().cpu()), colour_period(capture.bayer)
+    samples, reach = measure(capture.detach().cpu()), colour_period(capture.cfa)
     light = samples.value[0, 0]
     precision = (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0]
     height, width = light.shape

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.colour_array import at_sites, colour_period
 from csc_hdr.camera.measurements import is_saturated
-from csc_hdr.camera.mosaic import at_sites, colour_cell, colour_period
 from csc_hdr.camera.optics import as_psf, pad_psf
 from csc_hdr.core.tensors import unexpanded
 from csc_hdr.core.threads import in_pairs
@@ -42,14 +42,14 @@ class _Strip:
 def find_stuck(capture: Capture, real_lens: bool = False) -> Tensor:
     """Return the channel, row and column of each stuck sample of one capture, as (N, 3)."""
     _, channels, height, width = capture.shape
-    reach = max(2, colour_period(capture.bayer) + 1)
+    reach = max(2, colour_period(capture.cfa) + 1)
     rows = max(32, _STRIP_SAMPLES // (channels * width) // 4 * 4)
 
     def search(top: int) -> tuple[Tensor, Tensor, Tensor]:
         first = max(0, top - 8)
         part = capture.crop(slice(first, top + rows + 8), slice(0, width)).detach().cpu()
         strip = _read(part, reach)
-        place, sign = _candidates(strip, reach, colour_period(part.bayer))
+        place, sign = _candidates(strip, reach, colour_period(part.cfa))
         own = (place[:, 1] - reach + first >= top) & (place[:, 1] - reach + first < top + rows)
         place, sign = place[own][:_MOST_CANDIDATES], sign[own][:_MOST_CANDIDATES]
         strength = _strength(strip, place, sign, part, reach)
@@ -99,7 +99,7 @@ def _read(capture: Capture, reach: int) -> _Strip:
     image, response = capture.image[0], capture.response
     lo, hi = capture.sensor_range[0].tolist()
     white, black, shot, read = (
-        at_sites(level, capture.bayer, *capture.shape[2:])[0]
+        at_sites(level, capture.cfa, *capture.shape[2:])[0]
         for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
     )
     signal = response.decode(image).clamp(max=white).sub_(black - lo / (hi - lo))
@@ -153,7 +153,7 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
     light, deviation, saturated, dark, absent = (
         plane[place[:, :1], rows, columns] for plane in vars(strip).values()
     )
-    cell = torch.tensor(colour_cell(capture.bayer) if capture.bayer else [[0]])
+    cell = torch.tensor(capture.cfa.cell if capture.cfa else [[0]])
     colour = cell[(rows - reach) % len(cell), (columns - reach) % len(cell)]
     middle, distance = len(down) // 2, down**2 + across**2
     at_an_end = (saturated | dark)[:, middle]
@@ -181,7 +181,7 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
     mean, variance = summary((measured & alike) | outshines)
     noise = (deviation * (measured & alike)).sum(1) / (measured & alike).sum(1).clamp_min(1)
     on_even_ground = variance[:, 0].sqrt() < 0.1 * mean[:, 0] + 1.5 * noise
-    near = measured & (distance <= 2 * colour_period(capture.bayer) ** 2) & alike
+    near = measured & (distance <= 2 * colour_period(capture.cfa) ** 2) & alike
     sides = torch.stack([down < 0, down > 0, across < 0, across > 0], 1)
     surrounded = ((near.float() @ sides.float()) > 0).all(1)
     excess = (own - mean[:, 0]) * sign
@@ -194,7 +194,7 @@ def _strength(strip: _Strip, place: Tensor, sign: Tensor, capture: Capture, reac
 
     # The brightness of a point source, as the eight pixels around it have it.
     ground, texture = torch.zeros_like(light), torch.zeros_like(light)
-    for index in range(3 if capture.bayer else 1):
+    for index in range(int(cell.max()) + 1):
         mean, variance = summary(measured & (colour == index) & (distance > 2))
         ground, texture = (
             torch.where(colour == index, *pair) for pair in ((mean, ground), (variance, texture))

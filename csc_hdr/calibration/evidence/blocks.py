@@ -1,7 +1,8 @@
 """Small blocks from all over a capture. Every estimate is made from these, whatever its size."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +12,10 @@ from torch import Tensor
 
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.colour_array import colour_period
 from csc_hdr.camera.interop import TENSORS, collate
 from csc_hdr.camera.measurements import is_saturated
-from csc_hdr.camera.mosaic import colour_cell
-from csc_hdr.core.tensors import on_cpu, repeat_to
+from csc_hdr.core.tensors import ceil_div, on_cpu, repeat_to
 
 SIDE = 32
 _GRID = 4  # regions along each side of the frame
@@ -33,7 +34,7 @@ class Blocks:
     def of(cls, capture: Capture, count: int) -> "Blocks":
         """Choose up to `count` blocks that cover the capture's range of brightness."""
         height, width = (min(SIDE, side) for side in capture.shape[2:])
-        chosen = _choose(capture.image.detach(), height, width, count)
+        chosen = _choose(capture.image.detach(), height, width, count, colour_period(capture.cfa))
         return cls._gathered(capture.detach(), *chosen, height, width)
 
     @classmethod
@@ -62,7 +63,7 @@ class Blocks:
 
         parts = [gather(name, getattr(capture, name)) for name in TENSORS]
         origins, *parts = on_cpu([torch.stack([row, column], 1), *parts])
-        blocks = replace(capture, **dict(zip(TENSORS, parts, strict=True)))  # type: ignore[arg-type]
+        blocks = capture.holding(**dict(zip(TENSORS, parts, strict=True)))
         return cls(blocks, origins.long().numpy(), tuple(capture.shape[2:]))
 
     @classmethod
@@ -87,11 +88,13 @@ class Blocks:
         """Return the blocks as if the sensor clipped at this reading, if not before."""
         capture = self.capture
         image = capture.image.minimum(capture.response.encode(torch.tensor(min(ceiling, 1.0))))
-        return self.with_(replace(capture, image=image, white=capture.white.clamp_max(ceiling)))
+        return self.with_(capture.with_(image=image, white=capture.white.clamp_max(ceiling)))
 
     def __getitem__(self, which: slice | np.ndarray) -> "Blocks":
-        image = self.capture.image[which]  # also where one block is taken several times
-        return Blocks(replace(self.capture[which], image=image), self.origins[which], self.frame)  # type: ignore[index]
+        count = len(self.origins)
+        tensors = {name: getattr(self.capture, name) for name in TENSORS}
+        chosen = {name: tensor[which] for name, tensor in tensors.items() if len(tensor) == count}
+        return Blocks(self.capture.holding(**chosen), self.origins[which], self.frame)
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -169,10 +172,15 @@ class Blocks:
     @cached_property
     def colour(self) -> np.ndarray:
         _, channels, height, width = self.shape
-        if self.capture.bayer is None:
+        if self.capture.cfa is None:
             return np.broadcast_to(np.arange(channels)[:, None, None], self.shape)
-        cell = torch.tensor(colour_cell(self.capture.bayer))
+        cell = torch.tensor(self.capture.cfa.cell)
         return np.broadcast_to(repeat_to(cell, height, width).numpy(), self.shape)
+
+    @property
+    def colours(self) -> range:
+        """The values that `colour` may have."""
+        return range(len(self.capture.cfa.filters) if self.capture.cfa else 3)
 
     @cached_property
     def rounding(self) -> np.ndarray:
@@ -183,13 +191,17 @@ class Blocks:
         )
 
 
-def _choose(image: Tensor, height: int, width: int, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the image, row and column of each block. Blocks start on the grid of any mosaic."""
+def _choose(
+    image: Tensor, height: int, width: int, count: int, period: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the image, row and column of each block. Blocks start a multiple of `period` apart."""
     # Means of a few pixels, so that a small lamp stands out and a stuck pixel does not.
     cell = (4 if height == SIDE else height, 4 if width == SIDE else width)
     cells = torch.stack([F.avg_pool2d(one, cell).mean(0) for one in image])
     inside = (height // cell[0], width // cell[1])
-    mean, peak = F.avg_pool2d(cells, inside), F.max_pool2d(cells, inside)
+    grid = math.lcm(4, period)
+    stride = ceil_div(SIDE, grid) * grid
+    mean, peak = (pool(cells, inside, stride // 4) for pool in (F.avg_pool2d, F.max_pool2d))
     chosen = torch.arange(mean.numel(), device=image.device)
     if len(chosen) > count:
         brightest = peak.flatten().topk(count // _BRIGHTEST_SHARE).indices
@@ -198,4 +210,4 @@ def _choose(image: Tensor, height: int, width: int, count: int) -> tuple[Tensor,
         others = mean.flatten().index_fill(0, brightest, torch.inf).argsort(stable=True)
         chosen = torch.cat([brightest, others[ranks.long()]]).sort().values
     _, rows, columns = mean.shape
-    return chosen // (rows * columns), chosen // columns % rows * height, chosen % columns * width
+    return chosen // (rows * columns), chosen // columns % rows * stride, chosen % columns * stride

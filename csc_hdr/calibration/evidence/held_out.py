@@ -5,7 +5,6 @@ again. That needs no truth, and every candidate competes on the same samples.
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.kinds import kind_of
 from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.camera.optics import as_psf
@@ -36,17 +36,14 @@ def held_out_errors(blocks: Blocks, among: np.ndarray | None = None, every: int 
     part of those errors is worked out.
     """
     chosen = np.linspace(0, len(blocks.origins) - 1, _BLOCKS).round().astype(int)[::every]
-    capture = replace(blocks[chosen].capture, psf=as_psf(None))
+    capture = blocks[chosen].capture.with_(psf=as_psf(None))
     draws = np.random.default_rng(0).random((_BLOCKS, 1, *capture.shape[2:]))[::every]
     if among is None:
-        capture, hidden = replace(capture, coded_by="attenuation"), draws < _HIDDEN_SHARE
+        capture, hidden = capture.with_(coded_by="attenuation"), draws < _HIDDEN_SHARE
     else:
         hidden = (draws < 2 * _HIDDEN_SHARE) & among[chosen]
-    rest = replace(capture, mask=capture.mask * torch.from_numpy(~hidden))
-    peak = peak_exposure(capture).clamp_min(1e-9)
-    with torch.no_grad():
-        solved = _model(kind_of(rest))(measure(rest, peak), torch.float32).radiance
-    predicted = capture.expected_image(solved.clamp_min(0) * radiance_unit(capture, peak))
+    rest = capture.with_(mask=capture.mask * torch.from_numpy(~hidden))
+    predicted = capture.expected_image(quickly_solved(rest, peak_exposure(capture)))
     read = capture.image.minimum(capture.response.encode(capture.at_samples(capture.white)))
     # In an even area, a model can copy the samples' rounding, which is no merit.
     slack = capture.half_code * (1 if among is not None else 0.5)
@@ -55,6 +52,14 @@ def held_out_errors(blocks: Blocks, among: np.ndarray | None = None, every: int 
     counted = hidden & (blocks.mask[chosen] > 0)
     inner = (..., slice(_RIM, -_RIM), slice(_RIM, -_RIM))
     return (error * counted)[inner].sum((1, 2, 3)) / (counted[inner].sum((1, 2, 3)) + 1)
+
+
+@torch.no_grad()
+def quickly_solved(capture: Capture, peak: Tensor | None = None) -> Tensor:
+    """Reconstruct blocks by the `fast` model, in the scene's units."""
+    peak = (peak_exposure(capture) if peak is None else peak).clamp_min(1e-9)
+    solved = _model(kind_of(capture))(measure(capture, peak), torch.float32).radiance
+    return solved.clamp_min(0) * radiance_unit(capture, peak)
 
 
 def _compressed(codes: Tensor) -> Tensor:

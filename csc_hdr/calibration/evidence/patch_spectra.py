@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.calibration.evidence.blocks import Blocks
-from csc_hdr.camera.mosaic import colour_period
+from csc_hdr.camera.colour_array import colour_period
 from csc_hdr.layers.spectral import gradient_energy, kernel_spectra, power
 
 _GRID = 24
@@ -182,7 +182,7 @@ class PatchSpectra:
 def _patches(blocks: Blocks, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Choose patches: (patches, samples) indices, and each sample's (2, ·) position and colour."""
     total, channels, height, width = blocks.shape
-    period = colour_period(blocks.capture.bayer)
+    period = colour_period(blocks.capture.cfa)
     side = 6 if period > 1 else 3 if channels == 3 else 5
     # Not on the rim of a block, and each on the same phase of the mosaic.
     stride = -(-side // period) * period

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from csc_hdr.calibration.evidence.blocks import Blocks
-from csc_hdr.camera.mosaic import colour_cell
+from csc_hdr.camera.colour_array import ColourArray
 
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 FARTHEST = 3
@@ -33,7 +33,7 @@ class Triplets:
     def around(cls, blocks: Blocks, centre: np.ndarray, direction: np.ndarray) -> "Triplets":
         """Make triplets around centres, except on a block's rim, where the blur is unknown."""
         height, width = blocks.shape[2:]
-        fits, before, after = _reaches(blocks.capture.bayer, height, width)
+        fits, before, after = _reaches(blocks.capture.cfa, height, width)
         place = direction * (height * width) + centre % (height * width)
         keep = fits[place]
         centre, direction, place = centre[keep], direction[keep], place[keep]
@@ -82,9 +82,9 @@ def _priorities() -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _reaches(bayer: str | None, height: int, width: int) -> tuple[np.ndarray, ...]:
+def _reaches(cfa: ColourArray | None, height: int, width: int) -> tuple[np.ndarray, ...]:
     """Tabulate, by direction and place, whether a triplet fits and how far away its ends are."""
-    cell = np.array(colour_cell(bayer) if bayer else [[0]])
+    cell = np.array(cfa.cell if cfa else [[0]])
     row, column = np.mgrid[:height, :width]
 
     def colour(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -288,7 +288,7 @@ def blocks_under(blocks: Blocks, found: Exposures, design: Design | None = None)
         design = found.mask.true_design(design)
         channel = np.arange(len(design.pattern))[:, None, None]
         mask = torch.from_numpy(design.placed(found.mask.placement, channel, *blocks.places))
-    return blocks.with_(replace(blocks.capture, mask=mask, black=black))
+    return blocks.with_(blocks.capture.with_(mask=mask, black=black))
 
 
 def _level_error(system: Regression) -> float:

@@ -1,6 +1,5 @@
 """Whether exposures saw different scenes, because they lasted different times."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -64,7 +63,7 @@ def has_motion(blocks: Blocks) -> bool:
     )
     among = shortest & (seen > longer / 2)
     timed, still = (
-        held_out_errors(suspects.with_(replace(suspects.capture, coded_by=coding)), among)
+        held_out_errors(suspects.with_(suspects.capture.with_(coded_by=coding)), among)
         for coding in ("time", "attenuation")
     )
     timed, still = (errors.clip(_NEGLIGIBLE * (still > 0)) for errors in (timed, still))

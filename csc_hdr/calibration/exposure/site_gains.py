@@ -9,8 +9,8 @@ from torch import Tensor
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES, LEAST_SAMPLES, VISIBLE
+from csc_hdr.camera.colour_array import colour_period
 from csc_hdr.camera.masks import is_tile
-from csc_hdr.camera.mosaic import colour_period
 from csc_hdr.core.tensors import repeat_to
 
 _TRIPLETS, _MOST_SITES, _REWEIGHTINGS = 60000, 64, 3
@@ -24,7 +24,7 @@ def fit_site_gains(blocks: Blocks, nominal: Tensor, is_rough: bool) -> Tensor | 
     scene's pattern, unless the mask `is_rough`: then they replace its levels.
     """
     nominal = nominal if is_tile(nominal) else torch.ones(1, 1)
-    height, width = (math.lcm(side, colour_period(blocks.capture.bayer)) for side in nominal.shape)
+    height, width = (math.lcm(side, colour_period(blocks.capture.cfa)) for side in nominal.shape)
     sites, levels = height * width, repeat_to(nominal, height, width).flatten().numpy()
     if sites > _MOST_SITES or sites == len(np.unique(levels)):
         return None

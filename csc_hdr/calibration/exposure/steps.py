@@ -6,8 +6,16 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from csc_hdr.calibration.diagnostics import NO_BLACK, UNCODED_COLOUR, UNRELATED_MASK, Diagnostic
+from csc_hdr.calibration.diagnostics import (
+    NO_BLACK,
+    UNCODED_COLOUR,
+    UNRELATED_MASK,
+    UNSTATED_MASK,
+    Diagnostic,
+    Severity,
+)
 from csc_hdr.calibration.estimate import Estimate
+from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.held_out import BY_FAR, SLIGHTLY, best_candidate, predicts_better
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.calibration.exposure.placement import SIMILARITY, Design, best_anchor, search
@@ -19,30 +27,35 @@ from csc_hdr.calibration.exposure.tiles import (
     has_an_uncoded_colour,
     likely_tiles,
 )
-from csc_hdr.calibration.sensor.noise import contradicting_noise, is_grainy
+from csc_hdr.calibration.sensor.noise import (
+    contradicting_noise,
+    is_grainy,
+    scatters_as_under_a_mask,
+)
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
-from csc_hdr.camera.dual_iso import row_pair_phase
-from csc_hdr.camera.mosaic import colour_period
+from csc_hdr.camera.colour_array import colour_period
+from csc_hdr.camera.row_pairs import row_pair_phase
 from csc_hdr.core.tensors import repeat_to
 
 ROUGH_TRIPLETS, _TRIPLETS, _MOST_TRIPLETS = 4000, 16000, 200000
 _FINE_ENOUGH, _MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.003, 0.1, 0.01
-_DUAL_ISO = [torch.tensor([[1], [1], [1 / 8], [1 / 8]]).roll(rows, 0) for rows in range(4)]
+_ROW_PAIRS = [torch.tensor([[1], [1], [1 / 8], [1 / 8]]).roll(rows, 0) for rows in range(4)]
+_FLOAT_ZERO, _MOST_DEAD = 1e-6, 0.002
 _FAR_OFF = 0.3  # the log of a level's error, past which the mask is hardly the stated one
 
 
 def find_tile(estimate: Estimate) -> Estimate:
     """Find the mask's tile. Search again once the black level is known, which biases it."""
-    if "mask" not in estimate.statement.unknown:
+    if "mask" not in estimate.scope.unknown:
         return estimate
     best = replace(estimate, exposures=None, design=None).with_(tile=torch.ones(1, 1), mask=None)
     best = best.with_(black_shift=None, black_gap=0.0)
     bare = blocks = best.nominal
     for _ in range(1 + bare.lacks_black):
         tiles = likely_tiles(blocks, best.highest_reading)
-        is_bayer = estimate.statement.raw and colour_period(bare.capture.bayer) == 2
+        is_bayer = estimate.scope.raw and colour_period(bare.capture.cfa) == 2
         if is_bayer and all(row_pair_phase(tile) is None for tile in tiles):
-            tiles = [*_DUAL_ISO, *tiles]  # where the high ISO is clipped, no ratio shows it
+            tiles = [*_ROW_PAIRS, *tiles]  # where the high gain is clipped, no ratio shows it
         tiles = [tile for tile in tiles if _layout(tile) != _layout(best.found.tile)]
         candidates = [_with_tile(best, tile) for tile in tiles]
         winner = best_candidate(best.judged, (candidate.judged for candidate in candidates))
@@ -54,7 +67,7 @@ def find_tile(estimate: Estimate) -> Estimate:
         if winner is None:
             break
         best = candidates[winner]
-        blocks = bare.with_(replace(bare.capture, black=best.corrected.capture.black))
+        blocks = bare.with_(bare.capture.with_(black=best.corrected.capture.black))
     return best
 
 
@@ -76,7 +89,7 @@ def require_a_tile(estimate: Estimate) -> Estimate:
     anchor = best_anchor(estimate.stated)
     with suppress(TooLittleShown):
         near = likely_tiles(estimate.nominal[anchor : anchor + 1], estimate.highest_reading)
-        for tile in () if estimate.statement.raw else near[:1]:
+        for tile in () if estimate.scope.raw else near[:1]:
             if tile.numel() > 2 * LONGEST_PERIOD:  # one block cannot settle more sites
                 break
             placed = find_placement(estimate.with_(tile=tile).with_exposures_as_stated(), True)
@@ -88,8 +101,8 @@ def require_a_tile(estimate: Estimate) -> Estimate:
 def note_two_gains(estimate: Estimate) -> Estimate:
     """Note whether a raw file's row pairs are two gains, each with its own levels and noise."""
     capture, tile = estimate.nominal.capture, estimate.found.tile
-    is_bayer = colour_period(capture.bayer) == 2
-    if not (estimate.statement.raw and is_bayer and capture.coded_by != "time"):
+    is_bayer = colour_period(capture.cfa) == 2
+    if not (estimate.scope.raw and is_bayer and capture.coded_by != "time"):
         return estimate.with_(by_gain=False)
     phase = row_pair_phase(estimate.mask[0, 0] if tile is None else tile)
     return estimate.with_(by_gain=phase is not None)
@@ -97,20 +110,18 @@ def note_two_gains(estimate: Estimate) -> Estimate:
 
 def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimate:
     """Fit levels, blur and black by regression. Keep only changes that predict better."""
-    statement, by_gain = estimate.statement, estimate.found.by_gain
-    free, always = [], ["levels"] * statement.finds_levels
+    scope, by_gain = estimate.scope, estimate.found.by_gain
+    free, always = [], ["levels"] * scope.finds_levels
     if estimate.looks_at("mask"):
         shape = ["blur", *SIMILARITY] if estimate.design else ["blur", "skew"]
-        is_sharp = statement.raw or (estimate.found.tile is not None and not estimate.design)
+        is_sharp = scope.raw or (estimate.found.tile is not None and not estimate.design)
         free += ["levels", *([] if is_sharp else shape)]
     if estimate.looks_at("black_level"):
         free.append("gap" if by_gain else "black")
-        always += ["gap"] * (
-            by_gain and not (statement.has_border or statement.is_exact_but_for_the_mask)
-        )
+        always += ["gap"] * (by_gain and not (scope.has_border or scope.is_measured))
     fit = estimate.fit(triplets)
     proposal = estimate.with_exposures(fit.clear_changes(free, always))
-    unstated = {*always, *["black"] * statement.finds_levels}
+    unstated = {*always, *["black"] * scope.finds_levels}
     if proposal.fitted.changed <= unstated or estimate.design:
         return proposal
     least = estimate.with_exposures(fit.clear_changes([], always))
@@ -128,12 +139,12 @@ def refine_exposures(estimate: Estimate) -> Estimate:
 
 def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
     """Find a mask that is shifted, rotated or scaled, if the stated one is in doubt."""
-    statement, plain, tile = estimate.statement, estimate.fitted, estimate.found.tile
-    if statement.raw or estimate.design or not estimate.looks_at("mask"):
+    scope, plain, tile = estimate.scope, estimate.fitted, estimate.found.tile
+    if scope.raw or estimate.design or not estimate.looks_at("mask"):
         return estimate
     follows = estimate.fit(ROUGH_TRIPLETS).follows_the_mask(plain)
     in_doubt = plain.changed - {"black"} or estimate.is_unconfirmed
-    if follows and not (surely or statement.finds_levels or in_doubt):
+    if follows and not (surely or scope.finds_levels or in_doubt):
         return estimate
     if tile is not None and tile.numel() == 4 and 4 in tile.shape:
         # Pairs of lines that lie a little off show as four levels.
@@ -160,21 +171,34 @@ def check_the_mask_is_there(estimate: Estimate) -> Estimate:
     """End the estimate if no mask, or another tile, explains the capture better."""
     exposures, masked = estimate.fitted, estimate.judged
     if not exposures.mask.flattens() and not _has_another_tile(estimate):
-        bare = masked.with_(replace(masked.capture, mask=(masked.capture.mask > 0).float()))
+        bare = masked.with_(masked.capture.with_(mask=(masked.capture.mask > 0).float()))
         follows = estimate.fit(ROUGH_TRIPLETS).follows_the_mask(exposures)
-        if follows or not (estimate.found.bayer or predicts_better(bare, masked)):
+        if follows or not (estimate.found.cfa or predicts_better(bare, masked)):
             return estimate
-    if "mask" in estimate.statement.unknown:
+    if "mask" in estimate.scope.unknown:
         raise NoPattern
     cause = "mask_or_black" if estimate.stated.lacks_black else "mask"
     return estimate.unexplained(UNRELATED_MASK._replace(cause=cause))
 
 
+def check_for_an_unstated_mask(estimate: Estimate) -> Estimate:
+    """End the estimate if the mask is stated as even, and the capture shows one."""
+    if len(estimate.fitted.mask.knots) > 1 or not estimate.looks_at("mask"):
+        return estimate
+    if scatters_as_under_a_mask(estimate.corrected) or _predicts_better_under_a_tile(estimate):
+        return estimate.unexplained(UNSTATED_MASK)
+    return estimate
+
+
 def _has_another_tile(estimate: Estimate) -> bool:
     """Return whether another tile predicts better. A wrong mask can pass for a wrong mosaic."""
-    if estimate.found.tile is not None or not (estimate.found.bayer or estimate.found.mask):
+    if estimate.found.tile is not None or not (estimate.found.cfa or estimate.found.mask):
         return False
-    plain = replace(estimate, design=None).with_(bayer=None)
+    return _predicts_better_under_a_tile(estimate)
+
+
+def _predicts_better_under_a_tile(estimate: Estimate) -> bool:
+    plain = replace(estimate, design=None).with_(cfa=None)
     with suppress(TooLittleShown):
         tiles = likely_tiles(plain.corrected, plain.highest_reading)
         candidates = (_with_tile(plain, tile).judged for tile in tiles)
@@ -201,22 +225,41 @@ def find_site_gains(estimate: Estimate) -> Estimate:
 
 
 def check_levels_are_known(estimate: Estimate) -> Estimate:
-    statement, exposures = estimate.statement, estimate.fitted
-    if statement.finds_levels and exposures.level_error > _MOST_LEVEL_ERROR:
+    scope, exposures = estimate.scope, estimate.fitted
+    if scope.finds_levels and exposures.level_error > _MOST_LEVEL_ERROR:
         raise TooLittleShown(
             "nearly all of one exposure is clipped or dark, so this picture "
-            "cannot give the mask's levels; give --mask with them"
+            "cannot give the mask's levels; give `mask` with them"
         )
-    if not statement.finds_levels and np.abs(exposures.mask.log_gains).max() > _FAR_OFF:
+    if not scope.finds_levels and np.abs(exposures.mask.log_gains).max() > _FAR_OFF:
         name = estimate.nominal.capture.response.name
         finding = f"under the response {name}, the mask's levels are far from the stated ones"
-        return estimate.noting(Diagnostic(finding, "mask_or_response"))
-    tile, bayer = estimate.found.tile, estimate.nominal.capture.bayer
-    if has_an_uncoded_colour(tile, bayer):
-        estimate = estimate.noting(UNCODED_COLOUR)
-    lacks_black = "black_level" in statement.unknown and estimate.stated.lacks_black
-    if lacks_black and estimate.found.black_shift is None and len(exposures.mask.knots) > 1:
-        error = estimate.fit(_TRIPLETS).black_error(exposures, ["levels"] * statement.finds_levels)
-        if error > _MOST_BLACK_ERROR and is_grainy(estimate.stated):
-            return estimate.noting(NO_BLACK)
+        return estimate.noting(Diagnostic(finding, "mask_or_response", Severity.REMARK))
+    if has_an_uncoded_colour(estimate.found.tile, estimate.nominal.capture.cfa):
+        return estimate.noting(UNCODED_COLOUR)
     return estimate
+
+
+def require_a_black_level(estimate: Estimate) -> Estimate:
+    """Ask for an unknown black level, unless the exposures show it, or there is no pedestal.
+
+    Under a gamma, the camera has taken the pedestal off.
+    """
+    blocks, exposures = estimate.nominal, estimate.fitted
+    may_have_one = blocks.capture.response.kind in ("linear", "table")
+    if not (estimate.scope.must_find("black_level") and may_have_one):
+        return estimate
+    if estimate.found.black_shift is not None or _reaches_zero(blocks):
+        return estimate
+    if len(exposures.mask.knots) > 1 and estimate.looks_at("mask"):
+        levels = ["levels"] * estimate.scope.finds_levels
+        error = estimate.fit(_TRIPLETS).black_error(exposures, levels)
+        if error <= _MOST_BLACK_ERROR or not is_grainy(estimate.stated):
+            return estimate
+    return estimate.noting(NO_BLACK)
+
+
+def _reaches_zero(blocks: Blocks) -> bool:
+    """Return whether more than a few dead pixels read the lowest codes, as no pedestal allows."""
+    lowest = max(3 * blocks.capture.half_code, _FLOAT_ZERO)
+    return bool(np.mean(blocks.code[blocks.mask > 0] <= lowest) > _MOST_DEAD)

@@ -9,8 +9,8 @@ from torch import Tensor
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
+from csc_hdr.camera.colour_array import ColourArray
 from csc_hdr.camera.masks import tile_of
-from csc_hdr.camera.mosaic import colour_cell
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import repeat_to
 
@@ -18,16 +18,17 @@ LONGEST_PERIOD = 8
 _TRIPLETS, _LEAST_PAIRS, _MOST_CANDIDATES = 20000, 12, 3
 _BETTER = 0.98  # the share of a smaller tile's misfit under which a larger one is worth a trial
 _DARK = 0.01
+_NO_PATTERN = (
+    f"no periodic mask was found: its exposure does not repeat within {LONGEST_PERIOD} pixels each "
+    'way; give its `mask=`, which is `mask="none"` for an ordinary picture'
+)
 
 
 class NoPattern(InputError):
     """The picture is clear enough, and shows no periodic mask."""
 
-    def __init__(self) -> None:
-        super().__init__(
-            "no periodic mask was found: its exposure does not repeat within "
-            f"{LONGEST_PERIOD} pixels each way; give --mask"
-        )
+    def __init__(self, message: str = _NO_PATTERN) -> None:
+        super().__init__(message)
 
 
 class TooLittleShown(InputError):
@@ -106,9 +107,9 @@ def likely_tiles(blocks: Blocks, ceiling: float, period: tuple[int, ...] = ()) -
             return tiles[-_MOST_CANDIDATES:]
     pairs = Pairs(blocks)
     if len(pairs.step) < 8 * _LEAST_PAIRS:
-        raise TooLittleShown("too small, dark or clipped to find its mask in; give --mask")
+        raise TooLittleShown("too small, dark or clipped to find its mask in; give its `mask=`")
     if np.median(np.abs(pairs.step)) > 0.2 and np.quantile(pairs.brighter, 0.8) < _DARK:
-        raise TooLittleShown("too dark to find its mask in; give --mask")
+        raise TooLittleShown("too dark to find its mask in; give its `mask=`")
     return []
 
 
@@ -135,11 +136,11 @@ def _with_few_levels(tile: np.ndarray) -> np.ndarray:
     return np.exp(means - means.max())[level].reshape(tile.shape)
 
 
-def has_an_uncoded_colour(tile: Tensor | None, bayer: str | None) -> bool:
+def has_an_uncoded_colour(tile: Tensor | None, cfa: ColourArray | None) -> bool:
     """Return whether a colour has one exposure only, so that mask and mosaic are confounded."""
-    if tile is None or bayer is None:
+    if tile is None or cfa is None:
         return False
-    cell = torch.tensor(colour_cell(bayer))
+    cell = torch.tensor(cfa.cell)
     colours, levels = (repeat_to(part, *np.lcm(tile.shape, len(cell))) for part in (cell, tile))
-    least = min(own.max() / own.min() for own in (levels[colours == c] for c in range(3)))
+    least = min(own.max() / own.min() for own in (levels[colours == c] for c in cell.unique()))
     return bool(least < DISTINCT_EXPOSURES < tile.max() / tile.min())

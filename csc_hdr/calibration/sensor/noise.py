@@ -1,7 +1,6 @@
 """Shot and read noise, from a capture's own fine detail."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,9 +9,11 @@ from torch import Tensor
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.patch_spectra import PatchSpectra
 from csc_hdr.calibration.evidence.triplets import Triplets
-from csc_hdr.calibration.thresholds import CLEAR
+from csc_hdr.calibration.thresholds import CLEAR, LEAST_SAMPLES
 
 _TOLERANCE = 1.4  # a deviation that is off by less does no harm, and may be the estimate's fault
+_WELL_EXPOSED = 0.02  # of full scale
+_LEAST_RATIO = 0.3  # of the darkest to the brightest of three neighbours, as a rule
 
 
 def fit_noise(
@@ -70,7 +71,7 @@ def _is_a_floor(blocks: Blocks, shot: float, read: float) -> bool:
     """Return whether the estimate behaves as noise: no direction is quieter, unlike in wood or
     cloth, and some blocks show nothing else."""
     shot_noise, read_noise = (torch.full((1, 1, 1, 1), level) for level in (shot, read))
-    noisy = blocks.with_(replace(blocks.capture, shot_noise=shot_noise, read_noise=read_noise))
+    noisy = blocks.with_(blocks.capture.with_(shot_noise=shot_noise, read_noise=read_noise))
     triplets = Triplets.random(noisy, 20000).among(noisy.unclipped)
     deviation, mask = triplets.deviation(noisy.light_variance), triplets.take(noisy.mask)
     size = np.abs(triplets.difference(noisy.light)) / deviation
@@ -122,3 +123,13 @@ def is_grainy(blocks: Blocks) -> bool:
     """Return whether neighbours differ by more than their rounding, as on any real sensor."""
     size, _ = _over_noise(blocks, blocks.rounding / blocks.mask.clip(1e-9) ** 2, 4000)
     return bool(2 * np.sum(size**2 > 2) > len(size))
+
+
+def scatters_as_under_a_mask(blocks: Blocks) -> bool:
+    """Return whether well-exposed neighbours differ by more than any noise or texture explains."""
+    triplets = Triplets.random(blocks, 20000).among(blocks.mask > 0)
+    readings = triplets.take(blocks.reading - blocks.zero)
+    readings = readings[:, readings.max(0, initial=0) > _WELL_EXPOSED]
+    if readings.shape[1] < LEAST_SAMPLES:
+        return False
+    return bool(np.median(readings.min(0) / readings.max(0)) < _LEAST_RATIO)

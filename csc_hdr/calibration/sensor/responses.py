@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from csc_hdr.calibration.diagnostics import Diagnostic
+from csc_hdr.calibration.diagnostics import NO_RESPONSE, Diagnostic
 from csc_hdr.calibration.estimate import Estimate
+from csc_hdr.calibration.evidence.harm import harms
 from csc_hdr.calibration.evidence.held_out import best_candidate, predicts_better
 from csc_hdr.calibration.exposure.exposures import response_bsplines
 from csc_hdr.calibration.exposure.steps import ROUGH_TRIPLETS, find_tile, fit_exposures
@@ -28,7 +29,7 @@ def choose_response(estimate: Estimate) -> Estimate:
     if not estimate.looks_at("response"):
         return estimate
     own, exposures = estimate.nominal.capture.response, estimate.fitted
-    anchored = not estimate.statement.finds_levels
+    anchored = not estimate.scope.finds_levels
     moved = anchored and float(np.abs(exposures.mask.log_gains).max()) > 3 * VISIBLE
     bent = _bent(estimate) is not None or _is_under_zero(estimate)
     if own.kind == "table":
@@ -86,19 +87,36 @@ def _admissible(estimate: Estimate) -> Estimate:
     return estimate.with_exposures(replace(held, changed=groups | {"black"}))
 
 
+def require_a_response(estimate: Estimate) -> Estimate:
+    """Ask for an unknown response that neither stated levels, a toe nor a pedestal have shown.
+
+    A mosaic is linear unless its data say otherwise.
+    """
+    capture, scope = estimate.corrected.capture, estimate.scope
+    is_anchored = not scope.finds_levels and len(estimate.fitted.mask.knots) > 1
+    if not scope.must_find("response") or capture.cfa or is_anchored:
+        return estimate
+    has_a_pedestal = float(capture.black.min()) > 4 * capture.half_code
+    if capture.response.kind == "srgb" or (capture.response.kind == "linear" and has_a_pedestal):
+        return estimate
+    return estimate.unexplained(NO_RESPONSE)
+
+
 def check_response(estimate: Estimate) -> Estimate:
     """Diagnose a misfit of the response that no named curve has removed."""
     name = estimate.nominal.capture.response.name
     if bent := better_curve(estimate):
         finding = f"the response, {name}, contradicts the data by {bent[1]:.0%}; no named one fits"
         cause = "inverse_response" if name == "table" else "response"
-        return estimate.noting(Diagnostic(finding, cause))
-    if "sensor_range" in estimate.statement.unknown or estimate.fitted.black >= 0:
+        harm = harms(estimate.corrected, bent[0].corrected)
+        return estimate.noting(Diagnostic(finding, cause).weighed(harm))
+    if "sensor_range" in estimate.scope.unknown or estimate.fitted.black >= 0:
         return estimate
     held = _admissible(estimate)
     if _is_under_zero(estimate) and predicts_better(estimate.judged, held.judged, _MARGIN):
         finding = f"under the response {name}, no light would read less than the lowest code"
-        return held.noting(Diagnostic(finding, "range"))
+        harm = harms(held.corrected, estimate.corrected)
+        return held.noting(Diagnostic(finding, "range").weighed(harm))
     return held
 
 

@@ -37,13 +37,13 @@ def narrower_psf(blocks: Blocks) -> float | None:
         return None
     if _has_a_hard_rim(blocks.capture.psf):
         return None
-    edges, doubtful = _Edges(blocks), _DOUBTFUL_IN_A_MOSAIC if blocks.capture.bayer else _DOUBTFUL
+    edges, doubtful = _Edges(blocks), _DOUBTFUL_IN_A_MOSAIC if blocks.capture.cfa else _DOUBTFUL
     while sigma >= _SHARPEST and (excess := edges.excess_over(sigma)) > doubtful:
         sigma *= 0.55 if excess > _FAR_OFF else 0.62
     if sigma == stated:
         return None
     sigma = round(sigma, 2) if sigma >= _SHARPEST else 0.0
-    return None if blocks.capture.bayer and _spectrum_objects(blocks, sigma) else sigma
+    return None if blocks.capture.cfa and _spectrum_objects(blocks, sigma) else sigma
 
 
 def _has_a_hard_rim(psf: Tensor) -> bool:
@@ -159,8 +159,8 @@ def _sloping_windows(blocks: Blocks) -> tuple[np.ndarray, Tensor, Tensor, Tensor
     offsets = (np.arange(side)[:, None] * width + np.arange(side)).ravel()
     noise = np.where(blocks.unclipped, blocks.light_variance, np.inf)
     fields = [torch.from_numpy(plane.ravel()) for plane in (blocks.light, noise)]
-    fields.append(torch.from_numpy(blocks.colour.ravel() * bool(blocks.capture.bayer)))
-    hues = torch.arange(3 if blocks.capture.bayer else 1)[:, None]
+    fields.append(torch.from_numpy(blocks.colour.ravel() * bool(blocks.capture.cfa)))
+    hues = torch.tensor(blocks.colours if blocks.capture.cfa else [0])[:, None]
 
     def relative(offsets: np.ndarray, inside: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
         light, variance, colour = (f[torch.from_numpy(starts[:, None] + offsets)] for f in fields)

@@ -89,7 +89,7 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
 
 def lower_white(blocks: Blocks) -> float | None:
     """Return the lowest level at which any colour clips, if that is under the capture's own."""
-    peaks = (clipped_readings(blocks, blocks.colour == colour) for colour in range(3))
+    peaks = (clipped_readings(blocks, blocks.colour == colour) for colour in blocks.colours)
     found = [below_peak(peak) for peak in peaks if peak is not None]
     # A peak at the stated white is no news.
     if not found or min(found) > float(blocks.capture.white.min()) - blocks.capture.half_code:

@@ -107,7 +107,7 @@ def write(
     if half and (largest := max(pixels.max(), -pixels.min())) > _HALF_MAX:
         raise InputError(
             f"{largest:.3g} overflows half precision ({_HALF_MAX:g}); "
-            "write float instead, without --half"
+            "write float instead, without `half`"
         )
     # PyTorch converts to half several times faster than NumPy, and PIZ packs it faster than ZIP.
     planes = torch.from_numpy(pixels).permute(2, 0, 1).to(torch.half if half else torch.float32)

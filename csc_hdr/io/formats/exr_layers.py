@@ -73,7 +73,7 @@ def choose_layer(parts: dict[int, tuple[str, list[str]]], wanted: str | None) ->
     if wanted or settled or not (candidates or (best.is_data and best.label)):
         return best, ""
     read = repr(best.label) if best.label else f"the channel {best.channels[0]}"
-    return best, f"has the layers {names}; {read} was read, and --layer picks another"
+    return best, f"has the layers {names}; {read} was read, and `layer` picks another"
 
 
 def _layers(index: int, part_name: str, names: list[str]) -> Iterator[Layer]:

@@ -22,7 +22,7 @@ from csc_hdr.methods.classical.in_place import (
     scratch_bytes_per_pixel,
 )
 from csc_hdr.methods.solution import Solution
-from csc_hdr.methods.solver import BankSolver
+from csc_hdr.methods.solver import BankSolver, Plan
 
 
 @dataclass(frozen=True)
@@ -78,16 +78,14 @@ class ClassicalSolver(BankSolver):
         return any(isinstance(value, Tensor) and value.requires_grad for value in held)
 
     def callbacks(self, measurements: Measurements) -> int:
-        return self.settings.iterations * (3 if measurements.bayer else measurements.value.shape[1])
+        cfa = measurements.cfa
+        return self.settings.iterations * (len(cfa.filters) if cfa else measurements.value.shape[1])
 
-    def halo(self, capture: Capture) -> int:
-        return 48
-
-    def tile_pixels(self, capture: Capture, budget: float) -> int:
-        """Budget for one channel's maps, the filters' spectra, the image's planes, and some
-        scratch."""
+    def plan(self, capture: Capture, budget: float) -> Plan:
+        """Budget for one channel's maps, the filters' spectra, the image's planes and scratch."""
         count = len(self.filters)
-        return int(budget / (8 * count + 400 + scratch_bytes_per_pixel(count, capture.device)))
+        each = 8 * count + 400 + scratch_bytes_per_pixel(count, capture.device)
+        return Plan(self.solve_tile, 48, int(budget / each))
 
     def save(self, path: PathLike) -> None:
         save_filters(path, FilterBank(self.filters))
@@ -100,18 +98,18 @@ class ClassicalSolver(BankSolver):
     ) -> Solution:
         if not self.settings.as_published:
             measurements = measurements.lifted()
-        measurements = measurements.in_colour()
+        samples = measurements.by_filter()
         planes = [
-            self._solve_channel(measurements.channel(index), keep_maps, callback)
-            for index in range(measurements.value.shape[1])
+            self._solve_channel(samples.channel(index), keep_maps, callback)
+            for index in range(samples.value.shape[1])
         ]
         radiance, offset, maps, histories = zip(*planes, strict=True)
         # A channel that met the tolerance early keeps its last residuals.
         length = max(map(len, histories))
         residuals = [torch.cat([h, h[-1:].expand(length - len(h), 2)]) for h in histories]
         return Solution(
-            radiance=torch.cat(radiance, 1),
-            offset=torch.cat(offset, 1),
+            radiance=measurements.in_colour(torch.cat(radiance, 1)).clamp_min(0),
+            offset=measurements.in_colour(torch.cat(offset, 1)),
             maps=torch.cat(maps, 1),
             residuals=torch.stack(residuals).amax(0),
         )

@@ -72,16 +72,20 @@ class LogIteration(nn.Module):
         """Take the u-step, and carry it back through P·exp(x) to first order. Update its dual."""
         estimate = estimate.clamp(*LOG_LIMITS)
         light = estimate.exp()
-        predicted = blur(light, problem.psf)
-        log_predicted = predicted.log() if problem.is_blurred else estimate
+        blurred, mixes = blur(light, problem.psf), problem.is_blurred or problem.shares is not None
+        predicted = problem.to_filters(blurred)
+        log_predicted = predicted.log() if mixes else estimate
         level, slope = problem.on_scale(predicted)
         rho = step.log_rho.addcmul(problem.log_snr(log_predicted), step.rho_by_snr).exp()
         residual = (self.data_step(level, problem, rho) - level).clamp(*_MOVE_LIMITS)
         dual = residual.addcmul(dual, step.sample_dual_gain)
         gradient, curvature = dual, problem.unclipped * slope / (1 + rho)
-        if problem.is_blurred:
+        if mixes:
             adjoint = problem.psf.flip(2, 3)
-            gradient, curvature = (blur(v / predicted, adjoint) * light for v in (dual, curvature))
+            gradient, curvature = (
+                blur(problem.to_primaries(part / predicted), adjoint) * light
+                for part in (dual, curvature)
+            )
         length = (step.length_by_density * problem.log_density).exp()
         move = (gradient * length / (curvature + step.log_damping.exp())).clamp(*_MOVE_LIMITS)
         if not problem.is_blurred:
@@ -91,7 +95,8 @@ class LogIteration(nn.Module):
         # bright point is all that its samples see, and would overshoot.
         gain = (1 + step.log_blur_rho.exp()) / (problem.psf_power + step.log_blur_rho.exp())
         deblurred = problem.cropped(problem.filtered(problem.padded(move), gain))
-        contrast = smoothed((log_predicted - estimate).abs().mean(1, keepdim=True), 5)
+        log_blurred = log_predicted if problem.shares is None else blurred.log()
+        contrast = smoothed((log_blurred - estimate).abs().mean(1, keepdim=True), 5)
         move = move.lerp(deblurred, (-step.log_caution.exp() * contrast).exp())
         return move * (step.length_by_contrast * contrast.clamp_max(2)).exp(), dual
 

@@ -10,7 +10,7 @@ from torch.fft import irfft2, rfft2
 from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
 from csc_hdr.core.tensors import constant, mirror_pad
 from csc_hdr.layers.data_step import LOG_LIMITS
-from csc_hdr.layers.fill import quick_log_fill
+from csc_hdr.layers.fill import log_rgb, quick_log_fill
 from csc_hdr.layers.sample_step import knee_of, on_scale
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra, power
 from csc_hdr.methods.log_admm.dictionary import Dictionary, reach_of
@@ -25,7 +25,7 @@ _MOST_RISE = 5.5  # eight stops, in log radiance
 
 
 class LogProblem:
-    """The samples of a capture in three colours, and the periodic grid around it.
+    """The samples of a capture in a channel for each filter, and the periodic grid around it.
 
     Attributes:
         low, high, weight: the interval that each sample allows, as `DataStep` takes it.
@@ -37,10 +37,12 @@ class LogProblem:
     weight = 1.0  # a missing sample allows everything
 
     def __init__(self, measurements: Measurements, filters: Tensor) -> None:
-        samples = _with_expected_noise(measurements.lifted().in_colour()).as_rgb()
+        cfa, samples = measurements.cfa, _with_expected_noise(measurements.lifted().by_filter())
+        samples = samples if cfa else samples.as_rgb()
         self.saturation = samples.saturation
-        self.shape, self.psf = samples.value.shape[2:], samples.psf
-        self.is_mosaic = measurements.bayer is not None
+        self.shape, self.psf = samples.value.shape[2:], measurements.psf
+        self.is_mosaic = cfa is not None
+        self.shares = cfa.filter_shares(samples.value) if cfa and cfa.is_mixed else None
         self.is_grey = measurements.value.shape[1] == 1 and not self.is_mosaic
         self.is_blurred = self.psf.shape[-2:] != (1, 1)
         self.margin = max(_LEAST_MARGIN, reach_of(filters))
@@ -56,10 +58,11 @@ class LogProblem:
         self.unclipped = samples.unclipped.to(level.dtype)
         self._log_error = (samples.deviation / _TYPICAL_ERROR + 1e-7).log()
 
-        self.start = quick_log_fill(samples)
-        log_snr = self.log_snr(self.start)
-        self.log_density = (smoothed(self.unclipped * (log_snr + 2).sigmoid(), 5) + 0.05).log()
-        precision = (self.unclipped * log_snr.exp()).mean(1, keepdim=True)
+        filled = quick_log_fill(samples)
+        self.start, log_snr = log_rgb(measurements, filled), self.log_snr(filled)
+        usable = self.to_primaries(self.unclipped * (log_snr + 2).sigmoid())
+        self.log_density = (smoothed(usable, 5) + 0.05).log()
+        precision = self.to_primaries(self.unclipped * log_snr.exp()).mean(1, keepdim=True)
         self.log_noise = -(smoothed(precision, 5) + 0.01).log()
         if self.is_blurred:
             spectrum = kernel_spectra(self.psf, self.size)
@@ -67,6 +70,14 @@ class LogProblem:
             # The PSF's phase alone: that moves the guess back from where the PSF shifted it.
             phase = spectrum.conj() * (1.02 / ((self.psf_power + 1e-12).sqrt() + 0.02))
             self.start = self.cropped(self.filtered(self.padded(self.start), phase))
+
+    def to_filters(self, rgb: Tensor) -> Tensor:
+        """Return what each filter passes of linear RGB."""
+        return rgb if self.shares is None else torch.einsum("kc,bchw->bkhw", self.shares, rgb)
+
+    def to_primaries(self, planes: Tensor) -> Tensor:
+        """Apply the adjoint of `to_filters`."""
+        return planes if self.shares is None else torch.einsum("kc,bkhw->bchw", self.shares, planes)
 
     def log_snr(self, log_light: Tensor) -> Tensor:
         return (log_light - self._log_error).clamp(*_LOG_SNR_LIMITS)

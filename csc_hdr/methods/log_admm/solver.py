@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,24 +12,20 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike
-from csc_hdr.io.weights import general_schedule, load_filters, save_filters
+from csc_hdr.io.weights import general_schedule, save_filters
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.log_admm.dictionary import reach_of
 from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
 from csc_hdr.methods.log_admm.problem import LogProblem
 from csc_hdr.methods.log_admm.schedule import check_schedule, steps_of, trained_iterations
 from csc_hdr.methods.solution import Solution, residuals_of
-from csc_hdr.methods.solver import BankSolver, Solver
+from csc_hdr.methods.solver import BankSolver, Plan, Solver
 
 _CPU_TILE_PIXELS = 400_000  # larger tiles are slower
 
 
 class LogSolver(BankSolver):
     """The `log-admm` solver. It runs the bank's own schedule, or else the general one."""
-
-    pairs_tiles = True
-    has_shipped_bank = False  # the caller gave none
 
     def __init__(
         self,
@@ -107,17 +102,15 @@ class LogSolver(BankSolver):
         has_bank = f"{prefix}bank.weight" in state or f"{prefix}bank" in state
         if not has_bank or f"{prefix}schedule" in state:
             return self
-        bank = load_filters().to(self.filters) if self.has_shipped_bank else self.bank
-        count = self.iterations or SETTINGS["admm"].iterations
-        return ClassicalSolver(bank, replace(SETTINGS["admm"], iterations=count))
+        from csc_hdr.legacy.state_dicts import classical_solver
 
-    def halo(self, capture: Capture) -> int:
-        return 28 + reach_of(self.filters)
+        return classical_solver(self, self.iterations)
 
-    def tile_pixels(self, capture: Capture, budget: float) -> int:
+    def plan(self, capture: Capture, budget: float) -> Plan:
+        pixels = budget / (600 + 80 * len(self.filters))
         if capture.device.type == "cpu" and not torch.is_grad_enabled():
-            return int(min(_CPU_TILE_PIXELS, budget / (600 + 12 * len(self.filters))))
-        return int(budget / (600 + 80 * len(self.filters)))
+            pixels = min(_CPU_TILE_PIXELS, budget / (600 + 12 * len(self.filters)))
+        return Plan(self.solve_tile, 28 + reach_of(self.filters), int(pixels), pairs_tiles=True)
 
     def save(self, path: PathLike) -> None:
         save_filters(path, FilterBank(self.filters, self.schedule))

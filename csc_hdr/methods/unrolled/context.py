@@ -33,16 +33,18 @@ class Context(nn.Module):
 
     def forward(self, measurements: Measurements, dtype: torch.dtype) -> Encoded:
         samples, deviation = Samples.of(measurements, dtype), unshuffle(measurements.deviation)
-        cfa, motion = samples.cfa, None
+        sampling, motion = samples.sampling, None
         if self.motion is None:
-            offset = FirstOffset(measurements, cfa)()
+            offset = FirstOffset(measurements, sampling)()
         else:
             motion, agreement, hint, offset = self.motion(measurements, samples, deviation, dtype)
-        features, log_snr = describe(samples, deviation, cfa.take(upsampled_offset(offset)))
+        features, log_snr = describe(
+            samples, deviation, sampling.take_log(upsampled_offset(offset))
+        )
         features = [feature.to(dtype) for feature in features]
         if motion is not None:
             features = [feature * agreement for feature in features]
-        half = cfa.write(features, *self.enter.tensors(dtype)).relu_()
+        half = sampling.write(features, *self.enter.tensors(dtype)).relu_()
 
         energy = measurements.psf.square().sum((2, 3), keepdim=True)
         sharpness = energy.log().mean(1, keepdim=True) * 0.5 + 0.7

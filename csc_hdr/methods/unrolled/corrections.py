@@ -9,7 +9,7 @@ from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.core.tensors import any_near, average_pool, in_any_channel, is_surely_zero
-from csc_hdr.layers.cfa import Sampling
+from csc_hdr.layers.sampling import Sampling
 from csc_hdr.layers.unshuffled import join, unshuffle
 from csc_hdr.methods.unrolled.offset import colour_means, upsampled_offset
 
@@ -36,7 +36,7 @@ def smooth_clipped_regions(level: Tensor, samples: Measurements) -> Tensor:
     return level
 
 
-def remove_shadow_bias(light: Tensor, samples: Measurements, cfa: Sampling) -> Tensor:
+def remove_shadow_bias(light: Tensor, samples: Measurements, sampling: Sampling) -> Tensor:
     """Restore the mean of noisy shadows, where a denoiser leans towards grey.
 
     A sensor whose black lies above code zero records that noise whole, so the mean of its samples
@@ -54,8 +54,8 @@ def remove_shadow_bias(light: Tensor, samples: Measurements, cfa: Sampling) -> T
         0, 1
     ) * below_black
     counts = unshuffle(weight)
-    misses = torch.addcmul(unshuffle(seen), counts, cfa.take(light), value=-1)
-    sums = average_pool(cfa.write([misses, counts], colour_means(light, 2)), _CELL // 2)
+    misses = torch.addcmul(unshuffle(seen), counts, sampling.take(light), value=-1)
+    sums = average_pool(sampling.write([misses, counts], colour_means(light, 2)), _CELL // 2)
     miss, count = sums.chunk(2, 1)
     miss, count = _smoothed(join([miss * in_shadow, count * (0.9 * in_shadow + 0.1)]), 3).chunk(
         2, 1

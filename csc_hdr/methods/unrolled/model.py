@@ -18,7 +18,6 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.camera.mosaic import distance_to_red
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import ceil_div
 from csc_hdr.layers import ADMMStack, SpectralSolve, StridedBank
@@ -32,7 +31,7 @@ from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.context import Context
 from csc_hdr.methods.unrolled.corrections import remove_shadow_bias, smooth_clipped_regions
-from csc_hdr.methods.unrolled.stage import GatedDataStep, Iterate, LogProblem, Stage
+from csc_hdr.methods.unrolled.stage import GatedDataStep, Stage, StageProblem, StageState
 
 SIZE_MULTIPLE = 16
 _GRID = (8, 8)  # on which the z-step is derived; its filter has died out well within that
@@ -108,7 +107,7 @@ class UnrolledADMM(TrainedModel):
         _, channels, height, width = measurements.value.shape
         padded, top, left = _aligned(measurements.lifted())
         samples, hidden, offset, log_snr, motion = self.context(padded, precision)
-        problem = LogProblem(
+        problem = StageProblem(
             samples,
             log_snr,
             motion,
@@ -118,11 +117,11 @@ class UnrolledADMM(TrainedModel):
         )
         first = self.first_maps(hidden)
         # A view, since one tensor given twice would be a case of its own to `torch.compile`.
-        iterate, history = Iterate(hidden, first, first.view_as(first)), []
+        iterate, history = StageState(hidden, first, first.view_as(first)), []
         if keep_maps or callback is not None:
             estimates = [problem.estimate(first)]
 
-            def record(state: Iterate) -> None:
+            def record(state: StageState) -> None:
                 assert state.step is not None
                 estimates[:] = estimates[-1], problem.estimate(state.target)
                 history.append(residuals_of(state.step, *estimates))
@@ -135,7 +134,7 @@ class UnrolledADMM(TrainedModel):
 
         def picture(image: Tensor) -> Tensor:
             image = image[..., top : top + height, left : left + width] / padded.saturation
-            return image.mean(1, keepdim=True) if channels == 1 and not padded.bayer else image
+            return image.mean(1, keepdim=True) if channels == 1 and not padded.cfa else image
 
         level = self.output(problem, iterate, offset)
         corrections = self.corrections if correct else ()
@@ -143,7 +142,7 @@ class UnrolledADMM(TrainedModel):
             level = smooth_clipped_regions(level, padded)
         light = level.exp() - LOG_FLOOR
         if "shadows" in corrections:
-            light = remove_shadow_bias(light, padded, samples.cfa)
+            light = remove_shadow_bias(light, padded, samples.sampling)
         radiance = picture(shuffle(light))
         if not keep_maps:
             return Solution.of_radiance(radiance)
@@ -161,7 +160,7 @@ class Output(nn.Module):
         self.correction = nn.Parameter(torch.zeros(filters, 9 * UNSHUFFLED_RGB))  # of the bank
         self.data_step = GatedDataStep(filters, timed)
 
-    def forward(self, problem: LogProblem, last: Iterate, offset: Tensor) -> Tensor:
+    def forward(self, problem: StageProblem, last: StageState, offset: Tensor) -> Tensor:
         correction = self.correction.view(-1, 3, 3, UNSHUFFLED_RGB).permute(3, 0, 1, 2) / 2
         detail = convolve(last.target, (problem.synthesis + correction).to(last.target.dtype))
         estimate, reached = offset + detail, problem.samples.reached
@@ -170,9 +169,12 @@ class Output(nn.Module):
 
 
 def margins(measurements: Measurements) -> tuple[int, int, int, int]:
-    """Return the top, bottom, left and right padding that starts on red and ends on a multiple."""
-    bayer, (height, width) = measurements.bayer, measurements.value.shape[2:]
-    top, left = distance_to_red(bayer) if bayer else (0, 0)
+    """Return the top, bottom, left and right padding that ends on a multiple.
+
+    Bayer and Quad Bayer then start on red. The models know any other array in every phase.
+    """
+    cfa, (height, width) = measurements.cfa, measurements.value.shape[2:]
+    top, left = (cfa and cfa.distance_to_red) or (0, 0)
     # Not by `%`, so that an exporter can tell that any size becomes a multiple.
     bottom, right = (
         ceil_div(side, SIZE_MULTIPLE) * SIZE_MULTIPLE - side
@@ -186,4 +188,4 @@ def _aligned(measurements: Measurements) -> tuple[Measurements, int, int]:
     top, bottom, left, right = margins(measurements)
     if torch.compiler.is_exporting() or top or left or bottom or right:
         measurements = measurements.padded(top, bottom, left, right)
-    return measurements if measurements.bayer else measurements.as_rgb(), top, left
+    return measurements if measurements.cfa else measurements.as_rgb(), top, left

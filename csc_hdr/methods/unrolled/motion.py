@@ -58,16 +58,16 @@ class MotionFinder(nn.Module):
     def forward(
         self, measurements: Measurements, samples: Samples, deviation: Tensor, dtype: torch.dtype
     ) -> MotionEstimate:
-        cfa, duration = samples.cfa, _duration(measurements)
+        sampling, duration = samples.sampling, _duration(measurements)
         short = (duration < _SHORTEST).to(duration.dtype)
-        first_offset = FirstOffset(measurements, cfa)
+        first_offset = FirstOffset(measurements, sampling)
         own = first_offset(short)
-        features, _ = describe(samples, deviation, cfa.take(upsampled_offset(own)))
+        features, _ = describe(samples, deviation, sampling.take_log(upsampled_offset(own)))
         misfit, _, clipping, log_snr = (feature.to(dtype) for feature in features)
         duration, short = unshuffle(duration).to(dtype), unshuffle(short).to(dtype)
         misfit = 2 * misfit.tanh()
         cues = [misfit * short, misfit * (1 - short), clipping, log_snr, duration]
-        half = cfa.write(cues, *self.enter.tensors(dtype)).relu_()
+        half = sampling.write(cues, *self.enter.tensors(dtype)).relu_()
         gap = first_offset() - own
         # Against saturation and not the floor, since it says where the longer exposures clip.
         green = (own[:, 1:2].exp() - LOG_FLOOR).clamp_min(0) / measurements.saturation
@@ -75,7 +75,7 @@ class MotionFinder(nn.Module):
         level = join([(2 * gap).tanh() * 2, brightness]).to(dtype)
         half, change = self.pyramid(half, level)
         half = self.mix(half).relu_()
-        motion = Motion(duration, cfa.read(half, *self.movement.tensors(dtype)))
+        motion = Motion(duration, sampling.read(half, *self.movement.tensors(dtype)))
         agreement = motion.agreement()
         offset = first_offset(shuffle(agreement)) + change
         return MotionEstimate(motion, agreement, self.hint(half), offset)

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.core.tensors import average_pool
-from csc_hdr.layers.cfa import Sampling
+from csc_hdr.layers.fill import log_rgb
+from csc_hdr.layers.sampling import Sampling
 from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, unshuffle
 
 _NOISE_TOLERANCE = 0.2
@@ -16,8 +17,9 @@ _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
 class FirstOffset:
     """The offset's first guess: a weighted local mean, or where clipped the tightest bound."""
 
-    def __init__(self, measurements: Measurements, cfa: Sampling) -> None:
-        self.cfa, self.light = cfa, measurements.value.clamp_min(0) + LOG_FLOOR
+    def __init__(self, measurements: Measurements, sampling: Sampling) -> None:
+        self.sampling, self.light = sampling, measurements.value.clamp_min(0) + LOG_FLOOR
+        self.measurements = measurements
         noise = measurements.deviation / _NOISE_TOLERANCE / self.light
         weight = measurements.unclipped / (1 + noise**2)
         self.weight = weight + _BOUND_WEIGHT * measurements.dark * measurements.exposure**2
@@ -28,15 +30,23 @@ class FirstOffset:
         light, weight, saturated = self.light, self.weight, self.saturated
         if counts is not None:
             weight, saturated = weight * counts, saturated * counts
-        parts = [unshuffle(weight * self.level), unshuffle(weight)]
-        sums = average_pool(self.cfa.write(parts, colour_means(light, 2)), 2)
+        sums = self._sums([weight * self.level, weight])
 
         bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
         share = average_pool(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
-        sums = sums + torch.cat([share * bound] * 3 + [share] * 3, 1)
+        filters = sums.shape[1] // 2
+        sums = sums + torch.cat([share * bound] * filters + [share] * filters, 1)
 
         total, count = _with_coarser(sums, _COARSER_LEVELS).chunk(2, 1)
-        return total / (count + 1e-12)
+        return log_rgb(self.measurements, total / (count + 1e-12))
+
+    def _sums(self, parts: list[Tensor]) -> Tensor:
+        """Average each part over cells of 4×4 pixels, for each filter in turn."""
+        cfa = self.measurements.cfa
+        if cfa and cfa.is_mixed:
+            return average_pool(torch.cat([part * cfa.sites(part) for part in parts], 1), 4)
+        planes = [unshuffle(part) for part in parts]
+        return average_pool(self.sampling.write(planes, colour_means(self.light, 2)), 2)
 
 
 def colour_means(like: Tensor, parts: int) -> Tensor:

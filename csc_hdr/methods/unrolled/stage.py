@@ -15,7 +15,7 @@ from csc_hdr.methods.unrolled.motion import Motion
 
 
 @dataclass
-class LogProblem:
+class StageProblem:
     """All that stays fixed from stage to stage."""
 
     samples: Samples
@@ -31,7 +31,7 @@ class LogProblem:
 
 
 @dataclass
-class Iterate:
+class StageState:
     hidden: Tensor  # what the small networks keep from stage to stage
     maps: Tensor  # w
     target: Tensor  # w − dual
@@ -52,8 +52,12 @@ class Stage(nn.Module):
         self.threshold = Conv(filters, filters, 1, gain=0.3)
         self.dual_gain = nn.Parameter(torch.zeros(filters, 1, 1))
 
-    def forward(self, problem: LogProblem, last: Iterate) -> Iterate:
-        cfa, reached, dtype = problem.samples.cfa, problem.samples.reached, last.maps.dtype
+    def forward(self, problem: StageProblem, last: StageState) -> StageState:
+        sampling, reached, dtype = (
+            problem.samples.sampling,
+            problem.samples.reached,
+            last.maps.dtype,
+        )
 
         # The data step: where the samples would move the estimate.
         estimate = problem.estimate(last.target)
@@ -69,15 +73,15 @@ class Stage(nn.Module):
         if problem.motion is not None:
             # The longer exposures' misfit is a cue, whatever their confidence.
             longer = (3 * residual * problem.motion.duration).tanh()
-            hidden = cfa.write([longer], *self.from_longer.tensors(dtype)).add_(hidden)
+            hidden = sampling.write([longer], *self.from_longer.tensors(dtype)).add_(hidden)
             residual = residual * agreement
-        hidden = cfa.write([residual], *self.from_residual.tensors(dtype)).add_(hidden)
+        hidden = sampling.write([residual], *self.from_residual.tensors(dtype)).add_(hidden)
         hidden += reached.write([support.reciprocal() - 1], *self.from_support.tensors(dtype))
         hidden = self.steer((hidden + sums).relu_()).add_(hidden)
 
         # Shrinkage, and the dual, which is what it takes away.
         maps, dual = self.shrinkage.split_positive(sums, self.threshold(hidden))
-        return Iterate(hidden, maps, maps.addcmul(dual, -self.dual_gain.to(dtype)), step)
+        return StageState(hidden, maps, maps.addcmul(dual, -self.dual_gain.to(dtype)), step)
 
     def near_identity_copy(self) -> "Stage":
         """Copy the stage so that it takes a short step, and shrinks nothing."""
@@ -107,22 +111,19 @@ class GatedDataStep(nn.Module):
         self.descend = SampleStep()
 
     def forward(
-        self, problem: LogProblem, estimate: Tensor, hidden: Tensor
+        self, problem: StageProblem, estimate: Tensor, hidden: Tensor
     ) -> tuple[Descent, Tensor | float]:
         """Return the descent step, and each sample's agreement with the shortest exposure."""
         samples, motion, dtype = problem.samples, problem.motion, hidden.dtype
-        confidence = samples.cfa.read(hidden, *self.trust.tensors(dtype))
+        confidence = samples.sampling.read(hidden, *self.trust.tensors(dtype))
         confidence = (
             2 * torch.addcmul(confidence, problem.log_snr, self.clarity_gain.to(dtype)).sigmoid_()
         )
         agreement: Tensor | float = 1.0
         if motion is not None:
-            movement = samples.cfa.read(hidden, *self.movement.tensors(dtype))
+            movement = samples.sampling.read(hidden, *self.movement.tensors(dtype))
             agreement = motion.agreement(movement)
             confidence = confidence * agreement
         length = samples.reached.read(hidden, *self.length.tensors(dtype))
         step, residual, support = self.descend.sampled(estimate, samples, confidence)
         return Descent((step * length.sigmoid_()).mul_(2), residual, support), agreement
-
-
-SteeredStep = GatedDataStep  # its name in the modules that release 0.3 pickled

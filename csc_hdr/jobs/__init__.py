@@ -1,0 +1,1 @@
+"""From files to files: all that `reconstruct_files` does."""

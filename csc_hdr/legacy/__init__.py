@@ -1,0 +1,1 @@
+"""All that only opens the files of earlier releases. Each module is imported when one is met."""
