@@ -24,6 +24,7 @@ _REMEDIES = {
     "bayer": "give one of those as `bayer`",
     "no mosaic": 'give `bayer`, which is `bayer="none"` for a grey sensor',
     "grey": 'if the sensor is grey, give `bayer="none"`',
+    "no rival": "no other calibration passes, and `force=True` writes the result all the same",
     "coded_by": 'give `coded_by="time"`',
 } | {
     f"stated {part}": f"check `{part}`, or leave it out"

@@ -78,7 +78,7 @@ class Estimate:
             mask = mask * self.stated.tiled(self.found.site_gains)
         return self.stated.with_(capture.with_(mask=mask))
 
-    @property
+    @cached_property
     def judged(self) -> Blocks:
         """The corrected blocks for comparison with other candidates, clipped at the ceiling."""
         return self.corrected.up_to(self.highest_reading)

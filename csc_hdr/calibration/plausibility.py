@@ -10,6 +10,7 @@ from csc_hdr.calibration.defects.stuck_pixels import find_stuck
 from csc_hdr.calibration.diagnostics import Diagnostic, Severity
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.held_out import predicts_better
+from csc_hdr.calibration.exposure.adaptive import follows_the_scene
 from csc_hdr.calibration.exposure.exposures import ExposureFit, blocks_under
 from csc_hdr.calibration.exposure.steps import ROUGH_TRIPLETS
 from csc_hdr.calibration.scope import PARTS, Scope
@@ -83,6 +84,8 @@ def within_reach(scope: Scope, capture: Capture) -> Scope:
 
 def rough_misfit(blocks: Blocks) -> float:
     """Estimate the levels' relative error in one step; infinite if the mask is unrelated."""
+    if follows_the_scene(blocks):
+        return 0.0
     fit = ExposureFit(blocks, ROUGH_TRIPLETS)
     return fit.first_look()[1] if fit.follows_the_mask() else np.inf
 
@@ -92,6 +95,8 @@ def misfit_of(blocks: Blocks, levels_are_estimates: bool = False) -> bool:
 
     Levels that only another frame gave have less claim than those that a user states.
     """
+    if follows_the_scene(blocks):
+        return False
     fit = ExposureFit(blocks, ROUGH_TRIPLETS if levels_are_estimates else ROUGH_TRIPLETS // 2)
     if not fit.follows_the_mask():
         return True

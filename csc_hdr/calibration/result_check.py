@@ -11,6 +11,7 @@ from torch import Tensor
 
 from csc_hdr.calibration.diagnostics import Diagnostic
 from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.calibration.exposure.adaptive import follows_the_scene
 from csc_hdr.calibration.exposure.tiles import LONGEST_PERIOD
 from csc_hdr.calibration.plausibility import check_exactly
 from csc_hdr.calibration.unknowns import Estimator
@@ -117,7 +118,7 @@ def check_blocks(blocks: Blocks, radiance: Tensor) -> ResultCheck:
         if not torch.stack(torch.aminmax(radiance.detach())).isfinite().all():
             return ResultCheck(np.inf, np.inf, NOT_FINITE)
         sharp, blurred = _windows(blocks, radiance.detach())
-        if min(blocks.shape[2:]) < _LEAST_SIDE:
+        if min(blocks.shape[2:]) < _LEAST_SIDE or (blocks.is_blank and _is_black(blocks, sharp)):
             return ResultCheck(0.0, 0.0)
         # A method that does not undo the blur has not therefore failed.
         misfit = min(
@@ -135,6 +136,11 @@ def check_blocks(blocks: Blocks, radiance: Tensor) -> ResultCheck:
         finding = f"the result misses its capture by {misfit:.0%}; probably {likely}"
         return ResultCheck(misfit, pattern, Diagnostic(finding, "still" if is_timed else "misfit"))
     return ResultCheck(misfit, pattern)
+
+
+def _is_black(blocks: Blocks, radiance: Tensor) -> bool:
+    lo, hi = blocks.capture.sensor_range[0].tolist()
+    return float(radiance.mean()) < 3 * (hi - lo) * float(np.sqrt(np.median(blocks.light_variance)))
 
 
 def _windows(blocks: Blocks, radiance: Tensor) -> tuple[Tensor, Tensor]:
@@ -185,6 +191,7 @@ def _patterns(blocks: Blocks, radiance: Tensor) -> tuple[float, float]:
     detail = _detail(radiance.clamp_min(0) + float(floor))
     mask = _detail(blocks.capture.mask + 1e-3 * blocks.capture.mask.max())
     along_mask = (detail * mask).mean((2, 3)) / (np.sqrt((mask**2).mean((2, 3))) + 1e-3)
+    along_mask = along_mask * (not follows_the_scene(blocks))  # its edges are then the scene's
 
     down, across = (
         np.exp(

@@ -32,6 +32,8 @@ class Scope:
         raw: of a raw file. Its pattern is the sensor's own, so it is sharp and in place, and pairs
             of rows are two gains. Its mosaic may be Quad Bayer without saying so.
         has_border: black and read noise were measured where no light falls.
+        mask_changes: the frames have masks of their own, which share only their levels.
+        mask_adapts: the mask follows the scene, so the picture says nothing of it or of black.
         may_have_no_mask: if the mask is unknown and no pattern shows, there is none.
     """
 
@@ -40,6 +42,8 @@ class Scope:
     unknown: frozenset[str] = frozenset()
     raw: bool = False
     has_border: bool = False
+    mask_changes: bool = False
+    mask_adapts: bool = False
     may_have_no_mask: bool = False
 
     @classmethod

@@ -27,6 +27,7 @@ from csc_hdr.core.lazy import OnDemand
 from csc_hdr.core.tensors import plainly_on_cpu
 
 _BLOCKS, _BLOCKS_OF_A_RAW_FILE, _BLOCKS_TO_CHECK = 640, 320, 120
+_LEAST_SPAN = 0.01  # of the codes that the most contrasty frame spans
 _SAME_WHITE, _SAME_NOISE, _SAME_MISFIT = 0.015, 1.6, 1.2
 
 
@@ -44,6 +45,7 @@ class Calibrator:
         """Settle on the corrections of a sequence, from a few of its frames of one kind."""
         known: list[Correction] = []
         with plainly_on_cpu():
+            frames = _showing_something(frames)
             with suppress(InputError):  # it is raised when that frame's turn comes
                 found = find_correction(frames, scope, stuck=not scope.raw)
                 known = [] if found.fails else [found]
@@ -78,6 +80,13 @@ class Calibrator:
         return corrected.holding(unknown=()), found
 
 
+def _showing_something(frames: Sequence[Capture]) -> Sequence[Capture]:
+    """Leave out frames that are all but even, such as those with the lens capped."""
+    spans = [float(np.ptp(np.quantile(Blocks.of(one, 40).code, [0.01, 0.995]))) for one in frames]
+    kept = [index for index, span in enumerate(spans) if span >= _LEAST_SPAN * max(spans)]
+    return OnDemand(frames.__getitem__, kept)
+
+
 def _one_by_one(frames: Sequence[Capture], scope: Scope) -> list[Correction]:
     """Find a correction for each frame that no earlier one fits, unless it is at fault."""
     known: list[Correction] = []
@@ -97,6 +106,8 @@ def find_correction(frames: Sequence[Capture], scope: Scope, stuck: bool) -> Cor
     """Estimate one correction for some frames. Each is read a few times, and none is kept."""
     if min(frames[0].shape[2:]) < LEAST_SIDE and "mask" not in scope.unknown:
         return Correction()
+    if len(frames) > 1 and not scope.raw and not frames[0].mask.equal(frames[-1].mask):
+        scope = replace(scope, mask_changes="mask" not in scope.unknown)
     found = check_exactly(frames, scope) if scope.is_exact else _estimate(frames, scope)
     if not found.is_explained:
         return found
@@ -140,7 +151,7 @@ def kind_of_frame(capture: Capture, scope: Scope) -> Hashable:
     if "mask" not in scope.fixed or scope.raw:
         return kind
     # Each file may bring its own calibration, and one's fault is not another's.
-    stated = (capture.mask[..., :16, :16], capture.black, capture.white, capture.psf)
+    stated = (capture.black, capture.white, capture.psf)
     return kind, capture.response, *(float(part.square().mean()) for part in stated)
 
 
@@ -153,6 +164,8 @@ def _shared(
     for index, found in enumerate(known):
         found = _in_step(found, capture) if scope.raw else found
         blocks = _blocks(found, capture)
+        if blocks.is_blank and not _has_other_noise(found, blocks, scope):
+            return index, found
         rough = rough_misfit(blocks)
         is_suspect = rough > _SAME_MISFIT * found.harmless_misfit
         if is_suspect and misfit_of(blocks, scope.finds_levels):

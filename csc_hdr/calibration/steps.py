@@ -14,6 +14,7 @@ from csc_hdr.calibration.estimate import Estimate
 from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
 from csc_hdr.calibration.evidence.harm import harms
 from csc_hdr.calibration.exposure import steps as exposure
+from csc_hdr.calibration.exposure.adaptive import follows_the_scene
 from csc_hdr.calibration.exposure.motion import has_flicker, has_motion, static_samples
 from csc_hdr.calibration.exposure.tiles import NoPattern
 from csc_hdr.calibration.scope import Scope
@@ -67,7 +68,8 @@ def choose_coding(estimate: Estimate) -> Estimate:
 def refine_where_static(estimate: Estimate) -> Estimate:
     """Refine on the static samples alone. Elsewhere, motion passes for noise and biases levels."""
     whole = estimate.stated
-    if estimate.nominal.capture.coded_by != "time" or whole.shape[2:] != (SIDE, SIDE):
+    is_timed = estimate.nominal.capture.coded_by == "time"
+    if not is_timed or whole.shape[2:] != (SIDE, SIDE) or estimate.scope.mask_adapts:
         return estimate
     mask = whole.capture.mask * torch.from_numpy(static_samples(estimate.corrected))
     static = replace(estimate, stated=whole.with_(whole.capture.with_(mask=mask)))
@@ -102,6 +104,10 @@ def estimate_correction(blocks: Blocks, mask: Tensor, scope: Scope) -> Correctio
 
     `mask` is that of a whole frame.
     """
+    if "mask" not in scope.unknown and follows_the_scene(blocks):
+        # Its steps are no evidence of a curve or of motion either.
+        blind = {"mask", "response", "coded_by"}
+        scope = replace(scope, known=scope.known | blind, mask_adapts=True)
     try:
         estimate = _run(blocks, mask, scope)
     except NoPattern:

@@ -55,9 +55,16 @@ class FrameSolver:
             if solved and (solved.is_mended or not faults):
                 faults = solved.diagnostics if self.settings.strict else []
             if faults and (not self.settings.force or NOT_FINITE in faults):
-                raise InputError(str(faults[0]))
+                raise InputError(str(self._with_a_remedy(faults[0], reader)))
         assert solved is not None
         return solved
+
+    def _with_a_remedy(self, fault: Diagnostic, reader: CaptureReader) -> Diagnostic:
+        """Replace advice to try the other coding, where mending has tried that already."""
+        was_tried = not (reader.reading.exact or reader.reading.sensor.states("coded_by"))
+        if fault.fails and (not fault.cause or (fault.cause == "coded_by" and was_tried)):
+            return fault._replace(cause="no rival")
+        return fault
 
     def _mended(self, shot: RawShot, reader: CaptureReader) -> Solved | None:
         if any(one.severity is Severity.QUESTION for one in shot.correction.diagnostics):

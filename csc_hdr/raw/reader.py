@@ -190,13 +190,15 @@ class CaptureReader:
     def rivals(self, shot: RawShot) -> Iterator[RawShot]:
         """Open a frame again, under each other calibration that the user has not ruled out."""
         reading, sensor = replace(self.reading, doubts_files=True), self._sensor
-        readings = [] if reading.exact else [reading]
-        if not (sensor.states("coded_by") or reading.exact):
+        if reading.exact:
+            return
+        readings, is_explained = [reading], shot.correction.is_explained
+        if is_explained and not sensor.states("coded_by"):
             other = "attenuation" if shot.capture.coded_by == "time" else "time"
             readings.append(replace(reading, stated=reading.stated.with_(coded_by=other)))
-        if not (sensor.states("psf") or reading.exact) and shot.capture.psf.numel() > 1:
+        if is_explained and not sensor.states("psf") and shot.capture.psf.numel() > 1:
             readings.append(replace(reading, stated=reading.stated | Calibration(psf=0)))
-        if not (sensor.states("mask") or reading.exact or shot.scope.finds_levels):
+        if not (sensor.states("mask") or shot.scope.finds_levels):
             readings.append(replace(reading, finds_mask=True))
         for own in readings:
             reader = CaptureReader(own)

@@ -221,7 +221,8 @@ def test_what_is_kept_stays_with_a_warning(photo, part, camera, field):
     with pytest.warns(InputWarning) as caught:
         found = self_calibrate(wrong, keep=[part])
     assert f"stated {part.replace('_', ' ')} is kept" in str(caught[0].message).lower()
-    assert getattr(found, field) is getattr(wrong, field)
+    kept, own = getattr(found, field), getattr(wrong, field)
+    assert kept == own if part == "response" else kept.equal(own)
     with pytest.warns(InputWarning, match="does not explain this capture"):
         Interpolation()(wrong)
 
@@ -298,7 +299,7 @@ def test_real_brackets_come_out_as_with_their_true_calibration(cli, data, name, 
 def test_a_real_polarisation_sensor_shows_its_pattern(data):
     from csc_hdr.io import read_capture
 
-    sensor = {"response": "linear", "psf": None, "sensor_range": (0, 1)}
+    sensor = {"response": "linear", "psf": None, "sensor_range": (0, 1), "bayer": None}
     whole = read_capture(data / "real/polarizer_IMX250MZR.png", **sensor)
     capture = whole.crop(slice(960, 1220), slice(870, 1130))
     found = self_calibrate(capture, find_mask=True, keep=["response"])

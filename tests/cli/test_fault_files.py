@@ -58,6 +58,18 @@ def run(cli, faults):
     return run
 
 
+@pytest.fixture
+def refusal(cli, faults):
+    """The one error of a run that writes nothing."""
+
+    def refusal(name, flags):
+        code, _, (error,) = cli("reconstruct", faults / name, "-o", "no.exr", *flags.split())
+        assert code == 1 and Path(name).name in error and not Path("no.exr").exists()
+        return error
+
+    return refusal
+
+
 def score_of(picture, truth):
     return pu21_psnr(picture * (truth / picture.clamp_min(1e-9)).median(), truth)
 
@@ -74,12 +86,9 @@ def test_unstated_levels_are_found_and_nothing_else_changes(run, name, flags):
     assert score > run(f"self_calibration/{name}.png", f"{flags} {TRUE_LEVELS}")[1] - 0.3
 
 
-def test_fog_asks_for_what_it_cannot_give(run, cli, faults):
-    (warning,) = run("self_calibration/fog.png", ROWS)[3]
-    assert "fog.png" in warning and warning.endswith("give --black-level")
-    path = faults / "self_calibration/fog.png"
-    code, _, (error,) = cli("reconstruct", path, "-o", "a.exr", *AUTO.split())
-    assert code == 1 and "give --mask" in error
+def test_fog_asks_for_what_it_cannot_give(refusal):
+    assert refusal("self_calibration/fog.png", ROWS).endswith("give --black-level")
+    assert "give --mask" in refusal("self_calibration/fog.png", AUTO)
 
 
 @only_given
@@ -101,15 +110,15 @@ def test_a_sharp_sensor_needs_no_flag_for_its_mask_or_its_place(run):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [AUTO, ROWS])
-def test_a_wrong_mosaic_is_named(run, flags):
-    (warning,) = run("self_calibration/sharp.png", flags.replace("RGGB", "GRBG"))[3]
-    assert "RGGB or BGGR" in warning and "--bayer" in warning
+def test_a_wrong_mosaic_is_named(refusal, flags):
+    error = refusal("self_calibration/sharp.png", flags.replace("RGGB", "GRBG"))
+    assert "RGGB or BGGR" in error and "--bayer" in error
 
 
 @pytest.mark.slow
-def test_a_flickering_lamp_is_named(run):
-    warning = run("self_calibration/led.png", ROWS)[3][0]
-    assert "led.png" in warning and "flicker" in warning
+def test_a_flickering_lamp_is_named(refusal):
+    error = refusal("self_calibration/led.png", ROWS)
+    assert "flicker" in error and "--force" in error
 
 
 @pytest.mark.slow
@@ -225,7 +234,7 @@ def test_light_that_fades_down_the_frame_does_not_pass_for_rows(run):
 
 @pytest.mark.slow
 @each_preset
-@pytest.mark.parametrize("calibration", ["", "--no-self-calibration"])
+@pytest.mark.parametrize("calibration", ["", "--no-self-calibration --force"])
 def test_a_sensor_with_no_pedestal_loses_little_to_the_flag_for_motion(run, preset, calibration):
     flags = f"{QUAD.replace('--bits 10', '--bits 8')} --preset {preset} {calibration}"
     timed, still = (
@@ -272,7 +281,7 @@ def test_a_real_frame_that_is_not_linear_is_said_to_be(cli, data):
     code, _, errors = cli(
         "reconstruct", data / "real/rows_12bit.png", "-o", "a.exr", *flags.split()
     )
-    assert code == 0 and "the response is srgb" in errors[0] and "--response" in errors[0]
+    assert code == 1 and "the response is srgb" in errors[0] and "--response" in errors[0]
 
 
 @pytest.mark.slow
@@ -290,7 +299,7 @@ def polariser(cli, data):
     """The score of the true Quad Bayer frame, at the sites of its reference."""
 
     def score(flags):
-        flags = f"--bayer quad-RGGB --response linear --sensor-range 0 1 {flags}".split()
+        flags = f"--bayer quad-RGGB {flags}".split()
         code, _, errors = cli(
             "reconstruct", data / "real/quad_polariser.png", "-o", "a.exr", *flags
         )
@@ -304,7 +313,7 @@ def polariser(cli, data):
 
 @pytest.mark.slow
 def test_a_true_quad_bayer_frame_needs_no_calibration(polariser):
-    score, errors = polariser("--mask auto")
+    score, errors = polariser("")
     assert score > 32 and not errors
 
 
@@ -314,9 +323,9 @@ def test_a_true_quad_bayer_frame_needs_no_calibration(polariser):
     [
         ("default", "auto", 1),
         ("fast", "auto", 1),
-        ("default", "2x2:0.046,0.30,0.75,1 --no-self-calibration", 1),
+        ("default", "2x2:0.046,0.30,0.75,1 --no-self-calibration --force", 1),
         # With levels and black that are a little off, `fast` misses the aim of 1 dB.
-        ("fast", "2x2:0.046,0.30,0.75,1 --no-self-calibration", 1.85),
+        ("fast", "2x2:0.046,0.30,0.75,1 --no-self-calibration --force", 1.85),
     ],
 )
 def test_a_true_still_frame_loses_little_to_the_flag_for_motion(polariser, preset, mask, most):

@@ -14,6 +14,7 @@ from csc_hdr.io.images import to_pixels
 from csc_hdr.metrics.scores import pu21_psnr
 
 FAST = ("--method", "interpolation")
+GAMMA = ("--response", "gamma:2.2", *FAST)  # unknown levels would hide it
 TRUE = CodedCamera(
     Mask("interleaved", (1, 0.11)), black_level=0.02, sensor_range=(0.001, 1), shot_noise=1e-4
 )
@@ -32,7 +33,7 @@ def save(path, capture):
 @pytest.mark.parametrize("mask", ["rows:1,1/8", "auto"])
 def test_changes_are_printed_as_flags_and_saved(cli, room, mask):
     save("a.png", capture := TRUE(room))
-    command = ("reconstruct", "a.png", *FAST)
+    command = ("reconstruct", "a.png", *GAMMA)
     code, output, errors = cli(
         *command, "--mask", mask, "-o", "a.exr", "--save-calibration", "c.npz"
     )
@@ -61,7 +62,7 @@ def test_without_it_the_flags_are_taken_as_exact(cli, room):
 @pytest.mark.slow
 def test_a_stated_level_is_kept_with_a_warning(cli, room):
     save("a.png", TRUE(room))
-    flags = ("--mask", "rows:1,0.11", "--black-level", 0.018)
+    flags = ("--mask", "rows:1,0.11", "--black-level", 0.018, "--force")
     _, output, errors = cli("reconstruct", "a.png", "-o", "a.exr", *FAST, *flags)
     assert "--black-level" not in output and "a.png: the stated black level is kept" in errors[0]
 
@@ -79,7 +80,7 @@ def test_a_sequence_is_calibrated_once(cli, room):
         scene = room.clone()
         scene[..., 120:, :] *= 2**index
         save(f"in/{index}.png", TRUE(scene, generator=torch.Generator().manual_seed(0)))
-    output = cli("reconstruct", "in", "-o", "out", "--mask", "auto", *FAST)[1]
+    output = cli("reconstruct", "in", "-o", "out", "--mask", "auto", *GAMMA)[1]
     assert output.count("self-calibration") == 1
     tops = [read_image(f"out/{index}.exr")[..., :64, :] for index in range(3)]
     assert torch.equal(tops[0], tops[1]) and torch.equal(tops[0], tops[2])
@@ -114,14 +115,14 @@ def test_a_still_at_another_ratio_gets_its_own_and_a_misfit_is_named(cli, room):
     code, _, errors = cli("reconstruct", "in", "-o", "out", *flags)
     for index in range(3):
         assert pu21_psnr(read_image(f"out/{index}.exr"), Interpolation()(captures[index])) > 50
-    assert code == 0 and [error.split(": ")[1] for error in errors] == ["in/1.png", "in/3.png"]
-    assert all("--mask" in error and "self_calibrate" not in error for error in errors)
+    assert code == 1 and [error.split(": ")[1] for error in errors[:-1]] == ["in/1.png", "in/3.png"]
+    assert all("--mask" in error for error in errors[:-1]) and not Path("out/3.exr").exists()
 
 
 @pytest.mark.slow
 def test_mask_auto_undoes_no_blur_unless_one_is_given(cli, room):
     save("a.png", TRUE(room))
     for flags, side in (((), 1), (("--psf", "gaussian:0.6"), 5)):
-        command = ("reconstruct", "a.png", "-o", "a.exr", "--mask", "auto", *FAST, *flags)
+        command = ("reconstruct", "a.png", "-o", "a.exr", "--mask", "auto", *GAMMA, *flags)
         assert cli(*command, "--save-calibration", "c.npz")[::2] == (0, [])
         assert read_calibration("c.npz").psf.shape[-1] == side

@@ -10,7 +10,8 @@ from csc_hdr import CodedCamera, CSCHDRReconstructor, InputError, Mask, check_re
 from csc_hdr.baselines import Interpolation
 from csc_hdr.core.tensors import repeat_to
 from csc_hdr.evaluation.demo_scene import demo_scene
-from csc_hdr.io import write_capture
+from csc_hdr.io import read_image, write_capture
+from csc_hdr.metrics.scores import pu21_psnr
 
 RAW = {"response": "linear", "bits": 10, "psf": None, "black_level": 1 / 16, "read_noise": 1e-3}
 ZIGZAG = CodedCamera(Mask("zigzag"), bayer="GRBG", **RAW)
@@ -72,19 +73,34 @@ def test_a_batch_reports_its_worst_and_bad_input_is_named(truth):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["--preset=fast", "--method=interpolation"])
-def test_each_frame_with_a_wrong_stored_calibration_is_named(cli, truth, method):
+def test_each_frame_with_a_wrong_stored_calibration_is_mended_or_refused(cli, truth, method):
     Path("shots").mkdir()
     right = ZIGZAG(truth)
     wrong = replace(right, mask=Mask("zigzag", (1, 1 / 4)).render(4, 4))
     for name, capture in {"a": wrong, "b": right, "c": wrong}.items():
         write_capture(f"shots/{name}.png", capture)
 
-    code, _, errors = cli("reconstruct", "shots", "-o", "all", method)
-    assert code == 0 and len([*Path("all").iterdir()]) == 3
-    assert [line.split(": ")[:2] for line in errors] == [
-        ["warning", f"shots/{name}.png"] for name in "ac"
-    ]
-    assert all("pattern" in line and "--mask" in line for line in errors)
+    code, printed, _ = cli("reconstruct", "shots", "-o", "all", method)
+    assert code == 0 and printed.count("is calibrated anew") == 2
+    assert pu21_psnr(read_image("all/c.exr"), read_image("all/b.exr")) > 40
 
-    assert cli("reconstruct", "shots", "-o", "strict", method, "--strict")[0] == 1
-    assert [path.name for path in Path("strict").iterdir()] == ["b.exr"]
+    code, _, errors = cli("reconstruct", "shots", "-o", "exact", method, "--no-self-calibration")
+    assert code == 1 and [path.name for path in Path("exact").iterdir()] == ["b.exr"]
+    assert [line.split(": ")[1] for line in errors[:2]] == ["shots/a.png", "shots/c.png"]
+    assert all("--mask" in line for line in errors[:2])
+
+
+def test_one_row_that_is_not_finite_fails(truth):
+    capture = CodedCamera()(truth)
+    for row, value in ((0, torch.nan), (191, torch.inf)):
+        assert "not finite" in str(
+            check_result(capture, truth.index_fill(2, torch.tensor(row), value))
+        )
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"mask": torch.ones(1, 1)}, {"psf": CodedCamera(psf=1.5).psf}], ids=["mask", "psf"]
+)
+def test_a_result_that_fits_a_wrong_statement_still_fails(wrong, truth, fast):
+    capture = replace(ZIGZAG(truth), **wrong)
+    assert not check_result(capture, fast(capture)).passed

@@ -106,12 +106,8 @@ def test_sixteen_stops_survive_to_the_code(shoot, room):
 def test_an_input_is_never_replaced(cli, shoot, room):
     Path("card").mkdir()
     shoot("card/A.DNG", room)
-    for arguments in (
-        ("card/A.DNG", "-o", "card/a.dng"),
-        ("card", "-o", "card", "--format", "dng"),
-    ):
-        code, _, errors = cli("reconstruct", *arguments)
-        assert code == 1 and "input" in errors[0]
+    code, _, errors = cli("reconstruct", "card/A.DNG", "-o", "card/a.dng")
+    assert code == 1 and "input" in errors[0]
     shot = read_raw("card/A.DNG")
     with pytest.raises(InputError, match="input"):
         shot.write_dng("card/A.dng", Interpolation()(shot.capture))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from csc_hdr.camera.measurements import is_saturated
 from csc_hdr.core.tensors import ceil_div, on_cpu, repeat_to
 
 SIDE = 32
+_BLANK_SNR = 6
 _GRID = 4  # regions along each side of the frame
 _BRIGHTEST_SHARE = 8  # one block in this many is chosen for its highlights
 
@@ -29,6 +30,7 @@ class Blocks:
     capture: Capture
     origins: np.ndarray  # (N, 2): each block's first row and column
     frame: tuple[int, ...]  # the height and width of the whole
+    errors: dict[int, np.ndarray] = field(default_factory=dict)  # held-out ones, once worked out
 
     @classmethod
     def of(cls, capture: Capture, count: int) -> "Blocks":
@@ -76,6 +78,12 @@ class Blocks:
     def lacks_black(self) -> bool:
         """Whether the sensor is linear and has no black level, which is usually an omission."""
         return self.capture.response.kind == "linear" and not self.capture.black.any()
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether no light shows above the noise, so that any calibration gives a black picture."""
+        squared_snr = (self.light**2 / self.light_variance)[self.mask > 0]
+        return bool(np.mean(squared_snr > _BLANK_SNR**2) < 1e-4 and np.mean(squared_snr) < 4)
 
     def with_(self, capture: Capture) -> "Blocks":
         return Blocks(capture, self.origins, self.frame)

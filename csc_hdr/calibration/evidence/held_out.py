@@ -35,6 +35,16 @@ def held_out_errors(blocks: Blocks, among: np.ndarray | None = None, every: int 
     as still. The PSF never does, since samples are predicted from samples. With `every`, only a
     part of those errors is worked out.
     """
+    if among is not None:
+        return _errors(blocks, among, every)
+    if 1 in blocks.errors:
+        return blocks.errors[1][::every]
+    if every not in blocks.errors:
+        blocks.errors[every] = _errors(blocks, None, every)
+    return blocks.errors[every]
+
+
+def _errors(blocks: Blocks, among: np.ndarray | None, every: int) -> np.ndarray:
     chosen = np.linspace(0, len(blocks.origins) - 1, _BLOCKS).round().astype(int)[::every]
     capture = blocks[chosen].capture.with_(psf=as_psf(None))
     draws = np.random.default_rng(0).random((_BLOCKS, 1, *capture.shape[2:]))[::every]

@@ -133,6 +133,8 @@ class ExposureFit:
 
     def refined(self, found: Exposures) -> Exposures:
         """Refine a fit that was made to fewer triplets."""
+        if len(self.triplets) < LEAST_SAMPLES:
+            return found
         groups = [name for name in _SCALES if name in found.changed]
         better = self._fit(found, groups, 4, local=True)
         error = _level_error(self.system(better, groups)) if "levels" in groups else np.inf

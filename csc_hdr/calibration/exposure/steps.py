@@ -111,6 +111,8 @@ def note_two_gains(estimate: Estimate) -> Estimate:
 def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimate:
     """Fit levels, blur and black by regression. Keep only changes that predict better."""
     scope, by_gain = estimate.scope, estimate.found.by_gain
+    if scope.mask_adapts:
+        return estimate.with_exposures_as_stated()
     free, always = [], ["levels"] * scope.finds_levels
     if estimate.looks_at("mask"):
         shape = ["blur", *SIMILARITY] if estimate.design else ["blur", "skew"]
@@ -140,7 +142,7 @@ def refine_exposures(estimate: Estimate) -> Estimate:
 def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
     """Find a mask that is shifted, rotated or scaled, if the stated one is in doubt."""
     scope, plain, tile = estimate.scope, estimate.fitted, estimate.found.tile
-    if scope.raw or estimate.design or not estimate.looks_at("mask"):
+    if scope.raw or scope.mask_changes or estimate.design or not estimate.looks_at("mask"):
         return estimate
     follows = estimate.fit(ROUGH_TRIPLETS).follows_the_mask(plain)
     in_doubt = plain.changed - {"black"} or estimate.is_unconfirmed
@@ -169,6 +171,8 @@ def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:
 
 def check_the_mask_is_there(estimate: Estimate) -> Estimate:
     """End the estimate if no mask, or another tile, explains the capture better."""
+    if estimate.scope.mask_adapts:
+        return estimate
     exposures, masked = estimate.fitted, estimate.judged
     if not exposures.mask.flattens() and not _has_another_tile(estimate):
         bare = masked.with_(masked.capture.with_(mask=(masked.capture.mask > 0).float()))
@@ -208,7 +212,7 @@ def _predicts_better_under_a_tile(estimate: Estimate) -> bool:
 
 def find_site_gains(estimate: Estimate) -> Estimate:
     """Fit small differences between the sites of one level, such as unequal greens."""
-    if estimate.design or not estimate.looks_at("mask"):
+    if estimate.design or estimate.scope.mask_changes or not estimate.looks_at("mask"):
         return estimate
     estimate, tile = estimate.with_(site_gains=None), estimate.found.tile
     nominal = torch.from_numpy(Design.of(estimate.mask).pattern[0]) if tile is None else tile

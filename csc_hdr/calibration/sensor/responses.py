@@ -29,6 +29,8 @@ def choose_response(estimate: Estimate) -> Estimate:
     if not estimate.looks_at("response"):
         return estimate
     own, exposures = estimate.nominal.capture.response, estimate.fitted
+    if exposures.mask.flattens() and not estimate.fit(ROUGH_TRIPLETS).follows_the_mask():
+        return estimate  # no curve hides a mask altogether
     anchored = not estimate.scope.finds_levels
     moved = anchored and float(np.abs(exposures.mask.log_gains).max()) > 3 * VISIBLE
     bent = _bent(estimate) is not None or _is_under_zero(estimate)
@@ -94,6 +96,7 @@ def require_a_response(estimate: Estimate) -> Estimate:
     """
     capture, scope = estimate.corrected.capture, estimate.scope
     is_anchored = not scope.finds_levels and len(estimate.fitted.mask.knots) > 1
+    is_anchored &= not scope.mask_adapts
     if not scope.must_find("response") or capture.cfa or is_anchored:
         return estimate
     has_a_pedestal = float(capture.black.min()) > 4 * capture.half_code

@@ -21,6 +21,7 @@ def choose_rounding(estimate: Estimate) -> Estimate:
     blocks, exposures = estimate.nominal, estimate.fitted
     half_code = blocks.capture.half_code
     at_zero = blocks.lacks_black and abs(exposures.black) < 2 * half_code
+    at_zero &= not estimate.scope.mask_adapts
     if not (at_zero and estimate.looks_at("black_level") and (blocks.code == 0).any()):
         return estimate
     fit, rest = estimate.fit(ROUGH_TRIPLETS), exposures.changed - {"black"}
