@@ -33,14 +33,17 @@ plugins:
               warn_missing_types: false
 nav:
   - Home: README.md
-  - Using it:
-      - docs/api.md
-      - docs/your-camera.md
-      - docs/self-calibration.md
-      - docs/camera-module.md
+  - docs/choosing.md
+  - docs/messages.md
+  - Pictures and video:
       - docs/card.md
       - docs/video.md
+      - docs/readings.md
       - docs/raw.md
+  - Sensors:
+      - docs/your-camera.md
+      - docs/camera-module.md
+      - docs/self-calibration.md
       - docs/deploy.md
   - Research:
       - docs/research.md
@@ -51,6 +54,7 @@ nav:
       - docs/performance.md
       - checkpoints/README.md
   - Reference:
+      - docs/api.md
       - docs/reference.md
       - docs/formats.md
       - docs/glossary.md

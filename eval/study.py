@@ -25,6 +25,7 @@ STUDIES = {
     "motion": "Plot the score against motion, for sensors that code by exposure time.",
     "parameters": "Sweep β and λ of the published method (Fig. 6).",
     "patches": "Compare patch-based with convolutional sparse coding, with times (Figs. 2 and 5).",
+    "readings": "Measure what neighbouring frames and a second readout gain over one frame.",
     "real_sensors": "Score coded captures made from real brackets, one in each folder of DIR.",
     "scenes": "Score each scene, with its recovered range in stops (Figs. 1, 7 and 8).",
     "sensor_design": "Compare masks and meterings on a sensor with noise.",
@@ -80,6 +81,10 @@ def _add_options(parser: ArgumentParser, name: str) -> None:
     )
     if name in _METHODS:
         parser.add_argument("--methods", nargs="+", choices=METHODS, default=_METHODS[name])
+    if name == "readings":
+        parser.add_argument(
+            "--videos", type=Path, nargs="+", default=[], metavar="FILE", help="to film again"
+        )
     if name == "training_sets":
         parser.add_argument(
             "--data",
@@ -92,8 +97,8 @@ def _add_options(parser: ArgumentParser, name: str) -> None:
 def _run(args: Namespace) -> None:
     from studies.study import Study
 
-    methods, data = getattr(args, "methods", []), getattr(args, "data", None)
-    study = Study(args.name, args.scenes, args.output, args.crop, args.quick, methods, data)
+    own = (getattr(args, "methods", []), getattr(args, "data", None), getattr(args, "videos", []))
+    study = Study(args.name, args.scenes, args.output, args.crop, args.quick, *own)
     print(study.write(*import_module(f"studies.{args.name}").run(study)))
 
 

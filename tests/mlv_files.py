@@ -37,23 +37,23 @@ def header(lossless=False, identity=7, parts=1, frames=0):
     return b"MLVI" + struct.pack("<I8sQHHIHHIIII", *fields)
 
 
-def description(shape, bits, balance=(6, 0, 512, 1024, 717)):
+def description(shape, bits, balance=(6, 0, 512, 1024, 717), levels=None, active=(0, 0, 0, 0)):
     (height, width), scale = shape, 2 ** (14 - bits)
-    levels = (bits, 2048 // scale, 15000 // scale)
+    levels = levels or (2048 // scale, 15000 // scale)
     matrix = [part for number in MATRIX for part in (number, 10000)]
-    info = [1, 0, height, width, 0, 0, *levels, *[0] * 10, 0x02010100, 21, *matrix, 0]
-    layout = block(b"RAWI", struct.pack("<HH40i", width, height, *info))
+    info = [1, 0, height, width, 0, 0, bits, *levels, 0, 0, 0, 0, *active, 0, 0, 0x02010100, 21]
+    layout = block(b"RAWI", struct.pack("<HH40i", width, height, *info, *matrix, 0))
     return layout + block(b"WBAL", struct.pack("<7I", *balance, 0, 0))
 
 
-def frame(counts, number, bits=14, lossless=False):
+def frame(counts, number, bits=14, lossless=False, pan=(0, 0)):
     if lossless:  # as the cameras do, two pixels are two components
         pairs = counts.reshape(len(counts), -1, 2)
         data = imagecodecs.jpeg8_encode(pairs, lossless=True, predictor=1, bitspersample=bits)
     else:
         stream = np.packbits(counts.ravel()[:, None] >> np.arange(bits)[::-1] & 1)
         data = stream.reshape(-1, 2)[:, ::-1].tobytes()
-    body = struct.pack("<I4HI", number, 0, 0, 0, 0, 12) + bytes(12) + data
+    body = struct.pack("<I4HI", number, 0, 0, *pan, 12) + bytes(12) + data
     return block(b"VIDF", body, 41708 * number)
 
 
@@ -64,10 +64,20 @@ def sound(samples, time=0):
     return layout + b"".join(reversed(blocks))
 
 
-def write_clip(frames, more=b"", numbers=None, **options):
-    blocks = [frame(counts, n) for n, counts in zip(numbers or range(9), frames, strict=False)]
-    start = header() + description(frames[0].shape, 14, **options)
+def write_clip(frames, more=b"", numbers=None, bits=14, pan=(0, 0), **options):
+    numbered = zip(numbers or range(len(frames)), frames, strict=True)
+    blocks = [frame(counts, number, bits, pan=pan) for number, counts in numbered]
+    start = header() + description(frames[0].shape, bits, **options)
     Path("a.MLV").write_bytes(start + b"".join(blocks) + more)
+
+
+def counts_of(light, ratio=7.8, white=15000, seed=0):
+    """A 14-bit RGGB frame of (3, H, W) light, which is 1 at 15000 counts of the low ISO."""
+    rng, (rows, columns) = np.random.default_rng(seed), np.indices(light.shape[1:])
+    seen = np.take_along_axis(np.asarray(light), (rows % 2 + columns % 2)[None], 0)[0]
+    gain = np.where((rows - 1) % 4 < 2, ratio, 1)
+    counts = rng.poisson(seen * 12952 / 0.4) * 0.4 * gain + rng.normal(2048, 6, seen.shape)
+    return counts.round().clip(0, white).astype(np.uint16)
 
 
 def probe(path):

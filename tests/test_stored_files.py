@@ -15,6 +15,7 @@ from csc_hdr.io import load_filters, read_capture, read_image
 from csc_hdr.io.calibrations import read_calibration
 from csc_hdr.learning import UnrolledLearner
 from csc_hdr.methods.model_files import load_models
+from csc_hdr.methods.readings.merging import load_step
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 
@@ -184,6 +185,29 @@ def test_a_calibration_that_holds_tiles():
     assert found.transmissivity.shape == (1, 4, 4) and found.black_level == pytest.approx(-1 / 510)
     capture = found.camera().interpret(torch.zeros(1, 1, 21, 30))
     assert torch.equal(capture.mask[0, 0], Mask("zigzag").render(21, 30))
+
+
+def test_a_sensor_with_white_pixels_in_each_of_its_forms():
+    capture, restored = read_capture(FIXTURES / "capture_v4.png"), CodedCamera()
+    assert (capture.bayer, capture.bits, float(capture.black)) == ("RGBW", 20, 0.03125)
+    saved = torch.load(FIXTURES / "capture_v2.pt")
+    assert len(saved.others) == 1 and saved.others[0].bayer == "RGBW"
+    restored.load_state_dict(torch.load(FIXTURES / "camera_state_v3.pt"))
+    for image in (saved.image, restored(read_image(FIXTURES / "scene.pfm")).image):
+        torch.testing.assert_close(image, capture.image, rtol=0, atol=2**-19)
+    found = read_calibration(FIXTURES / "calibration_v5.npz")
+    assert found.stated.keys() == {"mask", "cfa", "black_level"}
+    assert (found.bayer, found.mask, found.white_balance) == (
+        "x-trans",
+        Mask("zigzag"),
+        (2, 1, 1.5),
+    )
+
+
+def test_a_step_for_several_readings():
+    step = load_step(FIXTURES / "reading_step_v1.pt")
+    weights = torch.nn.utils.parameters_to_vector(step.parameters())
+    assert step.sizes == (2, 2, 1) and weights.equal(torch.arange(len(weights)) / 1024)
 
 
 def test_compressed_image_with_the_shipped_bank():

@@ -25,6 +25,7 @@ class Correction:
     tile: Tensor | None = None  # one period of a mask that was found
     mask: MaskCorrection | None = None
     site_gains: Tensor | None = None  # a tile by which to multiply the mask
+    column_gains: Tensor | None = None  # likewise
     stuck: Tensor | None = None  # (N, 3): channel, row and column
     focus: Tensor | None = None  # likewise
     banded: tuple[int, ...] = ()  # the axes whose lines have offsets
@@ -59,8 +60,8 @@ class Correction:
         capture = self.apply_levels(capture)
         if self.mask is not None:
             capture = capture.with_(mask=self.mask.apply(capture.mask))
-        if self.site_gains is not None:
-            capture = _times(capture, self.site_gains, unexpanded(capture.mask))
+        for gains in (self.site_gains, self.column_gains):
+            capture = capture if gains is None else _times(capture, gains, unexpanded(capture.mask))
         for places in (self.focus, self.stuck):
             capture = capture if places is None else without_pixels(capture, places)
         for axis in self.banded:

@@ -22,7 +22,7 @@ from csc_hdr.core.tensors import on_cpu, plainly_on_cpu
 
 LEAST_SIDE = 12
 _LEAST_SIDE_FOR_DETAIL, _WINDOW, _MOST_STUCK = 64, 384, 10
-_GLANCE, _CLOSE_LOOK, _CLOSE_LOOK_EVERY, _RARER_ON_A_GPU = 40, 160, 64, 32
+GLANCE, _CLOSE_LOOK, _CLOSE_LOOK_EVERY, _RARER_ON_A_GPU = 40, 160, 64, 32
 _EXACT = Scope(fixed=frozenset({*PARTS, "cfa"}), unknown=frozenset({"sensor_range"}))
 
 
@@ -42,7 +42,7 @@ class CalibrationCheck:
             # A glance takes the CPU longer than a GPU takes to solve.
             rest = 1 if capture.image.is_cpu else _RARER_ON_A_GPU
             if not self._is_due(capture, rest * _CLOSE_LOOK_EVERY) and (
-                self.calls % rest or not misfit_of(Blocks.of(capture, _GLANCE))
+                self.calls % rest or not misfit_of(Blocks.of(capture, GLANCE))
             ):
                 return None
             parts = on_cpu([getattr(capture, name).detach() for name in TENSORS])

@@ -26,7 +26,7 @@ class Scope:
 
     Attributes:
         fixed: parts that stay as they are, with a diagnostic if the data contradict them.
-        known: parts that are not even looked at.
+        known: parts that are not even looked at; or `low_black`, that of the lower of two gains.
         unknown: those of the calibration, which are found or asked for. The mask's `levels` alone
             may be among them, and are then a first guess.
         raw: of a raw file. Its pattern is the sensor's own, so it is sharp and in place, and pairs
@@ -65,6 +65,12 @@ class Scope:
     @property
     def finds_levels(self) -> bool:
         return bool(self.unknown & {"mask", "levels"})
+
+    @property
+    def doubts_the_black_tag(self) -> bool:
+        return (
+            not self.has_border and self.may_change("black_level") and self.may_change("low_black")
+        )
 
     def may_change(self, part: str) -> bool:
         return part not in self.fixed | self.known

@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import torch
 
+from csc_hdr.calibration.brackets import with_shared_levels
 from csc_hdr.calibration.correction import Correction
 from csc_hdr.calibration.diagnostics import MOTION, Severity
 from csc_hdr.calibration.first_guesses import with_first_guesses
@@ -51,6 +52,10 @@ def self_calibrate(
     keep = [keep] if isinstance(keep, str) else keep
     if unknown := sorted(set(keep) - set(PARTS)):
         raise InputError(f"cannot keep {unknown[0]!r}; choose from {', '.join(PARTS)}")
+    if capture.others:
+        readings = with_shared_levels([capture.alone(), *capture.others])
+        first, *others = (self_calibrate(one, keep=keep, find_mask=find_mask) for one in readings)
+        return first.with_readings(*others)
     check_image(capture.image, "a coded image")
     capture = capture.to(torch.promote_types(capture.dtype, torch.float32))
     if find_mask:

@@ -9,6 +9,7 @@ import torch
 
 from csc_hdr.calibration.correction import Correction, without_pixels
 from csc_hdr.calibration.defects.banding import is_banded
+from csc_hdr.calibration.defects.column_gains import find_column_gains
 from csc_hdr.calibration.defects.focus_pixels import find_focus_pixels
 from csc_hdr.calibration.defects.stuck_pixels import find_stuck
 from csc_hdr.calibration.diagnostics import FLICKER
@@ -125,6 +126,11 @@ def find_correction(frames: Sequence[Capture], scope: Scope, stuck: bool) -> Cor
         corrected = replace(found, banded=banded, focus=focus)
         found = _estimate(OnDemand(lambda frame: _cleaned(frame, corrected), frames), scope)
         found = replace(found, banded=banded, focus=focus)
+    if scope.raw and scope.may_change("banding") and first.cfa and first.cfa.is_bayer:
+        gains = find_column_gains(
+            Blocks.of(found.apply(one), _BLOCKS // len(frames)) for one in frames
+        )
+        found = replace(found, column_gains=gains)
     if stuck and scope.may_change("stuck_pixels"):
         places = torch.cat([find_stuck(found.apply(frame), scope.raw) for frame in frames])
         found = replace(found, stuck=places.unique(dim=0) if len(places) else None)
@@ -179,7 +185,9 @@ def _shared(
 
 
 def _blocks(found: Correction, capture: Capture) -> Blocks:
-    return Blocks.of(replace(found, stuck=None, banded=()).apply(capture), _BLOCKS_TO_CHECK)
+    return Blocks.of(
+        replace(found, stuck=None, banded=(), column_gains=None).apply(capture), _BLOCKS_TO_CHECK
+    )
 
 
 def _is_patterned(blocks: Blocks) -> bool:
@@ -216,7 +224,7 @@ def _amended(found: Correction, blocks: Blocks, scope: Scope) -> Correction:
         own = white_by_field(blocks)
         lower = own < found.white_level * (1 - _SAME_WHITE)
         found = replace(found, white_level=np.where(lower, own, found.white_level))
-    elif scope.may_change("white_level") and (white := lower_white(blocks)):
+    elif scope.may_change("white_level") and (white := lower_white(blocks, scope)):
         found = replace(found, white_level=white)
     is_timed = blocks.capture.coded_by == "time"
     if not is_timed and scope.may_change("coded_by"):

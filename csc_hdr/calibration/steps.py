@@ -89,6 +89,7 @@ STEPS: tuple[Callable[[Estimate], Estimate], ...] = (
     exposure.check_for_an_unstated_mask,
     sensor.find_white,
     refine,
+    exposure.split_black,
     exposure.check_levels_are_known,
     responses.require_a_response,
     exposure.require_a_black_level,

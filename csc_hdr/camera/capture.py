@@ -49,6 +49,7 @@ class Capture:
         read_noise: likewise, the standard deviation in the dark.
         white: likewise, the f⁻¹(image) from which a sample is clipped.
         coded_by: `time` or `attenuation`.
+        others: further readings of the same scenes, from `with_readings`.
 
     Raises:
         InputError: if the mask, the PSF or the mosaic does not fit the image.
@@ -63,6 +64,7 @@ class Capture:
 
     image: Tensor
     calibration: Calibration
+    others: tuple["Capture", ...]
 
     def __init__(self, image: Tensor, calibration: Calibration | None = None, **parts: Any) -> None:
         if image.ndim != 4:
@@ -70,7 +72,7 @@ class Capture:
         if unknown := [name for name in parts if name not in _ATTRIBUTES]:
             raise TypeError(f"a capture has no {unknown[0]!r}")
         calibration = (calibration or Calibration(bits=8)).with_(**_as_parts(parts))
-        self._hold(image, calibration.laid_over(image))
+        self._hold(image, calibration.laid_over(image), ())
 
     @classmethod
     def of_codes(cls, codes: Any, calibration: Calibration, *, check: bool = True) -> "Capture":
@@ -94,34 +96,52 @@ class Capture:
     def with_(self, **changes: Any) -> "Capture":
         """Return the capture with another `image`, or with other attributes, which are stated."""
         image = changes.pop("image", self.image)
-        return self._of(image, self.calibration.with_(**_as_parts(changes)))
+        return self._of(image, self.calibration.with_(**_as_parts(changes)), self.others)
 
     def holding(self, **changes: Any) -> "Capture":
         """Change the capture as `with_` does, but leave unknown what is so."""
-        image = changes.pop("image", self.image)
-        return self._of(image, self.calibration.holding(**_as_parts(changes)))
+        image, others = changes.pop("image", self.image), changes.pop("others", self.others)
+        return self._of(image, self.calibration.holding(**_as_parts(changes)), others)
 
-    @classmethod
-    def _of(cls, image: Tensor, calibration: Calibration) -> "Capture":
-        capture = object.__new__(cls)
-        capture._hold(image, calibration)
+    def with_readings(self, *others: "Capture") -> "Capture":
+        """Add other readings of the same scenes, such as neighbouring frames or a bracket.
+
+        Each has its own mask, exposure and noise, and the size of this capture. A reconstructor
+        finds their places and relative exposures, and gives one picture in this capture's view.
+        """
+        for other in others:
+            if not isinstance(other, Capture) or other.scene_shape != self.scene_shape:
+                raise InputError(f"each reading must be a Capture of {self.scene_shape} radiance")
+        more = tuple(one for other in others for one in (other.alone(), *other.others))
+        return self.holding(others=self.others + more)
+
+    def alone(self) -> "Capture":
+        """Return the capture without its other readings."""
+        return self.holding(others=())
+
+    def _of(
+        self, image: Tensor, calibration: Calibration, others: tuple["Capture", ...]
+    ) -> "Capture":
+        capture = object.__new__(type(self))
+        capture._hold(image, calibration, others)
         return capture
 
-    def _hold(self, image: Tensor, calibration: Calibration) -> None:
+    def _hold(self, image: Tensor, calibration: Calibration, others: tuple["Capture", ...]) -> None:
         check_timing(calibration.coded_by)
         if calibration.cfa and image.shape[1] != 1:
             raise InputError(f"a mosaic has one channel, not {image.shape[1]}")
         check_psf_channels(calibration.psf, 3 if calibration.cfa else image.shape[1])
         mask = fit_mask(cast(Tensor, calibration.mask), image.shape)
-        self.image, self.calibration = image, calibration.holding(mask=mask)
+        self.image, self.calibration, self.others = image, calibration.holding(mask=mask), others
 
     def __repr__(self) -> str:
         names = ("image", "bits", "bayer", "response", "mask", "psf", "coded_by")
         parts = ", ".join(f"{name}={summary_of(getattr(self, name))}" for name in names)
+        parts += f", readings={1 + len(self.others)}" if self.others else ""
         return f"Capture({parts}, device={str(self.device)!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": _STATE_VERSION, "image": self.image, "calibration": self.calibration}
+        return {"version": _STATE_VERSION, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "version" not in state:
@@ -130,6 +150,7 @@ class Capture:
             state = upgraded_state(state)
         check_version(state["version"], _STATE_VERSION, "a saved capture")
         self.image, self.calibration = state["image"], state["calibration"]
+        self.others = state["others"]
 
     @property
     def mask(self) -> Tensor:
@@ -207,7 +228,8 @@ class Capture:
 
     @property
     def requires_grad(self) -> bool:
-        return any(getattr(self, name).requires_grad for name in TENSORS)
+        readings = (self, *self.others)
+        return any(getattr(one, name).requires_grad for one in readings for name in TENSORS)
 
     def to(self, *args: Any, **kwargs: Any) -> "Capture":
         """Move or cast every tensor, with the arguments of `Tensor.to`."""
@@ -254,7 +276,9 @@ class Capture:
             for name in TENSORS
             if name not in ("psf", "sensor_range")
         }
-        return self.holding(cfa=self.cfa and self.cfa.shifted(down.start, across.start), **planes)
+        cfa = self.cfa and self.cfa.shifted(down.start, across.start)
+        others = tuple(other.crop(rows, columns) for other in self.others)
+        return self.holding(cfa=cfa, others=others, **planes)
 
     def at_samples(self, level: Tensor) -> Tensor:
         """Expand a level that broadcasts against the scene to a value for each sample."""
@@ -275,7 +299,8 @@ class Capture:
         return moved
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Capture":
-        return self.holding(**{name: function(getattr(self, name)) for name in TENSORS})
+        tensors = {name: function(getattr(self, name)) for name in TENSORS}
+        return self.holding(others=tuple(other._map(function) for other in self.others), **tensors)
 
 
 _ATTRIBUTES = (*TENSORS, "response", "bits", "bayer", "cfa", "coded_by")

@@ -42,7 +42,8 @@ def register(kind: type) -> None:
 def unflatten(kind: type, leaves: Iterable[Any], settings: _Settings) -> Capture:
     # Past the constructor's checks: a pytree's leaves may be anything, such as axis numbers.
     capture: Capture = object.__new__(kind)
-    capture.image, *tensors = leaves
+    capture.image, *rest = leaves
+    tensors, capture.others = rest[: len(_TENSOR_PARTS)], tuple(rest[len(_TENSOR_PARTS) :])
     bits, cfa, coded_by, unknown = settings[4:]
     capture.calibration = _BLANK.holding(
         **dict(zip(_TENSOR_PARTS, tensors, strict=True)),
@@ -62,7 +63,7 @@ def flatten(capture: Capture) -> tuple[list[Tensor], _Settings]:
     cfa = capture.cfa and (capture.cfa.filters, capture.cfa.cell)
     sensor = (capture.bits, cfa, capture.coded_by, capture.calibration.unknown)
     settings = (curve.kind, curve.gamma, curve.linear, curve.encoded, *sensor)
-    return [getattr(capture, name) for name in TENSORS], settings
+    return [*(getattr(capture, name) for name in TENSORS), *capture.others], settings
 
 
 def read_settings(text: str) -> tuple[Any, ...]:
@@ -80,7 +81,8 @@ def _as_tuples(value: Any) -> Any:
 
 def _flatten_with_keys(capture: Capture) -> tuple[list[tuple[Any, Tensor]], _Settings]:
     leaves, settings = flatten(capture)
-    return list(zip(map(pytree.GetAttrKey, TENSORS), leaves, strict=True)), settings
+    keys = [*map(pytree.GetAttrKey, TENSORS), *map(pytree.SequenceKey, range(len(capture.others)))]
+    return list(zip(keys, leaves, strict=True)), settings
 
 
 def _refuse_image_transforms() -> None:
@@ -101,6 +103,8 @@ def collate(captures: Sequence[Capture], **_: Any) -> Capture:
         raise InputError(
             "captures in a batch must share their size, response, bits, mosaic and coding"
         )
+    if len({len(capture.others) for capture in captures}) > 1:
+        raise InputError("captures in a batch must have equally many readings")
     size = max(max(capture.psf.shape[-2:]) for capture in captures)
     captures = [capture.holding(psf=pad_psf(capture.psf, size)) for capture in captures]
     joined: dict[str, Any] = {}
@@ -111,6 +115,7 @@ def collate(captures: Sequence[Capture], **_: Any) -> Capture:
             [p.expand(len(c), *shape) for p, c in zip(parts, captures, strict=True)]
         )
     joined["psf"] = one_if_all_equal(joined["psf"]).expand_as(joined["psf"])
-    batch = captures[0].holding(**joined)
+    others = zip(*(capture.others for capture in captures), strict=True)
+    batch = captures[0].holding(others=tuple(map(collate, others)), **joined)
     unknown = (part for capture in captures for part in capture.calibration.unknown)
     return batch.holding(unknown=batch.calibration.doubting(unknown).unknown)

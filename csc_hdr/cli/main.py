@@ -10,8 +10,8 @@ from csc_hdr.cli import options
 from csc_hdr.cli.options import positive_float
 from csc_hdr.cli.process import start_command
 from csc_hdr.cli.reporting import run_command
-from csc_hdr.jobs.names import COLOUR_SPACES, FORMATS, RUNTIMES
-from csc_hdr.methods.names import METHODS
+from csc_hdr.jobs.names import COLOUR_SPACES, FORMATS, RUNTIMES, TRANSFERS
+from csc_hdr.methods.names import DEFAULT_NEIGHBOURS, METHODS
 
 _SOURCES = "a file; or a folder, a glob or numbered frames such as shot_%%04d.png"
 
@@ -65,6 +65,40 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     options.add_camera_options(parser)
 
 
+def _denoise(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--denoise",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="from 0, which keeps all of the sensor's grain in the brightness, to 1 (default)",
+    )
+
+
+def _readings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several readings")
+    group.add_argument(
+        "--neighbours",
+        type=int,
+        metavar="N",
+        help=f"the frames on each side that a clip's frame uses (default {DEFAULT_NEIGHBOURS}, for "
+        "unrolled and log-admm)",
+    )
+    group.add_argument(
+        "--merge",
+        action="store_true",
+        help="make one picture of all inputs, in the first one's view: a burst or a bracket",
+    )
+    group.add_argument(
+        "--staggered",
+        type=int,
+        nargs="+",
+        metavar="ROWS",
+        help="for rows that take turns among exposures: the rows by which the second one, and any "
+        "third, starts after the first",
+    )
+
+
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
     _sequence(
         parser,
@@ -104,6 +138,14 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fps", type=options.frame_rate, metavar="RATE", help="of a video (default: the source's)"
     )
+    parser.add_argument(
+        "--transfer",
+        choices=TRANSFERS,
+        help="of a video: pq for HDR10 (default), hlg, or sdr for Rec. 709 with the JPEGs' curve",
+    )
+    parser.add_argument(
+        "--mosaic-dng", action="store_true", help="write DNGs as a Bayer mosaic, and not as RGB"
+    )
     parser.add_argument("--half", action="store_true", help="write 16-bit floats to an EXR")
     parser.add_argument(
         "--preview",
@@ -119,6 +161,8 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         help="default unrolled, or log-admm with --filters",
     )
     options.add_solver_options(parser)
+    _denoise(parser)
+    _readings(parser)
     parser.add_argument(
         "--memory",
         type=options.gigabytes,
@@ -146,7 +190,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         default="srgb",
         help="linear, and tagged in an EXR; camera skips white balance and the colour matrix",
     )
-    options.add_colour_options(colour)
+    options.add_colour_options(colour, of_a_picture=True)
     raw = parser.add_argument_group(
         "raw files (by default, the pattern and all levels are estimated from the data)"
     )
@@ -209,6 +253,7 @@ def _export(parser: argparse.ArgumentParser) -> None:
         "--channels", type=int, choices=(1, 3), help="default 1 for a mosaic, and otherwise 3"
     )
     options.add_model_options(parser)
+    _denoise(parser)
     options.add_camera_options(parser, use="built in")
 
 

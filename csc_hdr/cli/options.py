@@ -134,7 +134,7 @@ def add_camera_options(parser: argparse.ArgumentParser, use: str = "simulated") 
             "--bad-pixels",
             type=Path,
             metavar="FILE",
-            help="pixels to fill in: a list of columns and rows, or a picture",
+            help="pixels to fill in: a list of columns and rows, a picture, or MLV App's .fpm",
         )
         group.add_argument(
             "--dark",
@@ -178,20 +178,25 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_colour_options(group: argparse._ActionsContainer) -> None:
+def balance(text: str) -> float | str:
+    return text if text == "auto" else positive_float(text)
+
+
+def add_colour_options(group: argparse._ActionsContainer, of_a_picture: bool = False) -> None:
+    gains = "three gains, for red, green and blue, which a calibration keeps"
     group.add_argument(
         "--white-balance",
-        type=positive_float,
-        nargs=3,
-        metavar=("R", "G", "B"),
-        help="gains, in place of a raw file's; kept in a calibration",
+        type=balance if of_a_picture else positive_float,
+        nargs="+" if of_a_picture else 3,
+        metavar="X",
+        help=f"in place of a file's: kelvin, auto, or {gains}" if of_a_picture else gains,
     )
     group.add_argument(
         "--color-matrix",
         type=float,
         nargs=9,
         metavar="X",
-        help="row by row, from white-balanced values to linear sRGB; likewise",
+        help="row by row, from white-balanced values to linear sRGB; a calibration keeps it",
     )
 
 

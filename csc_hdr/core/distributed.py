@@ -143,8 +143,12 @@ class _Worker(LightningModule):
     def predict_step(self, _: Any) -> int:
         # The first process's list counts: another may have made its own after work had begun.
         self.items = self.trainer.strategy.broadcast(self.items)
-        # Unlike `DistributedSampler`, this repeats no item to even out the shares.
-        self.results = self.work(self.items[self.global_rank :: self.trainer.world_size])
+        # Unlike `DistributedSampler`, this repeats no item, and keeps neighbouring frames together.
+        start, end = (
+            len(self.items) * rank // self.trainer.world_size
+            for rank in (self.global_rank, self.global_rank + 1)
+        )
+        self.results = self.work(self.items[start:end])
         if torch.distributed.is_initialized():
             shares: list[Any] = [None] * self.trainer.world_size
             torch.distributed.all_gather_object(shares, self.results)

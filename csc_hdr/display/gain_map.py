@@ -19,7 +19,7 @@ from csc_hdr.camera.metering import sample_evenly
 from csc_hdr.camera.response import Response
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.tensors import check_image, luminance, percentile
-from csc_hdr.display.tone_mapping import STRIP, Display, mapped_strips
+from csc_hdr.display.tone_mapping import STRIP, Display, ToneMapper
 from csc_hdr.io.files import PathLike, write_bytes
 from csc_hdr.io.images import format_of, to_codes, to_pixels
 
@@ -116,7 +116,8 @@ def _base(
     their middle tones, as far as the highlights leave room."""
     codes = np.empty((*radiance.shape[2:], 3), np.uint8)
     gains = torch.empty(radiance.shape[2:])
-    for index, shown in enumerate(mapped_strips(radiance, display, like=like)):
+    mapper = ToneMapper(radiance if like is None else like, display, is_shared=like is not None)
+    for index, shown in enumerate(mapper.strips(radiance)):
         rows = slice(index * STRIP, (index + 1) * STRIP)
         codes[rows] = to_codes(to_pixels(shown))
         gains[rows] = (luminance(shown) / luminance(radiance[:, :, rows]).clamp_min(1e-30))[0, 0]
@@ -137,7 +138,8 @@ def _gains(radiance: Tensor, exposure: float, primary: bytes) -> tuple[np.ndarra
         radiance[0].permute(1, 2, 0).split(STRIP),
         strict=True,
     ):
-        wanted = (light * exposure).clamp(0, _MOST_LIGHT) + _OFFSET
+        wanted = (light * exposure).clamp_min(0)
+        wanted = wanted / (wanted.amax(2, keepdim=True) / _MOST_LIGHT).clamp_min(1) + _OFFSET
         result.copy_((wanted / (_SRGB.decode(shown / 255) + _OFFSET)).log2())
     least, most = min(float(stops.min()), 0.0), max(float(stops.max()), 0.1)
     for codes, strip in zip(decoded.split(STRIP), stops.split(STRIP), strict=True):

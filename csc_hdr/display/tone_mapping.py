@@ -172,33 +172,54 @@ def tone_map(
         torch.Size([1, 3, 32, 64])
     """
     check_image(radiance, "radiance")
-    picture = torch.empty_like(radiance, device="cpu", dtype=torch.float32)
-    strips = mapped_strips(radiance, display, enhancement, like)
-    for place, strip in zip(picture.split(STRIP, dim=2), strips, strict=True):
-        place.copy_(strip)
-    return picture.expand(-1, 3, -1, -1)
+    image = radiance if like is None else like
+    return ToneMapper(image, display, enhancement, like is not None)(radiance)
 
 
-def mapped_strips(
-    radiance: Tensor, display: Display | None, enhancement: float = 1.0, like: Tensor | None = None
-) -> Iterator[Tensor]:
-    """Tone-map `STRIP` rows at a time, since temporaries of a whole large image would be huge."""
-    display = display or Display()
-    x, y = tone_curve(radiance if like is None else like, display, enhancement)
-    if like is not None:  # what is darker than all of that image keeps its contrast
-        x, y = (np.append(nodes[0] - _STEP * np.arange(40, 0, -1), nodes) for nodes in (x, y))
-    # Flattened contrast looks oversaturated; this is the correction of Mantiuk et al. 2009.
-    slope = np.convolve(np.pad(np.gradient(y, x).clip(0), 2, "edge"), np.ones(5) / 5, "valid")
-    saturation = np.maximum(2.48 * slope**0.8 / (1 + 1.48 * slope**0.8), 0.3)
+class ToneMapper:
+    """The curve of one image. If it `is_shared`, it goes on under that image's darkest tone."""
 
-    for rows in radiance.detach().split(STRIP, dim=2):
-        strip = rows.to("cpu", torch.float32).clamp_min(0)
-        level = luminance(strip).clamp_min(1e-30)
-        shown, power = (
-            torch.from_numpy(np.interp(level.log10().numpy(), x, curve)).float()
-            for curve in (y, saturation)
-        )
-        drive = (10**shown * (strip / level) ** power - display.darkest) / (
-            display.peak - display.black
-        )
-        yield Response("srgb").decode(drive.clamp(0, 1) ** (1 / display.gamma))
+    def __init__(
+        self,
+        image: Tensor,
+        display: Display | None = None,
+        enhancement: float = 1.0,
+        is_shared: bool = False,
+    ) -> None:
+        self._display = display or Display()
+        x, y = tone_curve(image, self._display, enhancement)
+        if is_shared:
+            x, y = (np.append(nodes[0] - _STEP * np.arange(40, 0, -1), nodes) for nodes in (x, y))
+        # Flattened contrast looks oversaturated; this is the correction of Mantiuk et al. 2009.
+        slope = np.convolve(np.pad(np.gradient(y, x).clip(0), 2, "edge"), np.ones(5) / 5, "valid")
+        saturation = np.maximum(2.48 * slope**0.8 / (1 + 1.48 * slope**0.8), 0.3)
+        self._nodes, self._curves = x, (y, saturation)
+
+    def __call__(self, radiance: Tensor) -> Tensor:
+        picture = torch.empty_like(radiance, device="cpu", dtype=torch.float32)
+        for place, strip in zip(picture.split(STRIP, dim=2), self.strips(radiance), strict=True):
+            place.copy_(strip)
+        return picture.expand(-1, 3, -1, -1)
+
+    def strips(self, radiance: Tensor) -> Iterator[Tensor]:
+        """Map `STRIP` rows at a time, since temporaries of a whole large image would be huge."""
+        display = self._display
+        for rows in radiance.detach().split(STRIP, dim=2):
+            strip = rows.to("cpu", torch.float32).clamp_min(0)
+            level = luminance(strip).clamp_min(1e-30)
+            shown, power = (
+                torch.from_numpy(np.interp(level.log10().numpy(), self._nodes, curve)).float()
+                for curve in self._curves
+            )
+            light = 10**shown * (strip / level) ** power
+            drive = (light - display.darkest) / (display.peak - display.black)
+            drive = drive.clamp(0, 1) ** (1 / display.gamma)
+            yield with_hue_of(strip, Response("srgb").decode(drive))
+
+
+def with_hue_of(original: Tensor, mapped: Tensor) -> Tensor:
+    """Put each pixel's middle colour back in its place between the other two, which is its hue."""
+    (least, most), (darkest, brightest) = (
+        x.aminmax(dim=1, keepdim=True) for x in (original, mapped)
+    )
+    return darkest + (brightest - darkest) * (original - least) / (most - least + 1e-30)

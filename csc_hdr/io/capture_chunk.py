@@ -46,6 +46,10 @@ def write_capture(
     from csc_hdr.io.formats import png
 
     format_of(path, {".png": "png"})
+    if capture.others:
+        raise InputError(
+            "a PNG holds one reading; write `capture.alone()` and each of its `others`"
+        )
     with writing(path) as temporary:
         capture, bits = capture.detach().cpu(), min(capture.bits, _PNG_BITS)
         codes = (to_pixels(capture.image).astype(float) * (2**capture.bits - 1)).round()

@@ -1,7 +1,7 @@
 """Coded images and dumps, with what they and their user say of the sensor."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from csc_hdr.camera.calibration import Calibration
+from csc_hdr.camera.calibration import NO_MASK, Calibration
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import as_simulated
 from csc_hdr.camera.interop import collate
@@ -26,6 +26,7 @@ from csc_hdr.io.files import PathLike, check_pixel_count, reading
 from csc_hdr.io.formats import netpbm
 from csc_hdr.io.formats.raster import Raster
 from csc_hdr.io.images import FORMATS, READ_FORMATS, read_raster, stored_bits
+from csc_hdr.io.staggering import Field, check_is_not_staggered, fields_of
 from csc_hdr.io.windows import Selection, Window
 
 Place = tuple[Path, int | None]  # a file, and which of its frames if it has several
@@ -52,6 +53,7 @@ def read_capture(
     raw_stride: int | None = None,
     raw_offset: int | None = None,
     raw_padding_rows: int | None = None,
+    staggered: Sequence[int] | int | None = None,
     crop: tuple[int, int, int, int] | None = None,
     bad_pixels: Tensor | np.ndarray | PathLike | None = None,
     **camera: Any,
@@ -66,6 +68,8 @@ def read_capture(
         raw_stride: the bytes from one row to the next; by default no padding, unless it is evident.
         raw_offset: the bytes before the first frame.
         raw_padding_rows: the unused rows after each frame; by default none, unless evident.
+        staggered: for rows that take turns among exposures, the rows by which the second one, and
+            any third, starts after the first. The later ones become the capture's other readings.
         crop: left, top, width and height. By default constant padding is left out.
         bad_pixels: a list or a picture in a file, (H, W) flags, or (N, 2) columns and rows.
         **camera: arguments of `Calibration`, which override the file's. The mask, the PSF and the
@@ -89,8 +93,21 @@ def read_capture(
     if raw_size is None and any(layout):
         raise InputError("a dump with no header needs its `raw_size`")
     dump = Dump((raw_size[0], raw_size[1]), camera.get("bits"), *layout) if raw_size else None
-    files, stated = CaptureFiles(dump, Selection(crop, bad_pixels)), stated_calibration(camera)
-    finds_mask, count = is_auto(camera.get("mask")), files.count_frames(path)
+    stated, finds_mask = stated_calibration(camera), is_auto(camera.get("mask"))
+    if staggered is None:
+        return _all_frames(
+            CaptureFiles(dump, Selection(crop, bad_pixels)), path, stated, finds_mask
+        )
+    each = (CaptureFiles(dump, Selection(crop, bad_pixels), one) for one in fields_of(staggered))
+    stated = Calibration(NO_MASK) | stated
+    first, *later = (_all_frames(files, path, stated, finds_mask) for files in each)
+    return first.with_readings(*later)
+
+
+def _all_frames(
+    files: "CaptureFiles", path: PathLike, stated: Calibration, finds_mask: bool
+) -> Capture:
+    count = files.count_frames(path)
     if count == 1:
         return files.open((Path(path), None), stated, finds_mask).capture
     height, width = files.raster(path, 0).pixels.shape[:2]
@@ -105,8 +122,13 @@ def read_capture(
 class CaptureFiles:
     """Opens coded images; and, given their layout, dumps."""
 
-    def __init__(self, dump: Dump | None = None, selection: Selection | None = None) -> None:
-        self.dump, self.selection = dump, selection or Selection()
+    def __init__(
+        self,
+        dump: Dump | None = None,
+        selection: Selection | None = None,
+        exposure: Field | None = None,
+    ) -> None:
+        self.dump, self.selection, self._exposure = dump, selection or Selection(), exposure
         self.layouts: dict[Path, tuple[Dump, int]] = {}
         self._code_uses: dict[tuple[int, ...], CodeUse] = {}  # by frame size
 
@@ -119,6 +141,16 @@ class CaptureFiles:
             return netpbm.count_frames(Path(path)) if head[:2] in (b"P5", b"P6") else 1
 
     def raster(self, path: PathLike, frame: int | None) -> Raster:
+        raster = self._whole_raster(path, frame)
+        if self._exposure is None:
+            return raster
+        pixels = self._exposure.of(raster.pixels)
+        if hides_its_depth(raster):  # a short exposure alone would not show it
+            known = self._code_uses.get(pixels.shape, CodeUse())
+            self._code_uses[pixels.shape] = CodeUse.of(raster.pixels).pooled(known)
+        return replace(raster, pixels=pixels)
+
+    def _whole_raster(self, path: PathLike, frame: int | None) -> Raster:
         if dump := self.dump_in(path):
             return dump[0].read(path, frame or 0)
         if Path(path).suffix.lower() in DUMP_SUFFIXES:
@@ -152,6 +184,8 @@ class CaptureFiles:
         if isinstance(sensor.mask, Mask) and sensor.mask.is_random:
             sensor = as_simulated(sensor)
         with blame(path):
+            if raster.pixels.shape[2] == 1 and not (embedded or self._exposure):
+                check_is_not_staggered(raster.pixels[..., 0])
             window = self.selection.window(raster.pixels, path, embedded is None)
             # Padding would mislead about the depth.
             part = replace(raster, pixels=raster.pixels[window.slices])

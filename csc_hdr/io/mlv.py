@@ -25,6 +25,7 @@ _KIND = re.compile(rb"[A-Z][A-Z0-9]{3}")
 _FRAME_KIND = re.compile(rb"VIDF|AUDF")
 _END_OF_A_JPEG = b"\xff\xd9"
 _FRAME_FIELDS = {b"VIDF": struct.Struct("<I8xI"), b"AUDF": struct.Struct("<II")}  # number and gap
+_PAN = struct.Struct("<8xHH")  # of a frame, across and down
 _LONGEST_NOTE = 256  # of a block that describes the clip, only the start is read
 
 
@@ -42,6 +43,7 @@ class _Payload(NamedTuple):
     start: int
     length: int
     time: int
+    pan: tuple[int, ...]
 
     def read(self) -> bytes:
         with self.file.open("rb") as file:
@@ -122,7 +124,8 @@ class Clip:
         if fields := _FRAME_FIELDS.get(kind):
             number, gap = fields.unpack_from(head, _BLOCK.size)
             skipped = _BLOCK.size + fields.size + gap
-            payload = _Payload(part, position + skipped, max(0, size - skipped), time)
+            pan = _PAN.unpack_from(head, _BLOCK.size) if kind == b"VIDF" else ()
+            payload = _Payload(part, position + skipped, max(0, size - skipped), time, pan)
             self._blocks[kind].append((number, payload))
         else:
             self._notes.setdefault(kind, head[_BLOCK.size :])
@@ -159,6 +162,11 @@ class Clip:
         words = np.frombuffer(content, np.uint16, length).byteswap()
         pixels = packings.unpack(words.view(np.uint8)[None], count, self.bits, "msb")
         return pixels.reshape(self.height, self.width)
+
+    def corner(self, index: int) -> tuple[int, int]:
+        """Return the row and the column of the camera's buffer at which a frame starts."""
+        across, down = self._frames[self.numbers[index]].pan
+        return down // 2 * 2, -(-across // 8) * 8  # the recorder copies blocks of 8×2
 
     def sound(self, first: int = 0) -> Sound | None:
         """Return the sound, with its delay after the frame of this index."""

@@ -5,7 +5,7 @@ import re
 import struct
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -28,9 +28,11 @@ from csc_hdr.io.tiff_directories import (
 
 MAKE, MODEL, UNIQUE_MODEL, COLOR_MATRIX, BASELINE_EXPOSURE = 271, 272, 50708, 50721, 50730
 TIME_CODES, FRAME_RATE, REEL_NAME, USER_CROP = 51043, 51044, 51081, 51125
+DATE, DATE_TAKEN, LENS_MODEL = 306, 36867, 42036
+_CANON_S_LENS = 0x95  # in its maker's note
 _XMP, _ILLUMINANT_DATA = 700, (52533, 52534, 52535)
 # What any picture may have: description, names, dates, rights and rating.
-_PLAIN = dict.fromkeys((270, MAKE, MODEL, 306, 315, 33432), ASCII) | {18246: SHORT, 18249: SHORT}
+_PLAIN = dict.fromkeys((270, MAKE, MODEL, DATE, 315, 33432), ASCII) | {18246: SHORT, 18249: SHORT}
 # A DNG's camera profile: matrices with their illuminants, and names.
 PROFILE = dict.fromkeys((COLOR_MATRIX, 50722, 50723, 50724, 50964, 50965), SIGNED_RATIONAL)
 PROFILE |= {50727: RATIONAL, 50778: SHORT, 50779: SHORT, 51109: SIGNED_RATIONAL}
@@ -99,6 +101,13 @@ class RawTags:
     def xmp(self) -> bytes:
         return bytes(self.main.get(_XMP, (BYTE, b""))[1])
 
+    @property
+    def camera(self) -> str:
+        """The make and the model. Some makers put their name in both."""
+        make, model = (self.main.get(code, (ASCII, ""))[1] for code in (MAKE, MODEL))
+        is_named = model.lower().startswith(make.lower().partition(" ")[0])
+        return model if is_named else f"{make} {model}".strip()
+
     def for_sharing(self) -> "RawTags":
         """Leave out the position, the serial numbers and the owner.
 
@@ -146,9 +155,22 @@ def read_tags(path: PathLike, raw: Any) -> RawTags:
                 UNDEFINED,
                 data[1::-1] + np.frombuffer(data[2:], "u4").byteswap().tobytes(),
             )
-        exif |= _typed(stored | _by_code(stored.get(34665, {}), tifffile.TIFF.EXIF_TAGS), _EXIF)
+        own = _by_code(stored.get(34665, {}), tifffile.TIFF.EXIF_TAGS)
+        exif |= _typed(stored | own, _EXIF)
         gps = _typed(_by_code(stored.get(34853, {}), tifffile.TIFF.GPS_TAGS), _GPS)
+        if LENS_MODEL not in exif and main[MAKE][1] == "Canon":
+            exif |= _typed({LENS_MODEL: _lens_in(own[37500], handle, file.byteorder)}, _EXIF)
     return RawTags(main, exif, gps, layout)
+
+
+def _lens_in(note: bytes, file: BinaryIO, order: str) -> str:
+    """Read the lens from Canon's maker's note, where cameras before 2011 keep it alone."""
+    (count,) = struct.unpack_from(f"{order}H", note)
+    for code, _, length, offset in struct.iter_unpack(f"{order}HHII", note[2 : 2 + 12 * count]):
+        if code == _CANON_S_LENS:
+            file.seek(offset)
+            return file.read(min(length, 256)).partition(b"\0")[0].decode("ascii", "ignore")
+    return ""
 
 
 def _by_code(directory: dict[str, Any], codes: Any) -> dict[int, Any]:
@@ -167,7 +189,7 @@ def _known_to_libraw(raw: Any) -> Tags:
         if 0 < shot.iso_speed < 2**16:
             tags[34855] = (SHORT, (round(shot.iso_speed),))
         if shot.timestamp and shot.timestamp.year > 1980:
-            tags[36867] = (ASCII, f"{shot.timestamp:%Y:%m:%d %H:%M:%S}")
+            tags[DATE_TAKEN] = (ASCII, f"{shot.timestamp:%Y:%m:%d %H:%M:%S}")
     return tags
 
 

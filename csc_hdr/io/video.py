@@ -1,4 +1,4 @@
-"""HDR video through PyAV: 10 bits, PQ and BT.2020, as HEVC in `.mp4` or as ProRes in `.mov`."""
+"""Video through PyAV: HEVC or H.264 in `.mp4`, and ProRes in `.mov`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,22 +8,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike, writing
+from csc_hdr.io.light_levels import X265_PARAMETERS, LightLevels
 from csc_hdr.io.records import void_settings
-from csc_hdr.metrics.pq import REFERENCE_WHITE, encode_pq
+from csc_hdr.io.video_signals import SIGNALS, Signal
 
-# ITU-T H.273's numbers for BT.2020, PQ, its matrix of non-constant luminance, and limited range.
-_TAGS = {"color_primaries": 9, "color_trc": 16, "colorspace": 9, "color_range": 1}
-_LUMA = (0.2627, 0.6780, 0.0593)
-# Nothing was graded on a display, so the mastering display is the whole of BT.2020 and of PQ.
-_MASTERING = "G(8500,39850)B(6550,2300)R(35400,14600)WP(15635,16450)L(100000000,1)"
-_X265 = f"hdr10=1:repeat-headers=1:chromaloc=2:master-display={_MASTERING}:log-level=none"
-_LEAST_SIDE = 32  # that x265 takes
+VIDEO_FORMATS = (".mp4", ".mov")
+_X265 = "repeat-headers=1:chromaloc=2:log-level=none"
+# The index comes first, so that the video plays while it loads. These bytes are kept for it.
+_INDEX_BYTES, _FOR_A_FRAME, _FOR_A_SECOND_OF_SOUND = 2**14, 96, 2048
 
 
 class _Codec(NamedTuple):
@@ -34,16 +30,16 @@ class _Codec(NamedTuple):
     sound: str
 
 
-VIDEO_FORMATS = {
-    ".mp4": _Codec(
-        "libx265",
-        "hvc1",
-        "yuv420p10le",
-        {"crf": "14", "preset": "fast", "x265-params": _X265},
-        "aac",
-    ),
-    ".mov": _Codec("prores_ks", "apch", "yuv422p10le", {"profile": "hq"}, "pcm_s16le"),
-}
+def _codec_for(suffix: str, transfer: str) -> _Codec:
+    if suffix == ".mov":
+        return _Codec("prores_ks", "apch", "yuv422p10le", {"profile": "hq"}, "pcm_s16le")
+    if transfer == "sdr":  # which everything plays
+        return _Codec(
+            "libx264", "avc1", "yuv420p", {"crf": "14", "x264-params": "chromaloc=2"}, "aac"
+        )
+    parameters = f"{_X265}:{X265_PARAMETERS}" if transfer == "pq" else _X265
+    options = {"crf": "14", "preset": "fast", "x265-params": parameters}
+    return _Codec("libx265", "hvc1", "yuv420p10le", options, "aac")
 
 
 class Sound(NamedTuple):
@@ -62,56 +58,78 @@ def require_pyav() -> None:
         raise InputError('video needs the extra of that name: pip install ".[video]"')
 
 
+class VideoFacts(NamedTuple):
+    """What a video says of itself."""
+
+    rate: Fraction
+    frames: int
+    transfer: str = "pq"
+    sound: Sound | None = None
+    time_code: str = ""  # of its first frame; only a `.mov` takes it
+    date: str = ""  # in ISO 8601
+    record: str = ""
+
+
 @contextmanager
-def writing_video(
-    path: PathLike, rate: Fraction, sound: Sound | None = None, record: str = ""
-) -> Iterator["VideoWriter"]:
+def writing_video(path: PathLike, facts: VideoFacts) -> Iterator["VideoWriter"]:
     """Yield a writer of frames. The file appears once the block has finished."""
     import av
 
     suffix = Path(path).suffix.lower()
+    codec, room = _codec_for(suffix, facts.transfer), _INDEX_BYTES + len(facts.record)
+    room += facts.frames * _FOR_A_FRAME
+    room += int(facts.frames / facts.rate * _FOR_A_SECOND_OF_SOUND) if facts.sound else 0
+    flags = {"movflags": "+write_colr", "moov_size": str(room)}
+    texts = {"comment": facts.record, "creation_time": facts.date}
+    texts["timecode"] = facts.time_code if suffix == ".mov" else ""
     with writing(path) as temporary:
         try:
-            flags = {"movflags": "+faststart+write_colr"}
             with av.open(str(temporary), "w", suffix[1:], container_options=flags) as container:
-                container.metadata["comment"] = record
-                writer = VideoWriter(container, VIDEO_FORMATS[suffix], rate, sound)
+                container.metadata.update({name: text for name, text in texts.items() if text})
+                writer = VideoWriter(container, codec, facts)
                 yield writer
                 for stream in container.streams:
                     container.mux(stream.encode())  # type: ignore[attr-defined]
-            if not writer.is_whole:
-                void_settings(temporary)
         except av.FFmpegError as error:
             raise OSError(error.strerror) from error
+        if writer.levels:
+            writer.levels.write_into(temporary, codec.name == "libx265")
+        if not writer.is_whole:
+            void_settings(temporary)
 
 
 class VideoWriter:
-    def __init__(self, container: Any, codec: _Codec, rate: Fraction, sound: Sound | None) -> None:
-        self._container, self._codec, self._rate = container, codec, rate
-        self._video = container.add_stream(codec.name, rate, codec.options)
+    def __init__(self, container: Any, codec: _Codec, facts: VideoFacts) -> None:
+        self._container, self._codec, self._rate = container, codec, facts.rate
+        self._signal: Signal = SIGNALS[facts.transfer]
+        self.levels = LightLevels() if facts.transfer == "pq" else None
+        self._video = container.add_stream(codec.name, facts.rate, codec.options)
         self._video.pix_fmt, self._video.codec_context.codec_tag = codec.pixels, codec.tag
-        for name, value in _TAGS.items():
+        for name, value in self._signal.tags.items():
             setattr(self._video.codec_context, name, value)
-        self._sound = sound and _SoundWriter(container, codec.sound, sound, rate)
+        self._sound = facts.sound and _SoundWriter(container, codec.sound, facts.sound, facts.rate)
         self._size: tuple[int, ...] = ()
         self._count = 0
         self._last: Any = None
         self.is_whole = True  # if not, a later run does not take the video for finished
 
     def write(self, picture: Tensor) -> None:
-        """Append (1, C, H, W) linear light in BT.2020, with reference white at 1."""
+        """Append (1, C, H, W) linear light with white at 1: in BT.2020, or in Rec. 709 for SDR."""
         import av
 
         if self._size not in ((), size := tuple(picture.shape[2:])):
             sizes = "{1}×{0}, and those before it {3}×{2}".format(*size, *self._size)
             raise InputError(f"a video's frames have one size, but this one is {sizes}")
-        planes = _ycbcr(picture, halves_rows=self._codec.pixels.startswith("yuv420"))
+        bits, word = (10, "<u2") if "10" in self._codec.pixels else (8, "u1")
+        planes = self._signal.planes(picture, bits, self._codec.pixels.startswith("yuv420"))
+        if self.levels:
+            self.levels.measure(picture)
         if not self._size:
             self._size, (self._video.height, self._video.width) = size, planes[0].shape
         frame = av.VideoFrame(self._video.width, self._video.height, self._codec.pixels)
         for plane, codes in zip(frame.planes, planes, strict=True):
-            np.frombuffer(plane, "<u2").reshape(len(codes), -1)[:, : codes.shape[1]] = codes  # type: ignore[call-overload]
-        for name, value in _TAGS.items():
+            np.frombuffer(plane, word).reshape(len(codes), -1)[:, : codes.shape[1]] = codes  # type: ignore[call-overload]
+        for name, value in self._signal.tags.items():
             setattr(frame, name, value)
         self._last = frame
         self.repeat(1)
@@ -123,20 +141,6 @@ class VideoWriter:
             self._container.mux(self._video.encode(self._last))
             if self._sound:
                 self._sound.write_until(self._count / self._rate)
-
-
-def _ycbcr(picture: Tensor, halves_rows: bool) -> list[np.ndarray]:
-    """Encode limited-range YCbCr. Chroma is sited on the even pixels, so sides are made even."""
-    rows, columns = (max(side % 2, _LEAST_SIDE - side) for side in picture.shape[2:])
-    picture = F.pad(picture, (0, columns, 0, rows), "replicate") if rows or columns else picture
-    red, green, blue = encode_pq(picture[0] * REFERENCE_WHITE).expand(3, -1, -1)
-    luma = _LUMA[0] * red + _LUMA[1] * green + _LUMA[2] * blue
-    chroma = torch.stack([(blue - luma) / (1 - _LUMA[2]), (red - luma) / (1 - _LUMA[0])]) / 2
-    for axis in (2, 1)[: 1 + halves_rows]:
-        even, odd = chroma.unflatten(axis, (-1, 2)).unbind(axis + 1)
-        before = torch.cat([odd.narrow(axis, 0, 1), odd.narrow(axis, 0, odd.shape[axis] - 1)], axis)
-        chroma = even / 2 + (before + odd) / 4
-    return [(codes + 0.5).short().numpy() for codes in (64 + 876 * luma, *(512 + 896 * chroma))]
 
 
 class _SoundWriter:

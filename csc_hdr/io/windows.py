@@ -118,13 +118,29 @@ class Selection:
         size = (whole[0] - top - bottom, whole[1] - left - right)
         return Window(top, left, *size, whole, size == self.calibrated_size)
 
-    def without_bad_pixels(self, capture: Capture, marked: np.ndarray | None = None) -> Capture:
-        """Mark the listed pixels as missing, and also those that the file itself has `marked`."""
+    def without_bad_pixels(
+        self,
+        capture: Capture,
+        marked: np.ndarray | None = None,
+        corner: tuple[int, int] | None = None,
+    ) -> Capture:
+        """Mark the listed pixels as missing, and also those that the file itself has `marked`.
+
+        `corner` is the row and the column at which a clip's frame lies in its camera's buffer.
+        """
         if marked is not None:
             capture = capture.holding(mask=capture.mask * torch.from_numpy(~marked))
         if self.bad_pixels is None:
             return capture
         listed, (height, width) = self._listed, capture.shape[2:]
+        if isinstance(self.bad_pixels, (str, os.PathLike)) and _is_a_map(self.bad_pixels):
+            if corner is None:
+                raise InputError(
+                    f"{self.bad_pixels} counts from the corner of the camera's buffer, which only "
+                    "an MLV clip states; give `bad_pixels` as a list in this file's own pixels"
+                )
+            listed = listed - corner[::-1]
+            listed = listed[((listed >= 0) & (listed < (width, height))).all(1)]
         if listed.shape == (height, width):
             bad = listed != 0
             bad = ~bad if bad.mean() > 0.5 else bad  # a picture of the good ones
@@ -149,6 +165,11 @@ class Selection:
         return (
             read_bad_pixels(given) if isinstance(given, (str, os.PathLike)) else np.asarray(given)
         )
+
+
+def _is_a_map(path: PathLike) -> bool:
+    """Return whether a list is one of MLV App's, of focus pixels or of bad ones."""
+    return os.path.splitext(path)[1].lower() in (".fpm", ".bpm")
 
 
 def _padding(pixels: np.ndarray) -> tuple[list[int], list[bool]]:

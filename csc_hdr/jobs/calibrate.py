@@ -59,8 +59,9 @@ def calibrate_files(
             'the flats may show a colour mosaic; give `bayer`, which is `bayer="none"` for a grey '
             "sensor"
         )
+    stated = settings.stated()
     found = found | Calibration(
-        white_balance=settings.white_balance, color_matrix=settings.color_matrix
+        white_balance=stated.white_balance, color_matrix=stated.color_matrix
     )
     write_calibration(output, found)
     return found

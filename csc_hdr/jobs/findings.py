@@ -23,11 +23,14 @@ _CLIPPING = {"too bright": 0.001, "too dark": 0.01}
 
 def findings_of(shot: RawShot, reader: CaptureReader) -> dict[str, str]:
     """Return sentences, each under a key that frames with the same finding share."""
-    found, sensor, lines = shot.correction, reader.reading.sensor, {}
+    found, sensor, lines = shot.correction, reader.options.sensor, {}
     if change := describe(found, shot.capture, sensor.stated.get("mask", Mask())):
         lines[change.split(";")[0]] = f"self-calibration: {change}"
-    if shot.sensor and (found.by_gain or reader.reading.dual_iso):
+    if shot.sensor and (found.by_gain or reader.options.dual_iso):
         lines[str(shot.sensor.ratio)] = f"dual ISO: {dual_iso_settings(shot.sensor)}"
+    if shot.light and shot.light != reader.options.illuminant:
+        line = f"estimated white balance: {setting('white_balance', shot.light)}"
+        lines[line] = line
     if found.is_unmasked:
         line = f'{shot.source}: has no pattern of exposures, and is developed as with `mask="none"`'
         lines[line] = line
@@ -47,7 +50,7 @@ def layout_of(path: Path, reader: CaptureReader) -> dict[str, str]:
     return {line: line}
 
 
-def clipping_line(shares: Sequence[tuple[float, float]]) -> dict[str, str]:
+def clipping_line(shares: Sequence[Sequence[float]]) -> dict[str, str]:
     """Say how much of some frames is too bright, and too dark, for every exposure."""
     worst = [max(column) for column in zip(*shares, strict=True)]
     parts = [
@@ -70,6 +73,9 @@ def describe(found: Correction, corrected: Capture, stated_mask: object) -> str:
     if found.site_gains is not None:
         spread = float(found.site_gains.max() / found.site_gains.min()) - 1
         remarks.append(f"sites of one exposure differ by up to {spread:.1%}")
+    if found.column_gains is not None:
+        spread = float(found.column_gains.max() / found.column_gains.min()) - 1
+        remarks.append(f"gains that repeat every eight columns differ by up to {spread:.1%}")
     remarks += [f"banding of {('rows', 'columns')[axis - 2]}" for axis in found.banded]
     for name, places in (("focus", found.focus), ("stuck", found.stuck)):
         if places is not None:

@@ -36,7 +36,7 @@ def captures_in(sources: Sequence[PathLike], reader: CaptureReader) -> tuple[lis
     left_out: LeftOut = defaultdict(list, others)
     if len(sources) == 1 and not is_pattern(sources[0]):
         return found, {}
-    named, darks = set(map(Path, sources)), set(map(caseless, reader.reading.darks))
+    named, darks = set(map(Path, sources)), set(map(caseless, reader.options.darks))
     stems = {caseless(path.with_suffix("")) for path in found if reader.is_raw(path)}
     clips = {caseless(path.with_suffix("")) for path in found if path.suffix.lower() == ".mlv"}
 
@@ -103,6 +103,8 @@ def _is_a_sequence(run: list[Path], reader: CaptureReader) -> bool:
     if len(run) < 2:
         return False
     if not reader.is_raw(run[0]):
+        if run[0].absolute().parent.parent.name.upper() == "DCIM":
+            return False
         numbers = [int(match[2]) for path in run if (match := _NUMBERED.fullmatch(path.stem))]
         steps = [later - number for number, later in pairwise(numbers)]
         return 2 * steps.count(1) > len(steps)

@@ -14,15 +14,16 @@ from torch import Tensor
 from csc_hdr.baselines.interpolation import Interpolation
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.memory import give_back_memory
-from csc_hdr.io.captures import Place
 from csc_hdr.io.formats.primaries import WIDE_GAMUTS, from_rec709
 from csc_hdr.io.images import DISPLAY_FORMATS, HDR_FORMATS, format_of, write_image
 from csc_hdr.io.video import VIDEO_FORMATS, is_video, require_pyav
+from csc_hdr.jobs.names import VIDEOS
 from csc_hdr.jobs.settings import Settings
 from csc_hdr.jobs.solving import Solved
-from csc_hdr.raw.linear_dng import Scale, write_linear_dng
+from csc_hdr.jobs.sources import Sources
+from csc_hdr.raw.dng_output import Scale, mosaic_for, write_dng
 from csc_hdr.raw.nominal import ceiling_of
-from csc_hdr.raw.reader import CaptureReader, spread
+from csc_hdr.raw.reader import spread
 from csc_hdr.raw.shots import RawShot
 
 OUTPUT_FORMATS = HDR_FORMATS | {".dng": "dng", ".jpg": "jpeg", ".jpeg": "jpeg"}
@@ -47,13 +48,17 @@ def check_outputs(examples: Sequence[Sequence[Path]], settings: Settings) -> Non
         format_of(preview, DISPLAY_FORMATS)
     if settings.exposure is not None and not any(map(is_shown, examples)):
         raise InputError("`exposure` is for video, JPEGs and previews; other files hold radiance")
-    if settings.fps and "video" not in kinds:
-        raise InputError("`fps` is for an output that ends in .mp4 or .mov")
+    for name in ("fps", "transfer"):
+        if getattr(settings, name) and "video" not in kinds and settings.format not in VIDEOS:
+            raise InputError(f"`{name}` is for an output that ends in .mp4 or .mov")
+    if settings.mosaic_dng and "dng" not in kinds:
+        raise InputError("`mosaic_dng` is for an output that ends in .dng")
     if settings.preview and kinds.keys() == {"video"}:
         raise InputError("`preview` is for frames, and not for a video")
     space = settings.color_space
+    is_in_bt2020 = space == "rec2020" and settings.transfer != "sdr"
     for kind, output in kinds.items() if space in WIDE_GAMUTS else ():
-        if kind in ("jpeg", "dng") or (kind == "video" and space != "rec2020"):
+        if kind in ("jpeg", "dng") or (kind == "video" and not is_in_bt2020):
             raise InputError(f"{output}: has its own colours; write {space} to an EXR")
         if kind not in ("exr", "video"):
             message = f"{output}: only an EXR is tagged with its colour space"
@@ -69,24 +74,25 @@ def is_shown(outputs: Sequence[Path]) -> bool:
     return any(is_video(path) or path.suffix.lower() in DISPLAY_FORMATS for path in outputs)
 
 
-def _good_shots(places: Sequence[Place], reader: CaptureReader) -> Iterator[RawShot]:
-    """Open some frames ahead of their turn, which is when their errors and warnings come."""
-    for place in spread(places, _SURVEYED):
+def _good_shots(sources: Sources) -> Iterator[tuple[RawShot, float]]:
+    """Yield some readings and their exposures, ahead of their turn to fail or to warn."""
+    places = sources.take.places
+    for source in (one for place in spread(places, _SURVEYED) for one in sources.at(place)):
         try:
             with warnings.catch_warnings(action="ignore"):
-                shot = reader.open(place)
+                shot = source.reader.open(source.place)
         except InputError:
             continue
         if not shot.correction.fails or len(places) == 1:
-            yield shot
+            yield shot, source.exposure
 
 
-def look_of(places: Sequence[Place], reader: CaptureReader, settings: Settings) -> Look | None:
-    """Choose one exposure and tone curve for some frames; None if none of them is good."""
+def look_of(sources: Sources, settings: Settings) -> Look | None:
+    """Choose one exposure and tone curve for a take; None if no frame is good."""
     from csc_hdr.display.gain_map import gain_for
 
-    colour = settings.color_space != "camera"
-    strips = [strip for shot in _good_shots(places, reader) for strip in _strips_of(shot, colour)]
+    colour, shots = settings.color_space != "camera", _good_shots(sources)
+    strips = [strip / exposure for shot, exposure in shots for strip in _strips_of(shot, colour)]
     if not strips:
         return None
     width = min(strip.shape[3] for strip in strips)
@@ -108,15 +114,19 @@ def _strips_of(shot: RawShot, colour: bool) -> Iterator[Tensor]:
         yield development.coloured(radiance, "srgb" if colour else "camera")
 
 
-def scale_of_clip(places: Sequence[Place], reader: CaptureReader) -> Scale | None:
+def scale_of_clip(sources: Sources) -> Scale | None:
     """Take a DNG sequence's scale from its first frame, so that all runs and processes agree."""
-    for place in places:
+    reader = sources.readers[0]
+    for place in sources.take.places:
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             stated = reader.as_stated(place)
-            if reader.is_raw(place[0]):
-                return Scale.of(stated.development, stated.tags)
-            capture = reader.open(place).capture if stated.scope.finds_levels else stated.capture
-            return Scale.of(replace(stated.development, ceiling=ceiling_of(capture)), stated.tags)
+            ceiling = stated.development.ceiling
+            if not reader.is_raw(place[0]):
+                shot = reader.open(place) if stated.scope.finds_levels else stated
+                ceiling = tuple(
+                    level / sources.least_exposure for level in ceiling_of(shot.capture)
+                )
+            return Scale.of(replace(stated.development, ceiling=ceiling), stated.tags)
     return None
 
 
@@ -132,8 +142,11 @@ def write_frame(
     (output, *previews), space, shot = outputs, settings.color_space, solved.shot
     kind, development = format_of(output, OUTPUT_FORMATS), shot.development
     radiance = development.corrected(solved.radiance, space != "camera")
+    if space != "camera":
+        development.warn_of_a_missing_matrix(shot.source)
     if kind == "dng":
-        write_linear_dng(output, radiance, development, shot.tags, record, scale)
+        cfa = mosaic_for(shot.capture.cfa) if settings.mosaic_dng else None
+        write_dng(output, radiance, development, shot.tags, record, scale, cfa)
         if not previews:
             return
     else:

@@ -18,6 +18,8 @@ from csc_hdr.jobs.outputs import OUTPUT_FORMATS, check_outputs
 from csc_hdr.jobs.settings import Settings
 from csc_hdr.raw.reader import CaptureReader
 
+_MOST_MERGED = 32  # all are held at once
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -32,12 +34,15 @@ def plan_job(
 ) -> Plan:
     paths, left_out = captures_in(sources, reader)
     takes = takes_of(paths, reader)
-    inputs = [*paths, *settings.files(), *reader.reading.darks]
+    inputs = [*paths, *settings.files(), *reader.options.darks]
     namer = Namer(sources, inputs, settings.overwrite)
     places = [place for take in takes for place in take.places]
     has_several = len(sources) > 1 or is_pattern(sources[0]) or len(_chosen(places, settings)) > 1
 
-    if is_video(output) and not output.is_dir():
+    if settings.merge:
+        take = Take(_chosen([*reader.places_in(paths)], settings), is_sequence=False)
+        planned = [(take, [_merged(take, output, namer, settings)])]
+    elif is_video(output) and not output.is_dir():
         take = Take([*reader.places_in(paths)], is_sequence=True)
         planned = [(take, [namer.at(tuple(_chosen(take.places, settings)), [output])])]
     elif is_a_folder(output, has_several, [*OUTPUT_FORMATS, *reader.suffixes]):
@@ -57,15 +62,34 @@ def plan_job(
     return Plan(planned, left_out, namer, first != output and not settings.overwrite)
 
 
+def _merged(take: Take, output: Path, namer: Namer, settings: Settings) -> Target:
+    places = tuple(take.places)
+    if not 1 < len(places) <= _MOST_MERGED:
+        raise InputError(
+            f"`merge` takes from 2 to {_MOST_MERGED} frames, not {len(places):,}; see `frames`"
+        )
+    if is_video(output) or settings.format in VIDEOS:
+        raise InputError("`merge` makes one picture, and no video")
+    if is_a_folder(output, False, ()):
+        request = Request(f"{places[0][0].stem}_merged", [(places, _endings(settings))])
+        return namer.in_folder(output, [request])[0][0]
+    previews = [_preview_of(output, settings)] if settings.preview else []
+    return namer.at(places, [output, *previews])
+
+
+def _endings(settings: Settings) -> list[str]:
+    """Return how the names of a still's files end, in a folder."""
+    if settings.preview not in (False, True):
+        raise InputError("with several inputs, `preview` takes no file name")
+    ending = ".jpg" if settings.format in VIDEOS else f".{settings.format}"
+    return [ending, "_preview.png"] if settings.preview else [ending]
+
+
 def _in_a_folder(
     takes: list[Take], folder: Path, namer: Namer, settings: Settings
 ) -> list[tuple[Take, list[Target]]]:
     """Plan a video for each sequence, or a file for each frame. Beside videos, stills are JPEGs."""
-    if settings.preview not in (False, True):
-        raise InputError("with several inputs, `preview` takes no file name")
-    is_filmed = settings.format in VIDEOS
-    endings = [".jpg" if is_filmed else f".{settings.format}"]
-    endings += ["_preview.png"] if settings.preview else []
+    is_filmed, endings = settings.format in VIDEOS, _endings(settings)
     requests: list[list[Request]] = []
     for take in takes:
         places = _chosen(take.places, settings) if take.is_sequence else take.places

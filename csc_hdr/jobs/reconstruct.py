@@ -89,6 +89,9 @@ def _run(
         else:
             report.findings[reason] = line
 
+    if settings.neighbours and not any(take.is_sequence for take, _ in plan.takes):
+        report.findings["neighbours"] = "these are stills, which use no `neighbours`; see `merge`"
+
     is_one_frame = sum(len(take.places) for take, _ in plan.takes) == 1
     solver = FrameSolver(settings, settings.progress and is_one_frame)
     runners = [

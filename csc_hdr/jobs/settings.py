@@ -20,10 +20,14 @@ from csc_hdr.io.discovery import find_files
 from csc_hdr.io.dumps import Dump
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.windows import Selection
-from csc_hdr.jobs.names import COLOUR_SPACES, FORMATS, RUNTIMES
-from csc_hdr.methods.names import METHODS, check_options, choose_method
+from csc_hdr.jobs.names import COLOUR_SPACES, FORMATS, RUNTIMES, TRANSFERS
+from csc_hdr.methods.names import DEFAULT_NEIGHBOURS, METHODS, check_options, choose_method
 from csc_hdr.raw.dual_iso import DualISO, Levels
-from csc_hdr.raw.reader import CaptureReader, Reading
+from csc_hdr.raw.options import ReadOptions
+from csc_hdr.raw.reader import CaptureReader
+from csc_hdr.raw.white_balance import parse_balance
+
+_MOST_NEIGHBOURS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +46,7 @@ class CameraSettings:
     black_level: float | None = None
     white_level: float | None = None
     coded_by: str | None = None
-    white_balance: Sequence[float] | None = None
+    white_balance: Sequence[float] | float | str | None = None
     color_matrix: Sequence[float] | None = None
     calibration: Calibration | PathLike | None = None
 
@@ -55,6 +59,7 @@ class CameraSettings:
         """Parse all that is stated, but for the stored calibration."""
         parts = {one.name: getattr(self, one.name) for one in fields(CameraSettings)}
         del parts["calibration"]
+        parts["white_balance"] = parse_balance(self.white_balance)[0]
         parts["shot_noise"], parts["read_noise"] = parts.pop("noise") or (None, None)
         return stated_calibration({name: one for name, one in parts.items() if one is not None})
 
@@ -128,17 +133,18 @@ class ReadSettings(CameraSettings):
         dump = self._dump()
         darks = [self.dark] if isinstance(self.dark, (str, Path)) else self.dark or []
         dual_iso = {name: getattr(self, f"iso_{name}") for name in DualISO.__dataclass_fields__}
-        reading = Reading(
+        options = ReadOptions(
             self.stated(),
             stored=self.stored(),
             finds_mask=is_auto(self.mask),
             dual_iso={name: _frozen(one) for name, one in dual_iso.items() if one is not None},
             exact=not self.self_calibration,
             dump=dump,
+            illuminant=parse_balance(self.white_balance)[1],
             selection=Selection(_frozen(self.crop), self.bad_pixels),
-            darks=find_files(darks, CaptureReader(Reading(dump=dump)).suffixes),  # type: ignore[arg-type]
+            darks=find_files(darks, CaptureReader(ReadOptions(dump=dump)).suffixes),  # type: ignore[arg-type]
         )
-        return CaptureReader(reading)
+        return CaptureReader(options)
 
     def _dump(self) -> Dump | None:
         names = ("packing", "byte_order", "stride", "offset", "padding_rows")
@@ -158,6 +164,10 @@ class Settings(ReadSettings):
     weights: PathLike | None = None
     preset: str | None = None
     runtime: str | None = None
+    denoise: float = 1.0
+    neighbours: int | None = None
+    merge: bool = False
+    staggered: Sequence[int] | int | None = None
     memory_budget: float | None = None
     device: str = "auto"
     devices: int = 1
@@ -170,6 +180,8 @@ class Settings(ReadSettings):
     color_space: str = "srgb"
     half: bool = False
     exposure: float | str | None = None
+    transfer: str | None = None
+    mosaic_dng: bool = False
     fps: Fraction | float | None = None
     private_tags: bool = False
     preview: PathLike | bool = False
@@ -178,13 +190,23 @@ class Settings(ReadSettings):
 
     def __post_init__(self) -> None:
         choices = {"format": FORMATS, "color_space": COLOUR_SPACES}
-        choices |= {"method": METHODS, "runtime": RUNTIMES}
+        choices |= {"method": METHODS, "runtime": RUNTIMES, "transfer": TRANSFERS}
         for name, allowed in choices.items():
             if getattr(self, name) not in (None, *allowed):
                 raise InputError(f"`{name}` is one of {', '.join(allowed)}")
         if isinstance(self.exposure, str) and self.exposure != "each":
             raise InputError('`exposure` is a number of stops, or `exposure="each"`')
         check_options([self.chosen_method], **self.solver_options)
+        if self.neighbours is not None and self.neighbours not in range(_MOST_NEIGHBOURS + 1):
+            raise InputError(f"`neighbours` is from 0 to {_MOST_NEIGHBOURS}")
+        if self.merge and self.neighbours:
+            raise InputError("`merge` uses every input, so it takes no `neighbours`")
+
+    def neighbours_in(self, is_sequence: bool) -> int:
+        """Return how many frames on each side a frame uses. A method of the past uses none."""
+        if self.neighbours is None and self.chosen_method in ("unrolled", "log-admm"):
+            return DEFAULT_NEIGHBOURS if is_sequence else 0
+        return (self.neighbours or 0) if is_sequence else 0
 
     @property
     def chosen_method(self) -> str:

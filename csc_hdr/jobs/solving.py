@@ -1,28 +1,35 @@
 """Solving a frame so that a wrong picture does not pass for a good one."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from csc_hdr.calibration.diagnostics import Diagnostic, Severity
 from csc_hdr.calibration.result_check import NOT_FINITE, blocks_to_check, check_blocks
 from csc_hdr.camera.calibration import Calibration
+from csc_hdr.camera.clipping import clipped_shares
 from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.errors import InputError, blame
+from csc_hdr.jobs.findings import findings_of, layout_of
 from csc_hdr.jobs.settings import Settings
+from csc_hdr.methods.readings.reading import Reading
 from csc_hdr.raw.reader import CaptureReader
 from csc_hdr.raw.shots import RawShot
 from csc_hdr.reconstructors.base import Reconstructor
 
 
 class Solved(NamedTuple):
-    radiance: Tensor
+    radiance: Tensor  # empty, if there is a `reading`
     shot: RawShot  # of whose capture only some blocks are left, so that its memory is free
     diagnostics: list[Diagnostic]
+    findings: dict[str, str]
+    clipping: tuple[float, ...]  # the shares that are too bright and too dark
     calibration: Calibration | None  # if it is to be saved
-    is_mended: bool = False
+    reading: Reading | None = None  # for a picture of several
 
 
 class FrameSolver:
@@ -33,27 +40,30 @@ class FrameSolver:
         self.reconstructor = make_reconstructor(
             settings.chosen_method,
             memory_budget=settings.memory_budget,
+            denoise=settings.denoise,
             progress=shows_progress,
             check=False,
             **settings.solver_options,
         )
 
-    def __call__(self, shot: RawShot, reader: CaptureReader) -> Solved:
+    def __call__(self, shot: RawShot, reader: CaptureReader, as_a_reading: bool = False) -> Solved:
         """Return a result that passes its check, unless the settings `force` another.
 
         Raises:
             InputError: with the cause and its remedy, if there is none.
         """
+        solve = partial(self._solve, reader=reader, as_a_reading=as_a_reading)
         with blame(shot.name):
             diagnostics = [*shot.correction.diagnostics]
             solved = None
             if not shot.correction.fails or self.settings.force:
-                solved = self._solve(shot)
+                solved = solve(shot)
                 diagnostics = solved.diagnostics
-            if faults := [one for one in diagnostics if one.fails]:
-                solved = self._mended(shot, reader) or solved
-            if solved and (solved.is_mended or not faults):
-                faults = solved.diagnostics if self.settings.strict else []
+            faults = [one for one in diagnostics if one.fails]
+            if faults and (mended := _first_to_pass(shot, map(solve, reader.rivals(shot)))):
+                solved, faults = mended, []
+            if solved and not faults and self.settings.strict:
+                faults = solved.diagnostics
             if faults and (not self.settings.force or NOT_FINITE in faults):
                 raise InputError(str(self._with_a_remedy(faults[0], reader)))
         assert solved is not None
@@ -61,26 +71,21 @@ class FrameSolver:
 
     def _with_a_remedy(self, fault: Diagnostic, reader: CaptureReader) -> Diagnostic:
         """Replace advice to try the other coding, where mending has tried that already."""
-        was_tried = not (reader.reading.exact or reader.reading.sensor.states("coded_by"))
+        was_tried = not (reader.options.exact or reader.options.sensor.states("coded_by"))
         if fault.fails and (not fault.cause or (fault.cause == "coded_by" and was_tried)):
             return fault._replace(cause="no rival")
         return fault
 
-    def _mended(self, shot: RawShot, reader: CaptureReader) -> Solved | None:
-        if any(one.severity is Severity.QUESTION for one in shot.correction.diagnostics):
-            return None
-        for rival in reader.rivals(shot):
-            solved = self._solve(rival)
-            if not any(one.fails for one in solved.diagnostics):
-                return solved._replace(is_mended=True)
-        return None
-
-    def _solve(self, shot: RawShot) -> Solved:
+    @torch.no_grad()
+    def _solve(self, shot: RawShot, reader: CaptureReader, as_a_reading: bool) -> Solved:
         blocks, causes = blocks_to_check(shot.capture), [*shot.correction.diagnostics]
         calibration = Calibration.of(shot.capture) if self.settings.save_calibration else None
+        findings = findings_of(shot, reader) | layout_of(shot.source, reader)
+        clipping = clipped_shares(shot.capture)
         may_be_weak = self.settings.chosen_method != "unrolled"
+        reading = self.reconstructor.reading_of(shot.capture) if as_a_reading else None
         solve = self.reconstructor if may_be_weak else self.reconstructor.consume
-        radiance = solve(shot.capture).cpu()
+        radiance = reading.radiance() if reading else solve(shot.capture)
         symptom = check_blocks(blocks, radiance).diagnostic
         if symptom and symptom != NOT_FINITE and may_be_weak:
             # A method that was asked for may be weak. Then a stronger one passes.
@@ -90,8 +95,21 @@ class FrameSolver:
             finding = f"{causes[0].finding} ({symptom.finding.split(';')[0]})"
             causes[0], symptom = causes[0]._replace(finding=finding).weighed(True), None
         diagnostics = [symptom, *causes] if symptom else causes
-        return Solved(radiance, replace(shot, capture=blocks.capture), diagnostics, calibration)
+        radiance = torch.empty(0) if reading else radiance.cpu()
+        shot = replace(shot, capture=blocks.capture)
+        return Solved(radiance, shot, diagnostics, findings, clipping, calibration, reading)
 
     @cached_property
     def _judge(self) -> Reconstructor:
         return make_reconstructor("unrolled", preset="fast", check=False)
+
+
+def _first_to_pass(shot: RawShot, rivals: Iterable[Solved]) -> Solved | None:
+    """Return a result under another calibration, unless the shot has a question for the user."""
+    if any(one.severity is Severity.QUESTION for one in shot.correction.diagnostics):
+        return None
+    for solved in rivals:
+        if not any(one.fails for one in solved.diagnostics):
+            solved.findings[shot.name] = f"{shot.name}: failed its check, and is calibrated anew"
+            return solved
+    return None

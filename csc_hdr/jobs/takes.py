@@ -7,22 +7,24 @@ from functools import cached_property
 from pathlib import Path
 
 from csc_hdr.camera.calibration import Calibration
-from csc_hdr.camera.clipping import clipped_shares
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.calibrations import write_calibration
 from csc_hdr.io.captures import Place
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.records import Record
 from csc_hdr.io.video import is_video
-from csc_hdr.jobs.findings import clipping_line, findings_of, layout_of
+from csc_hdr.jobs.findings import clipping_line
 from csc_hdr.jobs.inputs import Take
+from csc_hdr.jobs.joining import Joiner, Step
 from csc_hdr.jobs.naming import Namer, Target
 from csc_hdr.jobs.outputs import Look, is_shown, look_of, scale_of_clip, write_frame
 from csc_hdr.jobs.pipeline import pipeline
 from csc_hdr.jobs.records import settings_text
 from csc_hdr.jobs.report import Report
 from csc_hdr.jobs.solving import FrameSolver, Solved
+from csc_hdr.jobs.sources import Source, Sources
 from csc_hdr.jobs.video import filming
+from csc_hdr.methods.readings.merging import step_file
 from csc_hdr.methods.selection import shipped_files
 from csc_hdr.raw.reader import CaptureReader
 from csc_hdr.raw.shots import RawShot
@@ -51,7 +53,7 @@ class TakeRunner:
         return target.outputs[0].exists() and target.is_finished(self._recorded_settings)
 
     def run(self, targets: Sequence[Target]) -> Report:
-        report = Report()
+        report = Report(findings={line: line for line in self._sources.findings})
         if self._look and self.settings.exposure is None:
             line = f"one exposure for all frames: `exposure={self._look.stops:g}`"
             report.findings[line] = line
@@ -63,7 +65,7 @@ class TakeRunner:
             return report
         by_place = {target.places[0]: target for target in targets}
         is_a_dng_clip = self.settings.format == "dng" and len(self.take.places) > 1
-        scale = scale_of_clip(self.take.places, self._reader) if is_a_dng_clip else None
+        scale = scale_of_clip(self._sources) if is_a_dng_clip and not self.settings.merge else None
 
         def write(place: Place, solved: Solved) -> None:
             target = by_place[place]
@@ -84,15 +86,17 @@ class TakeRunner:
                 shot = self._reader.open(targets[0].places[0])
                 self._calibration = self._solver(shot, self._reader).calibration
         if targets and self._calibration is not None:
-            sensor = self._reader.reading.sensor
+            sensor = self._reader.options.sensor
             colours = {"white_balance": sensor.white_balance, "color_matrix": sensor.color_matrix}
             write_calibration(path, self._calibration.holding(**colours))
 
     @cached_property
+    def _sources(self) -> Sources:
+        return Sources(self.take, self._unsurveyed, self.settings)
+
+    @property
     def _reader(self) -> CaptureReader:
-        if len(self.take.places) > 1:
-            self._unsurveyed.survey(self.take.places)
-        return self._unsurveyed
+        return self._sources.readers[0]
 
     @cached_property
     def _look(self) -> Look | None:
@@ -101,7 +105,7 @@ class TakeRunner:
         is_shared = is_video(outputs[0]) or (self.take.is_sequence and len(self.take.places) > 1)
         if not is_shown(outputs) or exposure == "each" or (exposure is None and not is_shared):
             return None
-        return look_of(self.take.places, self._reader, self.settings)
+        return look_of(self._sources, self.settings)
 
     @cached_property
     def _recorded_settings(self) -> str:
@@ -109,22 +113,25 @@ class TakeRunner:
         resolved: dict[str, object] = {
             "method": settings.chosen_method,
             "preset": None,
-            "dark": [*self._unsurveyed.reading.darks] or None,
+            "dark": [*self._unsurveyed.options.darks] or None,
             "exposure": self._look.stops if self._look else settings.exposure,
+            "neighbours": settings.neighbours_in(self.take.is_sequence) or None,
             "self_calibration": None if settings.self_calibration else "no",
         }
         if is_video(self.targets[0].outputs[0]):
             places = self.targets[0].places
             resolved["part"] = [self.take.places.index(places[0]), len(places)]
         weights = shipped_files(settings.chosen_method, **settings.solver_options)
+        if resolved["neighbours"] or settings.merge or settings.staggered is not None:
+            weights.append(step_file(settings.preset or "default"))
         return settings_text("reconstruct", vars(settings) | resolved, weights)
 
     def _record_of(self, target: Target) -> str:
         return str(Record(target.source, self._recorded_settings))
 
     def _film(self, target: Target, report: Report) -> None:
-        stops = self._look.stops if self._look else 0.0
-        with filming(target, self._reader, self.settings, stops, self._record_of(target)) as film:
+        record = self._record_of(target)
+        with filming(target, self._reader, self.settings, self._look, record) as film:
             with closing(self._through(target.places, film.write, report)) as failures:
                 for _, error in failures:
                     self._fail(error, report)
@@ -136,32 +143,27 @@ class TakeRunner:
         self, places: Sequence[Place], write: Callable[[Place, Solved], None], report: Report
     ) -> Generator[tuple[Place, InputError], None, None]:
         """Take frames through the three steps, and yield those that fail."""
-        reader, shares = self._reader, []
+        joiner, shares = Joiner(self._sources, self._solver), []
 
-        def read(place: Place) -> RawShot:
-            shot = reader.open(place)
-            shares.append(clipped_shares(shot.capture))
-            return shot
-
-        def solve(place: Place, shot: RawShot) -> Solved:
-            findings = findings_of(shot, reader) | layout_of(shot.source, reader)
-            solved = self._solver(shot, reader)
+        def solve(step: Step, shots: dict[Source, RawShot | InputError]) -> Solved:
+            solved = joiner.solve(step, shots)
             self._calibration = self._calibration or solved.calibration
-            if solved.is_mended:
-                findings = findings_of(solved.shot, reader)
-                findings[shot.name] = f"{shot.name}: failed its check, and is calibrated anew"
-            for key, line in findings.items():
+            shares.append(solved.clipping)
+            for key, line in solved.findings.items():
                 report.findings.setdefault(key, line)
             self._warn_of(solved)
             return solved
 
-        with closing(pipeline(places, read, solve, write)) as steps:
-            outcomes: Iterator[tuple[Place, InputError | None]] = steps
+        def finish(step: Step, solved: Solved) -> None:
+            write(step.place, solved)
+
+        with closing(pipeline(joiner.steps(places), joiner.read, solve, finish)) as steps:
+            outcomes: Iterator[tuple[Step, InputError | None]] = steps
             if self.settings.progress and len(places) > 1:
                 from tqdm.auto import tqdm
 
                 outcomes = tqdm(steps, total=len(places), unit="frame", disable=None)
-            yield from ((place, error) for place, error in outcomes if error)
+            yield from ((step.place, error) for step, error in outcomes if error)
         report.findings |= clipping_line(shares)
 
     def _warn_of(self, solved: Solved) -> None:

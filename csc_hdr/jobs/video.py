@@ -4,20 +4,25 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from datetime import datetime
 from fractions import Fraction
 from itertools import pairwise
 
+import torch
+
 from csc_hdr.core.errors import DamagedFrame, InputError, InputWarning, blame
+from csc_hdr.io import time_codes
 from csc_hdr.io.captures import Place
-from csc_hdr.io.raw_tags import FRAME_RATE
-from csc_hdr.io.video import Sound, VideoWriter, writing_video
+from csc_hdr.io.files import frame_name
+from csc_hdr.io.raw_tags import DATE, DATE_TAKEN, FRAME_RATE, TIME_CODES, RawTags
+from csc_hdr.io.video import Sound, VideoFacts, VideoWriter, writing_video
 from csc_hdr.jobs.naming import Target
+from csc_hdr.jobs.outputs import Look
 from csc_hdr.jobs.settings import Settings
 from csc_hdr.jobs.solving import Solved
-from csc_hdr.raw.reader import CaptureReader, spread
+from csc_hdr.raw.reader import CaptureReader
 
 _MOST_FAILED = 0.1  # of the frames; more that fail their check mean that a setting is wrong
-_TRIED = 5  # frames, for one that states the rate
 
 
 class Film:
@@ -28,20 +33,30 @@ class Film:
         video: VideoWriter,
         target: Target,
         moments: dict[Place, int],
-        stops: float,
-        balanced: bool,
+        look: Look,
+        settings: Settings,
     ) -> None:
         self._video, self._target, self._moments = video, target, moments
-        self._gain, self._is_balanced = 2**stops, balanced
+        self._gain, self._is_balanced = 2**look.stops, settings.color_space != "camera"
+        self._tone_map = None
+        if settings.transfer == "sdr":
+            from csc_hdr.display.tone_mapping import ToneMapper
+
+            self._tone_map = ToneMapper(look.like, is_shared=True)
         self._written = self._failed = 0
 
     def write(self, place: Place, solved: Solved) -> None:
         shot, moment = solved.shot, self._moments[place]
         development = shot.development
         development.warn_of_carried_opcodes(shot.source)
-        if not self._is_balanced:
+        if self._is_balanced:
+            development.warn_of_a_missing_matrix(shot.source)
+        else:
             development = replace(development, white_balance=None)
-        picture = development.apply(solved.radiance, "rec2020").mul_(self._gain)
+        if self._tone_map:
+            picture = self._tone_map(development.apply(solved.radiance, "srgb"))
+        else:
+            picture = development.apply(solved.radiance, "rec2020").mul_(self._gain)
         if self._written:
             self._fill_up_to(moment)
         with blame(shot.name):
@@ -68,37 +83,45 @@ class Film:
 
 @contextmanager
 def filming(
-    target: Target, reader: CaptureReader, settings: Settings, stops: float, record: str
+    target: Target, reader: CaptureReader, settings: Settings, look: Look | None, record: str
 ) -> Iterator[Film]:
     """Yield a film to write frames to. The file appears once the block has finished."""
     places, output = target.places, target.outputs[0]
-    own = _frame_rate(places, reader)
-    if not (rate := Fraction(settings.fps or own or 0)) > 0:
+    moments, (first, tags) = _moments(places, reader), _first_tags(places, reader)
+    own = Fraction(*tags.main[FRAME_RATE][1][:2]) if FRAME_RATE in tags.main else None
+    if not (rate := Fraction(settings.fps or own or 0).limit_denominator(1001)) > 0:
         raise InputError(f"{places[0][0]}: states no frame rate; give `fps`")
-    sound = _sound_of(places, reader)
-    is_in_step = places[0][0] == places[-1][0] and abs(rate / (own or rate) - 1) < 0.002
-    if sound and not is_in_step:
+    sound, keeps_its_rate = _sound_of(places, reader), abs(rate / (own or rate) - 1) < 0.002
+    if sound and not (keeps_its_rate and places[0][0] == places[-1][0]):
         message = "the sound is left out; it is kept for one clip at its own frame rate"
         warnings.warn(f"{output}: {message}", InputWarning, stacklevel=1)
-    with writing_video(
-        output, rate.limit_denominator(1001), sound if is_in_step else None, record
-    ) as video:
-        film = Film(
-            video, target, _moments(places, reader), stops, settings.color_space != "camera"
-        )
+        sound = None
+    tag = tags.main.get(TIME_CODES, (0, ()))[1]
+    has_a_time_code = len(tag) >= 4 and keeps_its_rate
+    time_code = time_codes.as_text(tag, rate, moments[first]) if has_a_time_code else ""
+    count, transfer = 1 + max(moments.values()), settings.transfer or "pq"
+    facts = VideoFacts(rate, count, transfer, sound, time_code, _date_in(tags), record)
+    with writing_video(output, facts) as video:
+        film = Film(video, target, moments, look or Look(0.0, torch.ones(1, 3, 1, 1)), settings)
         yield film
         film.finish()
 
 
-def _frame_rate(places: Sequence[Place], reader: CaptureReader) -> Fraction | None:
-    if clip := reader.clip_at(places[0][0]):
-        return clip.frame_rate
-    for place in spread(places, _TRIED):
+def _first_tags(places: Sequence[Place], reader: CaptureReader) -> tuple[Place, RawTags]:
+    """Return the first frame that can be read, with its tags; or else raise the first's error."""
+    for place in places:
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
-            tags = reader.as_stated(place).tags.main
-            return Fraction(*tags[FRAME_RATE][1][:2]) if FRAME_RATE in tags else None
-    reader.as_stated(places[0])  # for its error
-    return None
+            return place, reader.as_stated(place).tags
+    with blame(frame_name(*places[0])):
+        return places[0], reader.as_stated(places[0]).tags
+
+
+def _date_in(tags: RawTags) -> str:
+    """Return the camera's date. Its time zone is not known, so the clock's reading is kept."""
+    text = (tags.exif.get(DATE_TAKEN) or tags.main.get(DATE) or (0, ""))[1]
+    with suppress(ValueError):
+        return f"{datetime.strptime(text, '%Y:%m:%d %H:%M:%S').isoformat()}Z"
+    return ""
 
 
 def _sound_of(places: Sequence[Place], reader: CaptureReader) -> Sound | None:

@@ -56,3 +56,24 @@ def polyphase_kernel(psf: Tensor) -> Tensor:
     colours = torch.eye(3, dtype=psf.dtype, device=psf.device)
     weight = torch.einsum("ncabdeij,cf->ncabfdeij", blocks, colours)
     return weight.reshape(-1, UNSHUFFLED_RGB, 2 * reach + 1, 2 * reach + 1)
+
+
+def colour_means(like: Tensor, parts: int) -> Tensor:
+    """Make the kernel that averages each part's twelve unshuffled channels to three colours."""
+    return torch.block_diag(*like.new_full((3 * parts, 1, 4), 0.25))[..., None, None]
+
+
+def upsampled_cells(cells: Tensor) -> Tensor:
+    """Upsample RGB at 1/4 scale bilinearly, to unshuffled channels, by a small convolution."""
+    centres = (torch.arange(4, device=cells.device, dtype=cells.dtype) - 1.5) / 4
+    taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
+    kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, cells.new_ones(3).diag())
+    padded = torch.cat([cells[:, :, :1], cells, cells[:, :, -1:]], 2)
+    padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
+    planes = F.conv2d(padded, kernel.flatten(0, 4)).permute(0, 2, 3, 1).unflatten(3, (2, -1))
+    height, width = cells.shape[2:]
+    return (
+        planes.transpose(2, 3)
+        .reshape(-1, 2 * height, 2 * width, UNSHUFFLED_RGB)
+        .permute(0, 3, 1, 2)
+    )

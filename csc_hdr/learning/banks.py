@@ -94,7 +94,7 @@ class BankLearner(Learner):
         with no_autocast(self.device):
             problem = LogProblem(samples, filters.to(truth.dtype))
             results = torch.stack(
-                [problem.radiance(s.estimate) for s in self.solver.iterates(problem)]
+                [problem.picture(problem.light(s.estimate)) for s in self.solver.iterates(problem)]
             )
             error = pu21_error(results * unit, truth, dark_slope=dark_slope(unit * samples.floor))
             losses = 2 * (error.square() * counted).mean((2, 3, 4)).log1p().T

@@ -84,7 +84,7 @@ class _NextBatches(_Unshared):
         return ((first + step) * processes + trainer.global_rank for step in range(self.length))
 
 
-class _Data(LightningDataModule):
+class NumberedBatches(LightningDataModule):
     batches: Dataset[Any]
 
     def __init__(self, steps_per_epoch: int, workers: int, settings: dict[str, Any]) -> None:
@@ -145,7 +145,7 @@ class _Data(LightningDataModule):
         return DataLoader(self.validation, batch_size=None, sampler=_Unshared(len(self.validation)))  # type: ignore[arg-type]
 
 
-class FilterData(_Data):
+class FilterData(NumberedBatches):
     """A `LightningDataModule` of contrast-normalised grey crops, for `FilterLearner`.
 
     Args:
@@ -189,7 +189,7 @@ class FilterData(_Data):
         self._validate_on(validation, (128, 192), {"val": CodedCamera()})
 
 
-class UnrolledData(_Data):
+class UnrolledData(NumberedBatches):
     """A `LightningDataModule` of crops that are photographed on the fly, for the two HDR learners.
 
     Args:
@@ -272,7 +272,7 @@ class UnrolledData(_Data):
             self._validate_on(held_out, (256, 512), {})
             return
         shares = {"colour": 1 - bayer_share, "mosaic": bayer_share / 2, "bayer": bayer_share / 2}
-        sources = bundled_scenes() if scenes is None else [*map(_scene_of, sources_of(scenes))]  # type: ignore[arg-type]
+        sources = bundled_scenes() if scenes is None else [*map(scene_of, sources_of(scenes))]  # type: ignore[arg-type]
         settings = {"images": len(sources), "batch_size": batch_size, "crop_size": crop_size}
         cameras = {"cameras": "one" if camera else kind or "random", "bayer_share": bayer_share}
         drawn = {"plain_share": plain_share, "unmasked_share": unmasked_share}
@@ -308,7 +308,7 @@ class UnrolledData(_Data):
         return cls(scenes, **usual | {"hard_share": 0.1, "steps_per_epoch": 250} | options)  # type: ignore[arg-type]
 
 
-def _scene_of(source: Path | Tensor) -> Scene:
+def scene_of(source: Path | Tensor) -> Scene:
     return Scene(source[0]) if isinstance(source, Tensor) else read_scene(source)
 
 
@@ -319,5 +319,6 @@ def _usual_cameras() -> dict[str, CodedCamera]:
         "val": CodedCamera(),
         "val_bayer": CodedCamera(bayer="RGGB"),
         "val_quad": CodedCamera(Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), bayer="quad-RGGB"),
+        "val_x_trans": CodedCamera(Mask("interleaved", block=2), bayer="x-trans", **raw),
         "val_dual_iso": CodedCamera(Mask("interleaved", block=2), bayer="RGGB", **raw),
     }

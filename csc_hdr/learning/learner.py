@@ -88,7 +88,7 @@ class Learner(LightningModule):
                 self.show(f"{tag}/reconstruction", torch.cat(both, 3))  # beside its truth
                 self.show(f"{tag}/error", error_map(*pairs[0]))
             scores = _scores(tag, estimates, truths)
-            still = capture.with_(coded_by="attenuation")
+            still = capture.alone().with_(coded_by="attenuation")
             baseline = Interpolation(check=False).to(self.device)(still).cpu().float()
             for name, value in _scores(tag, baseline, truths).items():
                 self._baseline_scores[name] += [value] * len(pairs)

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.colour_array import ColourArray, named
 from csc_hdr.camera.kinds import is_timed, still
 from csc_hdr.camera.masks import FOUR_EXPOSURES, Mask
 from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, gaussian_psf
@@ -25,6 +26,17 @@ _MASK_SHARES = {
 _TILE_SHARE, _TIMED_TILE_SHARE = 0.08, 0.2  # of Bayer cameras
 _NO_PEDESTAL_SHARE, _TIMED_NO_PEDESTAL_SHARE = 0.12, 0.42  # of cameras that give raw values
 _QUIET_SHARE = 0.2  # of those with a pedestal
+_OTHER_ARRAY_SHARE, _TIMED_OTHER_ARRAY_SHARE = 0.45, 0.2  # of the kind `mosaic`
+_ARRAY_SHARES = {
+    "x-trans": 6,
+    "nona": 5,
+    "4x4": 2,
+    "RGBW": 5,
+    "RCCB": 2,
+    "RYYCy": 2,
+    "quad-RGBW": 1,
+}
+_ANY_TILE_SHARE = 0.1  # of those
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:
@@ -32,9 +44,9 @@ def log_uniform(rng: random.Random, low: float, high: float) -> float:
 
 
 class Optics(NamedTuple):
-    """What a batch shares. The solver aligns every mosaic to start on red, so only those occur."""
+    """What a batch shares. The solver aligns Bayer and Quad Bayer to start on red."""
 
-    bayer: str | None
+    bayer: ColourArray | str | None
     psf: Tensor
     stated_psf: Tensor  # sometimes too wide or too narrow
     timed: bool = False
@@ -49,8 +61,29 @@ def random_optics(rng: random.Random, kind: str) -> Optics:
 
     The ellipse is mostly Gaussian. It may be flat-topped as a defocused lens's is, and off-centre.
     """
+    share = _TIMED_OTHER_ARRAY_SHARE if is_timed(kind) else _OTHER_ARRAY_SHARE
+    if still(kind) == "mosaic" and rng.random() < share:
+        lens = _usual_optics(rng, "bayer" if rng.random() < 0.8 else "mosaic")
+        return lens._replace(bayer=_other_array(rng), timed=is_timed(kind))
     if is_timed(kind):
         return _timed_optics(rng, still(kind))._replace(timed=True)
+    return _usual_optics(rng, kind)
+
+
+def _other_array(rng: random.Random) -> ColourArray:
+    """Draw an array that is neither Bayer nor Quad Bayer, in any phase."""
+    array = named(rng.choices(list(_ARRAY_SHARES), list(_ARRAY_SHARES.values()))[0])
+    if rng.random() < _ANY_TILE_SHARE:
+        side, filters = rng.choice([2, 3, 4]), [*array.filters]
+        pixels = filters + rng.choices(filters, k=side**2 - len(filters))
+        rng.shuffle(pixels)
+        leak = rng.choice([0, rng.uniform(0, 0.2)])
+        pixels = [tuple(part + leak * (1 - part) for part in pixel) for pixel in pixels]
+        array = ColourArray.of_rows([pixels[row::side] for row in range(side)])
+    return array.shifted(rng.randrange(array.period), rng.randrange(array.period))
+
+
+def _usual_optics(rng: random.Random, kind: str) -> Optics:
     quad = kind == "mosaic" and rng.random() < 0.42
     bayer = None if kind == "colour" else "quad-RGGB" if quad else "RGGB"
     sharp, usual = gaussian_psf(0), gaussian_psf(DEFAULT_PSF_SIGMA)
@@ -75,7 +108,7 @@ def random_optics(rng: random.Random, kind: str) -> Optics:
     return Optics(bayer, kernel(sigmas * error), kernel(sigmas))
 
 
-def wide_optics(rng: random.Random, bayer: str | None) -> Optics:
+def wide_optics(rng: random.Random, bayer: ColourArray | str | None) -> Optics:
     """Draw a wide Gaussian, a disc or a line, which may lie off centre."""
     radius, angle, choice = 7, rng.uniform(0, math.pi), rng.random()
     shifted = rng.random() < 0.3
@@ -94,7 +127,7 @@ def wide_optics(rng: random.Random, bayer: str | None) -> Optics:
 def _timed_optics(rng: random.Random, kind: str) -> Optics:
     """Draw the optics of a sensor that codes by time: mostly sharp, and often Quad Bayer."""
     if kind == "bayer" or rng.random() < 0.55:
-        return random_optics(rng, kind)
+        return _usual_optics(rng, kind)
     return Optics("quad-RGGB" if kind == "mosaic" else None, gaussian_psf(0), gaussian_psf(0))
 
 
@@ -109,7 +142,8 @@ def _timed_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
         count = 4 if optics.bayer == "quad-RGGB" else count
         middle = sorted(rng.uniform(0.3, stops - 0.3) for _ in range(count - 2))
         levels = [2**-stop for stop in (0, *middle, stops)]
-    block = {None: rng.choice([1, 1, 2]), "RGGB": 2, "quad-RGGB": 1}[optics.bayer]
+    blocks: dict[object, int] = {None: rng.choice([1, 1, 2]), "quad-RGGB": 1}
+    block = blocks.get(optics.bayer, 2)
     raw_share = 0.85 if optics.is_sharp else 0.35
     if optics.bayer != "quad-RGGB" and rng.random() < (0.65, 0.2, 0.15)[count - 2]:
         return Mask("interleaved", tuple(rng.sample(levels, count)), block), raw_share
@@ -135,11 +169,14 @@ def _any_mask(rng: random.Random) -> Mask:
 
 def _random_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
     """Draw a mask, and return it with the chance that such a sensor gives raw values."""
-    shares = {  # none, row pairs, exposures within 2×2 pixels, the default, any
+    usual: dict[
+        object, tuple[int, ...]
+    ] = {  # none, row pairs, exposures within 2×2 pixels, the default, any
         None: (2, 0, 0, 54, 44),
         "RGGB": (24, 46, 6, 6, 18) if optics.is_sharp else (3, 34, 3, 38, 22),
         "quad-RGGB": (5, 0, 77, 8, 10),
-    }[optics.bayer]
+    }
+    shares = usual.get(optics.bayer, (18, 54, 12, 3, 13))
     choice, step = rng.choices(range(5), shares)[0], 2 ** -rng.uniform(1, 4)
     if choice == 0:
         return Mask("interleaved", (1,)), 0.4
@@ -151,7 +188,7 @@ def _random_mask(rng: random.Random, optics: Optics) -> tuple[Mask, float]:
         three = (1, step, step, step**2)
         levels = rng.choice([three, three, (1, step, step, 1), (1, 1, step, step)])
         turned = rng.choice([levels, levels[::-1], (*levels[1::-1], *levels[:1:-1])])
-        block = 2 if optics.bayer == "RGGB" else 1
+        block = 1 if optics.bayer == "quad-RGGB" else 2
         return Mask("fixed", turned, block), 0.75 if optics.is_sharp else 0.3
     return (Mask(seed=rng.getrandbits(31)), 0.0) if choice == 3 else (_any_mask(rng), 0.3)
 

@@ -178,7 +178,7 @@ class SimulatedCrops(Dataset[Batch]):
             crop = rng.choice(self.photographs).crop(rng, size)
             return camera, grainy_photograph(crop, camera, rng)
         truth, scene = self._subject(camera, rng, generator, size, optics.timed)
-        hi = _random_exposure(camera, scene, truth, rng, generator, optics.timed)
+        hi = random_exposure(camera, scene, truth, rng, generator, optics.timed)
         # Only a wide crop shows the middle of a wide area.
         if self.plain_share and rng.random() < self.plain_share * (size / self.size) ** 2:
             return camera, with_plain_area(truth, hi, camera, rng)
@@ -232,7 +232,7 @@ def _with_borders(capture: Capture, rng: random.Random) -> tuple[Capture, Tensor
     return capture.with_(mask=mask) if mask.any() else capture, counted
 
 
-def _random_exposure(
+def random_exposure(
     camera: CodedCamera,
     scene: Tensor,
     crop: Tensor,

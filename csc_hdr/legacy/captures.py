@@ -17,7 +17,7 @@ def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
         white_level=state.get("white", black.new_ones(1, 1, 1, 1)),
         coded_by=state.get("coded_by", "attenuation"),
     )
-    return {"version": 2, "image": state["image"], "calibration": calibration}
+    return {"version": 2, "image": state["image"], "calibration": calibration, "others": ()}
 
 
 def upgraded_settings(settings: tuple[Any, ...]) -> tuple[Any, ...]:

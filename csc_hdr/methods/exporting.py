@@ -17,6 +17,7 @@ from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import plainly_on_cpu
 from csc_hdr.io.files import PathLike, check_output, writing
 from csc_hdr.methods.any_device import follow_the_input
+from csc_hdr.methods.grain import with_grain
 from csc_hdr.methods.solver import Solver
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.model import SIZE_MULTIPLE, UnrolledADMM
@@ -54,19 +55,22 @@ class FixedOptics(nn.Module):
 
 
 class _CodesToRadiance(nn.Module):
-    def __init__(self, solver: nn.Module, camera: CodedCamera) -> None:
+    def __init__(self, solver: nn.Module, camera: CodedCamera, denoise: float) -> None:
         super().__init__()
+        self.denoise = denoise
         self.solver, self.camera = solver, copy.deepcopy(camera).to("cpu", torch.float32)
         if isinstance(camera.mask, Mask):
             self.camera.mask = _TabledMask(camera.mask)
 
     def forward(self, codes: Tensor) -> Tensor:
         capture = self.camera.interpret(codes)
-        return self.solver(measure(capture)) * radiance_unit(capture, peak_exposure(capture))
+        samples = measure(capture)
+        radiance = with_grain(self.solver(samples), samples, self.denoise)
+        return radiance * radiance_unit(capture, peak_exposure(capture))
 
 
 def export_model(
-    path: PathLike, solver: Solver, camera: CodedCamera, channels: int | None = None
+    path: PathLike, solver: Solver, camera: CodedCamera, channels: int | None, denoise: float
 ) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".onnx", ".pt2"):
@@ -75,7 +79,11 @@ def export_model(
         raise InputError('writing ONNX needs the extra of that name: pip install ".[onnx]"')
     check_output(path)
     with plainly_on_cpu(), writing(path) as temporary:
-        module = _CodesToRadiance(solver.exportable(camera), camera).requires_grad_(False).eval()
+        module = (
+            _CodesToRadiance(solver.exportable(camera), camera, denoise)
+            .requires_grad_(False)
+            .eval()
+        )
         program, free = _trace(module, channels)
         if suffix == ".onnx":
             sizes = {axis: _AXES[axis] for axis in free}

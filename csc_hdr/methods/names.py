@@ -8,6 +8,7 @@ from csc_hdr.core.errors import InputError
 BANK_METHODS = {"log-admm": "hdr", "admm": "paper", "paper": "paper"}
 METHODS = ("unrolled", *BANK_METHODS, "interpolation", "nayar", "hajisharif", "patches")
 PRESETS = ("default", "fast")
+DEFAULT_NEIGHBOURS = 2  # on each side of a clip's frame
 _APPLIES_TO = {
     "filters": (*BANK_METHODS, "patches"),
     "iterations": (*BANK_METHODS,),

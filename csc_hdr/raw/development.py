@@ -33,6 +33,8 @@ class Development:
     opcodes: Opcodes = field(default_factory=Opcodes)
     pixel_aspect: float = 1.0  # width over height
     from_xyz: np.ndarray | None = None  # the camera's matrix for daylight, if LibRaw knows it
+    lacks_balance: bool = False  # the camera chose one, and did not record it
+    lacks_matrix: bool = False
 
     def apply(self, radiance: Tensor, color_space: str = "srgb") -> Tensor:
         """Develop (1, C, H, W) radiance. Its memory is reused."""
@@ -46,9 +48,11 @@ class Development:
             return self
         gains = white_balance or self.white_balance or (1.0, 1.0, 1.0)
         own = replace(self, white_balance=tuple(gain / gains[1] for gain in gains))
+        own = replace(own, lacks_balance=self.lacks_balance and white_balance is None)
         if color_matrix is None:
             return replace(own, to_srgb=np.eye(3) if self.to_srgb is None else self.to_srgb)
-        return replace(own, to_srgb=np.reshape(color_matrix, (3, 3)), from_xyz=None)
+        matrix = np.reshape(color_matrix, (3, 3))
+        return replace(own, to_srgb=matrix, from_xyz=None, lacks_matrix=False)
 
     def corrected(self, radiance: Tensor, colour: bool = True) -> Tensor:
         """Neutralise highlights and undo vignetting, in place and in the camera's colours."""
@@ -98,6 +102,11 @@ class Development:
         if names := ", ".join(opcode.name for opcode in self.opcodes.carried):
             message = f"{source}: its DNG opcode {names} is not applied; a DNG output passes it on"
             warnings.warn(message, InputWarning, stacklevel=3)
+
+    def warn_of_a_missing_matrix(self, source: object) -> None:
+        if self.lacks_matrix:
+            message = f"{source}: has no colour matrix, so its colours are taken for sRGB"
+            warnings.warn(f"{message}; see `color_matrix`", InputWarning, stacklevel=3)
 
     def window(self, radiance: Tensor, top: int, left: int, height: int, width: int) -> Tensor:
         """Cut a window of the active area. Where the capture lacks it, its edge repeats."""

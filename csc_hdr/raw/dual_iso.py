@@ -25,6 +25,7 @@ _USUAL_RATIO = 8.0
 _FIELDS_OF_A_PART = {
     "mask": {"ratio"},
     "black_level": {"black_offset"},
+    "low_black": {"black"},
     "white_level": {"white"},
     "noise": {"shot_noise", "read_noise"},
 }

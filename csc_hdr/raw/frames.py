@@ -33,6 +33,7 @@ class Mosaic:
     cfa: ColourArray | None  # None for a grey sensor
     border: Border | None = None
     black_offsets: np.ndarray | None = None  # (H, W): what does not repeat of the black level
+    bits: int | None = None  # if the white level does not show them
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class RawFrame:
     development: Development
     tags: RawTags
     source: Path
+    corner: tuple[int, int] | None = None  # where a clip's frame lies in the camera's buffer
 
 
 def read_raw_frame(path: PathLike) -> RawFrame:
@@ -133,6 +135,7 @@ def _colours(raw: Any) -> Development:
     gains = next(gains for gains in choices if min(gains) > 0)
     matrix = np.array(raw.color_matrix[:, :3], float)
     from_xyz = np.array(raw.rgb_xyz_matrix[:3], float)
+    lacks_matrix = raw.num_colors > 1 and not (matrix.any() or from_xyz.any())
     if not matrix.any():  # only DNG fills that one; other formats use LibRaw's table of cameras
         matrix = srgb_from_camera(from_xyz) if from_xyz.any() else np.eye(3)
     return Development(
@@ -141,4 +144,5 @@ def _colours(raw: Any) -> Development:
         matrix,
         pixel_aspect=raw.sizes.pixel_aspect if 1 / 16 <= raw.sizes.pixel_aspect <= 16 else 1.0,
         from_xyz=from_xyz if from_xyz.any() else None,
+        lacks_matrix=lacks_matrix,
     )

@@ -12,11 +12,17 @@ from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import unexpanded
 from csc_hdr.raw.frames import Mosaic
 
+_CAUTION = 0.1  # of the range; makers state white up to so far under where the sensor clips
+_LEAST_AREA = 8
+
 
 def nominal_capture(mosaic: Mosaic, stated: Calibration) -> Capture:
     """Return a frame with the levels of its tags and its border, but for those that are stated."""
-    bits = stated.stated.get("bits", min(16, max(8, int(mosaic.white).bit_length())))
+    runs_past = _runs_past_its_white(mosaic)
+    highest = int(mosaic.counts.max() if runs_past else mosaic.white)
+    bits = stated.stated.get("bits", mosaic.bits or min(16, max(8, highest.bit_length())))
     top, border = 2**bits - 1, mosaic.border
+    white = top if runs_past else min(mosaic.white, top)
     image = torch.from_numpy(mosaic.counts.astype(np.float32))[None, None]
     black = border.black if border else mosaic.black
     offsets = [] if mosaic.black_offsets is None else [mosaic.black_offsets]
@@ -24,7 +30,7 @@ def nominal_capture(mosaic: Mosaic, stated: Calibration) -> Capture:
         offsets = [border.rows[:, None], border.columns]
     if offsets:
         corrected = image - torch.from_numpy(sum(offsets[1:], offsets[0]))
-        image = torch.where(image < mosaic.white, corrected, image)
+        image = torch.where(image < white, corrected, image)
     if mosaic.white <= black.max() and not stated.states("black_level"):
         raise InputError("the file's white level is not above the black level; see `black_level`")
 
@@ -39,14 +45,22 @@ def nominal_capture(mosaic: Mosaic, stated: Calibration) -> Capture:
         cfa=mosaic.cfa,
         response=Calibration().response,
         bits=bits,
-        sensor_range=(0.0, top / max(1, mosaic.white - black.mean())),
+        sensor_range=(0.0, top / max(1, min(mosaic.white, top) - black.mean())),
         black_level=level(black),
-        white_level=min(1, mosaic.white / top),
+        white_level=white / top,
         **({"read_noise": level(border.read_noise[:, None])} if border else {}),
     )
+    if runs_past or mosaic.white > top:
+        own = own.doubting(["white_level"])
     sensor = own.holding(mask=torch.ones(1, 1).expand(mosaic.counts.shape)) | stated
     sensor.check_levels()
     return Capture(image.div_(top).clamp_(0, 1), sensor)
+
+
+def _runs_past_its_white(mosaic: Mosaic) -> bool:
+    """Return whether areas, and not just stuck pixels, read well over the file's white level."""
+    rows, limit = mosaic.counts[::3], mosaic.white + _CAUTION * (mosaic.white - mosaic.black.max())
+    return int(np.count_nonzero((rows[:, 2:] > limit) & (rows[:, :-2] > limit))) >= _LEAST_AREA
 
 
 def in_units_of_white(capture: Capture) -> Capture:

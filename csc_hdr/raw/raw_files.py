@@ -16,8 +16,10 @@ from csc_hdr.io.camera_texts import is_auto, stated_calibration
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.windows import Selection
 from csc_hdr.raw.dual_iso import DualISO
-from csc_hdr.raw.reader import CaptureReader, Reading
+from csc_hdr.raw.options import ReadOptions
+from csc_hdr.raw.reader import CaptureReader
 from csc_hdr.raw.shots import RawShot
+from csc_hdr.raw.white_balance import parse_balance
 
 
 def read_raw(
@@ -27,7 +29,7 @@ def read_raw(
     crop: tuple[int, int, int, int] | None = None,
     bad_pixels: Tensor | np.ndarray | PathLike | None = None,
     dark: Sequence[PathLike] | PathLike = (),
-    white_balance: Sequence[float] | None = None,
+    white_balance: Sequence[float] | float | str | None = None,
     color_matrix: Sequence[float] | np.ndarray | None = None,
     frame: int = 0,
     **sensor: Any,
@@ -40,7 +42,7 @@ def read_raw(
         crop: left, top, width and height.
         bad_pixels: a list or a picture in a file, (H, W) flags, or (N, 2) columns and rows.
         dark: files of dark frames, whose mean is subtracted.
-        white_balance: gains of red, green and blue, in place of the file's.
+        white_balance: in place of the file's: three gains, a temperature in kelvin, or `auto`.
         color_matrix: 3×3, from white-balanced values to linear sRGB, likewise.
         frame: which one of an MLV clip, counted from 0.
         **sensor: what is known, and so not estimated: any field of `DualISO`, or argument of
@@ -61,7 +63,8 @@ def read_raw(
         >>> read_raw("a.dng", mask="none").capture.bayer
         'RGGB'
     """
-    sensor |= {"white_balance": white_balance, "color_matrix": color_matrix}
+    gains, illuminant = parse_balance(white_balance)
+    sensor |= {"white_balance": gains, "color_matrix": color_matrix}
     sensor = {name: value for name, value in sensor.items() if value is not None}
     # Noise is a pair in counts for dual ISO, and otherwise a share of full scale.
     shares = {name for name in ("shot_noise", "read_noise") if np.ndim(sensor.get(name, ())) != 1}
@@ -70,18 +73,21 @@ def read_raw(
     }
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = read_calibration(calibration)
-    reading = Reading(
+    options = ReadOptions(
         stated_calibration(sensor),
         stored=calibration,
         finds_mask=is_auto(sensor.get("mask")),
         dual_iso=dual_iso,
         selection=Selection(crop, bad_pixels),
         darks=[*map(Path, [dark] if isinstance(dark, (str, os.PathLike)) else dark)],
+        illuminant=illuminant,
         all_are_raw=True,
     )
-    reader = CaptureReader(reading)
+    reader = CaptureReader(options)
     if not 0 <= frame < (count := reader.count_frames(Path(path))):
         raise InputError(f"{path}: has frames 0 to {count - 1}, and no frame {frame}")
+    if count > 1:
+        reader.survey_balance([*reader.places_in([Path(path)])])
     shot = reader.open((Path(path), frame if count > 1 else None))
     with blame(shot.name):
         report(shot.correction, shot.name)

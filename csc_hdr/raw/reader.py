@@ -1,17 +1,18 @@
 """The one way from a file to a calibrated capture: for raw files, dumps and coded images."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.exposure.tiles import NoPattern, TooLittleShown
 from csc_hdr.calibration.first_guesses import with_first_guesses
-from csc_hdr.calibration.scope import DEFECTS, PARTS, Scope, parts_named
+from csc_hdr.calibration.scope import Scope
 from csc_hdr.calibration.sequences import Calibrator, kind_of_frame
 from csc_hdr.camera.calibration import NO_MASK, Calibration
 from csc_hdr.camera.capture import Capture
@@ -20,7 +21,7 @@ from csc_hdr.core.errors import InputError, InputWarning, blame
 from csc_hdr.core.lazy import OnDemand
 from csc_hdr.core.tensors import plainly_on_cpu
 from csc_hdr.io.captures import CaptureFiles, Place
-from csc_hdr.io.dumps import DUMP_SUFFIXES, Dump
+from csc_hdr.io.dumps import DUMP_SUFFIXES
 from csc_hdr.io.files import RAW_SUFFIXES, frame_name
 from csc_hdr.io.images import READ_FORMATS
 from csc_hdr.io.mlv import MLV_SUFFIX, Clip
@@ -33,77 +34,35 @@ from csc_hdr.raw.development import Development
 from csc_hdr.raw.dual_iso import as_dual_iso, stated_as_dual_iso
 from csc_hdr.raw.frames import RawFrame, read_raw_frame
 from csc_hdr.raw.nominal import ceiling_of, in_units_of_white, nominal_capture
+from csc_hdr.raw.options import ReadOptions
 from csc_hdr.raw.shots import RawShot
+from csc_hdr.raw.white_balance import Light, estimate_light
 
-_SURVEYED, _MOST_SAMPLES_KEPT = 5, 2**24
+_SURVEYED, _MOST_SAMPLES_KEPT, _BALANCED_BLOCKS = 5, 2**24, 320
 _AS_DUAL_ISO = "to read it as dual ISO all the same, give `iso_phase` and `iso_ratio`"
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What the user says of some files.
-
-    Attributes:
-        stated: kept, except that a mask is only nominal.
-        stored: a measured calibration, which is kept whole but for what is `stated`.
-        finds_mask: the mask must be found, whatever a file says of it.
-        dual_iso: stated fields of `DualISO`, for raw files.
-        exact: change nothing, but find a mask that is unknown.
-        darks: files of dark frames, to subtract.
-        all_are_raw: every file goes to LibRaw, whatever its name.
-        doubts_files: a calibration that a file carries is only nominal.
-    """
-
-    stated: Calibration = field(default_factory=Calibration)
-    stored: Calibration | None = None
-    finds_mask: bool = False
-    dual_iso: Mapping[str, Any] = field(default_factory=dict)
-    exact: bool = False
-    dump: Dump | None = None
-    selection: Selection = field(default_factory=Selection)
-    darks: Sequence[Path] = ()
-    all_are_raw: bool = False
-    doubts_files: bool = False
-
-    def __post_init__(self) -> None:
-        if self.dual_iso and self.sensor.states("mask"):
-            raise InputError("give either a mask or the levels of dual ISO, not both")
-
-    @property
-    def sensor(self) -> Calibration:
-        """All that the user says of the sensor."""
-        sensor = self.stated if self.stored is None else self.stored | self.stated
-        if self.finds_mask:
-            return sensor.holding(mask=NO_MASK, dead=None).doubting(["mask"])
-        return sensor
-
-    def fixed(self, embedded: Calibration | None = None) -> frozenset[str]:
-        """Return the parts that self-calibration must keep, in a file with this calibration."""
-        fixed = parts_named([*self.stated.stated]) - {"mask"}
-        for measured in (self.stored, None if self.doubts_files else embedded):
-            if measured is not None:
-                fixed |= parts_named([*measured.stated]) | DEFECTS
-        return fixed | {*PARTS} if self.exact else fixed
 
 
 class CaptureReader:
     """Opens files of one camera. After a `survey`, frames that are alike get one calibration."""
 
-    def __init__(self, reading: Reading) -> None:
-        self.reading, self._sensor = reading, reading.sensor
-        dead = None if reading.stored is None else reading.stored.dead
+    def __init__(self, options: ReadOptions) -> None:
+        self.options, self._sensor = options, options.sensor
+        dead = None if options.stored is None else options.stored.dead
         measured = None if dead is None else tuple(dead.shape[-2:])
-        self.selection = replace(reading.selection, calibrated_size=measured, margins={})
-        self.files, self.calibrator = CaptureFiles(reading.dump, self.selection), Calibrator()
+        self.selection = replace(options.selection, calibrated_size=measured, margins={})
+        self.files = CaptureFiles(options.dump, self.selection, options.exposure)
+        self.calibrator = Calibrator()
         self._dark_frames: dict[int, DarkFrame] = {}
         self._clips: dict[Path, Clip] = {}
         self._phase: int | None = None  # of dual ISO, in the surveyed frames
+        self._light: Light | None = None  # that a sequence showed
 
-    def afresh(self) -> "CaptureReader":
-        """Make a reader for another sequence, which shares the files that this one has opened."""
-        other = CaptureReader(self.reading)
-        other._dark_frames, other._clips = self._dark_frames, self._clips
-        other.files.layouts = self.files.layouts
+    def afresh(self, **changes: Any) -> "CaptureReader":
+        """Make a reader with no survey, which shares the files that this one has opened."""
+        other = CaptureReader(replace(self.options, **changes))
+        other._clips, other.files.layouts = self._clips, self.files.layouts
+        if other.options.exposure == self.options.exposure:
+            other._dark_frames = self._dark_frames
         return other
 
     @property
@@ -115,7 +74,7 @@ class CaptureReader:
         """Return whether a file goes to LibRaw, which gets whatever is of no other known kind."""
         suffix = path.suffix.lower()
         is_other = suffix not in READ_FORMATS and self.files.dump is None
-        return self.reading.all_are_raw or suffix in (*RAW_SUFFIXES, MLV_SUFFIX) or is_other
+        return self.options.all_are_raw or suffix in (*RAW_SUFFIXES, MLV_SUFFIX) or is_other
 
     def clip_at(self, path: Path) -> Clip | None:
         if path.suffix.lower() == MLV_SUFFIX and path not in self._clips:
@@ -148,12 +107,28 @@ class CaptureReader:
                     shot = self.as_stated(place)
                     kind = kind_of_frame(shot.capture, shot.scope)
                     groups.setdefault(kind, (shot.scope, []))[1].append(place)
-                    if self.reading.dual_iso:
+                    if self.options.dual_iso:
                         self._phase = row_pair_phase(shot.capture.mask[0, 0])
             for scope, members in groups.values():
                 frames = OnDemand(lambda place: self.as_stated(place).capture, members)
                 small = len(members) * frames[0].image.numel() < _MOST_SAMPLES_KEPT
                 self.calibrator.survey(list(frames) if small else frames, scope)
+
+    def survey_balance(self, places: Sequence[Place]) -> None:
+        """Estimate one white balance for a sequence, if it needs one."""
+        captures, last = [], None
+        with warnings.catch_warnings(action="ignore"):
+            for place in spread(places, _SURVEYED):
+                with suppress(InputError):
+                    if not self._estimates_light(self.as_stated(place)):
+                        return
+                    last = self.open(place)
+                    captures.append(Blocks.of(last.capture, _BALANCED_BLOCKS).capture)
+        if last:
+            self._light = estimate_light(captures, last.development, last.tags)
+
+    def _estimates_light(self, shot: RawShot) -> bool:
+        return self.options.illuminant == "auto" or shot.development.lacks_balance
 
     def _pixels_at(self, places: Sequence[Place]) -> Iterator[np.ndarray]:
         for place in places:
@@ -177,8 +152,11 @@ class CaptureReader:
             if is_raw:
                 if not self._sensor.states("sensor_range"):
                     capture = in_units_of_white(capture)
-                capture, sensor = as_dual_iso(capture, self.reading.dual_iso)
+                capture, sensor = as_dual_iso(capture, self.options.dual_iso)
                 shot = replace(shot, sensor=sensor)
+            if self._light is None and self._estimates_light(shot):
+                blocks = Blocks.of(capture, _BALANCED_BLOCKS).capture
+                shot = shot.under(estimate_light([blocks], shot.development, shot.tags))
         diagnostics = tuple(one.in_file(*shot.window[:2]) for one in found.diagnostics)
         return replace(
             shot,
@@ -189,20 +167,20 @@ class CaptureReader:
 
     def rivals(self, shot: RawShot) -> Iterator[RawShot]:
         """Open a frame again, under each other calibration that the user has not ruled out."""
-        reading, sensor = replace(self.reading, doubts_files=True), self._sensor
-        if reading.exact:
+        options, sensor = replace(self.options, doubts_files=True), self._sensor
+        if options.exact:
             return
-        readings, is_explained = [reading], shot.correction.is_explained
+        variants, is_explained = [options], shot.correction.is_explained
         if is_explained and not sensor.states("coded_by"):
             other = "attenuation" if shot.capture.coded_by == "time" else "time"
-            readings.append(replace(reading, stated=reading.stated.with_(coded_by=other)))
+            variants.append(replace(options, stated=options.stated.with_(coded_by=other)))
         if is_explained and not sensor.states("psf") and shot.capture.psf.numel() > 1:
-            readings.append(replace(reading, stated=reading.stated | Calibration(psf=0)))
+            variants.append(replace(options, stated=options.stated | Calibration(psf=0)))
         if not (sensor.states("mask") or shot.scope.finds_levels):
-            readings.append(replace(reading, finds_mask=True))
-        for own in readings:
+            variants.append(replace(options, finds_mask=True))
+        for own in variants:
             reader = CaptureReader(own)
-            reader.files, reader.selection = self.files, self.selection
+            reader.files, reader.selection, reader._light = self.files, self.selection, self._light
             reader._dark_frames, reader._clips = self._dark_frames, self._clips
             try:
                 rival = reader.open((shot.source, shot.index))
@@ -217,26 +195,30 @@ class CaptureReader:
         """Read a frame as its file and the user describe it."""
         shot = self._raw_file(place) if self.is_raw(place[0]) else self._image(place)
         colours = (self._sensor.white_balance, self._sensor.color_matrix)
-        if any(colours) and shot.capture.scene_shape[1] != 3:
+        illuminant = self.options.illuminant
+        if (any(colours) or illuminant) and shot.capture.scene_shape[1] != 3:
             raise InputError("is grey, and has no white balance or colour matrix; see `bayer`")
         # Our DNG must not pass on what no longer holds.
         void = {*(PROFILE if self._sensor.color_matrix else ())}
         void |= {USER_CROP} if shot.window[2:4] != shot.window.whole else set()
         main = {code: tag for code, tag in shot.tags.main.items() if code not in void}
-        return replace(
+        shot = replace(
             shot,
-            capture=self._less_dark(shot) if self.reading.darks else shot.capture,
+            capture=self._less_dark(shot) if self.options.darks else shot.capture,
             development=shot.development.with_colours(*colours),
             tags=replace(shot.tags, main=main),
         )
+        light = self._light if isinstance(illuminant, str) else illuminant or self._light
+        return shot.under(light) if light else shot
 
     def _less_dark(self, shot: RawShot) -> Capture:
-        capture, scope, window, darks = shot.capture, shot.scope, shot.window, self.reading.darks
+        capture, scope, window, darks = shot.capture, shot.scope, shot.window, self.options.darks
         if capture.bits not in self._dark_frames:
             alike = {name: getattr(capture, name) for name in ("bits", "response", "cfa")}
             whole = Selection(finds_padding=False)
             sensor = Calibration(NO_MASK).with_(**alike)
-            reader = CaptureReader(Reading(sensor, dump=self.files.dump, selection=whole))
+            layout = {"dump": self.files.dump, "exposure": self.options.exposure}
+            reader = CaptureReader(ReadOptions(sensor, selection=whole, **layout))  # type: ignore[arg-type]
             frames = (reader.as_stated(place).capture for place in reader.places_in(darks))
             self._dark_frames[capture.bits] = DarkFrame.of(frames)
         dark = self._dark_frames[capture.bits]
@@ -260,35 +242,40 @@ class CaptureReader:
         return frame_of(clip, place[1] or 0) if clip else read_raw_frame(place[0])
 
     def _raw_file(self, place: Place) -> RawShot:
-        reading, frame = self.reading, self._frame(place)
+        options, frame = self.options, self._frame(place)
+        if options.exposure:
+            raise InputError("is a camera's raw file, and `staggered` is for a sensor's dump")
         window = self.selection.window(frame.mosaic.counts, frame.source)
         capture = nominal_capture(frame.mosaic, window.placed(self._sensor))
         if self.clip_at(place[0]) and not self._sensor.states("black_level"):
             check_intact(window.of(capture))
         scope = Scope.of(
             capture.calibration,
-            reading.fixed(),
+            options.fixed(),
             known=frozenset({"response"} | {"psf"} & {*capture.calibration.unknown}),
             raw=True,
             has_border=frame.mosaic.border is not None,
-            may_have_no_mask=not (reading.finds_mask or reading.dual_iso),
+            may_have_no_mask=not (options.finds_mask or options.dual_iso),
         )
-        if reading.dual_iso:
+        if options.dual_iso:
             white = frame.mosaic.white
             capture, scope = stated_as_dual_iso(
-                capture, scope, reading.dual_iso, white, self._phase
+                capture, scope, options.dual_iso, white, self._phase
             )
-        capture = self.selection.without_bad_pixels(capture, frame.development.opcodes.bad_pixels)
+        marked = frame.development.opcodes.bad_pixels
+        capture = self.selection.without_bad_pixels(capture, marked, frame.corner)
         development = frame.development.from_window(*window[:2], window[2:4])
         return RawShot(window.of(capture), *place, window, scope, development, frame.tags)
 
     def _image(self, place: Place) -> RawShot:
-        opened = self.files.open(place, self._sensor, self.reading.finds_mask)
+        options = self.options
+        opened = self.files.open(place, options.guessed | self._sensor, options.finds_mask)
         capture = opened.window.of(with_first_guesses(opened.whole))
         sensor = capture.calibration
-        if self.reading.darks:  # they give the black level
+        if options.darks:  # they give the black level
             sensor = sensor.with_(black_level=sensor.black_level)
-        scope = Scope.of(sensor, self.reading.fixed(opened.embedded))
+        is_optional = options.may_have_no_mask and not options.finds_mask
+        scope = Scope.of(sensor, options.fixed(opened.embedded), may_have_no_mask=is_optional)
         return RawShot(capture, *place, opened.window, scope, Development(opened.orientation))
 
 

@@ -1,6 +1,6 @@
 """A frame as a calibrated capture, and the way back from its radiance to a picture."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -16,8 +16,9 @@ from csc_hdr.io.formats.primaries import WIDE_GAMUTS
 from csc_hdr.io.raw_tags import RawTags
 from csc_hdr.io.windows import Window
 from csc_hdr.raw.development import Development
+from csc_hdr.raw.dng_output import mosaic_for, write_dng
 from csc_hdr.raw.dual_iso import DualISO
-from csc_hdr.raw.linear_dng import write_linear_dng
+from csc_hdr.raw.white_balance import Light, balanced
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,15 @@ class RawShot:
     tags: RawTags = field(default_factory=RawTags)
     correction: Correction = field(default_factory=Correction)  # what self-calibration found
     sensor: DualISO | None = None
+    light: Light | None = None  # that it is balanced for, if not as its file says
 
     @property
     def name(self) -> str:
         return frame_name(self.source, self.index)
+
+    def under(self, light: Light) -> "RawShot":
+        """Return the shot, balanced for a temperature in kelvin or by three gains."""
+        return replace(self, development=balanced(self.development, self.tags, light), light=light)
 
     def develop(self, radiance: Tensor, *, color_space: str = "srgb") -> Tensor:
         """Turn this shot's reconstruction into its picture: evenly lit, cropped and upright.
@@ -70,13 +76,16 @@ class RawShot:
                 f"unknown colour space {color_space!r}; choose from {', '.join(spaces)}"
             )
         self.development.warn_of_carried_opcodes(self.source)
+        if color_space != "camera":
+            self.development.warn_of_a_missing_matrix(self.source)
         return self.development.apply(self._own_copy(radiance), color_space)
 
-    def write_dng(self, path: PathLike, radiance: Tensor) -> None:
-        """Write this shot's reconstruction as a linear DNG, in the camera's colours."""
+    def write_dng(self, path: PathLike, radiance: Tensor, *, mosaic: bool = False) -> None:
+        """Write a reconstruction as a DNG in the camera's colours: linear, or as a `mosaic`."""
         check_output(path, [self.source])
         radiance = self.development.corrected(self._own_copy(radiance).cpu())
-        write_linear_dng(path, radiance, self.development, self.tags)
+        cfa = mosaic_for(self.capture.cfa) if mosaic else None
+        write_dng(path, radiance, self.development, self.tags, cfa=cfa)
 
     def _own_copy(self, radiance: Tensor) -> Tensor:
         check_image(radiance, "radiance")

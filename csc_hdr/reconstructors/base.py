@@ -1,7 +1,8 @@
 """What all reconstructors share: the call, the calibration, the device and the gradients."""
 
 import warnings
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
 from typing import Any, Self
@@ -10,12 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from csc_hdr.calibration.brackets import with_shared_levels
+from csc_hdr.calibration.exposure.adaptive import with_the_coding_to_solve
 from csc_hdr.calibration.plausibility import CalibrationCheck
 from csc_hdr.calibration.unknowns import Estimator
 from csc_hdr.camera.calibration import calibration_of
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask, check_transmissivity
+from csc_hdr.camera.measurements import Measurements
 from csc_hdr.camera.optics import normalise_psf, one_if_all_equal, without_zero_rim
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.tensors import (
@@ -25,6 +29,14 @@ from csc_hdr.core.tensors import (
     is_transformed,
     no_autocast,
 )
+from csc_hdr.io.files import PathLike
+from csc_hdr.methods.grain import check_denoise, with_grain
+from csc_hdr.methods.names import DEFAULT_NEIGHBOURS, PRESETS
+from csc_hdr.methods.progress import Progress
+from csc_hdr.methods.readings.alignment import Alignment, align_all
+from csc_hdr.methods.readings.merging import load_step, merge, shipped_step
+from csc_hdr.methods.readings.reading import Reading
+from csc_hdr.methods.readings.step import ReadingStep
 from csc_hdr.methods.solver import Solver
 from csc_hdr.methods.tiling import solve_in_tiles
 
@@ -48,6 +60,8 @@ class Reconstructor(nn.Module):
         camera: the calibration of plain tensors; by default `CodedCamera()`.
         memory_budget: bytes of working memory, beside the input and the result. Larger images
             are tiled. By default 1e9, or a fifth of a CUDA device's memory.
+        denoise: from 0, which keeps all of the sensor's grain in the brightness, to 1 for none.
+        reading_step: the weights that join several readings: a preset's name, or a file.
         progress: show a progress bar.
         differentiable: whether to record a graph, which takes many times the memory. By default
             one is recorded only if the input requires gradients.
@@ -61,6 +75,8 @@ class Reconstructor(nn.Module):
         *,
         camera: CodedCamera | None = None,
         memory_budget: float | None = None,
+        denoise: float = 1.0,
+        reading_step: ReadingStep | PathLike = "default",
         progress: bool = False,
         differentiable: bool | None = None,
         check: bool = True,
@@ -68,7 +84,11 @@ class Reconstructor(nn.Module):
         super().__init__()
         if memory_budget is not None and not 0 < memory_budget < torch.inf:
             raise InputError(f"the memory budget must be a positive number, not {memory_budget}")
-        self.camera, self.solver = camera or CodedCamera(), solver
+        check_denoise(denoise)
+        self.camera, self.solver, self.denoise = camera or CodedCamera(), solver, denoise
+        # The shipped ones are no part of the module, so that a `state_dict` holds the solver alone.
+        is_a_file = not (isinstance(reading_step, ReadingStep) or reading_step in PRESETS)
+        self.reading_step = load_step(reading_step) if is_a_file else reading_step  # type: ignore[arg-type]
         self._stated_budget, self.progress = memory_budget, progress
         self.differentiable = differentiable
         self.check, self._check_calibration = check, CalibrationCheck()
@@ -112,7 +132,8 @@ class Reconstructor(nn.Module):
         """Reconstruct a capture, or a plain tensor.
 
         Args:
-            coded: a `Capture`; or (B, C, H, W) integer codes, or floats in [0, 1].
+            coded: a `Capture`, which may hold several readings; or (B, C, H, W) integer codes, or
+                floats in [0, 1].
             mask: the tensor's own: (H, W) or (C, H, W), or (B, ·, H, W) with one for each image.
                 The tensor is then linear, unless its response is stated.
             **sensor: other arguments of `Calibration`, in place of the `camera`'s.
@@ -123,17 +144,72 @@ class Reconstructor(nn.Module):
         Raises:
             InputError: if something is unknown, and the picture does not show it.
         """
-        return self._in_tiles(self._prepare(coded, mask, sensor), consume=False)
+        capture = self._prepare(coded, mask, sensor)
+        if not capture.others:
+            return self._in_tiles(capture, self.denoise).to(self._like.dtype)
+        with self._gradient_mode(capture):
+            first, *others = map(self._solved, (capture.alone(), *capture.others))
+        return self.merge(first, others)[0]
+
+    def stream(
+        self, frames: Iterable[Capture | Tensor], neighbours: int = DEFAULT_NEIGHBOURS
+    ) -> Iterator[Tensor]:
+        """Reconstruct the frames of a clip, each with the samples of those around it.
+
+        Args:
+            frames: in their order, each as for a plain call. Only a few are held at a time.
+            neighbours: how many on each side a frame uses.
+
+        Yields:
+            Each frame's (B, C, H, W) radiance, once its later neighbours have been given.
+        """
+        if neighbours < 0:
+            raise InputError(f"`neighbours` is 0 or more, not {neighbours}")
+        window: deque[Reading | None] = deque([None] * neighbours, 2 * neighbours + 1)
+        for latest in chain(map(self.reading_of, frames), [None] * neighbours):
+            window.append(latest)
+            if len(window) == window.maxlen and (own := window[neighbours]):
+                near = [other for other in window if other and other is not own]
+                yield self.merge(own, [n for n in near if n.root.shape == own.root.shape])[0]
+
+    def reading_of(self, coded: Capture | Tensor) -> Reading:
+        """Solve a capture alone, for `merge`."""
+        capture = self._prepare(coded)
+        if capture.others:
+            raise InputError("give the readings of a frame one by one")
+        return self._solved(capture)
+
+    def merge(self, first: Reading, others: Sequence[Reading]) -> tuple[Tensor, list[Alignment]]:
+        """Return the first reading's radiance, given the others too; and where they were found."""
+        step = self.reading_step
+        if not isinstance(step, ReadingStep):
+            step = shipped_step(str(step), self._device)
+        whole = first.capture.with_readings(*(one.capture for one in others))
+        with self._gradient_mode(whole), no_autocast(self._device):
+            found = align_all(first, others)
+            radiance = merge(step, [first, *others], found, self.memory_budget, self.denoise)
+        return radiance.to(self._like.dtype), found
 
     @torch.no_grad()
     def consume(self, capture: Capture) -> Tensor:
         """Reconstruct a capture that is needed no more, and whose memory may take the result."""
-        return self._in_tiles(self._prepare(capture), consume=True)
+        if capture.others:
+            return self(capture)
+        radiance = self._in_tiles(self._prepare(capture), self.denoise, consume=True)
+        return radiance.to(self._like.dtype)
 
-    def _in_tiles(self, capture: Capture, consume: bool) -> Tensor:
+    def _solved(self, capture: Capture) -> Reading:
+        with self._gradient_mode(capture), no_autocast(capture.device):
+            return Reading.of(capture, self._in_tiles(capture, denoise=1))
+
+    def _in_tiles(self, capture: Capture, denoise: float, consume: bool = False) -> Tensor:
         with self._gradient_mode(capture), no_autocast(capture.device):
             plan = self.solver.serving(capture).plan(capture, self.memory_budget)
-            return solve_in_tiles(capture, plan, self.progress, consume).to(self._like.dtype)
+
+            def solve(tile: Measurements, progress: Progress) -> Tensor:
+                return with_grain(plan.solve(tile, progress), tile, denoise)
+
+            return solve_in_tiles(capture, plan._replace(solve=solve), self.progress, consume)
 
     def _asks_for_gradients(self) -> bool:
         """Return whether a plain tensor requires gradients. A parameter does so without being
@@ -170,12 +246,20 @@ class Reconstructor(nn.Module):
         """Check a capture, move it to this module's device in float32 or better, and estimate
         what it leaves unknown."""
         capture = self._capture_of(coded, mask, sensor or {})
+        if capture.others:
+            readings = [capture.alone(), *capture.others]
+            if self.check and has_values(capture.image):
+                readings = with_shared_levels(readings)
+            first, *others = map(self._prepare, readings)
+            return first.with_readings(*others)
         device = self._device
         if getattr(self, "_is_replica", False) and capture.device != device:
             warnings.warn(_NOT_SCATTERED, InputWarning, stacklevel=2)
         if capture.dtype.itemsize == 2 and capture.dtype.is_floating_point:
             capture = _from_half_precision(capture)
         capture = capture.holding(psf=without_zero_rim(capture.psf))
+        if self.check or capture.device.type == "cpu":
+            capture = with_the_coding_to_solve(capture)
         precision = torch.promote_types(capture.dtype, self._like.dtype)
         capture = capture.to(device, torch.promote_types(precision, torch.float32))
         capture = capture.holding(psf=one_if_all_equal(capture.psf))

@@ -19,6 +19,7 @@ from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import load_filters
 from csc_hdr.layers.filter_bank import FilterBank, StridedBank
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
+from csc_hdr.methods.grain import with_grain
 from csc_hdr.methods.log_admm.solver import LogSolver
 from csc_hdr.methods.names import BANK_METHODS
 from csc_hdr.methods.selection import select_models
@@ -49,7 +50,8 @@ class CSCHDRReconstructor(Reconstructor):
         smoothness: their λ, likewise.
         tolerance: stop those two early, once both relative residuals are below this.
         **options: `camera`, the calibration of plain tensors; `memory_budget`, in bytes, past
-            which images are tiled; `progress`, for a bar; `differentiable`, to record a graph;
+            which images are tiled; `denoise`, from 0, which keeps the sensor's grain, to the
+            default of 1; `progress`, for a bar; `differentiable`, to record a graph;
             and `check`, which is on by default, to estimate what is unknown, and to warn of what
             does not fit.
 
@@ -119,6 +121,7 @@ class CSCHDRReconstructor(Reconstructor):
         solver = TrainedSolver(select_models(weights, preset, kind), precision)
         # Weights that may have been trained further may know other PSFs.
         solver.knows_any_psf = bool(weights or options.get("differentiable"))
+        options.setdefault("reading_step", preset)
         return cls(solver, **options)
 
     def save(self, path: PathLike) -> None:
@@ -136,7 +139,7 @@ class CSCHDRReconstructor(Reconstructor):
         sensor = self.camera.description()
         if caveat := self.solver.unsuited_to(sensor):
             warnings.warn(caveat, InputWarning, stacklevel=2)
-        export_model(path, self.solver.serving(sensor), self.camera, channels)
+        export_model(path, self.solver.serving(sensor), self.camera, channels, self.denoise)
 
     def project(self) -> None:
         """After a training step, hold the filters to ‖d‖ ≤ 1 and the camera to what is physical."""
@@ -159,12 +162,17 @@ class CSCHDRReconstructor(Reconstructor):
             and (iterations, 2) `residuals`.
         """
         capture = self._prepare(coded)
+        if capture.others:
+            raise InputError(
+                "`solve` shows the variables of one reading; give it `capture.alone()`"
+            )
         with self._gradient_mode(capture), no_autocast(capture.device):
             unit = radiance_unit(capture, peak_exposure(capture))
             solver = self.solver.serving(capture)
-            found = solver(measure(capture), keep_maps=True, callback=callback)
+            samples = measure(capture)
+            found = solver(samples, keep_maps=True, callback=callback)
             maps = found.maps * unit[..., None] if solver.maps_are_linear else found.maps
-            radiance = (found.radiance * unit).contiguous()
+            radiance = (with_grain(found.radiance, samples, self.denoise) * unit).contiguous()
             if finish := solver.plan(capture, self.memory_budget).finish:
                 radiance = finish(radiance, capture)
             parts = (radiance, found.offset * unit, maps, found.residuals)

@@ -1,6 +1,6 @@
 """What the studies share: their scenes, their methods, and their table and figure."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,7 @@ class Study:
     quick: bool
     methods: list[str]
     training_data: Path | None = None
+    videos: Sequence[Path] = ()
 
     def __post_init__(self) -> None:
         check_output(make_folder(self.output) / f"{self.name}.md")

@@ -148,7 +148,9 @@ def test_what_is_left_out_is_counted_and_named():
 def test_a_jpeg_names_no_place_owner_or_serial_number_unless_asked(scene):
     private = {315: "Zoe Owner", 50735: "SN-987654", 42032: "Zoe Owner", 42033: "SN-987654"}
     tags = {code: ("s", text) for code, text in private.items()} | {271: ("s", "Maker")}
-    xmp = '<x:xmpmeta><rdf:RDF><rdf:Description exif:GPSLatitude="48"/></rdf:RDF></x:xmpmeta>'
+    spaces = 'xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"'
+    spaces += ' xmlns:dc="http://purl.org/dc/elements/1.1/"'
+    xmp = f'<rdf:RDF {spaces}><rdf:Description dc:coverage="Rue Haute"/></rdf:RDF>'
     tags[700] = ("B", [*xmp.encode()])
     write_dual_iso("a.dng", scene.sqrt() / 20, tags=tags)
     reconstruct_files("a.dng", "shared.jpg", **QUICK)
@@ -157,4 +159,4 @@ def test_a_jpeg_names_no_place_owner_or_serial_number_unless_asked(scene):
     for name, keeps in (("shared.jpg", False), ("own.jpg", True), ("own.dng", True)):
         content = Path(name).read_bytes()
         assert b"Maker" in content
-        assert [text in content for text in (b"Zoe", b"SN-98", b"GPSLat")] == [keeps] * 3, name
+        assert [text in content for text in (b"Zoe", b"SN-98", b"Rue Haute")] == [keeps] * 3, name

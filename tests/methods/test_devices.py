@@ -11,7 +11,15 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
-from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, Mask, Response, self_calibrate
+from csc_hdr import (
+    CodedCamera,
+    CSCHDRReconstructor,
+    FilterBank,
+    InputError,
+    Mask,
+    Response,
+    self_calibrate,
+)
 from csc_hdr.learning import UnrolledData, UnrolledLearner
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
@@ -123,7 +131,7 @@ def test_the_pretended_gpu_sees_waits_and_mixed_devices(gpu):
     ids=["default", "with tables"],
 )
 def test_a_call_hardly_waits_for_the_device(make, check, most, options, scene, gpu):
-    camera = CodedCamera(**options, sensor_range=(0.01, 10))
+    camera = CodedCamera(**{"mask": "four-exposure"} | options, sensor_range=(0.01, 10))
     capture, model = camera(scene[..., :64, :80]), make(check=check, camera=camera)
     expected, model, capture = model(capture), model.cuda(), capture.cuda()
     for coded in (capture.image, capture):
@@ -231,3 +239,12 @@ def test_self_calibration_under_a_default_device(scene, gpu):
         found = self_calibrate(capture.cuda(), find_mask=True)
     assert found.mask.is_cuda
     torch.testing.assert_close(found.mask.cpu(), expected.mask)
+
+
+def test_a_tensor_with_no_stated_mask_costs_a_device_one_more_wait(scene, gpu):
+    image, model = CodedCamera()(scene[..., :64, :80]).image.cuda(), CSCHDRReconstructor().cuda()
+    model(image)
+    gpu.reset()
+    assert model(image).is_cuda and gpu.waits == 2
+    with pytest.raises(InputError, match="mask"):
+        model(CodedCamera(Mask(seed=5))(scene[..., :64, :80]).image.cuda())

@@ -14,12 +14,18 @@ from csc_hdr.camera.measurements import LOG_FLOOR, measure
 from csc_hdr.camera.optics import as_psf
 from csc_hdr.layers.sample_step import Samples, SampleStep
 from csc_hdr.layers.sampling import sampling_of
-from csc_hdr.layers.unshuffled import convolve, polyphase_kernel, shuffle, unshuffle
+from csc_hdr.layers.unshuffled import (
+    convolve,
+    polyphase_kernel,
+    shuffle,
+    unshuffle,
+    upsampled_cells,
+)
+from csc_hdr.methods.shadows import mend_planes
 from csc_hdr.methods.trained import TrainedSolver
 from csc_hdr.methods.unrolled.architecture import Architecture
-from csc_hdr.methods.unrolled.corrections import remove_shadow_bias, smooth_clipped_regions
+from csc_hdr.methods.unrolled.clipped_regions import smooth_clipped_regions
 from csc_hdr.methods.unrolled.model import UnrolledADMM
-from csc_hdr.methods.unrolled.offset import upsampled_offset
 from studies.timing import multiply_adds
 
 SMALL = Architecture(2, 16, 8, 1)
@@ -74,7 +80,7 @@ def test_a_mosaic_s_own_planes_give_what_all_twelve_would(bayer):
 def test_the_offset_is_enlarged_bilinearly():
     offset = torch.rand(2, 3, 3, 5)
     expected = F.interpolate(offset, scale_factor=4.0, mode="bilinear")
-    torch.testing.assert_close(shuffle(upsampled_offset(offset)), expected)
+    torch.testing.assert_close(shuffle(upsampled_cells(offset)), expected)
 
 
 @each_layout
@@ -209,7 +215,7 @@ def test_a_faint_area_gets_its_true_mean_and_a_bright_one_is_left(bayer):
     noisy = {"black_level": 0.1, "read_noise": 1e-3, "psf": None}
     samples = measure(CodedCamera(Mask("interleaved", (1,)), bayer=bayer, **noisy, **LINEAR)(scene))
     grey = unshuffle(scene.mean(1, keepdim=True).expand_as(scene))
-    light = shuffle(remove_shadow_bias(grey, samples, sampling_of(named(bayer), grey)))
+    light = shuffle(mend_planes(grey, samples, sampling_of(named(bayer), grey)))
     means = (part[..., :256].mean((2, 3)) for part in (light, scene))
     torch.testing.assert_close(*means, rtol=0.04, atol=0)
     torch.testing.assert_close(light[..., 312:], scene[..., 312:])

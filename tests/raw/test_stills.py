@@ -17,7 +17,8 @@ from csc_hdr.io import read_calibration, read_image
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
 from csc_hdr.raw.frames import read_raw_frame
-from csc_hdr.raw.reader import CaptureReader, Reading
+from csc_hdr.raw.options import ReadOptions
+from csc_hdr.raw.reader import CaptureReader
 
 QUICK = ("--method", "interpolation")
 
@@ -185,7 +186,7 @@ def hundredths(values):
 def test_a_dng_s_black_levels_hold_in_full(black, tags):
     counts = 1000 + np.random.default_rng(0).integers(200, size=black.shape)
     write_dng("a.dng", counts, tags)
-    capture = CaptureReader(Reading()).as_stated((Path("a.dng"), None)).capture
+    capture = CaptureReader(ReadOptions()).as_stated((Path("a.dng"), None)).capture
     signal = (capture.image - capture.at_samples(capture.black))[0, 0] * 4095
     first = 2 * (50829 in tags)  # LibRaw starts on an even pixel
     expected = (counts - black)[first:, first:][: len(signal), : signal.shape[1]]

@@ -90,7 +90,7 @@ def test_a_clip_becomes_a_tagged_video_of_its_frames(cli, dusk, name, codec, pix
     write_clip(dusk, sound(tone))
     code, printed, errors = cli("reconstruct", "a.MLV", "-o", name, *FAST)
     assert (code, errors) == (0, []) and "4 frames of 192×128 and 14 bits" in printed
-    video, audio = probe(name)
+    video, audio = probe(name)[:2]
     expected = {"codec_name": codec, "pix_fmt": pixels, "color_transfer": "smpte2084"}
     expected |= {"color_primaries": "bt2020", "color_space": "bt2020nc", "color_range": "tv"}
     expected |= {"r_frame_rate": "24000/1001", "nb_read_frames": "4"}

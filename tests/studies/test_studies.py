@@ -31,6 +31,7 @@ STUDIES = {
     "compression": 26,
     "demosaicking": 2,
     "usable_range": 3,
+    "readings": 24,
 }
 
 

@@ -1,6 +1,11 @@
-"""A lattice of single pixels of another sensitivity, as sensors with phase detection have."""
+"""A lattice of single pixels that misread, as sensors with phase detection have.
+
+Their error depends on the lens, the focus and the place, and may be of either sign. So the lattice
+is found by where outliers recur.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -10,10 +15,40 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.colour_array import colour_period
 from csc_hdr.camera.measurements import measure
 
-_WINDOW, _LONGEST_PERIOD, _LEAST_REPEATS = 384, 64, 12
-_LEAST_EXCESS, _MOST_SHARE = 0.06, 0.1
-_NARROWEST_BAND = 0.12  # of the width
-_STRIP_ROWS, _LEAST_SNR, _MOST_SPREAD = 256, 4, 0.22
+_WINDOW = (1280, 576)  # the rows and columns that are searched; a lattice may be a narrow band
+_LONGEST_PERIOD, _LEAST_REPEATS, _MOST_LATTICES = 64, 12, 2  # a crop mode may show two
+_LEAST_ERROR, _DEVIATIONS = 0.04, 2.5  # of an outlier: relative, and of the noise
+_MOST_NOISE, _MOST_STEP = 0.3, 0.3  # relative; in darker or rougher parts no error would show
+_CLEAR, _LEAST_RATE, _LEAST_SHARE, _MOST_SHARE = 7.0, 0.2, 0.002, 0.1
+_STRIP_ROWS = 256
+
+
+class _Tally(NamedTuple):
+    """In how many frames each sample stands out, and in how many it could have."""
+
+    outliers: Tensor
+    chances: Tensor
+    in_lines: Tensor  # outliers that go on above or below; they count for neither
+
+    @classmethod
+    def of(cls, frames: Sequence[Capture], rows: slice, columns: slice) -> "_Tally":
+        counts = sum(_outliers(frame.crop(rows, columns)) for frame in frames)
+        return cls(*torch.as_tensor(counts))
+
+    def folded(self, period: Sequence[int]) -> "_Tally":
+        """Reshape to (repeats down, repeats across, period down, period across)."""
+        height, width = self.chances.shape
+        padded = F.pad(torch.stack(self), (0, -width % period[1], 0, -height % period[0]))
+        cells = padded.unflatten(2, (-1, period[1])).unflatten(1, (-1, period[0]))
+        return _Tally(*cells.transpose(2, 3))
+
+    def summed(self, *axes: int) -> "_Tally":
+        return _Tally(*(counts.sum(axes) for counts in self))
+
+    def beyond_the_row_s(self) -> Tensor:
+        """Return the outliers that the rate of their row does not explain."""
+        total = self.summed(1)
+        return self.outliers - self.chances * (total.outliers / total.chances.clamp_min(1))[:, None]
 
 
 def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
@@ -21,98 +56,112 @@ def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
     first = frames[0]
     if first.cfa is None or min(first.shape[2:]) < 48:
         return None
-    top, left = (max(0, side - _WINDOW) // 2 for side in first.shape[2:])
-    window = (slice(top, top + _WINDOW), slice(left, left + _WINDOW))
-    excess = torch.stack([_excess(frame.crop(*window)) for frame in frames])
-    # Up to twice the reach of its neighbours, any texture echoes in the excess.
-    period = _period(excess.nan_to_num(0).mul(4).tanh() ** 3, 2 * colour_period(first.cfa) + 1)
-    usual = _lattice(excess, period)
-    return None if usual is None else _extent(first, usual.roll((top, left), (0, 1)))
-
-
-def _excess(capture: Capture) -> Tensor:
-    """Return the (H, W) log ratio of each sample to its neighbours' median; NaN where unknown."""
-    samples, reach = measure(capture.detach().cpu()), colour_period(capture.cfa)
-    light = samples.value[0, 0]
-    precision = (samples.unclipped / (samples.deviation**2 + 1e-20))[0, 0]
-    height, width = light.shape
-    corners = [(y * reach, x * reach) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
-    bounds = samples.value[0, 0] * samples.saturated[0, 0]
-    around, weight, at_least = (
-        torch.stack([padded[y : y + height, x : x + width] for y, x in corners], -1)
-        for padded in (F.pad(plane, (reach,) * 4) for plane in (light, precision, bounds))
+    height, width = first.shape[2:]
+    top, left = (
+        max(0, side - most) // 2 for side, most in zip((height, width), _WINDOW, strict=True)
     )
-    # Judged by the most precise neighbours: a noisy one would count only when it reads high.
-    least = (_LEAST_SNR / ((around * weight).sum(-1) / weight.sum(-1)).clamp_min(1e-9)) ** 2
-    around = around.masked_fill(~(weight > least[..., None]), torch.nan)
-    ground = (around.nanmedian(-1).values - (-around).nanmedian(-1).values) / 2
-    # In texture, the neighbours say too little of what a sample should read.
-    spread = (around - ground[..., None]).abs().nan_to_num(0).amax(-1)
-    spread = spread.maximum(at_least.amax(-1) - ground)
-    is_even = (spread < _MOST_SPREAD * ground) & (around.isfinite().sum(-1) > 1)
-    excess = (light / ground).clamp(0.4, 2.5).log()
-    return excess.masked_fill(~(is_even & (precision > least)), torch.nan)
+    window = (slice(top, top + _WINDOW[0]), slice(left, left + _WINDOW[1]))
+    tally, found = _Tally.of(frames, *window), torch.zeros(height, width, dtype=torch.bool)
+    whole = None
+    for _ in range(_MOST_LATTICES):
+        sites = _lattice(tally, _period(tally, 2 * colour_period(first.cfa) + 1))
+        if sites is None:
+            break
+        if whole is None:
+            starts = range(0, height, _STRIP_ROWS)
+            strips = [
+                _Tally.of(frames, slice(at, at + _STRIP_ROWS), slice(0, width)) for at in starts
+            ]
+            whole = _Tally(*map(torch.cat, zip(*strips, strict=True)))
+        found |= _extent(whole, sites.roll((top, left), (0, 1)))
+        whole = _Tally(*(counts * ~found for counts in whole))
+        tally = _Tally(*(counts[window] for counts in whole))
+    return F.pad(found.nonzero(), (1, 0)) if found.any() else None
 
 
-def _period(excess: Tensor, shortest: int) -> tuple[int, int]:
-    """Find the lattice's period down and across, as the first high peak of the autocorrelation."""
-    periods = []
-    for axis in (1, 2):
-        side = excess.shape[axis]
-        power = torch.fft.rfft(excess, 2 * side, axis).abs().square().sum((0, 3 - axis))
-        lags = torch.arange(shortest, min(_LONGEST_PERIOD, side // 3) + 1)
-        correlation = torch.fft.irfft(power)[lags] / (side - lags)
-        periods.append(
-            int(lags[(correlation >= correlation.max() - 0.25 * correlation.max().abs())][0])
-        )
-    return periods[0], periods[1]
+def _outliers(capture: Capture) -> Tensor:
+    """Flag the samples that lie well outside their row's two neighbours, and those that could."""
+    samples, reach = measure(capture.detach().cpu()), colour_period(capture.cfa)
+    planes = torch.cat([samples.value[0], samples.deviation[0] ** 2, samples.unclipped[0]])
+    wide = F.pad(planes, (reach, reach))
+    before, after = wide[..., : -2 * reach], wide[..., 2 * reach :]
+    ground, variance, measured = (before + after) / 2
+    noise = (planes[1] + variance / 2).sqrt()
+    step = (before[0] - after[0]).abs()
+    has_a_chance = (measured == 1) & samples.present[0, 0] & (noise < _MOST_NOISE * ground)
+    has_a_chance &= step < _MOST_STEP * ground + noise
+    stands_out = (planes[0] - ground).abs() > _LEAST_ERROR * ground + _DEVIATIONS * noise + step
+    # A clipped sample may be a bound that the truth lies beyond.
+    stands_out &= ~samples.saturated[0, 0] | (planes[0] > ground)
+    has_a_chance &= samples.unclipped[0, 0] | stands_out
+    tall = F.pad(stands_out, (0, 0, 2, 2))
+    goes_on = tall[:-4] | tall[1:-3] | tall[3:-1] | tall[4:]
+    stands_out &= has_a_chance
+    return torch.stack(
+        [stands_out & ~goes_on, has_a_chance & ~goes_on, stands_out & goes_on]
+    ).float()
 
 
-def _folded(plane: Tensor, period: Sequence[int]) -> Tensor:
-    """Reshape (…, H, W) as (…, repeats down, repeats across, period down, period across)."""
-    height, width = plane.shape[-2:]
-    padded = F.pad(plane, (0, -width % period[1], 0, -height % period[0]), value=torch.nan)
-    return padded.unflatten(-1, (-1, period[1])).unflatten(-3, (-1, period[0])).transpose(-3, -2)
+def _period(tally: _Tally, shortest: int) -> tuple[int, int]:
+    """Find the period across by autocorrelation, and then that down of the folded rows."""
+
+    def peak(plane: Tensor, axis: int, enough: float) -> int:
+        side = plane.shape[axis]
+        power = torch.fft.rfft(plane, 2 * side, axis).abs().square().sum(1 - axis)
+        lags = torch.arange(shortest, max(shortest, min(_LONGEST_PERIOD, side // 3)) + 1)
+        correlation = torch.fft.irfft(power)[lags]
+        highest = correlation.max()
+        return int(lags[correlation >= highest - (1 - enough) * highest.abs()][0])
+
+    across = peak(tally.beyond_the_row_s(), 1, 0.75)
+    rows = tally.folded((1, across)).summed(1, 2)
+    return peak(rows.beyond_the_row_s(), 0, 0.95), across
 
 
-def _lattice(excess: Tensor, period: tuple[int, int]) -> Tensor | None:
-    """Return one period, with the usual excess at the lattice's sites and zero elsewhere."""
-    repeats = _folded(excess - excess.nanmean(), period).flatten(0, 2)
-    mean, count = repeats.nanmean(0).nan_to_num(0), repeats.isfinite().sum(0)
-    error = ((repeats - mean).square().nanmean(0) / count).sqrt()
-    # It may cover only a part of the window.
-    usual = repeats.masked_fill(repeats / mean < 0.5, torch.nan).nanmedian(0).values.nan_to_num(0)
-    size = mean.abs() * (count >= _LEAST_REPEATS) * (mean.abs() > 5 * error)
-    sites = size > max(_LEAST_EXCESS, 0.45 * float(size.max()))
-    sure = sites & (((repeats / usual - 1).abs() < 0.4).sum(0) > 0.3 * count)
+def _lattice(tally: _Tally, period: tuple[int, int]) -> Tensor | None:
+    """Flag the sites of one period at which outliers recur, if no scene could have put them so."""
+    by_band = tally.folded(period).summed(1)
+    outliers, chances, in_lines = by_band.summed(0)
+    rate = outliers / chances.clamp_min(1)
+    usual = float(rate.quantile(0.7)) + 0.003
+    evidence = (outliers - usual * chances) / (usual * chances + 1).sqrt()
+    recurs = (evidence > _CLEAR) & (chances >= _LEAST_REPEATS) & (rate > 3 * usual)
+    sites = recurs & (rate > 0.2 * (rate * recurs).max())
+    if not _LEAST_SHARE < sites.float().mean() <= _MOST_SHARE:
+        return None
     # A scene's lattice has lines or blobs, and a lens spreads its points.
-    visible = ((size > _LEAST_EXCESS) & (mean * mean[sites].sum() > 0)).int()  # an echo is opposite
-    beside = sum(visible.roll((y, x), (0, 1)) for y in range(-2, 3) for x in range(-2, 3))
-    alone = bool((torch.as_tensor(beside)[sites] <= 2).all())
-    few = _MOST_SHARE / 50 < sites.float().mean() <= _MOST_SHARE
-    if not (few and alone and 2 * sure.sum() > sites.sum()):
+    beside = sum(sites.int().roll((y, x), (0, 1)) for y in range(-2, 3) for x in range(-2, 3))
+    is_crowded = torch.as_tensor(beside)[sites].max() > 2 or (sites & sites.roll(1, 1)).any()
+    in_their_columns = sum(in_lines.roll(rows, 0)[sites] for rows in range(-2, 3))
+    if is_crowded or (in_their_columns > 0.5 * outliers[sites]).float().mean() > 0.5:
         return None
     # Texture that happens to repeat does so at every strength, and not at a few sites alone.
-    return usual * sites if size[sites].mean() > 4 * mean[~sites].abs().quantile(0.9) else None
+    stands_apart = rate[sites].mean() > 4 * rate[~sites].quantile(0.9)
+    return sites if stands_apart and _rate_in_the_band(by_band, sites) > _LEAST_RATE else None
 
 
-def _extent(capture: Capture, usual: Tensor) -> Tensor:
-    """List the lattice's pixels, which often cover only bands of the frame. Doubtful ones count."""
-    height, width = capture.shape[2:]
-    strips = []
-    for top in range(0, height, _STRIP_ROWS):
-        first = max(0, top - 4)
-        part = capture.crop(slice(first, top + _STRIP_ROWS + 4), slice(0, width))
-        strips.append(_excess(part)[top - first :][:_STRIP_ROWS])
-    sites = usual.nonzero()
-    seen = _folded(torch.cat(strips), usual.shape)[..., sites[:, 0], sites[:, 1]]
-    share = (seen / usual[usual != 0]).clamp(-1, 2)
-    total, count = (
-        F.avg_pool2d(plane.sum(2)[None], 5, 1, 2, divisor_override=1)[0]
-        for plane in (share.nan_to_num(0), share.isfinite().float())
+def _rate_in_the_band(by_band: _Tally, sites: Tensor) -> float:
+    """Return how often the sites stand out, in the rows of periods where they mostly do."""
+    outliers, chances = (counts[:, sites].sum(1) for counts in by_band[:2])
+    return float(
+        (outliers**2 / chances.clamp_min(_LEAST_REPEATS)).sum() / outliers.sum().clamp_min(1)
     )
-    along_the_rows = (total.sum(1, keepdim=True) + 2) / (count.sum(1, keepdim=True) + 2)
-    seen_nearby = (total + 6 * along_the_rows) / (count + 6) > 0.3
-    there = (seen_nearby & (along_the_rows > _NARROWEST_BAND)).nonzero() * torch.tensor(usual.shape)
-    places = (there[:, None] + sites).flatten(0, 1)
-    return F.pad(places[(places < torch.tensor([height, width])).all(1)], (1, 0))
+
+
+def _extent(whole: _Tally, sites: Tensor) -> Tensor:
+    """Flag the lattice's pixels, which often cover only bands of the frame. Doubtful ones count."""
+    cells = whole.folded(sites.shape)
+    rate = _rate_in_the_band(cells.summed(1), sites)
+    outliers, chances = (counts[:, :, sites].sum(2) for counts in cells[:2])
+    elsewhere = cells.outliers[:, :, ~sites].sum(2) / cells.chances[:, :, ~sites].sum(2).clamp_min(
+        1
+    )
+    seen = torch.stack([(outliers - elsewhere * chances) / rate, chances])
+    # Where a row shows too little, those beside it decide; and where a place does, its row.
+    rows = seen.sum(2, keepdim=True)
+    around = F.avg_pool2d(rows, (5, 1), 1, (2, 0), divisor_override=1)
+    along = (rows[0] + 8 * (around[0] + 2) / (around[1] + 2)) / (rows[1] + 8)
+    near = F.avg_pool2d(seen, (3, 15), 1, (1, 7), divisor_override=1)
+    is_there = (along > 0.1) & ((near[0] + 200 * along) / (near[1] + 200) > 0.05)
+    flags = is_there[:, None, :, None] & sites[None, :, None]
+    return flags.flatten(2).flatten(0, 1)[: len(whole.chances), : whole.chances.shape[1]]

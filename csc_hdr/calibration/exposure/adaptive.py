@@ -7,9 +7,12 @@ was computed from the scene, its edges are the scene's, so it is taken as it is 
 import numpy as np
 
 from csc_hdr.calibration.evidence.blocks import Blocks
+from csc_hdr.camera.capture import Capture
+from csc_hdr.core.tensors import has_values, plainly_on_cpu
 
 _COARSE_SHARE, _CORRELATION = 0.3, -0.75
 _EVEN_SHARE, _EVEN = 0.3, 0.1
+_BLOCKS, _LEAST_RATIO = 60, 1.2
 
 
 def follows_the_scene(blocks: Blocks) -> bool:
@@ -34,3 +37,19 @@ def follows_the_scene(blocks: Blocks) -> bool:
         return False
     light = mean(np.log(np.abs(blocks.light) + 1e-9))
     return bool(np.corrcoef(level, light)[0, 1] < _CORRELATION)
+
+
+def with_the_coding_to_solve(capture: Capture) -> Capture:
+    """Take a capture that is coded by time as still, unless its exposures interleave.
+
+    The models for motion compare each sample with a shorter one beside it, and fail with none.
+    """
+    if capture.coded_by != "time" or not has_values(capture.image):
+        return capture
+    with plainly_on_cpu():
+        blocks = Blocks.of(capture[0], _BLOCKS)
+    exposures = blocks.mask[blocks.mask > 0]
+    is_even = exposures.size and exposures.max() < _LEAST_RATIO * exposures.min()
+    return (
+        capture.with_(coded_by="attenuation") if is_even or follows_the_scene(blocks) else capture
+    )

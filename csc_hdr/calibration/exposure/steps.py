@@ -40,6 +40,7 @@ from csc_hdr.core.tensors import repeat_to
 ROUGH_TRIPLETS, _TRIPLETS, _MOST_TRIPLETS = 4000, 16000, 200000
 _FINE_ENOUGH, _MOST_LEVEL_ERROR, _MOST_BLACK_ERROR = 0.003, 0.1, 0.01
 _ROW_PAIRS = [torch.tensor([[1], [1], [1 / 8], [1 / 8]]).roll(rows, 0) for rows in range(4)]
+_LARGEST_GAP, _CLEAR_BLACK = 13 / 2**14, 2.5  # of full scale; and in standard errors
 _FLOAT_ZERO, _MOST_DEAD = 1e-6, 0.002
 _FAR_OFF = 0.3  # the log of a level's error, past which the mask is hardly the stated one
 
@@ -119,8 +120,10 @@ def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimat
         is_sharp = scope.raw or (estimate.found.tile is not None and not estimate.design)
         free += ["levels", *([] if is_sharp else shape)]
     if estimate.looks_at("black_level"):
-        free.append("gap" if by_gain else "black")
-        always += ["gap"] * (by_gain and not (scope.has_border or scope.is_measured))
+        level = "gap" if by_gain and not scope.doubts_the_black_tag else "black"
+        free.append(level)
+        if by_gain and not (scope.has_border or scope.is_measured):
+            always.append(level)
     fit = estimate.fit(triplets)
     proposal = estimate.with_exposures(fit.clear_changes(free, always))
     unstated = {*always, *["black"] * scope.finds_levels}
@@ -137,6 +140,26 @@ def refine_exposures(estimate: Estimate) -> Estimate:
     if not _FINE_ENOUGH < estimate.fitted.level_error < 1:
         return estimate
     return estimate.with_exposures(estimate.fit(_MOST_TRIPLETS).refined(estimate.fitted))
+
+
+def split_black(estimate: Estimate) -> Estimate:
+    """Keep a black tag that is not clearly wrong. Take a small error for the gains' own offset.
+
+    No picture can tell the two apart. But such an offset is only a few counts, and any error of
+    the black level shows as one that is many times as large.
+    """
+    exposures = estimate.fitted
+    if not (estimate.found.by_gain and "black" in exposures.changed):
+        return estimate
+    fit, rest = estimate.fit(_TRIPLETS), exposures.changed - {"black"}
+    if abs(exposures.black) < _CLEAR_BLACK * fit.black_error(exposures, rest):
+        as_tagged = replace(exposures, black=0.0, changed=rest)
+        return estimate.with_exposures(fit.refined(as_tagged) if rest else as_tagged)
+    levels = exposures.mask.true_levels(torch.from_numpy(exposures.mask.knots))
+    gap = -exposures.black * float(levels[-1] / levels[0] - 1)
+    if abs(gap) > _LARGEST_GAP:
+        return estimate
+    return estimate.with_exposures(replace(exposures, black=0.0, gap=gap, changed=rest | {"gap"}))
 
 
 def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:

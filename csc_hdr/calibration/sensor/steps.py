@@ -42,7 +42,7 @@ def find_white(estimate: Estimate) -> Estimate:
         return estimate
     if estimate.found.by_gain and estimate.scope.may_change("white_level"):
         return fit_exposures(estimate.with_(white_level=white_by_field(estimate.corrected)))
-    return estimate.with_(white_level=lower_white(estimate.corrected))
+    return estimate.with_(white_level=lower_white(estimate.corrected, estimate.scope))
 
 
 def find_noise(estimate: Estimate) -> Estimate:

@@ -8,6 +8,7 @@ import numpy as np
 
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.calibration.evidence.triplets import Triplets
+from csc_hdr.calibration.scope import Scope
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 
 _SAFE_SHARE = 0.75
@@ -77,7 +78,7 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     if middle + 3 * width < 0.99:  # then no reading of the peak is at full scale
         above = min(above, 0.999)
     clear = (
-        width < _WIDEST_PEAK * middle
+        width < _WIDEST_PEAK * (middle - blocks.zero.mean())
         and middle > blocks.zero.max() + _LEAST_CODES / 2 ** max(10, blocks.capture.bits)
         and over > max(0.3, 3 * under)
         and spread > max(0.1, 8 * width / middle)
@@ -87,10 +88,14 @@ def clipped_readings(blocks: Blocks, among: np.ndarray) -> np.ndarray | None:
     return peak if clear else None
 
 
-def lower_white(blocks: Blocks) -> float | None:
+def lower_white(blocks: Blocks, scope: Scope) -> float | None:
     """Return the lowest level at which any colour clips, if that is under the capture's own."""
     peaks = (clipped_readings(blocks, blocks.colour == colour) for colour in blocks.colours)
     found = [below_peak(peak) for peak in peaks if peak is not None]
+    is_even = blocks.mask.max() < DISTINCT_EXPOSURES * blocks.mask[blocks.mask > 0].min(initial=1)
+    if is_even and scope.raw and "white_level" in scope.unknown:  # its tag is plainly wrong
+        foot = foot_of_a_pile(blocks.reading, float(blocks.zero.mean()))
+        found = [foot] if foot else []
     # A peak at the stated white is no news.
     if not found or min(found) > float(blocks.capture.white.min()) - blocks.capture.half_code:
         return None
@@ -151,9 +156,8 @@ def _flat_top(
     below = np.sum(np.abs(reading - (middle - 9 * width - 4 * step)) <= 3 * width + 3 * step)
     # A peak near a known white has a second test to pass, so it need not stand out as far.
     needed = below * (2 if width > 0 and known_white < 1 else 4)
-    if len(peak) < max(_LEAST_SAMPLES, needed) or width > min(
-        _WIDEST_PEAK * middle, 2 * peak_width
-    ):
+    widest = min(_WIDEST_PEAK * abs(middle - blocks.zero.mean()), 2 * peak_width)
+    if len(peak) < max(_LEAST_SAMPLES, needed) or width > widest:
         return 1.0
     if width == 0:  # light would have noise; but a black frame of few bits may have none
         lit = middle > blocks.zero.mean() + 64 * step
@@ -161,3 +165,15 @@ def _flat_top(
     both = (np.abs(reading - middle) <= 3 * width) & (np.abs(beside - middle) <= 3 * width)
     uncorrelated = both.any() and np.mean((reading - beside)[both] ** 2) > 1.2 * peak.var()
     return below_peak(peak) if uncorrelated and abs(middle / known_white - 1) < 0.2 else 1.0
+
+
+def foot_of_a_pile(readings: np.ndarray, black: float) -> float | None:
+    """Return the reading from which samples are clipped, if the highest ones pile up."""
+    if readings.size < 100 * _LEAST_SAMPLES:
+        return None
+    rank = readings.size - max(_LEAST_SAMPLES, readings.size // 5000)  # past stuck pixels
+    top = float(np.partition(readings, rank, axis=None)[rank])
+    band = _WIDEST_PEAK * (top - black) / 2
+    pile = readings[(readings > top - band) & (readings < top + band)]
+    under = np.count_nonzero((readings > top - 2 * band) & (readings <= top - band))
+    return below_peak(pile) if len(pile) > 4 * under + _LEAST_SAMPLES else None

@@ -98,9 +98,9 @@ class LogProblem:
         dip = _LEAST_DIP + (_LAMP_CONTRAST * (ground - lamp).clamp_max(0).exp()) ** 2
         return estimate.maximum(ground - dip)
 
-    def radiance(self, estimate: Tensor) -> Tensor:
+    def light(self, estimate: Tensor) -> Tensor:
         """Convert log radiance back. It may be a little negative, where a loss needs a gradient."""
-        return self.picture(estimate.clamp(*LOG_LIMITS).exp() - LOG_FLOOR)
+        return estimate.clamp(*LOG_LIMITS).exp() - LOG_FLOOR
 
     def picture(self, rgb: Tensor) -> Tensor:
         """Return linear RGB in the units and the channels of the measurements."""

@@ -18,6 +18,7 @@ from csc_hdr.methods.log_admm.dictionary import reach_of
 from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
 from csc_hdr.methods.log_admm.problem import LogProblem
 from csc_hdr.methods.log_admm.schedule import check_schedule, steps_of, trained_iterations
+from csc_hdr.methods.shadows import mend_picture
 from csc_hdr.methods.solution import Solution, residuals_of
 from csc_hdr.methods.solver import BankSolver, Plan, Solver
 
@@ -69,7 +70,8 @@ class LogSolver(BankSolver):
                 callback(index, history[-1])
             last = state.estimate
 
-        radiance = problem.radiance(problem.without_rings(state.estimate)).clamp_min(0)
+        light = problem.light(problem.without_rings(state.estimate))
+        radiance = problem.picture(mend_picture(light, measurements.lifted())).clamp_min(0)
         if not keep_maps:
             return Solution.of_radiance(radiance)
         assert state.offset is not None and state.maps is not None

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.sample_step import Samples
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, unshuffle
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, unshuffle, upsampled_cells
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.features import FEATURES, describe
 from csc_hdr.methods.unrolled.motion import Motion, MotionFinder
-from csc_hdr.methods.unrolled.offset import FirstOffset, upsampled_offset
+from csc_hdr.methods.unrolled.offset import FirstOffset
 from csc_hdr.methods.unrolled.pyramid import Pyramid
 
 
@@ -38,9 +38,7 @@ class Context(nn.Module):
             offset = FirstOffset(measurements, sampling)()
         else:
             motion, agreement, hint, offset = self.motion(measurements, samples, deviation, dtype)
-        features, log_snr = describe(
-            samples, deviation, sampling.take_log(upsampled_offset(offset))
-        )
+        features, log_snr = describe(samples, deviation, sampling.take_log(upsampled_cells(offset)))
         features = [feature.to(dtype) for feature in features]
         if motion is not None:
             features = [feature * agreement for feature in features]
@@ -50,5 +48,5 @@ class Context(nn.Module):
         sharpness = energy.log().mean(1, keepdim=True) * 0.5 + 0.7
         level = join([offset * 0.3 + 0.5, sharpness.expand_as(offset[:, :1])]).to(dtype)
         hidden, correction = self.pyramid(half if motion is None else half + hint, level)
-        offset = upsampled_offset(offset + correction)
+        offset = upsampled_cells(offset + correction)
         return Encoded(samples, hidden, offset, log_snr.to(dtype), motion)

@@ -26,11 +26,12 @@ from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.sample_step import blur_kernels
 from csc_hdr.layers.spectral import gram_spectra
 from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, convolve, shuffle
+from csc_hdr.methods.shadows import mend_planes
 from csc_hdr.methods.solution import Solution, residuals_of
 from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.architecture import Architecture
+from csc_hdr.methods.unrolled.clipped_regions import smooth_clipped_regions
 from csc_hdr.methods.unrolled.context import Context
-from csc_hdr.methods.unrolled.corrections import remove_shadow_bias, smooth_clipped_regions
 from csc_hdr.methods.unrolled.stage import GatedDataStep, Stage, StageProblem, StageState
 
 SIZE_MULTIPLE = 16
@@ -142,7 +143,7 @@ class UnrolledADMM(TrainedModel):
             level = smooth_clipped_regions(level, padded)
         light = level.exp() - LOG_FLOOR
         if "shadows" in corrections:
-            light = remove_shadow_bias(light, padded, samples.sampling)
+            light = mend_planes(light, padded, samples.sampling)
         radiance = picture(shuffle(light))
         if not keep_maps:
             return Solution.of_radiance(radiance)

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.sample_step import Samples
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, shuffle, unshuffle
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, shuffle, unshuffle, upsampled_cells
 from csc_hdr.methods.unrolled.features import describe
-from csc_hdr.methods.unrolled.offset import FirstOffset, upsampled_offset
+from csc_hdr.methods.unrolled.offset import FirstOffset
 from csc_hdr.methods.unrolled.pyramid import Pyramid
 
 _CUES, _WIDEST = 5, 32
@@ -62,7 +62,7 @@ class MotionFinder(nn.Module):
         short = (duration < _SHORTEST).to(duration.dtype)
         first_offset = FirstOffset(measurements, sampling)
         own = first_offset(short)
-        features, _ = describe(samples, deviation, sampling.take_log(upsampled_offset(own)))
+        features, _ = describe(samples, deviation, sampling.take_log(upsampled_cells(own)))
         misfit, _, clipping, log_snr = (feature.to(dtype) for feature in features)
         duration, short = unshuffle(duration).to(dtype), unshuffle(short).to(dtype)
         misfit = 2 * misfit.tanh()

@@ -8,7 +8,7 @@ from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.core.tensors import average_pool
 from csc_hdr.layers.fill import log_rgb
 from csc_hdr.layers.sampling import Sampling
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, unshuffle
+from csc_hdr.layers.unshuffled import colour_means, unshuffle
 
 _NOISE_TOLERANCE = 0.2
 _BOUND_WEIGHT, _COARSER_WEIGHT, _COARSER_LEVELS = 0.03, 0.15, 2
@@ -49,27 +49,8 @@ class FirstOffset:
         return average_pool(self.sampling.write(planes, colour_means(self.light, 2)), 2)
 
 
-def colour_means(like: Tensor, parts: int) -> Tensor:
-    """Make the kernel that averages each part's twelve unshuffled channels to three colours."""
-    return torch.block_diag(*like.new_full((3 * parts, 1, 4), 0.25))[..., None, None]
-
-
 def _with_coarser(sums: Tensor, levels: int) -> Tensor:
     if levels == 0:
         return sums
     coarser = _with_coarser(average_pool(sums, 2), levels - 1)
     return sums + _COARSER_WEIGHT * F.interpolate(coarser, scale_factor=2.0, mode="bilinear")
-
-
-def upsampled_offset(offset: Tensor) -> Tensor:
-    """Upsample the offset bilinearly, to unshuffled channels, by a small convolution."""
-    centres = (torch.arange(4, device=offset.device, dtype=offset.dtype) - 1.5) / 4
-    taps = torch.stack([-centres, 1 - centres.abs(), centres], 1).clamp_min(0).view(2, 2, 3)
-    kernel = torch.einsum("aiy,bjx,cd->abcijdyx", taps, taps, offset.new_ones(3).diag())
-    padded = torch.cat([offset[:, :, :1], offset, offset[:, :, -1:]], 2)
-    padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
-    cells = F.conv2d(padded, kernel.flatten(0, 4)).permute(0, 2, 3, 1).unflatten(3, (2, -1))
-    height, width = offset.shape[2:]
-    return (
-        cells.transpose(2, 3).reshape(-1, 2 * height, 2 * width, UNSHUFFLED_RGB).permute(0, 3, 1, 2)
-    )

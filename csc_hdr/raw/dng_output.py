@@ -1,10 +1,11 @@
-"""Linear DNG: demosaicked pixels in the camera's colours, for a raw editor to finish.
+"""A reconstruction as a DNG in the camera's colours, for a raw editor to finish.
 
-They are 16-bit integers in lossless JPEG, since not every editor reads floats once they are
-demosaicked. tifffile cannot write an Exif directory, so the file is laid out here.
+It is demosaicked, or else a mosaic again. Pixels are 16-bit integers in lossless JPEG, since not
+every editor reads floats. tifffile cannot write an Exif directory, so the file is laid out here.
 """
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from typing import Any, BinaryIO, NamedTuple
@@ -16,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr import __version__
+from csc_hdr.camera.colour_array import ColourArray, named
 from csc_hdr.camera.response import Response
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import ceil_div
@@ -41,10 +43,10 @@ from csc_hdr.raw.development import Development
 
 _TILE, _THUMBNAIL = 256, 256
 _WHITE = 2**16 - 1
-_LINEAR_RAW, _LOSSLESS_JPEG, _D65 = 34892, 7, 21
+_MOSAIC, _LINEAR_RAW, _LOSSLESS_JPEG, _D65 = 32803, 34892, 7, 21
 # The first predictor is the only one that every reader knows.
 _JPEG_OPTIONS: dict[str, Any] = {"lossless": True, "predictor": 1, "bitspersample": 16}
-_JPEG_OPTIONS |= {"colorspace": "rgb", "outcolorspace": "rgb"}
+_IN_RGB: dict[str, Any] = {"colorspace": "rgb", "outcolorspace": "rgb"}
 
 
 class Scale(NamedTuple):
@@ -66,17 +68,24 @@ class Scale(NamedTuple):
         return cls(stops, own[0] / own[1] + stops)
 
 
-def write_linear_dng(
+def mosaic_for(sensor: ColourArray | None) -> ColourArray:
+    """Choose a Bayer mosaic: the sensor's own if it has one, whose sites were measured."""
+    return sensor if sensor and sensor.is_bayer else named("RGGB")
+
+
+def write_dng(
     path: PathLike,
     radiance: Tensor,
     development: Development,
     source: RawTags,
     record: str = "",
     clip: Scale | None = None,
+    cfa: ColourArray | None = None,
 ) -> None:
     """Write (1, C, H, W) radiance on the sensor's grid. `record` goes into the Software tag.
 
     A frame of a `clip` has its scale, and no thumbnail, where editors expect the picture itself.
+    With a `cfa`, each pixel keeps one colour.
     """
     with writing(path) as temporary, temporary.open("wb") as file:
         radiance, geometry = _framed(radiance.expand(1, 3, -1, -1), development)
@@ -85,11 +94,17 @@ def write_linear_dng(
             raise InputError("the image holds NaN or infinite values")
         scale = clip or Scale.of(development, source, highest)
         file.write(HEADER)
-        image = _write_image(file, radiance[0], _WHITE / 2**scale.stops) | geometry
+        if cfa and (area := development.area) and development.crop:
+            top, left = (0, 0) if geometry else development.crop[:2]
+            cfa = cfa.shifted(top - area.top, left - area.left)
+        planes = cfa.sample(radiance)[0] if cfa else radiance[0]
+        image = _write_image(file, planes, _WHITE / 2**scale.stops) | geometry
+        if cfa:
+            image |= {33421: (SHORT, (2, 2)), 33422: (BYTE, np.ravel(cfa.cell).tolist())}
         if clip is None:
             first = _write_thumbnail(file, radiance, development)
             image = first | {330: (LONG, (write_directory(file, image),))}
-        main = _colour_tags(development, source.main) | image
+        main = _colour_tags(development, source) | image
         carried = development.opcodes.carried if geometry else []
         needed = max((opcode.version for opcode in carried), default=(1, 1, 0, 0))
         main |= {
@@ -115,9 +130,9 @@ def _framed(radiance: Tensor, development: Development) -> tuple[Tensor, Tags]:
     }
 
 
-def _colour_tags(development: Development, source: Tags) -> Tags:
+def _colour_tags(development: Development, source: RawTags) -> Tags:
     balance = np.array(development.white_balance or (1.0, 1.0, 1.0))
-    tags = dict(source)
+    tags = dict(source.main)
     if raw_tags.COLOR_MATRIX not in tags:
         matrix = development.from_xyz
         if matrix is None:
@@ -127,29 +142,32 @@ def _colour_tags(development: Development, source: Tags) -> Tags:
             raw_tags.COLOR_MATRIX: (SIGNED_RATIONAL, rationals(matrix)),
             50778: (SHORT, (_D65,)),
         }
-    name = " ".join(source[code][1] for code in (raw_tags.MAKE, raw_tags.MODEL) if code in source)
-    tags.setdefault(raw_tags.UNIQUE_MODEL, (ASCII, name or "csc-hdr"))
+    tags.setdefault(raw_tags.UNIQUE_MODEL, (ASCII, source.camera or "csc-hdr"))
     return tags | {50728: (RATIONAL, rationals(balance.min() / balance))}
 
 
-def _layout(height: int, width: int, bits: int, photometric: int, compression: int) -> Tags:
-    shorts = {258: (bits,) * 3, 259: (compression,), 262: (photometric,), 277: (3,), 284: (1,)}
+def _layout(shape: Sequence[int], bits: int, photometric: int, compression: int) -> Tags:
+    planes, height, width = shape
+    shorts = {258: (bits,) * planes, 259: (compression,), 262: (photometric,), 277: (planes,)}
+    shorts |= {284: (1,)}
     tags: Tags = {code: (SHORT, value) for code, value in shorts.items()}
     return tags | {256: (LONG, (width,)), 257: (LONG, (height,))}
 
 
 def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
-    _, height, width = radiance.shape
+    count, height, width = radiance.shape
     tiled = max(height, width) > _TILE  # LibRaw takes a lone tile for a strip
     rows, columns = (_tile_side(side) if tiled else side for side in (height, width))
     planes = radiance.numpy()
 
     def encode(corner: tuple[int, int]) -> bytes:
         part = planes[:, corner[0] : corner[0] + rows, corner[1] : corner[1] + columns] * gain
-        codes = np.zeros((rows, columns, 3), np.uint16)
+        codes = np.zeros((rows, columns, count), np.uint16)
         for colour, plane in enumerate(np.rint(part.clip(0, _WHITE, out=part), out=part)):
             codes[: len(plane), : plane.shape[1], colour] = plane
-        return bytes(imagecodecs.jpeg8_encode(codes, **_JPEG_OPTIONS))
+        return bytes(
+            imagecodecs.jpeg8_encode(codes, **_JPEG_OPTIONS | (_IN_RGB if count == 3 else {}))
+        )
 
     offsets, lengths = [], []
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
@@ -160,10 +178,9 @@ def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
         raise InputError("too large for a DNG, which holds 4 GB")
     tiles = {322: (columns,), 323: (rows,), 324: offsets, 325: lengths}
     strip = {273: offsets, 278: (height,), 279: lengths}
-    longs = {254: (0,), 50717: (_WHITE,) * 3, **(tiles if tiled else strip)}
-    return _layout(height, width, 16, _LINEAR_RAW, _LOSSLESS_JPEG) | {
-        c: (LONG, v) for c, v in longs.items()
-    }
+    longs = {254: (0,), 50717: (_WHITE,) * count, **(tiles if tiled else strip)}
+    layout = _layout(radiance.shape, 16, _LINEAR_RAW if count == 3 else _MOSAIC, _LOSSLESS_JPEG)
+    return layout | {code: (LONG, value) for code, value in longs.items()}
 
 
 def _tile_side(side: int) -> int:
@@ -184,4 +201,4 @@ def _write_thumbnail(file: BinaryIO, radiance: Tensor, development: Development)
     offset = file.tell()
     length = file.write(codes.permute(1, 2, 0).numpy().tobytes())
     strip = {254: (1,), 273: (offset,), 278: (height,), 279: (length,)}
-    return _layout(height, width, 8, 2, 1) | {code: (LONG, value) for code, value in strip.items()}
+    return _layout(codes.shape, 8, 2, 1) | {code: (LONG, value) for code, value in strip.items()}

@@ -1,0 +1,77 @@
+"""Clips for the study of several readings, and the sensor that films them."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.moving_clips import moving_clip
+from csc_hdr.camera.response import Response
+from csc_hdr.core.tensors import percentile
+
+RATIO = 8
+ROW_PAIRS = Mask("interleaved", (1, 1 / RATIO), 2)
+# Where a scene's 99.9th percentile lies, over the level at which the more exposed rows clip.
+LIGHT = {"bright": 4.0, "dim": 0.25}
+_STRETCH, _STRETCHES, _APART, _WIDEST = 5, 3, 40, 320  # of a video
+
+
+def shoot(frames: Tensor, top: float, mask: Mask = ROW_PAIRS, seed: int = 0) -> Capture:
+    """Film frames through a 14-bit Bayer sensor, whose most exposed pixels clip at `top`."""
+    camera = CodedCamera(
+        mask,
+        bayer="RGGB",
+        psf=None,
+        response="linear",
+        bits=14,
+        black_level=0.125,
+        shot_noise=2e-4,
+        read_noise=7e-4,
+        sensor_range=(0, top),
+    )
+    return camera(frames, generator=torch.Generator().manual_seed(seed))
+
+
+def top_for(frames: Tensor, light: str) -> float:
+    return float(percentile(frames[len(frames) // 2][None], 99.9)) / LIGHT[light]
+
+
+def stretches_of(video: Path) -> Iterator[Tensor]:
+    """Yield some runs of a video's frames in linear light, halved until they are small."""
+    import av
+
+    with av.open(str(video)) as container:
+        pictures = container.decode(video=0)
+        for _ in range(_STRETCHES):
+            run = [*islice(pictures, _APART)][-_STRETCH:]
+            if len(run) < _STRETCH:
+                return
+            codes = torch.stack([torch.from_numpy(one.to_ndarray(format="rgb24")) for one in run])
+            frames = Response("srgb").decode(codes.permute(0, 3, 1, 2) / 255)
+            while frames.shape[3] > _WIDEST:
+                frames = F.avg_pool2d(frames, 2)
+            yield frames
+
+
+def hard_clips(scene: Tensor, other: Tensor) -> Iterator[tuple[str, Tensor]]:
+    """Yield clips in which neighbours mislead. The change comes with the middle frame."""
+    calm = moving_clip(scene, 6)
+    level = percentile(scene, 50) / percentile(other, 50)
+    yield "a cut", torch.cat([calm[:3], moving_clip(other * level, 3, seed=1)])
+
+    down, across = (torch.linspace(-1, 1, side) for side in calm.shape[2:])
+    distance = down[:, None].hypot(across)
+    flash = calm.clone()
+    flash[3] *= 1 + 5 * (-4 * distance**2).exp()
+    yield "a flash", flash
+    yield "a fast pan", moving_clip(scene, 6, pan=(calm.shape[3] / 6, 5))
+
+    down, across = (torch.linspace(-1, 1, side) for side in scene.shape[2:])
+    lamp = ((down[:, None] - 0.6).hypot(across + 0.6) < 0.05) * 30 * percentile(scene, 99.9)
+    yield "a clipped lamp", moving_clip(scene + lamp, 6)
