@@ -1,6 +1,6 @@
 """One coded exposure, with all that is needed to invert it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -35,6 +35,7 @@ class Capture:
     Args:
         image: (B, C, H, W) codes divided by 2^bits − 1. A mosaic has C = 1.
         calibration: the sensor. By default it has 8 bits, and all else is unknown.
+        others: further readings of the same scenes, as `with_readings` adds them.
         **parts: any of the attributes, in place of the calibration's.
 
     Attributes:
@@ -49,7 +50,6 @@ class Capture:
         read_noise: likewise, the standard deviation in the dark.
         white: likewise, the f⁻¹(image) from which a sample is clipped.
         coded_by: `time` or `attenuation`.
-        others: further readings of the same scenes, from `with_readings`.
 
     Raises:
         InputError: if the mask, the PSF or the mosaic does not fit the image.
@@ -66,13 +66,19 @@ class Capture:
     calibration: Calibration
     others: tuple["Capture", ...]
 
-    def __init__(self, image: Tensor, calibration: Calibration | None = None, **parts: Any) -> None:
+    def __init__(
+        self,
+        image: Tensor,
+        calibration: Calibration | None = None,
+        others: Sequence["Capture"] = (),
+        **parts: Any,
+    ) -> None:
         if image.ndim != 4:
             raise InputError(f"a capture must be (B, C, H, W), not {tuple(image.shape)}")
         if unknown := [name for name in parts if name not in _ATTRIBUTES]:
             raise TypeError(f"a capture has no {unknown[0]!r}")
         calibration = (calibration or Calibration(bits=8)).with_(**_as_parts(parts))
-        self._hold(image, calibration.laid_over(image), ())
+        self._hold(image, calibration.laid_over(image), tuple(others))
 
     @classmethod
     def of_codes(cls, codes: Any, calibration: Calibration, *, check: bool = True) -> "Capture":

@@ -135,7 +135,7 @@ def _colours(raw: Any) -> Development:
     gains = next(gains for gains in choices if min(gains) > 0)
     matrix = np.array(raw.color_matrix[:, :3], float)
     from_xyz = np.array(raw.rgb_xyz_matrix[:3], float)
-    lacks_matrix = raw.num_colors > 1 and not (matrix.any() or from_xyz.any())
+    lacks_matrix = not (matrix.any() or from_xyz.any())
     if not matrix.any():  # only DNG fills that one; other formats use LibRaw's table of cameras
         matrix = srgb_from_camera(from_xyz) if from_xyz.any() else np.eye(3)
     return Development(

@@ -265,6 +265,8 @@ class CaptureReader:
         marked = frame.development.opcodes.bad_pixels
         capture = self.selection.without_bad_pixels(capture, marked, frame.corner)
         development = frame.development.from_window(*window[:2], window[2:4])
+        if capture.cfa is None:
+            development = replace(development, lacks_matrix=False, lacks_balance=False)
         return RawShot(window.of(capture), *place, window, scope, development, frame.tags)
 
     def _image(self, place: Place) -> RawShot:

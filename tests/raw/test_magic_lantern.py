@@ -182,11 +182,16 @@ def score(cli, data):
         *((f"{name}.mlv", 34.6) for name in ("black_8_low", "black_256_low", "white_17000")),
         ("masked_border.mlv", 34.6),
         ("ten_bits.mlv", 34.3),
-        ("dots.dng", 37.4),
     ],
 )
 def test_another_writer_s_faults_cost_nothing(score, name, least):
     assert score(name) > least
+
+
+@pytest.mark.slow
+def test_focus_pixels_are_found_as_well_as_they_are_listed(score, data):
+    listed = ("--bad-pixels", data / "faults/cameras/dots.txt")
+    assert score("dots.dng") > max(37.2, score("dots.dng", *listed) - 0.1)
 
 
 @pytest.mark.slow

@@ -129,7 +129,9 @@ def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimat
     unstated = {*always, *["black"] * scope.finds_levels}
     if proposal.fitted.changed <= unstated or estimate.design:
         return proposal
-    least = estimate.with_exposures(fit.clear_changes([], always))
+    # Beside a black level that is far off, any change of the mask would predict better.
+    simplest = ["black"] if proposal.fitted.changed > {"black", *always} else []
+    least = estimate.with_exposures(fit.clear_changes(simplest, always))
     is_better = predicts_better(proposal.judged, least.judged, SLIGHTLY)
     return proposal if is_better else replace(least, is_unconfirmed=True)
 
@@ -152,14 +154,15 @@ def split_black(estimate: Estimate) -> Estimate:
     if not (estimate.found.by_gain and "black" in exposures.changed):
         return estimate
     fit, rest = estimate.fit(_TRIPLETS), exposures.changed - {"black"}
-    if abs(exposures.black) < _CLEAR_BLACK * fit.black_error(exposures, rest):
-        as_tagged = replace(exposures, black=0.0, changed=rest)
-        return estimate.with_exposures(fit.refined(as_tagged) if rest else as_tagged)
+    evidence = abs(exposures.black) / fit.black_error(exposures, rest)
     levels = exposures.mask.true_levels(torch.from_numpy(exposures.mask.knots))
     gap = -exposures.black * float(levels[-1] / levels[0] - 1)
-    if abs(gap) > _LARGEST_GAP:
+    as_tagged = replace(exposures, black=0.0, changed=rest)
+    if abs(gap) <= _LARGEST_GAP and evidence > 1:  # most cameras have one
+        return estimate.with_exposures(replace(as_tagged, gap=gap, changed=rest | {"gap"}))
+    if evidence > _CLEAR_BLACK:
         return estimate
-    return estimate.with_exposures(replace(exposures, black=0.0, gap=gap, changed=rest | {"gap"}))
+    return estimate.with_exposures(fit.refined(as_tagged) if rest else as_tagged)
 
 
 def find_placement(estimate: Estimate, surely: bool = False) -> Estimate:

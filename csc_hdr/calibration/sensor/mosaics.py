@@ -105,11 +105,12 @@ def choose_mosaic(estimate: Estimate) -> Estimate:
 def _handicap(candidate: Estimate, estimate: Estimate) -> float | None:
     """Return the share to add to another mosaic's held-out error; None if it is ruled out."""
     own, stated = (colour_period(one.nominal.capture.cfa) for one in (candidate, estimate))
-    if own != stated:
-        # A finer mosaic, or any at all, predicts a grey scene a little better than the true one.
-        return BY_FAR * (2 if stated == 1 else own < stated)
-    # Fine lines can predict better under a shifted mosaic, but its two greens then disagree.
+    if stated == 1:  # any mosaic predicts a grey scene a little better than none
+        return 2 * BY_FAR
+    # Fine lines can predict better under a wrong mosaic, but its two greens then disagree.
     after, before = (_green_imbalance(one.judged) for one in (candidate, estimate))
+    if own != stated:  # a finer one has the same advantage over the true one
+        return None if own < stated and after > before else BY_FAR * (own < stated)
     return None if after > before else -BY_FAR * (3 * after + _USUAL_IMBALANCE < before)
 
 
