@@ -63,15 +63,15 @@ def test_learning_lowers_the_objective_and_fills_the_dashboard(script, dashboard
 @pytest.mark.slow
 def test_a_bank_learns_through_the_solver_beside_interpolation_s_line(script, dashboard, scene):
     write_image("scene.exr", scene)
-    flags = ("--data", "scene.exr", "--val", "scene.exr", "--mask", "binary", "--steps", 30)
+    flags = ("--data", "scene.exr", "--val", "scene.exr", "--mask", "binary", "--steps", 90)
     script("train/learn_filters.py", *SMALL_HDR, *flags)
     bank, run = load_filters("runs/filters/filters.pt"), dashboard("runs/filters")
     assert bank.weight.norm(dim=(1, 2)).max() <= 1 + 1e-5 and bank.schedule is not None
     before, after = (event.value for event in run.Scalars("val/pu21_psnr"))
-    assert after > before + 0.3 and {"filters", "val/reconstruction"} <= {*run.Tags()["images"]}
+    assert after > before + 0.6 and {"filters", "val/reconstruction"} <= {*run.Tags()["images"]}
     for name in ("val/pu21_psnr", "val/pu21_ssim"):
         first, last = dashboard("runs/filters/interpolation").Scalars(name)
-        assert first.value == last.value and (first.step, last.step) == (0, 30)
+        assert first.value == last.value and (first.step, last.step) == (0, 90)
 
 
 def test_a_stated_camera_goes_on_from_the_shipped_bank(script, scene):

@@ -215,7 +215,7 @@ def test_a_faint_area_gets_its_true_mean_and_a_bright_one_is_left(bayer):
     noisy = {"black_level": 0.1, "read_noise": 1e-3, "psf": None}
     samples = measure(CodedCamera(Mask("interleaved", (1,)), bayer=bayer, **noisy, **LINEAR)(scene))
     grey = unshuffle(scene.mean(1, keepdim=True).expand_as(scene))
-    light = shuffle(mend_planes(grey, samples, sampling_of(named(bayer), grey)))
+    light = shuffle(mend_planes(grey, samples, sampling_of(samples.cfa, grey)))
     means = (part[..., :256].mean((2, 3)) for part in (light, scene))
     torch.testing.assert_close(*means, rtol=0.04, atol=0)
     torch.testing.assert_close(light[..., 312:], scene[..., 312:])
