@@ -44,6 +44,7 @@ def run(args: Namespace) -> None:
     from csc_hdr.core.distributed import Hardware
     from csc_hdr.evaluation.cases import find_cases
     from csc_hdr.evaluation.comparison import method_named
+    from csc_hdr.evaluation.dashboard import verdict
     from csc_hdr.evaluation.evaluator import score_cases
     from csc_hdr.jobs.simulate import SimulationSettings
 
@@ -55,7 +56,8 @@ def run(args: Namespace) -> None:
     methods = {name: method_named(name, **solver_options) for name in args.methods}
     hardware = Hardware(args.accelerator, args.devices, args.num_nodes)
     if table := score_cases(cases, methods, args.output, hardware, args.cvvdp):
-        print(f"{table}\n\nFor pictures and error maps: tensorboard --logdir {args.output}")
+        print(f"{table}\n\nIn PU21-PSNR, {verdict(table)}.")
+        print(f"For pictures and error maps: tensorboard --logdir {args.output}")
 
 
 if __name__ == "__main__":

@@ -68,6 +68,7 @@ def learn(args: Namespace) -> None:
     from csc_hdr.io import load_filters
     from csc_hdr.jobs.simulate import SimulationSettings
     from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData
+    from csc_hdr.learning.scenes import unseen_photographs
     from runner.flags import data_options, examples_of, files_in, run_from
 
     camera_settings = SimulationSettings.among(vars(args))
@@ -82,6 +83,7 @@ def learn(args: Namespace) -> None:
     for name, default in defaults.items():
         setattr(args, name, getattr(args, name) or default)
     crops = data_options(args, sizes, _SIZES_ON_CUDA[objective])
+    crops["validation"] = args.val or unseen_photographs()
     run = run_from(args, [*files_in(args.data), args.fine_tune, *camera_settings.files()])
     start: Any = args.filters
     if args.fine_tune is not None or (camera and not has_own_shape):

@@ -6,6 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.camera.capture import Capture
+from csc_hdr.camera.coded_camera import CodedCamera
+from csc_hdr.camera.masks import Mask
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import check_image
 
@@ -76,3 +79,19 @@ def moving_clip(
             frame = frame.lerp(seen(root.flip(2, 3), own + half_size / 2), cover)
         clip.append(F.avg_pool2d(frame, 2))
     return torch.cat(clip)
+
+
+def film(frames: Tensor, top: float, mask: Mask, seed: int = 0) -> Capture:
+    """Film frames through a 14-bit Bayer sensor, whose most exposed pixels clip at `top`."""
+    camera = CodedCamera(
+        mask,
+        bayer="RGGB",
+        psf=None,
+        response="linear",
+        bits=14,
+        black_level=0.125,
+        shot_noise=2e-4,
+        read_noise=7e-4,
+        sensor_range=(0, top),
+    )
+    return camera(frames, generator=torch.Generator().manual_seed(seed))

@@ -1,13 +1,13 @@
-"""Scoring methods on cases, under Lightning, with a TensorBoard dashboard."""
+"""Scoring methods on cases, under Lightning."""
 
 import json
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any
-from urllib.parse import quote
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,17 +18,22 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.core.distributed import Hardware, is_first_process, map_shares
 from csc_hdr.core.errors import blame
 from csc_hdr.core.tensors import as_real_tensor, check_image
-from csc_hdr.display import error_map, ssim_map, tone_map
-from csc_hdr.display.figures import SRGB, bar_chart
 from csc_hdr.evaluation.cases import Case
-from csc_hdr.evaluation.tables import TITLES, Table, write_json
+from csc_hdr.evaluation.dashboard import PICTURES, run_of, show_scene, show_scores
+from csc_hdr.evaluation.provenance import camera_record, method_record, versions
+from csc_hdr.evaluation.tables import Table, write_json
 from csc_hdr.io.earlier_runs import occupying, set_aside
 from csc_hdr.io.files import check_output, make_folder, write_bytes
 from csc_hdr.methods.names import METHODS
 from csc_hdr.metrics.scores import score
 
 Methods = Mapping[str, Callable[[Capture], Any]]
-_PICTURES = "pictures"
+
+
+class _Scored(NamedTuple):
+    name: str
+    camera: dict[str, Any]
+    rows: list[dict[str, Any]]
 
 
 def timed(method: Callable[[Capture], Any], capture: Capture) -> tuple[Tensor, float]:
@@ -44,18 +49,18 @@ def score_cases(
     check_output(make_folder(folder) / "results.json")
     modules = nn.ModuleList(method for method in methods.values() if isinstance(method, nn.Module))
     homes = [_device_of(module) for module in modules]
+    records = {name: method_record(method) for name, method in methods.items()}
 
-    def work(share: Sequence[Case]) -> list[dict[str, Any]]:
-        with SummaryWriter(folder / _PICTURES) as dashboard:
+    def work(share: Sequence[Case]) -> list[_Scored]:
+        with SummaryWriter(folder / PICTURES) as dashboard:
             return [
-                row
-                for case in tqdm(share, unit="scene", disable=None)
-                for row in _score(case, methods, dashboard, cvvdp)
+                _score(case, methods, dashboard, cvvdp, is_first=index == 0)
+                for index, case in enumerate(tqdm(share, unit="scene", disable=None))
             ]
 
     with occupying(folder, is_first_process()):
         if is_first_process():
-            runs = {*METHODS, _PICTURES, *map(_run_of, [*methods, *_earlier_methods(folder)])}
+            runs = {*METHODS, PICTURES, *map(run_of, [*methods, *_earlier_methods(folder)])}
             logs = [log for run in sorted(runs) for log in (folder / run).glob("events.out.*")]
             set_aside(folder, [folder / "results.json", folder / "results.md", *logs])
         try:
@@ -64,20 +69,16 @@ def score_cases(
             for module, home in zip(modules, homes, strict=True):
                 module.to(home)
         order = {case.name: index for index, case in enumerate(cases)}
-        table = Table(sorted(shared.results, key=lambda row: order[row["scene"]]))
+        scored = sorted(shared.results, key=lambda scene: order[scene.name])
+        table = Table(row for scene in scored for row in scene.rows)
         if shared.is_first_process:
-            _write(table, folder)
+            _write(table, {scene.name: scene.camera for scene in scored}, records, folder)
     return table if shared.is_first_process else Table()
 
 
 def _device_of(method: object) -> torch.device:
     held = chain(method.parameters(), method.buffers()) if isinstance(method, nn.Module) else ()
     return next((tensor.device for tensor in held), torch.device("cpu"))
-
-
-def _run_of(method: str) -> str:
-    """Name the TensorBoard folder of a method's curves."""
-    return quote(method, safe=" ").replace(".", "%2E") + "_" * (method in ("", _PICTURES))
 
 
 def _earlier_methods(folder: Path) -> list[str]:
@@ -88,46 +89,37 @@ def _earlier_methods(folder: Path) -> list[str]:
     return []
 
 
-def _write(table: Table, folder: Path) -> None:
-    write_json(folder / "results.json", {"scenes": table, "means": [*table.means.values()]})
+def _write(
+    table: Table, cameras: dict[str, Any], records: dict[str, dict[str, str]], folder: Path
+) -> None:
+    scores = {"scenes": table, "means": [*table.means.values()]}
+    sources = {"cameras": cameras, "methods": records, "versions": versions()}
+    write_json(folder / "results.json", scores | sources)
     write_bytes(folder / "results.md", f"{table}\n".encode())
-    for method, mean in table.means.items():  # a run each, so that TensorBoard draws one chart
-        with SummaryWriter(folder / _run_of(method)) as dashboard:
-            for name in mean.keys() - {"method"}:
-                dashboard.add_scalar(f"mean/{name}", mean[name], 0)
-                for row in (row for row in table if row["method"] == method):
-                    dashboard.add_scalar(f"{name}/{row['scene']}", row[name], 0)
-    with SummaryWriter(folder / _PICTURES) as dashboard:
-        dashboard.add_text("results", str(table))
-        for name in ("pu21_psnr", "pu21_ssim"):
-            dashboard.add_image(f"by_scene/{name}", SRGB.encode(_chart(table.with_means, name)[0]))
-
-
-def _chart(rows: list[dict[str, Any]], metric: str) -> Tensor:
-    """Draw a group of bars for each scene, and a colour for each method."""
-    methods = list(dict.fromkeys(row["method"] for row in rows))
-    groups = [rows[first : first + len(methods)] for first in range(0, len(rows), len(methods))]
-    scenes = [{"scene": g[0]["scene"]} | {row["method"]: row[metric] for row in g} for g in groups]
-    return bar_chart(scenes, "scene", methods, TITLES[metric])
+    show_scores(table, records, folder)
 
 
 def _score(
-    case: Case, methods: Methods, dashboard: SummaryWriter, cvvdp: bool
-) -> list[dict[str, Any]]:
+    case: Case, methods: Methods, dashboard: SummaryWriter, cvvdp: bool, is_first: bool
+) -> _Scored:
     capture, truth = case.load()
-    dashboard.add_image(f"{case.name}/capture", capture.image[0])
-    pictures, rows = {"truth": tone_map(truth)}, []
-    for method, reconstructor in methods.items():
-        with blame(f"{method}, on {case.name}"):
-            own = capture.holding(image=capture.image.clone())  # a method may work in place
-            estimate, seconds = timed(reconstructor, own.to(_device_of(reconstructor)))
-            estimate = estimate.detach().to(truth)[(None,) * (estimate.ndim == 3)]
+    results, rows = {}, []
+    for name, method in methods.items():
+        with blame(f"{name}, on {case.name}"):
+            estimate, seconds = timed(method, _copy_for(method, capture))
+            estimate = estimate.detach().to(truth, copy=True)[(None,) * (estimate.ndim == 3)]
             check_image(estimate, "its result")
             scores = score(estimate, truth, cvvdp=cvvdp)
-        rows.append({"scene": case.name, "method": method, **scores, "seconds": seconds})
-        pictures[method] = tone_map(estimate, like=truth)
-        pictures[f"{method}_error"] = error_map(estimate, truth)
-        pictures[f"{method}_ssim"] = ssim_map(estimate, truth)
-    for tag, picture in pictures.items():
-        dashboard.add_image(f"{case.name}/{tag}", SRGB.encode(picture[0]))
-    return rows
+            if is_first:  # that call also loaded kernels and planned FFTs
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    _, seconds = timed(method, _copy_for(method, capture))
+        rows.append({"scene": case.name, "method": name, **scores, "seconds": seconds})
+        results[name] = estimate
+    show_scene(dashboard, case.name, capture.image, truth, results)
+    return _Scored(case.name, camera_record(capture), rows)
+
+
+def _copy_for(method: object, capture: Capture) -> Capture:
+    """A method may work in place."""
+    return capture.holding(image=capture.image.clone()).to(_device_of(method))

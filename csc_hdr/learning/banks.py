@@ -2,6 +2,9 @@
 
 import math
 import random
+from collections import deque
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +14,7 @@ from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import no_autocast
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.filters import filter_grid
-from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.learner import SHIPPED_BANK, Learner
 from csc_hdr.learning.objective import dark_slope
 from csc_hdr.learning.paired_crops import Pair, as_batch
 from csc_hdr.learning.simulated_crops import Batch
@@ -19,9 +22,11 @@ from csc_hdr.methods.log_admm.problem import LogProblem
 from csc_hdr.methods.log_admm.schedule import initial_schedule
 from csc_hdr.methods.log_admm.solver import LogSolver
 from csc_hdr.metrics.loss import pu21_error
+from csc_hdr.reconstructors.base import Reconstructor
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 _WARM_UP_STEPS, _DECAY_SHARE, _MAX_GRAD_NORM = 20, 0.7, 1.0
+_LOGGED_STEPS = 200  # over which the logged loss is a mean
 _EARLY_WEIGHT = 0.03  # of the iterations before the last
 
 
@@ -67,6 +72,7 @@ class BankLearner(Learner):
         is_new = bank.schedule is None
         self.solver = LogSolver(bank, schedule=initial_schedule() if is_new else None)
         self.learning_rate = learning_rate or (0.02 if is_new else 0.005)
+        self._recent_losses: deque[Tensor] = deque(maxlen=_LOGGED_STEPS)
         count, _, side = bank.weight.shape
         self.save_hyperparameters(
             {"filters": count, "size": side, "learning_rate": self.learning_rate, "seed": seed}
@@ -83,6 +89,10 @@ class BankLearner(Learner):
     def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
         return CSCHDRReconstructor(self.solver, **options)
 
+    def _baselines(self) -> dict[str, Callable[[], Reconstructor]]:
+        shipped = partial(CSCHDRReconstructor, check=False)
+        return super()._baselines() | {SHIPPED_BANK: shipped}
+
     def configure_optimizers(self) -> torch.optim.Adam:
         return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.98))
 
@@ -93,18 +103,23 @@ class BankLearner(Learner):
         filters = self._filters_to_train_on(random.Random(self.global_step))
         with no_autocast(self.device):
             problem = LogProblem(samples, filters.to(truth.dtype))
-            results = torch.stack(
-                [problem.picture(problem.light(s.estimate)) for s in self.solver.iterates(problem)]
-            )
+            estimates = [problem.start, *(s.estimate for s in self.solver.iterates(problem))]
+            results = torch.stack([problem.picture(problem.light(each)) for each in estimates])
             error = pu21_error(results * unit, truth, dark_slope=dark_slope(unit * samples.floor))
             losses = 2 * (error.square() * counted).mean((2, 3, 4)).log1p().T
+        start, losses = losses[:, 0], losses[:, 1:]
         # So that any number of iterations works, none may leave a crop worse than an earlier one.
         setback = (losses - losses.cummin(1).values).sum(1)
         loss = (
             losses[:, -1] + _EARLY_WEIGHT * losses.mean(1) + self._setback_weight * setback
         ).mean()
-        self.log_training(loss=loss.detach())
+        # Crops and cameras differ far more than banks do, which the start's loss takes out.
+        self._recent_losses.append((losses[:, -1] - start).mean().detach())
+        self.log_training(loss=torch.stack([*self._recent_losses]).mean())
         return loss
+
+    def on_train_start(self) -> None:
+        self._recent_losses.clear()  # they may lie on another device
 
     def _filters_to_train_on(self, rng: random.Random) -> Tensor:
         return self.solver.filters

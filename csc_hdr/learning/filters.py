@@ -1,5 +1,7 @@
 """Learning filters (Eq. 4): code a minibatch by ADMM, then take a projected gradient step."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,8 +13,9 @@ from csc_hdr.camera.response import Response
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import no_autocast
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.learning.learner import Learner
+from csc_hdr.learning.learner import SHIPPED_BANK, Learner
 from csc_hdr.methods.classical.coding import sparse_code
+from csc_hdr.reconstructors.base import Reconstructor
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 _CODING_ITERATIONS = 15
@@ -65,6 +68,10 @@ class FilterLearner(Learner):
     def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
         options.setdefault("method", "admm")
         return CSCHDRReconstructor(self.bank, **options)
+
+    def _baselines(self) -> dict[str, Callable[[], Reconstructor]]:
+        shipped = partial(CSCHDRReconstructor, method="admm", check=False)
+        return super()._baselines() | {SHIPPED_BANK: shipped}
 
     def configure_optimizers(self) -> torch.optim.SGD:
         return torch.optim.SGD(self.parameters(), lr=1.0, momentum=0.6)

@@ -3,6 +3,9 @@
 import math
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import mean
 from typing import Any
@@ -19,16 +22,27 @@ from csc_hdr.camera.response import Response
 from csc_hdr.core.errors import InputWarning
 from csc_hdr.core.tensors import no_autocast
 from csc_hdr.display import error_map, tone_map
+from csc_hdr.display.figures import panels
 from csc_hdr.evaluation.cases import checked_pair
 from csc_hdr.io.files import PathLike
 from csc_hdr.metrics.scores import pu21_psnr, pu21_ssim
+from csc_hdr.reconstructors.base import Reconstructor
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
-BASELINE = "interpolation"  # the folder of its curves, inside a run's
+INTERPOLATION, SHIPPED_BANK = BASELINES = "interpolation", "shipped bank"  # folders in a run's
+_LEAST_WIDTH = 128  # of a titled picture
 
 
 class Learner(LightningModule):
     """Logs `val/pu21_psnr` and `val/pu21_ssim`, for `ModelCheckpoint` and `EarlyStopping`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._known_scores: dict[tuple[str, str, int], dict[str, float]] = {}
+
+    def _baselines(self) -> dict[str, Callable[[], Reconstructor]]:
+        """Say how to make each method whose scores are drawn beside the learner's."""
+        return {INTERPOLATION: partial(Interpolation, check=False)}
 
     def reconstructor(self, **options: Any) -> CSCHDRReconstructor:
         """Return a reconstructor that shares the weights as they are now."""
@@ -63,17 +77,19 @@ class Learner(LightningModule):
 
     def on_validation_start(self) -> None:
         self._shown: set[str] = set()
-        self._baseline_scores: dict[str, list[float]] = defaultdict(list)
+        self._baseline_scores: dict[str, dict[str, list[float]]] = {
+            method: defaultdict(list) for method in self._baselines()
+        }
 
     def on_validation_end(self) -> None:
-        """Log interpolation as a run of its own, so that TensorBoard draws it alongside."""
+        """Log each baseline as a run of its own, so that TensorBoard draws it alongside."""
         if self.trainer.sanity_checking or not self.trainer.is_global_zero:
             return
-        for logger in self.loggers:
-            if isinstance(logger, TensorBoardLogger):
-                with SummaryWriter(Path(logger.log_dir, BASELINE)) as writer:
-                    for name, scores in self._baseline_scores.items():
-                        writer.add_scalar(name, mean(scores), self.global_step)
+        boards = [logger for logger in self.loggers if isinstance(logger, TensorBoardLogger)]
+        for logger, (method, figures) in product(boards, self._baseline_scores.items()):
+            with SummaryWriter(Path(logger.log_dir, method)) as writer:
+                for name, scores in figures.items():
+                    writer.add_scalar(name, mean(scores), self.global_step)
 
     def validation_step(self, batch: tuple[str, Capture, Tensor] | tuple[Capture, Tensor]) -> None:
         """Score a batch of a capture and its truth, which may begin with a name to log under."""
@@ -84,14 +100,9 @@ class Learner(LightningModule):
             pairs = list(zip(estimates.split(1), truths.split(1), strict=True))
             if tag not in self._shown:
                 self._shown.add(tag)
-                both = [tone_map(picture, like=pairs[0][1]) for picture in pairs[0]]
-                self.show(f"{tag}/reconstruction", torch.cat(both, 3))  # beside its truth
-                self.show(f"{tag}/error", error_map(*pairs[0]))
+                self._show_result(tag, *pairs[0])
             scores = _scores(tag, estimates, truths)
-            still = capture.alone().with_(coded_by="attenuation")
-            baseline = Interpolation(check=False).to(self.device)(still).cpu().float()
-            for name, value in _scores(tag, baseline, truths).items():
-                self._baseline_scores[name] += [value] * len(pairs)
+            self._score_baselines(tag, capture, truths)
         figures = {name: torch.tensor(value, dtype=torch.float32) for name, value in scores.items()}
         self.log_dict(
             {n: v.to(self.device) for n, v in figures.items()},
@@ -99,6 +110,25 @@ class Learner(LightningModule):
             sync_dist=True,
         )
         self.log("step", float(self.global_step), batch_size=1, reduce_fx="max", sync_dist=True)
+
+    def _show_result(self, tag: str, estimate: Tensor, truth: Tensor) -> None:
+        width = max(_LEAST_WIDTH, truth.shape[3])
+        both = {"result": tone_map(estimate, like=truth), "truth": tone_map(truth)}
+        self.show(f"{tag}/reconstruction", panels(both, width=width))
+        self.show(f"{tag}/error", panels({"PU21 error": error_map(estimate, truth)}, width=width))
+
+    def _score_baselines(self, tag: str, capture: Capture, truths: Tensor) -> None:
+        """Score each batch once, since a baseline does not learn."""
+        still = capture.alone().with_(coded_by="attenuation")
+        content = hash(
+            tuple(part.cpu().float().numpy().tobytes() for part in (still.image, truths))
+        )
+        for method, make in self._baselines().items():
+            if (key := (method, tag, content)) not in self._known_scores:
+                estimates = make().to(self.device)(still).cpu().float()
+                self._known_scores[key] = _scores(tag, estimates, truths)
+            for name, value in self._known_scores[key].items():
+                self._baseline_scores[method][name] += [value] * len(truths)
 
     def show(self, tag: str, picture: Tensor) -> None:
         """Give a (1, C, H, W) linear picture to every logger that takes pictures."""

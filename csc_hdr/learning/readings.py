@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
-from csc_hdr.camera.moving_clips import moving_clip
+from csc_hdr.camera.moving_clips import film, moving_clip
 from csc_hdr.core.tensors import centre_crop, no_autocast, percentile
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io.files import PathLike
@@ -56,18 +55,8 @@ class ReadingData(NumberedBatches):
             scene = source if isinstance(source, Tensor) else read_image(source)
             scene = centre_crop(scene, _VALIDATION_SIDE, _VALIDATION_SIDE).expand(1, 3, -1, -1)
             frames = moving_clip(scene, seed=index)
-            camera = CodedCamera(
-                Mask("interleaved", block=2),
-                bayer="RGGB",
-                psf=None,
-                response="linear",
-                bits=14,
-                black_level=0.125,
-                shot_noise=2e-4,
-                read_noise=7e-4,
-                sensor_range=(0, float(percentile(frames, 99.9)) / (4 if index % 2 else 0.5)),
-            )
-            clip = camera(frames, generator=torch.Generator().manual_seed(index))
+            top = float(percentile(frames, 99.9)) / (4 if index % 2 else 0.5)
+            clip = film(frames, top, Mask("interleaved", block=2), index)
             self.validation.append(
                 ("val", clip[2].with_readings(clip[1], clip[3], clip[0], clip[4]), frames[2:3])
             )

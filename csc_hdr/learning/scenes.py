@@ -2,13 +2,14 @@
 
 import math
 import random
+from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.response import Response
-from csc_hdr.core.tensors import gaussian_blur
+from csc_hdr.core.tensors import centre_crop, gaussian_blur
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.images import read_image, read_raster, stored_bits
 from csc_hdr.learning.images import bundled_photographs, trim_poles
@@ -32,6 +33,15 @@ def bundled_scenes() -> list["Scene"]:
     coloured = [scene.nits for scene in photographs if (scene.nits != scene.nits[:1]).any()]
     harsher = [nits * nits.mean(0) ** power for nits in coloured for power in (0.25, 0.6)]
     return [*photographs, *map(Scene, harsher)]
+
+
+def unseen_photographs() -> list[Tensor]:
+    """Load the middles of two photographs that are not among the bundled ones, expanded to HDR."""
+    from matplotlib.cbook import get_sample_data
+
+    portrait = Path(get_sample_data("grace_hopper.jpg", asfileobj=False))
+    paths = portrait, bundled_photographs()[0].with_name("ihc.png")
+    return [expand_photograph(centre_crop(read_image(path), 256, 256), 8) for path in paths]
 
 
 def expand_photograph(image: Tensor, bits: int) -> Tensor:

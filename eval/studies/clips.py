@@ -8,8 +8,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.moving_clips import moving_clip
 from csc_hdr.camera.response import Response
@@ -20,22 +18,6 @@ ROW_PAIRS = Mask("interleaved", (1, 1 / RATIO), 2)
 # Where a scene's 99.9th percentile lies, over the level at which the more exposed rows clip.
 LIGHT = {"bright": 4.0, "dim": 0.25}
 _STRETCH, _STRETCHES, _APART, _WIDEST = 5, 3, 40, 320  # of a video
-
-
-def shoot(frames: Tensor, top: float, mask: Mask = ROW_PAIRS, seed: int = 0) -> Capture:
-    """Film frames through a 14-bit Bayer sensor, whose most exposed pixels clip at `top`."""
-    camera = CodedCamera(
-        mask,
-        bayer="RGGB",
-        psf=None,
-        response="linear",
-        bits=14,
-        black_level=0.125,
-        shot_noise=2e-4,
-        read_noise=7e-4,
-        sensor_range=(0, top),
-    )
-    return camera(frames, generator=torch.Generator().manual_seed(seed))
 
 
 def top_for(frames: Tensor, light: str) -> float:

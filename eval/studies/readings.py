@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.camera.calibration import NO_MASK
-from csc_hdr.camera.moving_clips import moving_clip
+from csc_hdr.camera.moving_clips import film, moving_clip
 from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.tensors import centre_crop
 from csc_hdr.display import tone_map
@@ -16,7 +16,7 @@ from csc_hdr.display.figures import panels
 from csc_hdr.metrics import pu21
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.reconstructors.base import Reconstructor
-from studies.clips import LIGHT, RATIO, hard_clips, shoot, stretches_of, top_for
+from studies.clips import LIGHT, RATIO, ROW_PAIRS, hard_clips, stretches_of, top_for
 from studies.study import Rows, Study
 
 _SIDE, _PICTURED_SIDE = 384, 96
@@ -30,7 +30,7 @@ Trials = Iterator[tuple[str, float, float]]  # a case, and its figure alone and 
 
 
 def _middle(model: Reconstructor, frames: Tensor, light: str) -> tuple[float, float]:
-    clip, at = shoot(frames, top_for(frames, light)), len(frames) // 2
+    clip, at = film(frames, top_for(frames, light), ROW_PAIRS), len(frames) // 2
     readings = [model.reading_of(clip[n]) for n in range(len(clip))]
     own = readings.pop(at)
     results = own.radiance(), model.merge(own, readings)[0]
@@ -39,7 +39,7 @@ def _middle(model: Reconstructor, frames: Tensor, light: str) -> tuple[float, fl
 
 
 def _both_ways(model: Reconstructor, frames: Tensor, top: float) -> tuple[Tensor, Tensor]:
-    clip = shoot(frames, top)
+    clip = film(frames, top, ROW_PAIRS)
     each = [clip[n] for n in range(len(clip))]
     return torch.cat([*map(model, each)]), torch.cat([*model.stream(each)])
 
@@ -69,8 +69,8 @@ def _of_a_scene(model: Reconstructor, scene: Tensor, other: Tensor, seed: int) -
     yield "change of a scene point (PU21)", _change(alone, still), _change(together, still)
 
     top = top_for(still, "bright")
-    long, short = (shoot(still, top * gain, NO_MASK, gain) for gain in (1, RATIO))
-    results = model(shoot(still, top)), model(long.with_readings(short))
+    long, short = (film(still, top * gain, NO_MASK, gain) for gain in (1, RATIO))
+    results = model(film(still, top, ROW_PAIRS)), model(long.with_readings(short))
     rows, readouts = (pu21_psnr(result, still) for result in results)
     yield "row pairs, or two readouts (dB)", rows, readouts
 

@@ -135,7 +135,10 @@ def test_stuck_samples_go_and_stars_stay(bayer):
     sky[..., 8::16, 8::16] = 10 ** (3 * torch.rand(8, 10) - 1)
     true = CodedCamera(sensor_range=(0.0002, 0.2), bayer=bayer, shot_noise=2e-5)(sky)
     image = true.image.clone()
-    image[0, 0, 16:-8:32, 16:-8:16], image[0, -1, 32:-8:32, 16:-8:16] = 1, 0
+    # Between the stars, and on no lattice, as focus pixels would be.
+    places = torch.cartesian_prod(torch.arange(16, 120, 16), torch.arange(16, 152, 16))
+    hot, dead = (part.T for part in (places + torch.randint(-3, 4, places.shape)).chunk(2))
+    image[0, 0, hot[0], hot[1]], image[0, -1, dead[0], dead[1]] = 1, 0
     missing = self_calibrate(replace(true, image=image)).mask == 0
     assert not (missing & (image == true.image)).any()
     assert missing[(image - true.image).abs() > 0.2].float().mean() > 0.9

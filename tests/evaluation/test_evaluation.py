@@ -82,7 +82,7 @@ def test_fixed_captures_give_a_table_json_and_a_dashboard(script, dashboard, sce
     assert dashboard("out/interpolation").Scalars("mean/pu21_psnr")[0].value == pytest.approx(
         expected, abs=1e-3
     )
-    assert {"s1/truth", "s1/unrolled", "s1/admm_error"} <= set(
+    assert {"scene s1/truth", "scene s1/unrolled", "scene s1/admm_error"} <= set(
         dashboard("out/pictures").Tags()["images"]
     )
 

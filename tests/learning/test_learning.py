@@ -61,7 +61,7 @@ def test_learning_lowers_the_objective_and_fills_the_dashboard(script, dashboard
 
 
 @pytest.mark.slow
-def test_a_bank_learns_through_the_solver_beside_interpolation_s_line(script, dashboard, scene):
+def test_a_bank_learns_through_the_solver_beside_the_baselines_lines(script, dashboard, scene):
     write_image("scene.exr", scene)
     flags = ("--data", "scene.exr", "--val", "scene.exr", "--mask", "binary", "--steps", 90)
     script("train/learn_filters.py", *SMALL_HDR, *flags)
@@ -72,6 +72,8 @@ def test_a_bank_learns_through_the_solver_beside_interpolation_s_line(script, da
     for name in ("val/pu21_psnr", "val/pu21_ssim"):
         first, last = dashboard("runs/filters/interpolation").Scalars(name)
         assert first.value == last.value and (first.step, last.step) == (0, 90)
+        shipped = dashboard("runs/filters/shipped bank").Scalars(name)
+        assert shipped[0].value == shipped[1].value > run.Scalars(name)[0].value
 
 
 def test_a_stated_camera_goes_on_from_the_shipped_bank(script, scene):

@@ -109,7 +109,9 @@ def test_reconstruct_gives_the_same_in_openvino_and_traces_once(cli, scene, root
     kept.write_bytes(whole[:-999] + bytes([whole[-999] ^ 1]) + whole[-998:])
     assert run("-o", "again", "--runtime", "openvino") == (0, []) and kept.read_bytes() == whole
     small_model(camera).save("small.pt")
-    assert run("-o", "again", "--runtime", "openvino") == (0, []) and len(traces) == 2
+    before = {*Path("cache").rglob("*.graph")}
+    assert run("-o", "again", "--runtime", "openvino") == (0, [])
+    assert len({*Path("cache").rglob("*.graph")} - before) == len(traces) - 1 > 0
     monkeypatch.setenv("XDG_CACHE_HOME", "small.pt")
     code, (warning, *_) = run("-o", "again", "--runtime", "openvino")
     assert code == 0 and "trace the model anew" in warning

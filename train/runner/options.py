@@ -13,7 +13,7 @@ def add_run_options(
         "--val",
         type=Path,
         metavar="DIR",
-        help="HDR scenes to validate on (default: the demo scene)",
+        help="HDR scenes to validate on (default: the demo scene, or photographs for filters)",
     )
     parser.add_argument(
         "--run-dir",

@@ -14,7 +14,7 @@ from csc_hdr.core.distributed import Hardware, is_first_process
 from csc_hdr.core.errors import InputError, Terminated
 from csc_hdr.io.earlier_runs import occupying, set_aside
 from csc_hdr.io.files import check_output, make_folder
-from csc_hdr.learning.learner import BASELINE, Learner
+from csc_hdr.learning.learner import BASELINES, Learner
 from runner.resume import ResumeFile
 
 
@@ -77,7 +77,8 @@ class Run:
     def _keep_earlier_results(self, store: ResumeFile, stored: dict[str, Any] | None) -> None:
         moved, copied = [], [self.output]
         if stored is None:
-            moved = [store.path, self.folder / "hparams.yaml", self.folder / BASELINE]
+            moved = [store.path, self.folder / "hparams.yaml"]
+            moved += (self.folder / name for name in BASELINES)
             moved += self.folder.glob("events.out.*")
         elif stored.get("output") in (None, str(self.output.resolve())):
             copied = []
