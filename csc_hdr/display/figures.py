@@ -47,7 +47,7 @@ def panels(pictures: Mapping[str, Tensor], columns: int | None = None, width: in
             SRGB.encode(picture[0].detach().cpu().clamp(0, 1)).expand(3, -1, -1).permute(1, 2, 0)
         )
         axes.imshow(
-            pixels.clamp(0, 1).numpy(),
+            pixels.float().clamp(0, 1).numpy(),
             interpolation="nearest" if picture.shape[-1] < width / 1.5 else "antialiased",
         )
         axes.set_title(title, fontsize=10, parse_math=False)

@@ -110,6 +110,6 @@ def test_two_processes_under_torchrun_score_as_one_does(script, python, root, sc
         "--rdzv-endpoint=127.0.0.1:0",
         "--local-addr=127.0.0.1",
     )
-    assert python(*launcher, "evaluate.py", *flags, "-o", "two").count("PU21-PSNR") == 1
+    assert python(*launcher, "evaluate.py", *flags, "-o", "two").count("| PU21-PSNR") == 1
     (one, count), (two, shared_count) = results("one"), results("two")
     assert count == shared_count == 6 and two == pytest.approx(one, abs=1e-3)
