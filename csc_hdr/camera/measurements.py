@@ -10,6 +10,7 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.colour_array import ColourArray, at_sites
+from csc_hdr.camera.optics import blur
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import mirror_pad, repeat_to, unexpanded
 
@@ -67,6 +68,13 @@ class Measurements:
     @property
     def unclipped(self) -> Tensor:
         return self.present & ~(self.saturated | self.dark)
+
+    def predicted(self, radiance: Tensor) -> Tensor:
+        """Return the values that radiance in these units would give, with no noise or clipping."""
+        light = blur(radiance, self.psf)
+        if not self.cfa:
+            return light
+        return (light * repeat_to(self.cfa.shares(light), *light.shape[2:])).sum(1, keepdim=True)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Return the interval that each sample allows: a point, a half-line, or everything."""

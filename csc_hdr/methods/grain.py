@@ -7,9 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import Measurements
-from csc_hdr.camera.optics import blur
 from csc_hdr.core.errors import InputError
-from csc_hdr.core.tensors import gaussian_blur, mirror_pad, repeat_to
+from csc_hdr.core.tensors import gaussian_blur, mirror_pad
 
 _REACH = 6  # pixels
 _AREA = 2.5  # σ in pixels, over which the grain's strength is even
@@ -30,10 +29,7 @@ def with_grain(radiance: Tensor, samples: Measurements, denoise: float) -> Tenso
     """
     if denoise == 1:
         return radiance
-    light = blur(radiance, samples.psf)
-    if samples.cfa:
-        shares = repeat_to(samples.cfa.shares(light), *light.shape[2:])
-        light = (light * shares).sum(1, keepdim=True)
+    light = samples.predicted(radiance)
     valid = samples.unclipped.to(light.dtype)
     deviation = samples.deviation + 1e-12
     residual = ((samples.value - light) / deviation).clamp(-3, 3) * valid

@@ -1,7 +1,6 @@
 """White balance for a light of a known temperature, or for the light that a picture shows."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,7 @@ def balanced(development: Development, tags: RawTags, light: Light) -> Developme
                 'three gains, or `white_balance="auto"`'
             )
         light = gains_under(light, matrix)
-    return replace(development.with_colours(light, None), lacks_balance=False)
+    return development.with_colours(light, None)
 
 
 def estimate_light(captures: Iterable[Capture], development: Development, tags: RawTags) -> Light:

@@ -1,4 +1,4 @@
-"""Clips for the study of several readings, and the sensor that films them."""
+"""Clips for the study of several readings."""
 
 from collections.abc import Iterator
 from itertools import islice

@@ -31,8 +31,12 @@ class _Tally(NamedTuple):
     in_lines: Tensor  # outliers that go on above or below; they count for neither
 
     @classmethod
-    def of(cls, frames: Sequence[Capture], rows: slice, columns: slice) -> "_Tally":
-        counts = sum(_outliers(frame.crop(rows, columns)) for frame in frames)
+    def of(cls, frames: Sequence[Capture], strips: Sequence[slice], columns: slice) -> "_Tally":
+        """Count in strips of rows. Each frame is taken once, since that reads it from its file."""
+        counts = sum(
+            torch.cat([_outliers(frame.crop(rows, columns)) for rows in strips], 1)
+            for frame in frames
+        )
         return cls(*torch.as_tensor(counts))
 
     def folded(self, period: Sequence[int]) -> "_Tally":
@@ -60,22 +64,19 @@ def find_focus_pixels(frames: Sequence[Capture]) -> Tensor | None:
     top, left = (
         max(0, side - most) // 2 for side, most in zip((height, width), _WINDOW, strict=True)
     )
-    window = (slice(top, top + _WINDOW[0]), slice(left, left + _WINDOW[1]))
-    tally, found = _Tally.of(frames, *window), torch.zeros(height, width, dtype=torch.bool)
+    rows, columns = slice(top, top + _WINDOW[0]), slice(left, left + _WINDOW[1])
+    tally, found = _Tally.of(frames, [rows], columns), torch.zeros(height, width, dtype=torch.bool)
     whole = None
     for _ in range(_MOST_LATTICES):
         sites = _lattice(tally, _period(tally, 2 * colour_period(first.cfa) + 1))
         if sites is None:
             break
         if whole is None:
-            starts = range(0, height, _STRIP_ROWS)
-            strips = [
-                _Tally.of(frames, slice(at, at + _STRIP_ROWS), slice(0, width)) for at in starts
-            ]
-            whole = _Tally(*map(torch.cat, zip(*strips, strict=True)))
+            strips = [slice(at, at + _STRIP_ROWS) for at in range(0, height, _STRIP_ROWS)]
+            whole = _Tally.of(frames, strips, slice(0, width))
         found |= _extent(whole, sites.roll((top, left), (0, 1)))
         whole = _Tally(*(counts * ~found for counts in whole))
-        tally = _Tally(*(counts[window] for counts in whole))
+        tally = _Tally(*(counts[rows, columns] for counts in whole))
     return F.pad(found.nonzero(), (1, 0)) if found.any() else None
 
 

@@ -44,8 +44,12 @@ def doubled(planes: Tensor, height: int, width: int) -> Tensor:
 
 def warped(image: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """Look an image up along a flow of its own size, in pixels."""
+    return looked_up(image, *_places(flow), mode)
+
+
+def looked_up(image: Tensor, down: Tensor, across: Tensor, mode: str) -> Tensor:
+    """Sample an image at (B, h, w) places, in pixels. Its border repeats."""
     height, width = image.shape[2:]
-    down, across = _places(flow)
     grid = torch.stack([(across + 0.5) * (2 / width) - 1, (down + 0.5) * (2 / height) - 1], 3)
     return F.grid_sample(image, grid, mode, "border", align_corners=False)
 

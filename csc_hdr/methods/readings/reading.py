@@ -8,7 +8,6 @@ from torch import Tensor
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import measure, noise_floor, peak_exposure, radiance_unit
-from csc_hdr.camera.optics import blur
 from csc_hdr.core.tensors import halve, repeat_to, unexpanded
 from csc_hdr.methods.tiling import blend, plan_tiles
 
@@ -71,10 +70,8 @@ class Reading:
 
 
 def _evidence(capture: Capture, radiance: Tensor, peak: Tensor) -> Tensor:
-    samples, light = measure(capture, peak), blur(radiance, capture.psf)
-    if samples.cfa:
-        shares = repeat_to(samples.cfa.shares(light), *light.shape[2:])
-        light = (light * shares).sum(1, keepdim=True)
+    samples = measure(capture, peak)
+    light = samples.predicted(radiance)
     # A sample that reads low by chance must not pass for precise.
     shot = capture.at_samples(capture.shot_noise) / samples.exposure.clamp_min(1e-9)
     variance = samples.deviation**2 + (shot * (light - samples.value.clamp_min(0))).detach()

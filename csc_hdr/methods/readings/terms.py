@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.methods.readings.alignment import Alignment
-from csc_hdr.methods.readings.flow import doubled
+from csc_hdr.methods.readings.flow import doubled, looked_up
 from csc_hdr.methods.readings.reading import Reading
 
 _BOUND_SUPPORT = 1e-7  # where all readings are clipped, the highest ceiling decides
@@ -76,7 +75,7 @@ def carried(
     down, across = flow[:, 1:] + rows[:, None], flow[:, :1] + columns
     inside = (down > -1) & (down < height - 1) & (across > -1) & (across < width - 1)
     offset = (1 - (flow - flow.round()).abs()).prod(1, keepdim=True)
-    support = _looked_up(reading.support, (down - 1) / 4, (across - 1) / 4, "bilinear")
+    support = _in_cells(reading.support, (down - 1) / 4, (across - 1) / 4, "bilinear")
     down, across = (
         torch.cat([down, down, down + 1, down + 1], 1),
         torch.cat([across, across + 1] * 2, 1),
@@ -92,7 +91,7 @@ def carried(
         taken = planes.flatten(2).gather(2, index.expand(-1, planes.shape[1], -1))
         return taken.view(batch, -1, 4, *cells)
 
-    root = _looked_up(reading.root, down, across, "bicubic") if moves else nearest(reading.root)
+    root = _in_cells(reading.root, down, across, "bicubic") if moves else nearest(reading.root)
     light = (root.clamp_min(0).square().square() - reading.floor[..., None]).clamp_min(0)
     weight, residual = nearest(reading.evidence).chunk(2, 1)
     if cfa := reading.capture.cfa:
@@ -102,9 +101,7 @@ def carried(
     return level, weight.expand_as(level) * offset[:, None], residual, support, inside[:, None]
 
 
-def _looked_up(image: Tensor, down: Tensor, across: Tensor, mode: str) -> Tensor:
+def _in_cells(image: Tensor, down: Tensor, across: Tensor, mode: str) -> Tensor:
     """Sample an image at (B, n, h, w) places, for (B, C, n, h, w) values."""
-    height, width = image.shape[2:]
-    grid = torch.stack([(across + 0.5) * (2 / width) - 1, (down + 0.5) * (2 / height) - 1], 4)
-    values = F.grid_sample(image, grid.flatten(1, 2), mode, "border", align_corners=False)
+    values = looked_up(image, down.flatten(1, 2), across.flatten(1, 2), mode)
     return values.unflatten(2, down.shape[1:3])
