@@ -150,7 +150,9 @@ def test_a_jpeg_names_no_place_owner_or_serial_number_unless_asked(scene):
     tags = {code: ("s", text) for code, text in private.items()} | {271: ("s", "Maker")}
     spaces = 'xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"'
     spaces += ' xmlns:dc="http://purl.org/dc/elements/1.1/"'
-    xmp = f'<rdf:RDF {spaces}><rdf:Description dc:coverage="Rue Haute"/></rdf:RDF>'
+    spaces += ' xmlns:exif="http://ns.adobe.com/exif/1.0/"'
+    place = 'dc:coverage="Rue Haute" exif:GPSLatitude="48"'
+    xmp = f"<rdf:RDF {spaces}><rdf:Description {place}/></rdf:RDF>"
     tags[700] = ("B", [*xmp.encode()])
     write_dual_iso("a.dng", scene.sqrt() / 20, tags=tags)
     reconstruct_files("a.dng", "shared.jpg", **QUICK)
@@ -160,3 +162,5 @@ def test_a_jpeg_names_no_place_owner_or_serial_number_unless_asked(scene):
         content = Path(name).read_bytes()
         assert b"Maker" in content
         assert [text in content for text in (b"Zoe", b"SN-98", b"Rue Haute")] == [keeps] * 3, name
+        # Of XMP, a JPEG takes only the descriptions.
+        assert (b"GPSLat" in content) == (name == "own.dng"), name
