@@ -1,4 +1,4 @@
-"""Train the step that joins several readings. The defaults make the shipped files."""
+"""Train the step that joins several readings. `--preset fast` makes the shipped file."""
 
 import sys
 from argparse import Namespace

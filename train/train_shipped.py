@@ -58,7 +58,6 @@ LATER_RUNS = {
         "unrolled_mosaic": (2000, 0.0003, "--seed 6 --kind mosaic"),
     },
     "0.4": {
-        "unrolled_bayer": (42000, 0.001, "--seed 7 --kind bayer --unmasked-share 0.55"),
         "unrolled_fast_mosaic_timed": (4000, 0.0007, "--seed 7 --kind timed-mosaic"),
     },
 }
