@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr import kernels
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import (
     as_real_tensor,
@@ -16,6 +17,7 @@ from csc_hdr.core.tensors import (
     mirror_pad,
     no_autocast,
 )
+from csc_hdr.kernels.fusion import is_fused
 
 DEFAULT_PSF_SIGMA = 0.6
 _WIDEST_SIGMA, _LONGEST_SIDE = 20, 129
@@ -98,15 +100,18 @@ def blur(image: Tensor, psf: Tensor) -> Tensor:
     rows, columns = psf.shape[-2] // 2, psf.shape[-1] // 2
     if rows == columns == 0:
         return image
+    is_wide = psf.shape[-2] * psf.shape[-1] > _MOST_DIRECT_TAPS
+    if not is_wide and image.dtype == torch.float32 and is_fused(image, psf):
+        return kernels.planes.correlate(image, psf.flip(-2, -1), mirrors=True)
     planes = mirror_pad(image, rows, rows, columns, columns)
-    if psf.shape[-2] * psf.shape[-1] > _MOST_DIRECT_TAPS and image.device.type != "mps":
+    if is_wide and image.device.type != "mps":
         # In float32, which is all that MPS has, the rounding of a lamp would drown the shadows.
         size = planes.shape[2:]
         spectrum = torch.fft.rfft2(planes.double()) * torch.fft.rfft2(psf.to(planes).double(), size)
         return torch.fft.irfft2(spectrum, size)[..., 2 * rows :, 2 * columns :].to(image.dtype)
-    kernels = psf.to(image).expand(-1, channels, -1, -1).flip(-2, -1).flatten(0, 1)[:, None]
+    taps = psf.to(image).expand(-1, channels, -1, -1).flip(-2, -1).flatten(0, 1)[:, None]
     if psf.shape[0] > 1:
         planes = planes.flatten(0, 1)[None]
     with no_autocast(image.device):
-        blurred = F.conv2d(planes, kernels, groups=kernels.shape[0])
+        blurred = F.conv2d(planes, taps, groups=taps.shape[0])
     return blurred.reshape(batch, channels, height, width)

@@ -1,10 +1,14 @@
 """The parts of the small networks in the trained stages. Planes are channels-last throughout."""
 
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from csc_hdr import kernels
+from csc_hdr.kernels.fusion import Then, added, conv2d, is_fused, rectified
 
 
 class Conv(nn.Module):
@@ -36,8 +40,8 @@ class Conv(nn.Module):
         weight, bias = (self.weight * self.scale).to(dtype), (self.bias * self.scale).to(dtype)
         return weight.view(len(weight), self.size, self.size, -1).permute(0, 3, 1, 2), bias
 
-    def forward(self, planes: Tensor) -> Tensor:
-        return F.conv2d(planes, *self.tensors(planes.dtype), self.stride, (self.size - 1) // 2)
+    def forward(self, planes: Tensor, then: Then = ()) -> Any:
+        return conv2d([planes], *self.tensors(planes.dtype), self.stride, then)
 
 
 class Residual(nn.Module):
@@ -46,8 +50,11 @@ class Residual(nn.Module):
         self.first, self.second = Conv(width, width, gain=1.4), Conv(width, width, gain=0.3)
 
     def forward(self, planes: Tensor) -> Tensor:
-        return self.second(self.first(planes).relu_()).add_(planes)
+        return self.second(self.first(planes, then=(rectified,)), then=(added, planes))
 
 
 def doubled(planes: Tensor) -> Tensor:
+    if is_fused(planes):
+        cells = planes.permute(0, 2, 3, 1)[:, :, :, None, None]
+        return kernels.layouts.of_cells(cells.expand(-1, -1, -1, 2, 2, -1))
     return F.interpolate(planes, scale_factor=2.0)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements, measure
 from csc_hdr.core.errors import InputError
+from csc_hdr.kernels.fusion import pointwise
 from csc_hdr.layers.unshuffled import convolve, polyphase_kernel, unshuffle
 
 LOG_LIMITS = (-9.0, 21.0)
@@ -41,8 +42,12 @@ class DataStep(nn.Module):
     """
 
     def forward(self, prediction: Tensor, problem: Intervals, rho: Tensor | float) -> Tensor:
-        allowed = _nearest(prediction, problem.low, problem.high)
-        return torch.lerp(prediction, allowed, problem.weight / (problem.weight + rho))
+        return _towards(prediction, problem.low, problem.high, problem.weight, rho)
+
+
+@pointwise
+def _towards(prediction: Tensor, low: Tensor, high: Tensor, weight: Any, rho: Any) -> Tensor:
+    return prediction.lerp(_nearest(prediction, low, high), weight / (weight + rho))
 
 
 class LogSamples(NamedTuple):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements, measure
 from csc_hdr.core.errors import InputError
+from csc_hdr.kernels.fusion import pointwise
 from csc_hdr.layers.data_step import LOG_LIMITS, Descent
 from csc_hdr.layers.sampling import Sampling, sampling_of
 from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, polyphase_kernel, unshuffle
@@ -36,28 +37,14 @@ class Samples:
     def of(cls, measurements: Measurements, dtype: torch.dtype = torch.float32) -> "Samples":
         """Gather the samples of a mosaic, or of RGB. The sides must be even."""
         value, deviation = unshuffle(measurements.value), unshuffle(measurements.deviation)
-        absent = ~measurements.present
-        below, above = (
-            unshuffle(flag | absent).to(value.dtype)
-            for flag in (measurements.dark, measurements.saturated)
-        )
-        knee_squared = knee_of(deviation)
-        level = on_scale(value, knee_squared)[0]
+        flags = (measurements.present, measurements.dark, measurements.saturated)
+        low, high, knee_squared, unclipped = intervals(value, deviation, *map(unshuffle, flags))
         sampling, blur = sampling_of(measurements.cfa, value), blur_kernels(measurements.psf)
         border_gain = value.new_ones(())
         if blur:
             even_light = value.new_ones(len(measurements.psf), *value.shape[2:], UNSHUFFLED_RGB)
             border_gain = 1 / sampling.read(even_light.permute(0, 3, 1, 2), blur[0]).clamp_min(1e-3)
-        low, high = level.sub(below, alpha=UNBOUNDED), level.add(above, alpha=UNBOUNDED)
-        return cls(
-            sampling,
-            low,
-            high,
-            knee_squared,
-            (1 - below.maximum(above)).to(dtype),
-            blur,
-            border_gain,
-        )
+        return cls(sampling, low, high, knee_squared, unclipped.to(dtype), blur, border_gain)
 
     @property
     def reached(self) -> Sampling:
@@ -81,23 +68,36 @@ class Samples:
             return self.sampling.write([values], self.blur[1].to(values.dtype))
         return self.sampling.spread(values)
 
-    def misfit(self, light: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how far each sample is from a prediction; and the light that makes one unit of
-        that."""
-        level, unit = on_scale(light, self.knee_squared)
-        gap = level.maximum(self.low).minimum(self.high).sub_(level)
-        return gap.clamp_(-_LARGEST_MISFIT, _LARGEST_MISFIT), unit
+    @property
+    def scale(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """What `intervals` gave: `low`, `high`, `knee_squared` and `unclipped`."""
+        return self.low, self.high, self.knee_squared, self.unclipped
 
 
-def knee_of(deviation: Tensor) -> Tensor:
-    """Return the square of the light up to which a sample's scale is linear."""
-    return (_LINEAR_UP_TO * deviation) ** 2 + LOG_FLOOR**2
+@pointwise
+def intervals(
+    value: Tensor, deviation: Tensor, present: Tensor, dark: Tensor, saturated: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the ends of what each sample allows, on its scale; the square of the light up to which
+    that scale is linear; and 1 where the sample is not clipped."""
+    knee_squared = (_LINEAR_UP_TO * deviation) ** 2 + LOG_FLOOR**2
+    level, absent = on_scale(value, knee_squared)[0], ~present
+    below, above = ((flag | absent).to(value.dtype) for flag in (dark, saturated))
+    low, high = level.sub(below, alpha=UNBOUNDED), level.add(above, alpha=UNBOUNDED)
+    return low, high, knee_squared, 1 - below.maximum(above)
 
 
 def on_scale(light: Tensor, knee_squared: Tensor) -> tuple[Tensor, Tensor]:
     """Return asinh(light / knee) but for a constant, and the light that makes one unit of it."""
-    root = torch.addcmul(knee_squared, light, light).sqrt_()
+    root = knee_squared.addcmul(light, light).sqrt_()
     return (light + root).clamp_min_(1e-9).log_(), root
+
+
+def misfit(light: Tensor, low: Tensor, high: Tensor, knee_squared: Tensor) -> tuple[Tensor, Tensor]:
+    """Return how far each sample is from a prediction, and the light that makes one unit of it."""
+    level, unit = on_scale(light, knee_squared)
+    gap = level.maximum(low).minimum(high).sub_(level)
+    return gap.clamp_(-_LARGEST_MISFIT, _LARGEST_MISFIT), unit
 
 
 def blur_kernels(psf: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -149,16 +149,41 @@ class SampleStep(nn.Module):
 
     def sampled(self, estimate: Tensor, samples: Samples, confidence: Tensor) -> Descent:
         """Return the step for only those channels whose light reaches a sample."""
-        light = estimate.clamp(*LOG_LIMITS).exp_()
+        light = light_of(estimate)
         predicted = samples.predict(light)
-        residual, unit = samples.misfit(predicted - LOG_FLOOR)
-        # Only the comparison needs full precision.
-        residual, unit, light = (part.to(confidence.dtype) for part in (residual, unit, light))
-        gradient = residual * confidence
-        preconditioner = samples.unclipped * confidence / (unit + LOG_FLOOR)
+        residual, gradient, curvature = _compared(predicted, confidence, *samples.scale)
+        light = light.to(confidence.dtype)
         if samples.mixes:
             gradient = gradient / (predicted.to(confidence.dtype) + 1e-9)
             gradient = samples.carry_back(gradient) * light
-            preconditioner = samples.carry_back(preconditioner)
-        support = (preconditioner * light).add_(0.5)
-        return Descent(gradient / support, residual, support)
+            curvature = samples.carry_back(curvature)
+        step, support = _preconditioned(gradient, curvature, light)
+        return Descent(step, residual, support)
+
+
+@pointwise
+def light_of(estimate: Tensor) -> Tensor:
+    """Convert log radiance to light with its floor."""
+    return estimate.clamp(*LOG_LIMITS).exp_()
+
+
+@pointwise
+def _compared(
+    predicted: Tensor,
+    confidence: Tensor,
+    low: Tensor,
+    high: Tensor,
+    knee_squared: Tensor,
+    unclipped: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each sample's residual, and its part of the gradient and of the curvature."""
+    residual, unit = misfit(predicted - LOG_FLOOR, low, high, knee_squared)
+    # Only the comparison needs full precision.
+    residual, unit = residual.to(confidence.dtype), unit.to(confidence.dtype)
+    return residual, residual * confidence, unclipped * confidence / (unit + LOG_FLOOR)
+
+
+@pointwise
+def _preconditioned(gradient: Tensor, curvature: Tensor, light: Tensor) -> tuple[Tensor, Tensor]:
+    support = (curvature * light).add_(0.5)
+    return gradient / support, support

@@ -1,13 +1,15 @@
 """Where a sensor's samples lie among the twelve planes, so that no work is done on the others."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from csc_hdr.camera.colour_array import ColourArray
 from csc_hdr.core.tensors import repeat_to
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, convolve, join, unshuffle
+from csc_hdr.kernels.fusion import Then, join
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, convolve, unshuffle
 
 
 class Sampling:
@@ -31,9 +33,11 @@ class Sampling:
         """Convolve to twelve channels, and then sample them."""
         return self.take(convolve(planes, kernel, bias))
 
-    def write(self, parts: Sequence[Tensor], kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+    def write(
+        self, parts: Sequence[Tensor], kernel: Tensor, bias: Tensor | None = None, then: Then = ()
+    ) -> Any:
         """Spread each of the parts to twelve channels, and then convolve them together."""
-        return convolve(join([self.spread(part) for part in parts]), kernel, bias)
+        return convolve([self.spread(part) for part in parts], kernel, bias, then)
 
 
 class BayerSampling(Sampling):
@@ -50,9 +54,11 @@ class BayerSampling(Sampling):
         bias = None if bias is None else torch.cat(_bayer_parts(bias, 0))
         return convolve(planes, torch.cat(_bayer_parts(kernel, -4), -4), bias)
 
-    def write(self, parts: Sequence[Tensor], kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+    def write(
+        self, parts: Sequence[Tensor], kernel: Tensor, bias: Tensor | None = None, then: Then = ()
+    ) -> Any:
         columns = torch.cat(_bayer_parts(kernel.unflatten(-3, (-1, UNSHUFFLED_RGB)), -3), -3)
-        return convolve(join(parts), columns.flatten(-4, -3), bias)
+        return convolve(parts, columns.flatten(-4, -3), bias, then)
 
 
 class ArraySampling(Sampling):

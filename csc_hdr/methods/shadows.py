@@ -10,8 +10,9 @@ from torch import Tensor
 
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.tensors import average_pool, ceil_div, is_surely_zero
+from csc_hdr.kernels.fusion import join, pooled
 from csc_hdr.layers.sampling import Sampling, sampling_of
-from csc_hdr.layers.unshuffled import colour_means, join, shuffle, unshuffle, upsampled_cells
+from csc_hdr.layers.unshuffled import colour_means, convolve, shuffle, unshuffle, upsampled_cells
 
 _BLOCK = 8  # pixels a side; the statistics are kept for each block
 _WINDOW = 5  # blocks
@@ -26,11 +27,10 @@ def mend_planes(light: Tensor, samples: Measurements, sampling: Sampling) -> Ten
     weight = samples.exposure**2  # a sample's own deviation would favour the lower readings
     weight = weight * ~samples.saturated
     sums = [
-        average_pool(part.sum(1, keepdim=True), _BLOCK)
-        for part in (weight * samples.deviation, weight)
+        pooled(part.sum(1, keepdim=True), _BLOCK) for part in (weight * samples.deviation, weight)
     ]
     noise = _doubled(sums[0] / (sums[1] + 1e-20)) + 1e-9
-    colour = average_pool(F.conv2d(light, colour_means(light, 1)), 2)
+    colour = pooled(convolve(light, colour_means(light, 1)), 2)
     snr = F.max_pool2d(colour.mean(1, keepdim=True).clamp_min(0), 3, 1, 1) / noise
     darkness = 1 / (1 + (snr.clamp_max(100) / _HALF_WEIGHT_SNR) ** 2)
     darkness = (darkness - _LEAST_WEIGHT).clamp_min(0) / (1 - _LEAST_WEIGHT)
@@ -59,12 +59,12 @@ def _bias(
 
     Their mean is free of bias only where black lies above code zero, so that no noise is clipped.
     """
-    clipped = average_pool(samples.dark.to(snr.dtype).sum(1, keepdim=True), _BLOCK)
+    clipped = pooled(samples.dark.to(snr.dtype).sum(1, keepdim=True), _BLOCK)
     is_whole = F.max_pool2d(clipped, 3, 1, 1) == 0
     counts = (2 - F.max_pool2d(snr, 6, 2, 2) / _BIASED_SNR).clamp(0, 1) * is_whole
     weight = unshuffle(weight)
     misses = weight * (unshuffle(samples.value) - sampling.take(light))
-    sums = average_pool(sampling.write([misses, weight], colour_means(light, 2)), _BLOCK // 2)
+    sums = pooled(sampling.write([misses, weight], colour_means(light, 2)), _BLOCK // 2)
     miss, total = sums.chunk(2, 1)
     miss, total = _boxed(_boxed(join([miss * counts, total * (0.9 * counts + 0.1)]))).chunk(2, 1)
     return _doubled(miss / (total + 1e-20))
@@ -80,7 +80,7 @@ def _blotches(colour: Tensor, noise: Tensor, darkness: Tensor) -> Tensor:
     tint, scale = colour - brightness, brightness.clamp_min(0) + noise
     guide, share = (scale / noise).clamp_max(1e3).log(), tint / scale
     moments = join([torch.ones_like(guide), guide, guide**2, share, guide * share]) * darkness
-    moments = _boxed(average_pool(moments, 2))
+    moments = _boxed(pooled(moments, 2))
     count = moments[:, :1]
     mean, square, mean_share, product = (moments[:, 1:] / (count + 1e-6)).split([1, 1, 3, 3], 1)
     slope = (product - mean * mean_share) / ((square - mean**2).clamp_min(0) + _EDGE)

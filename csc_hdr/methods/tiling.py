@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from itertools import product
 
@@ -15,6 +15,7 @@ from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import has_values, is_plain_inference, is_transformed
 from csc_hdr.core.threads import can_pair, in_pairs
+from csc_hdr.kernels.fusion import fusing, is_worth_fusing
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solver import Plan
 
@@ -56,6 +57,7 @@ def solve_in_tiles(capture: Capture, plan: Plan, show_progress: bool, consume: b
     batch, _, height, width = capture.scene_shape
     on_a_cpu = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)
     paired = plan.pairs_tiles and on_a_cpu and can_pair() and height * width > _WORTH_PAIRING
+    fuses = on_a_cpu and is_worth_fusing(height * width)
     halo = plan.halo + max(0, max(capture.psf.shape[-2:]) - _SMALL_PSF)
     tiles = plan_tiles(height, width, plan.tile_pixels, halo, paired)
     has_room = capture.shape == capture.scene_shape and capture.image.is_contiguous()
@@ -72,7 +74,8 @@ def solve_in_tiles(capture: Capture, plan: Plan, show_progress: bool, consume: b
     def solved(part: Capture, own_peak: Tensor) -> Iterator[Tensor]:
         def solve(spans: tuple[Span, Span]) -> Tensor:
             window = part.crop(spans[0].slice, spans[1].slice)
-            return plan.solve(measure(window, own_peak), progress)
+            with fusing() if fuses else nullcontext():
+                return plan.solve(measure(window, own_peak), progress)
 
         unit = radiance_unit(part, own_peak)
         for tile in (in_pairs if paired else map)(solve, tiles):

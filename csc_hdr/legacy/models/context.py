@@ -5,8 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.kernels.fusion import join
 from csc_hdr.layers.convolutions import Conv, Residual, doubled
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, unshuffle
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, unshuffle
 from csc_hdr.legacy.models.architecture import LegacyArchitecture
 
 _FEATURES = 5 * UNSHUFFLED_RGB + 4

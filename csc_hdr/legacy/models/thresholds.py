@@ -9,9 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from csc_hdr.kernels.fusion import join
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import Descent
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB
 from csc_hdr.legacy.models.architecture import LegacyArchitecture
 
 _SIGNAL_GAIN = 4  # the networks see 4·step, 4·residual and support − 1

@@ -22,6 +22,7 @@ class Dictionary:
     """The dictionary D, with each map in units of the deviation that white noise would give it.
 
     Attributes:
+        analysis, synthesis: (K, h, w) the filters of Dᵀ and of D, with odd sides.
         inverse: (DDᵀ + S)⁻¹ on the grid of `size`, where S is `offset_gain`.
         offset_gain: S, from the z-step's solution to the offset.
         log_frequency: (K,) how fine each filter is, about zero.
@@ -39,17 +40,17 @@ class Dictionary:
         self.log_frequency = (10 * mean_square + 1e-3).log()
         deviation = (total / passed[0].numel()).sqrt()[:, None, None]
         self.map_units = deviation[:, 0, 0] / norm
-        self._analysis, self._synthesis = filters / deviation, filters * deviation
+        self.analysis, self.synthesis = filters / deviation, filters * deviation
 
     def analyse(self, image: Tensor) -> Tensor:
         """Apply Dᵀ to a (B, C, H, W) image, for (B, C, H, W, K) maps."""
-        apply = _Analysis.apply if _learns_on_cpu(self._analysis) else _analyse
-        return apply(image, self._analysis)
+        apply = _Analysis.apply if _learns_on_cpu(self.analysis) else _analyse
+        return apply(image, self.analysis)
 
     def synthesise(self, maps: Tensor) -> Tensor:
         """Apply D to (B, C, H, W, K) maps, for a (B, C, H, W) image."""
-        apply = _Synthesis.apply if _learns_on_cpu(self._synthesis) else _synthesise
-        return apply(maps, self._synthesis)
+        apply = _Synthesis.apply if _learns_on_cpu(self.synthesis) else _synthesise
+        return apply(maps, self.synthesis)
 
 
 def reach_of(filters: Tensor) -> int:

@@ -7,11 +7,13 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from csc_hdr.camera.measurements import LOG_FLOOR, UNBOUNDED, Measurements
+from csc_hdr import kernels
+from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.core.tensors import constant, mirror_pad
+from csc_hdr.kernels.fusion import is_fused, pointwise
 from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.fill import log_rgb, quick_log_fill
-from csc_hdr.layers.sample_step import knee_of, on_scale
+from csc_hdr.layers.sample_step import intervals
 from csc_hdr.layers.spectral import fft_friendly, kernel_spectra, power
 from csc_hdr.methods.log_admm.dictionary import Dictionary, reach_of
 
@@ -29,12 +31,11 @@ class LogProblem:
 
     Attributes:
         low, high, weight: the interval that each sample allows, as `DataStep` takes it.
+        to_opponent, to_rgb: colour matrices, for `mixed`.
         start: the first guess of x = log(radiance + LOG_FLOOR).
         log_density: of the usable samples around each pixel.
         log_noise: of their combined error.
     """
-
-    weight = 1.0  # a missing sample allows everything
 
     def __init__(self, measurements: Measurements, filters: Tensor) -> None:
         cfa, samples = measurements.cfa, _with_expected_noise(measurements.lifted().by_filter())
@@ -49,21 +50,24 @@ class LogProblem:
         height, width = (_grid_side(side + 2 * self.margin) for side in self.shape)
         self.size = (height, width)
         self.dictionary = Dictionary(filters, self.size)
-        self.opponent = F.normalize(constant(_OPPONENT, samples.value.device, samples.value.dtype))
+        opponent = F.normalize(constant(_OPPONENT, samples.value.device, samples.value.dtype))
+        self.to_opponent, self.to_rgb = (
+            m[..., None, None].unbind() for m in (opponent.T, opponent)
+        )
 
-        self.knee_squared = knee_of(samples.deviation)
-        level, absent = on_scale(samples.value, self.knee_squared)[0], ~samples.present
-        self.low = level.masked_fill(samples.dark | absent, -UNBOUNDED)
-        self.high = level.masked_fill(samples.saturated | absent, UNBOUNDED)
-        self.unclipped = samples.unclipped.to(level.dtype)
-        self._log_error = (samples.deviation / _TYPICAL_ERROR + 1e-7).log()
+        flags = (samples.present, samples.dark, samples.saturated)
+        self.low, self.high, self.knee_squared, self.unclipped = intervals(
+            samples.value, samples.deviation, *flags
+        )
+        self.weight = self.low.new_ones(())  # a missing sample allows everything
+        self.log_error = _log_error(samples.deviation)
 
         filled = quick_log_fill(samples)
-        self.start, log_snr = log_rgb(measurements, filled), self.log_snr(filled)
-        usable = self.to_primaries(self.unclipped * (log_snr + 2).sigmoid())
+        self.start = log_rgb(measurements, filled)
+        usable, precision = map(self.to_primaries, _worth(filled, self.log_error, self.unclipped))
         self.log_density = (smoothed(usable, 5) + 0.05).log()
-        precision = self.to_primaries(self.unclipped * log_snr.exp()).mean(1, keepdim=True)
-        self.log_noise = -(smoothed(precision, 5) + 0.01).log()
+        self.mean_log_density = self.log_density.mean(1, keepdim=True)
+        self.log_noise = -(smoothed(precision.mean(1, keepdim=True), 5) + 0.01).log()
         if self.is_blurred:
             spectrum = kernel_spectra(self.psf, self.size)
             self.psf_power = power(spectrum)
@@ -78,14 +82,6 @@ class LogProblem:
     def to_primaries(self, planes: Tensor) -> Tensor:
         """Apply the adjoint of `to_filters`."""
         return planes if self.shares is None else torch.einsum("kc,bkhw->bchw", self.shares, planes)
-
-    def log_snr(self, log_light: Tensor) -> Tensor:
-        return (log_light - self._log_error).clamp(*_LOG_SNR_LIMITS)
-
-    def on_scale(self, light: Tensor) -> tuple[Tensor, Tensor]:
-        """Return light on each sample's own scale, and that scale's derivative by log light."""
-        level, unit = on_scale(light - LOG_FLOOR, self.knee_squared)
-        return level, light / (unit + LOG_FLOOR)
 
     def without_rings(self, estimate: Tensor) -> Tensor:
         """Bound the estimate around lamps. A lamp's glare hides how dark the pixels beside it are,
@@ -117,25 +113,54 @@ class LogProblem:
     def filtered(self, image: Tensor, gain: Tensor) -> Tensor:
         return irfft2(rfft2(image) * gain, self.size)
 
-    def to_opponent(self, rgb: Tensor) -> Tensor:
-        return (self.opponent @ rgb.flatten(2)).view(rgb.shape)
 
-    def to_rgb(self, opponent: Tensor) -> Tensor:
-        return (self.opponent.T @ opponent.flatten(2)).view(opponent.shape)
+def mixed(image: Tensor, *columns: Tensor) -> Tensor:
+    """Apply a colour matrix, given as three (3, 1, 1) columns."""
+    first, second, third = image.split(1, 1)
+    return (first * columns[0]).addcmul(second, columns[1]).addcmul(third, columns[2])
+
+
+def log_snr(log_light: Tensor, log_error: Tensor) -> Tensor:
+    return (log_light - log_error).clamp(*_LOG_SNR_LIMITS)
+
+
+@pointwise
+def _log_error(deviation: Tensor) -> Tensor:
+    return (deviation / _TYPICAL_ERROR + 1e-7).log()
+
+
+@pointwise
+def _worth(log_light: Tensor, log_error: Tensor, unclipped: Tensor) -> tuple[Tensor, Tensor]:
+    """Return how usable each sample is, from 0 to 1, and how precise."""
+    own = log_snr(log_light, log_error)
+    return unclipped * (own + 2).sigmoid(), unclipped * own.exp()
 
 
 def _with_expected_noise(samples: Measurements) -> Measurements:
     """Raise the noise of samples that read low by chance. A sample's shot noise is worked out from
     its own reading, so one that reads low by chance passes for precise, and would leave a black
     dot. It gets the noise of the light around it."""
-    weight = samples.exposure * (samples.present & ~samples.saturated)
-    total = smoothed(weight, 5) + 1e-9
-    light = smoothed(weight * samples.value, 5) / total
-    variance = smoothed(weight * samples.exposure * samples.deviation**2, 5) / total
-    variance = variance / samples.exposure.clamp_min(1e-4) + 1e-14
-    by_chance = 1 / (1 + ((light - samples.value) ** 2 / (9 * variance)).clamp_max(1e4) ** 2)
-    least = (0.5 * variance * by_chance * samples.present + 1e-20).sqrt()
-    return replace(samples, deviation=samples.deviation.maximum(least))
+    planes = (samples.value, samples.deviation, samples.exposure, samples.present)
+    sums = [smoothed(part, 5) for part in _weighted(*planes, samples.saturated)]
+    return replace(samples, deviation=_at_least_expected(*planes, *sums))
+
+
+@pointwise
+def _weighted(
+    value: Tensor, deviation: Tensor, exposure: Tensor, present: Tensor, saturated: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    weight = exposure * (present & ~saturated)
+    return weight, weight * value, weight * exposure * deviation**2
+
+
+@pointwise
+def _at_least_expected(
+    value: Tensor, deviation: Tensor, exposure: Tensor, present: Tensor, *sums: Tensor
+) -> Tensor:
+    light, variance = (part / (sums[0] + 1e-9) for part in sums[1:])
+    variance = variance / exposure.clamp_min(1e-4) + 1e-14
+    by_chance = 1 / (1 + ((light - value) ** 2 / (9 * variance)).clamp_max(1e4) ** 2)
+    return deviation.maximum((0.5 * variance * by_chance * present + 1e-20).sqrt())
 
 
 def _least_near(image: Tensor, reach: int) -> Tensor:
@@ -155,6 +180,9 @@ def _grid_side(least: int) -> int:
 
 def smoothed(image: Tensor, side: int) -> Tensor:
     """Average over a window of 3 or 5 pixels, whose rim counts half. Beyond the border is zero."""
+    if image.dtype == torch.float32 and is_fused(image):
+        taps = image.new_tensor([0.5, *[1] * (side - 2), 0.5]) / (side - 1)
+        return kernels.planes.correlate(image, taps.outer(taps), mirrors=False)
     for axis in (2, 3):
         length = image.shape[axis]
         wide = F.pad(image, (0, 0) * (3 - axis) + (side // 2,) * 2)

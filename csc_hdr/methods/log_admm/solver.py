@@ -16,7 +16,7 @@ from csc_hdr.io.weights import general_schedule, save_filters
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.methods.log_admm.dictionary import reach_of
 from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
-from csc_hdr.methods.log_admm.problem import LogProblem
+from csc_hdr.methods.log_admm.problem import LogProblem, mixed
 from csc_hdr.methods.log_admm.schedule import check_schedule, steps_of, trained_iterations
 from csc_hdr.methods.shadows import mend_picture
 from csc_hdr.methods.solution import Solution, residuals_of
@@ -75,7 +75,7 @@ class LogSolver(BankSolver):
         if not keep_maps:
             return Solution.of_radiance(radiance)
         assert state.offset is not None and state.maps is not None
-        offset = problem.picture(problem.to_rgb(problem.cropped(state.offset)).exp())
+        offset = problem.picture(mixed(problem.cropped(state.offset), *problem.to_rgb).exp())
         maps = (
             problem.cropped(state.maps)[:, : 1 if problem.is_grey else 3]
             * problem.dictionary.map_units

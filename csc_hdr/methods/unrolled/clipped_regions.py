@@ -5,7 +5,8 @@ from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.core.tensors import any_near, average_pool, in_any_channel, is_surely_zero
-from csc_hdr.layers.unshuffled import colour_means, join, upsampled_cells
+from csc_hdr.kernels.fusion import join, pooled
+from csc_hdr.layers.unshuffled import colour_means, convolve, upsampled_cells
 
 _WIDE = 5  # cells of 2×2 pixels, in which a fine mask shows all its levels
 
@@ -17,8 +18,8 @@ def smooth_clipped_regions(level: Tensor, samples: Measurements) -> Tensor:
         if is_surely_zero(~narrow):
             continue
         area = (any_near(~narrow, _WIDE) & _in_cells(clipped)).to(level.dtype)
-        whole = (average_pool(area, 2) > 0.9).to(level.dtype)
-        cells = average_pool(F.conv2d(level, colour_means(level, 1)), 2)
+        whole = (pooled(area, 2) > 0.9).to(level.dtype)
+        cells = pooled(convolve(level, colour_means(level, 1)), 2)
         total, count = _smoothed(join([cells * whole, whole]), 3).split(3, 1)
         bounds = (samples.value.clamp_min(0) + LOG_FLOOR) ** sign * clipped
         bound = F.max_pool2d(F.max_pool2d(bounds.amax(1, keepdim=True), 4) * whole, 5, 1, 2)

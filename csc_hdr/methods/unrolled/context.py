@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import Measurements
+from csc_hdr.kernels.fusion import join, rectified
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.sample_step import Samples
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, unshuffle, upsampled_cells
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, unshuffle, upsampled_cells
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.features import FEATURES, describe
 from csc_hdr.methods.unrolled.motion import Motion, MotionFinder
@@ -39,14 +40,13 @@ class Context(nn.Module):
         else:
             motion, agreement, hint, offset = self.motion(measurements, samples, deviation, dtype)
         features, log_snr = describe(samples, deviation, sampling.take_log(upsampled_cells(offset)))
-        features = [feature.to(dtype) for feature in features]
         if motion is not None:
             features = [feature * agreement for feature in features]
-        half = sampling.write(features, *self.enter.tensors(dtype)).relu_()
+        half = sampling.write(features, *self.enter.tensors(dtype), then=(rectified,))
 
         energy = measurements.psf.square().sum((2, 3), keepdim=True)
         sharpness = energy.log().mean(1, keepdim=True) * 0.5 + 0.7
         level = join([offset * 0.3 + 0.5, sharpness.expand_as(offset[:, :1])]).to(dtype)
         hidden, correction = self.pyramid(half if motion is None else half + hint, level)
         offset = upsampled_cells(offset + correction)
-        return Encoded(samples, hidden, offset, log_snr.to(dtype), motion)
+        return Encoded(samples, hidden, offset, log_snr, motion)

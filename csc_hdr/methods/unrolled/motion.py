@@ -11,9 +11,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
+from csc_hdr.kernels.fusion import join, rectified
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.sample_step import Samples
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, join, shuffle, unshuffle, upsampled_cells
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, shuffle, unshuffle, upsampled_cells
 from csc_hdr.methods.unrolled.features import describe
 from csc_hdr.methods.unrolled.offset import FirstOffset
 from csc_hdr.methods.unrolled.pyramid import Pyramid
@@ -63,18 +64,18 @@ class MotionFinder(nn.Module):
         first_offset = FirstOffset(measurements, sampling)
         own = first_offset(short)
         features, _ = describe(samples, deviation, sampling.take_log(upsampled_cells(own)))
-        misfit, _, clipping, log_snr = (feature.to(dtype) for feature in features)
+        misfit, _, clipping, log_snr = features
         duration, short = unshuffle(duration).to(dtype), unshuffle(short).to(dtype)
         misfit = 2 * misfit.tanh()
         cues = [misfit * short, misfit * (1 - short), clipping, log_snr, duration]
-        half = sampling.write(cues, *self.enter.tensors(dtype)).relu_()
+        half = sampling.write(cues, *self.enter.tensors(dtype), then=(rectified,))
         gap = first_offset() - own
         # Against saturation and not the floor, since it says where the longer exposures clip.
         green = (own[:, 1:2].exp() - LOG_FLOOR).clamp_min(0) / measurements.saturation
         brightness = (green + LOG_FLOOR).log() * 0.3 + 0.5
         level = join([(2 * gap).tanh() * 2, brightness]).to(dtype)
         half, change = self.pyramid(half, level)
-        half = self.mix(half).relu_()
+        half = self.mix(half, then=(rectified,))
         motion = Motion(duration, sampling.read(half, *self.movement.tensors(dtype)))
         agreement = motion.agreement()
         offset = first_offset(shuffle(agreement)) + change

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.core.tensors import average_pool
+from csc_hdr.kernels.fusion import pooled
 from csc_hdr.layers.fill import log_rgb
 from csc_hdr.layers.sampling import Sampling
 from csc_hdr.layers.unshuffled import colour_means, unshuffle
@@ -33,7 +33,7 @@ class FirstOffset:
         sums = self._sums([weight * self.level, weight])
 
         bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
-        share = average_pool(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
+        share = pooled(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
         filters = sums.shape[1] // 2
         sums = sums + torch.cat([share * bound] * filters + [share] * filters, 1)
 
@@ -44,13 +44,13 @@ class FirstOffset:
         """Average each part over cells of 4×4 pixels, for each filter in turn."""
         cfa = self.measurements.cfa
         if cfa and cfa.is_mixed:
-            return average_pool(torch.cat([part * cfa.sites(part) for part in parts], 1), 4)
+            return pooled(torch.cat([part * cfa.sites(part) for part in parts], 1), 4)
         planes = [unshuffle(part) for part in parts]
-        return average_pool(self.sampling.write(planes, colour_means(self.light, 2)), 2)
+        return pooled(self.sampling.write(planes, colour_means(self.light, 2)), 2)
 
 
 def _with_coarser(sums: Tensor, levels: int) -> Tensor:
     if levels == 0:
         return sums
-    coarser = _with_coarser(average_pool(sums, 2), levels - 1)
+    coarser = _with_coarser(pooled(sums, 2), levels - 1)
     return sums + _COARSER_WEIGHT * F.interpolate(coarser, scale_factor=2.0, mode="bilinear")

@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from csc_hdr.kernels.fusion import added
 from csc_hdr.layers.convolutions import Conv, Residual, doubled
 
 
@@ -19,7 +20,7 @@ class Pyramid(nn.Module):
         self.offset = Conv(coarse, 3, 1, gain=0.0)
 
     def forward(self, half: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
-        quarter = self.down[0](half) + self.level(level)
+        quarter = self.down[0](half, then=(added, self.level(level)))
         eighth = self.inward(self.down[1](quarter))
         eighth = self.outward(eighth + doubled(self.far(self.down[2](eighth))))
         quarter = self.near(quarter + doubled(eighth))

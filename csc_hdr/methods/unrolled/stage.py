@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from csc_hdr.kernels.fusion import added, pointwise
 from csc_hdr.layers import Shrinkage
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import Descent
@@ -53,11 +54,7 @@ class Stage(nn.Module):
         self.dual_gain = nn.Parameter(torch.zeros(filters, 1, 1))
 
     def forward(self, problem: StageProblem, last: StageState) -> StageState:
-        sampling, reached, dtype = (
-            problem.samples.sampling,
-            problem.samples.reached,
-            last.maps.dtype,
-        )
+        samples, dtype = problem.samples, last.maps.dtype
 
         # The data step: where the samples would move the estimate.
         estimate = problem.estimate(last.target)
@@ -66,22 +63,30 @@ class Stage(nn.Module):
         # The z-step: z + dual = w + Dᵀ(ρ + PᵀP·DDᵀ)⁻¹ step.
         correction, bias = self.z_correction.tensors(dtype)
         z_filter = 2 * self.z_gain * problem.z_filter + correction
-        sums = reached.write([step], z_filter.to(dtype), bias).add_(last.maps)
+        sums = samples.reached.write([step], z_filter.to(dtype), bias, then=(added, last.maps))
 
-        # The thresholds, from the maps and the misfit.
-        hidden = last.hidden
+        # The hidden state, from the maps and the misfit.
+        cues, readers = [residual], [self.from_residual]
         if problem.motion is not None:
             # The longer exposures' misfit is a cue, whatever their confidence.
             longer = (3 * residual * problem.motion.duration).tanh()
-            hidden = sampling.write([longer], *self.from_longer.tensors(dtype)).add_(hidden)
-            residual = residual * agreement
-        hidden = sampling.write([residual], *self.from_residual.tensors(dtype)).add_(hidden)
-        hidden += reached.write([support.reciprocal() - 1], *self.from_support.tensors(dtype))
-        hidden = self.steer((hidden + sums).relu_()).add_(hidden)
+            cues, readers = [residual * agreement, longer], [*readers, self.from_longer]
+        parts = [samples.sampling.spread(cue) if samples.mixes else cue for cue in cues]
+        kernels, biases = zip(
+            *(c.tensors(dtype) for c in (*readers, self.from_support)), strict=True
+        )
+        hidden, active = samples.reached.write(
+            [*parts, _lack_of(support)],
+            torch.cat(kernels, 1),
+            torch.stack(biases).sum(0),
+            then=(_with_cues, last.hidden, sums),
+        )
+        hidden = self.steer(active, then=(added, hidden))
 
-        # Shrinkage, and the dual, which is what it takes away.
-        maps, dual = self.shrinkage.split_positive(sums, self.threshold(hidden))
-        return StageState(hidden, maps, maps.addcmul(dual, -self.dual_gain.to(dtype)), step)
+        # Shrinkage by the thresholds that it gives, and the dual, which is what that takes away.
+        shrink = (self.shrinkage.positive, sums, self.dual_gain.to(dtype))
+        maps, target = self.threshold(hidden, then=shrink)
+        return StageState(hidden, maps, target, step)
 
     def near_identity_copy(self) -> "Stage":
         """Copy the stage so that it takes a short step, and shrinks nothing."""
@@ -90,6 +95,17 @@ class Stage(nn.Module):
             if not name.startswith("data_step"):
                 weight.data *= 0.25 if name.startswith(("z_", "from_")) else 0
         return copy
+
+
+@pointwise
+def _lack_of(support: Tensor) -> Tensor:
+    return support.reciprocal() - 1
+
+
+@pointwise
+def _with_cues(cues: Tensor, hidden: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+    hidden = cues.add_(hidden)
+    return hidden, (hidden + sums).relu_()
 
 
 class GatedDataStep(nn.Module):
@@ -116,9 +132,7 @@ class GatedDataStep(nn.Module):
         """Return the descent step, and each sample's agreement with the shortest exposure."""
         samples, motion, dtype = problem.samples, problem.motion, hidden.dtype
         confidence = samples.sampling.read(hidden, *self.trust.tensors(dtype))
-        confidence = (
-            2 * torch.addcmul(confidence, problem.log_snr, self.clarity_gain.to(dtype)).sigmoid_()
-        )
+        confidence = _confidence(confidence, problem.log_snr, self.clarity_gain.to(dtype))
         agreement: Tensor | float = 1.0
         if motion is not None:
             movement = samples.sampling.read(hidden, *self.movement.tensors(dtype))
@@ -126,4 +140,14 @@ class GatedDataStep(nn.Module):
             confidence = confidence * agreement
         length = samples.reached.read(hidden, *self.length.tensors(dtype))
         step, residual, support = self.descend.sampled(estimate, samples, confidence)
-        return Descent((step * length.sigmoid_()).mul_(2), residual, support), agreement
+        return Descent(_gated(step, length), residual, support), agreement
+
+
+@pointwise
+def _confidence(log_odds: Tensor, log_snr: Tensor, gain: Tensor) -> Tensor:
+    return 2 * log_odds.addcmul(log_snr, gain).sigmoid_()
+
+
+@pointwise
+def _gated(step: Tensor, log_odds: Tensor) -> Tensor:
+    return (step * log_odds.sigmoid_()).mul_(2)

@@ -1,0 +1,105 @@
+"""Any pointwise function of images, in one pass over memory."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from csc_hdr.kernels.code import Array, Code, Index
+from csc_hdr.kernels.lanes import Lanes
+from csc_hdr.kernels.running import run, vector_width
+
+_MOST_PLANES = 4
+
+
+def apply(function: Callable[..., Any], *operands: Tensor) -> Any:
+    """Apply a function to tensors that broadcast to (B, C, H, W), or return None if rows are short.
+
+    It is laid out as its first whole operand is. If that is planar and has few channels, the
+    function may split or sum them.
+    """
+    images = [operand[(None,) * (4 - operand.ndim)] for operand in operands]
+    shape = torch.broadcast_tensors(*images)[0].shape
+    whole = max(images, key=Tensor.numel)
+    is_planar = whole.stride(1) != 1 or whole.shape[1] == 1
+    if is_planar and shape[1] <= _MOST_PLANES:
+        return _on_planes(function, images, shape)
+    return _on_channels_last(function, images, shape)
+
+
+def _on_planes(function: Callable[..., Any], images: list[Tensor], shape: torch.Size) -> Any:
+    batch, _, height, width = shape
+    if width < vector_width():
+        return None
+    is_tuple, kinds = results_of(function, *((x.dtype, x.shape[1]) for x in images))
+    results = [images[0].new_empty(batch, n, height, width, dtype=dtype) for dtype, n in kinds]
+    planes = [image.expand(batch, -1, height, width) for image in images]
+    _run(function, [plane.transpose(1, 2) for plane in (*planes, *results)], len(planes))
+    return tuple(results) if is_tuple else results[0]
+
+
+def _on_channels_last(function: Callable[..., Any], images: list[Tensor], shape: torch.Size) -> Any:
+    batch, channels, height, width = shape
+    if width * channels < vector_width():
+        return None
+    is_tuple, kinds = results_of(function, *((image.dtype, 1) for image in images))
+    results = [empty_pixels(batch, height, width, channels, dtype) for dtype, _ in kinds]
+    # An operand that is the same in every row is laid out for one row alone.
+    rows = [x.expand(-1, channels, -1, width).permute(0, 2, 3, 1).flatten(2) for x in images]
+    rows = [row.expand(batch, height, -1) for row in rows]
+    rows += [result.flatten(2) for result in results]
+    _run(function, [row[:, :, None] for row in rows], len(images))
+    results = [result.permute(0, 3, 1, 2) for result in results]
+    return tuple(results) if is_tuple else results[0]
+
+
+def empty_pixels(batch: int, height: int, width: int, channels: int, dtype: torch.dtype) -> Tensor:
+    return torch.empty(batch, height, width, channels, dtype=dtype, device="cpu")
+
+
+@cache
+def results_of(
+    function: Callable[..., Any], *operands: tuple[torch.dtype, int]
+) -> tuple[bool, list[tuple[torch.dtype, int]]]:
+    """Find by a trial whether a function returns a tuple, and each result's type and channels."""
+    found = function(*(torch.ones(1, n, 1, 1, dtype=dtype, device="cpu") for dtype, n in operands))
+    return isinstance(found, tuple), [(part.dtype, part.shape[1]) for part in as_tuple(found)]
+
+
+def as_tuple(found: Any) -> Sequence[Any]:
+    return found if isinstance(found, tuple) else (found,)
+
+
+def _run(function: Callable[..., Any], rows: list[Tensor], inputs: int) -> None:
+    """Run on (B, H, C, length) operands, of which those after the `inputs` take the results."""
+    rows = [row.contiguous() if row.stride(3) > 1 else row for row in rows]
+    layouts = tuple((row.shape[2], row.stride(3) == 0) for row in rows)
+    tasks = rows[0].shape[0] * rows[0].shape[1]
+    run(_write, tasks, *rows, function=function, inputs=inputs, layouts=layouts)
+
+
+def _write(
+    code: Code,
+    task: Index,
+    *rows: Array,
+    function: Callable[..., Any],
+    inputs: int,
+    layouts: Sequence[tuple[int, bool]],
+) -> None:
+    _, height, _, length = rows[0].shape
+    assert isinstance(length, Index)
+    lines = [row.part(task // height).part(task % height) for row in rows]
+    for position in code.loop(length, code.width):
+        x = position.at_most(length - code.width)  # the last vector overlaps the one before
+        operands = []
+        for line, (channels, is_constant) in zip(lines[:inputs], layouts, strict=False):
+            loaded = [
+                line[c].broadcast(code.width) if is_constant else (line[c] + x).load(code.width)
+                for c in range(channels)
+            ]
+            operands.append(Lanes(code.builder, [lanes.channels[0] for lanes in loaded]))
+        for line, result in zip(lines[inputs:], as_tuple(function(*operands)), strict=True):
+            for channel, values in enumerate(result.split(1, 1)):
+                (line[channel] + x).store(values)
