@@ -1,7 +1,7 @@
 """Calibrating frames. Those of one camera share one correction, so that none flickers."""
 
-from collections.abc import Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +26,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.lazy import OnDemand
 from csc_hdr.core.tensors import plainly_on_cpu
+from csc_hdr.kernels.fusion import fusing, is_worth_fusing
 
 _BLOCKS, _BLOCKS_OF_A_RAW_FILE, _BLOCKS_TO_CHECK = 640, 320, 120
 _LEAST_SPAN = 0.01  # of the codes that the most contrasty frame spans
@@ -45,16 +46,14 @@ class Calibrator:
     def survey(self, frames: Sequence[Capture], scope: Scope) -> None:
         """Settle on the corrections of a sequence, from a few of its frames of one kind."""
         known: list[Correction] = []
-        with plainly_on_cpu():
+        with _calibrating(frames[0]):
             frames = _showing_something(frames)
             with suppress(InputError):  # it is raised when that frame's turn comes
                 found = find_correction(frames, scope, stuck=not scope.raw)
                 known = [] if found.fails else [found]
-            if not all(_shared(known, frame, scope) for frame in frames):
+            if not _amend_by_all(known, frames, scope):
                 known = _one_by_one(frames, scope)
-            for frame in frames:
-                if shared := _shared(known, frame, scope):
-                    known[shared[0]] = shared[1]
+                _amend_by_all(known, frames, scope)
         self._surveyed[kind_of_frame(frames[0], scope)] = known
 
     def remember(self, capture: Capture, scope: Scope, found: Correction) -> None:
@@ -67,13 +66,13 @@ class Calibrator:
         A batch is taken as frames of one camera.
         """
         frames = OnDemand(lambda index: capture[index].detach(), range(len(capture)))
-        with plainly_on_cpu():
+        with _calibrating(capture):
             known = self._surveyed.get(kind_of_frame(capture, scope), [])
             shared = _shared(known, frames[0], scope)
             found = shared[1] if shared else find_correction(frames, scope, stuck=False)
         corrected = found.apply(capture)
         if found.is_explained and scope.may_change("stuck_pixels"):
-            with plainly_on_cpu():
+            with _calibrating(capture):
                 stuck = [find_stuck(frame.detach(), scope.raw) for frame in _each(corrected)]
             places = torch.cat(stuck).unique(dim=0)
             corrected = without_pixels(corrected, places)
@@ -81,11 +80,26 @@ class Calibrator:
         return corrected.holding(unknown=()), found
 
 
+@contextmanager
+def _calibrating(capture: Capture) -> Iterator[None]:
+    with plainly_on_cpu(), fusing(is_worth_fusing(capture.shape[2:].numel())):
+        yield
+
+
 def _showing_something(frames: Sequence[Capture]) -> Sequence[Capture]:
     """Leave out frames that are all but even, such as those with the lens capped."""
     spans = [float(np.ptp(np.quantile(Blocks.of(one, 40).code, [0.01, 0.995]))) for one in frames]
     kept = [index for index, span in enumerate(spans) if span >= _LEAST_SPAN * max(spans)]
     return OnDemand(frames.__getitem__, kept)
+
+
+def _amend_by_all(known: list[Correction], frames: Sequence[Capture], scope: Scope) -> bool:
+    """Add to each correction what its frames show, and return whether every frame has one."""
+    fitting = 0
+    for frame in frames:
+        if shared := _shared(known, frame, scope):
+            known[shared[0]], fitting = shared[1], fitting + 1
+    return fitting == len(frames)
 
 
 def _one_by_one(frames: Sequence[Capture], scope: Scope) -> list[Correction]:

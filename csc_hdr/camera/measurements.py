@@ -13,6 +13,7 @@ from csc_hdr.camera.colour_array import ColourArray, at_sites
 from csc_hdr.camera.optics import blur
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import mirror_pad, repeat_to, unexpanded
+from csc_hdr.kernels.fusion import pointwise
 
 # Log radiance is log(x + LOG_FLOOR). Solvers scale each capture so that its own floor lies there.
 LOG_FLOOR = 1e-3
@@ -201,11 +202,8 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
         for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
     )
     lo, hi = capture.sensor_range.T[..., None, None, None]
-    span = 1 - lo / hi
-    signal = decode(image).clamp(max=white) - black
     codes = image.detach()
     step = capture.response.code_width(codes, capture.bits)
-    noise = shot_noise * signal.detach().clamp_min(0) + read_noise**2
 
     exposure = unexpanded(capture.mask) / (peak_exposure(capture) if peak is None else peak)
     if capture.cfa and capture.cfa.is_mixed:
@@ -214,9 +212,11 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     exposure = exposure * (exposure >= _LEAST_EXPOSURE)
     present = exposure > 0
     gain = present / exposure.clamp_min(_LEAST_EXPOSURE)
+    levels = (white, black, shot_noise, read_noise, lo / hi)
+    value, deviation = _light_and_deviation(decode(image), step, gain, *levels)
     return Measurements(
-        value=(lo / hi + span * signal) * gain,
-        deviation=(step**2 / 12 + noise + 1e-18).sqrt() * span * gain,
+        value=value,
+        deviation=deviation,
         exposure=exposure.expand(capture.shape),
         present=present.expand(capture.shape),
         saturated=is_saturated(capture) & present,
@@ -226,3 +226,19 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
         cfa=capture.cfa,
         coded_by=capture.coded_by,
     )
+
+
+@pointwise
+def _light_and_deviation(
+    reading: Tensor,
+    step: Tensor,
+    gain: Tensor,
+    white: Tensor,
+    black: Tensor,
+    shot_noise: Tensor,
+    read_noise: Tensor,
+    lowest: Tensor,
+) -> tuple[Tensor, Tensor]:
+    signal, span = reading.clamp_max(white) - black, 1 - lowest
+    noise = shot_noise * signal.detach().clamp_min(0) + read_noise**2
+    return (lowest + span * signal) * gain, (step**2 / 12 + noise + 1e-18).sqrt() * span * gain

@@ -6,6 +6,7 @@ Many short operations keep cores waiting for each other, so that is quicker than
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -45,7 +46,7 @@ def in_pairs(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[
     waiting: deque[Future[Result]] = deque()
     with workers(2, torch.get_num_threads() // 2) as pool:
         for item in items:
-            waiting.append(pool.submit(work, item))
+            waiting.append(pool.submit(copy_context().run, work, item))
             if len(waiting) > 2:
                 yield waiting.popleft().result()
         while waiting:

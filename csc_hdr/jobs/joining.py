@@ -12,7 +12,7 @@ from csc_hdr.calibration.result_check import NOT_FINITE
 from csc_hdr.core.errors import InputError, blame
 from csc_hdr.core.tensors import halve
 from csc_hdr.io.captures import Place
-from csc_hdr.jobs.solving import FrameSolver, Solved
+from csc_hdr.jobs.solving import Drafter, FrameSolver, Solved
 from csc_hdr.jobs.sources import Source, Sources
 from csc_hdr.methods.readings.alignment import Alignment, compared
 from csc_hdr.methods.readings.reading import Reading
@@ -33,8 +33,8 @@ class Step(NamedTuple):
 class Joiner:
     """Reads and solves the steps of one run, in their order."""
 
-    def __init__(self, sources: Sources, solver: FrameSolver) -> None:
-        self._sources, self._solver = sources, solver
+    def __init__(self, sources: Sources, solver: FrameSolver, drafter: Drafter | None) -> None:
+        self._sources, self._solver, self._drafter = sources, solver, drafter
         self._kept: dict[Source, Solved | InputError] = {}
 
     def steps(self, places: Sequence[Place]) -> list[Step]:
@@ -75,7 +75,7 @@ class Joiner:
         if isinstance(shot, InputError):
             return shot
         try:
-            return self._solver(shot, source.reader, self._sources.joins)
+            return self._solver(shot, source.reader, self._sources.joins, self._drafter)
         except InputError as error:
             return error.with_traceback(None)
 
@@ -158,4 +158,4 @@ def _in_units(solved: Solved, exposure: float) -> Solved:
     development = solved.shot.development
     ceiling = tuple(level / exposure for level in development.ceiling)
     shot = replace(solved.shot, development=replace(development, ceiling=ceiling))
-    return solved._replace(radiance=solved.radiance / exposure, shot=shot)
+    return solved._replace(radiance=solved.radiance / exposure, shot=shot, draft=None)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from csc_hdr.baselines.interpolation import Interpolation
+from csc_hdr.camera.colour_array import ColourArray
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.memory import give_back_memory
 from csc_hdr.io.formats.primaries import WIDE_GAMUTS, from_rec709
@@ -19,8 +20,9 @@ from csc_hdr.io.images import DISPLAY_FORMATS, HDR_FORMATS, format_of, write_ima
 from csc_hdr.io.video import VIDEO_FORMATS, is_video, require_pyav
 from csc_hdr.jobs.names import VIDEOS
 from csc_hdr.jobs.settings import Settings
-from csc_hdr.jobs.solving import Solved
+from csc_hdr.jobs.solving import Drafter, Solved
 from csc_hdr.jobs.sources import Sources
+from csc_hdr.raw.dng_drafts import Draft
 from csc_hdr.raw.dng_output import Scale, mosaic_for, write_dng
 from csc_hdr.raw.nominal import ceiling_of
 from csc_hdr.raw.reader import spread
@@ -29,6 +31,7 @@ from csc_hdr.raw.shots import RawShot
 OUTPUT_FORMATS = HDR_FORMATS | {".dng": "dng", ".jpg": "jpeg", ".jpeg": "jpeg"}
 OUTPUT_FORMATS |= dict.fromkeys(VIDEO_FORMATS, "video")
 _LARGE = 30_000_000  # values in a picture
+_WORTH_A_DRAFT = 4_000_000  # pixels
 _SURVEYED = 5  # frames
 _STRIPS, _STRIP_ROWS, _MOST_COLUMNS = 8, 48, 512  # what is surveyed of each frame
 
@@ -130,6 +133,27 @@ def scale_of_clip(sources: Sources) -> Scale | None:
     return None
 
 
+def _mosaic_of(shot: RawShot, settings: Settings) -> ColourArray | None:
+    return mosaic_for(shot.capture.cfa) if settings.mosaic_dng else None
+
+
+@contextmanager
+def drafting(output: Path, settings: Settings) -> Iterator[Drafter]:
+    """Yield a function that starts a draft of the output, if it is a large DNG."""
+    with ExitStack() as drafts:
+
+        def drafter(shot: RawShot) -> Draft | None:
+            is_large = shot.capture.shape[2:].numel() >= _WORTH_A_DRAFT
+            is_a_dng = format_of(output, OUTPUT_FORMATS) == "dng"
+            if is_large and is_a_dng and shot.development.pixel_aspect == 1:
+                colour, cfa = settings.color_space != "camera", _mosaic_of(shot, settings)
+                with suppress(OSError):  # writing the file will say why
+                    return drafts.enter_context(closing(Draft(shot, colour, cfa, output.parent)))
+            return None
+
+        yield drafter
+
+
 def write_frame(
     outputs: Sequence[Path],
     solved: Solved,
@@ -145,8 +169,8 @@ def write_frame(
     if space != "camera":
         development.warn_of_a_missing_matrix(shot.source)
     if kind == "dng":
-        cfa = mosaic_for(shot.capture.cfa) if settings.mosaic_dng else None
-        write_dng(output, radiance, development, shot.tags, record, scale, cfa)
+        cfa, start = _mosaic_of(shot, settings), solved.draft.start() if solved.draft else None
+        write_dng(output, radiance, development, shot.tags, record, scale, cfa, start)
         if not previews:
             return
     else:

@@ -1,6 +1,6 @@
 """Solving a frame so that a wrong picture does not pass for a good one."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from csc_hdr.core.errors import InputError, blame
 from csc_hdr.jobs.findings import findings_of, layout_of
 from csc_hdr.jobs.settings import Settings
 from csc_hdr.methods.readings.reading import Reading
+from csc_hdr.raw.dng_drafts import Draft
 from csc_hdr.raw.reader import CaptureReader
 from csc_hdr.raw.shots import RawShot
 from csc_hdr.reconstructors.base import Reconstructor
@@ -30,6 +31,10 @@ class Solved(NamedTuple):
     clipping: tuple[float, ...]  # the shares that are too bright and too dark
     calibration: Calibration | None  # if it is to be saved
     reading: Reading | None = None  # for a picture of several
+    draft: Draft | None = None  # of its DNG
+
+
+Drafter = Callable[[RawShot], Draft | None]
 
 
 class FrameSolver:
@@ -46,13 +51,19 @@ class FrameSolver:
             **settings.solver_options,
         )
 
-    def __call__(self, shot: RawShot, reader: CaptureReader, as_a_reading: bool = False) -> Solved:
+    def __call__(
+        self,
+        shot: RawShot,
+        reader: CaptureReader,
+        as_a_reading: bool = False,
+        drafter: Drafter | None = None,
+    ) -> Solved:
         """Return a result that passes its check, unless the settings `force` another.
 
         Raises:
             InputError: with the cause and its remedy, if there is none.
         """
-        solve = partial(self._solve, reader=reader, as_a_reading=as_a_reading)
+        solve = partial(self._solve, reader=reader, as_a_reading=as_a_reading, drafter=drafter)
         with blame(shot.name):
             diagnostics = [*shot.correction.diagnostics]
             solved = None
@@ -77,15 +88,25 @@ class FrameSolver:
         return fault
 
     @torch.no_grad()
-    def _solve(self, shot: RawShot, reader: CaptureReader, as_a_reading: bool) -> Solved:
+    def _solve(
+        self, shot: RawShot, reader: CaptureReader, as_a_reading: bool, drafter: Drafter | None
+    ) -> Solved:
         blocks, causes = blocks_to_check(shot.capture), [*shot.correction.diagnostics]
         calibration = Calibration.of(shot.capture) if self.settings.save_calibration else None
         findings = findings_of(shot, reader) | layout_of(shot.source, reader)
         clipping = clipped_shares(shot.capture)
         may_be_weak = self.settings.chosen_method != "unrolled"
-        reading = self.reconstructor.reading_of(shot.capture) if as_a_reading else None
-        solve = self.reconstructor if may_be_weak else self.reconstructor.consume
-        radiance = reading.radiance() if reading else solve(shot.capture)
+        reading = draft = None
+        if as_a_reading:
+            reading = self.reconstructor.reading_of(shot.capture)
+            radiance = reading.radiance()
+        elif may_be_weak:
+            radiance = self.reconstructor(shot.capture)
+        elif drafter and (draft := drafter(shot)):
+            radiance = self.reconstructor.consume(shot.capture, draft.advance)
+            draft.stop()
+        else:
+            radiance = self.reconstructor.consume(shot.capture)
         symptom = check_blocks(blocks, radiance).diagnostic
         if symptom and symptom != NOT_FINITE and may_be_weak:
             # A method that was asked for may be weak. Then a stronger one passes.
@@ -97,7 +118,7 @@ class FrameSolver:
         diagnostics = [symptom, *causes] if symptom else causes
         radiance = torch.empty(0) if reading else radiance.cpu()
         shot = replace(shot, capture=blocks.capture)
-        return Solved(radiance, shot, diagnostics, findings, clipping, calibration, reading)
+        return Solved(radiance, shot, diagnostics, findings, clipping, calibration, reading, draft)
 
     @cached_property
     def _judge(self) -> Reconstructor:

@@ -17,11 +17,11 @@ from csc_hdr.jobs.findings import clipping_line
 from csc_hdr.jobs.inputs import Take
 from csc_hdr.jobs.joining import Joiner, Step
 from csc_hdr.jobs.naming import Namer, Target
-from csc_hdr.jobs.outputs import Look, is_shown, look_of, scale_of_clip, write_frame
+from csc_hdr.jobs.outputs import Look, drafting, is_shown, look_of, scale_of_clip, write_frame
 from csc_hdr.jobs.pipeline import pipeline
 from csc_hdr.jobs.records import settings_text
 from csc_hdr.jobs.report import Report
-from csc_hdr.jobs.solving import FrameSolver, Solved
+from csc_hdr.jobs.solving import Drafter, FrameSolver, Solved
 from csc_hdr.jobs.sources import Source, Sources
 from csc_hdr.jobs.video import filming
 from csc_hdr.methods.readings.merging import step_file
@@ -74,8 +74,11 @@ class TakeRunner:
             write_frame(target.outputs, solved, self.settings, record, scale, self._look)
             report.written.append(target.outputs[0])
 
-        for _, failure in self._through([*by_place], write, report):
-            self._fail(failure, report)
+        with drafting(targets[0].outputs[0], self.settings) as drafter:
+            # Of several pictures, each is written while the next is solved.
+            own_drafter = drafter if len(targets) == 1 and scale is None else None
+            for _, failure in self._through([*by_place], write, report, own_drafter):
+                self._fail(failure, report)
         return report
 
     def save_calibration(self, path: PathLike, finished: Collection[Path]) -> None:
@@ -140,10 +143,14 @@ class TakeRunner:
         report.written.append(target.outputs[0])
 
     def _through(
-        self, places: Sequence[Place], write: Callable[[Place, Solved], None], report: Report
+        self,
+        places: Sequence[Place],
+        write: Callable[[Place, Solved], None],
+        report: Report,
+        drafter: Drafter | None = None,
     ) -> Generator[tuple[Place, InputError], None, None]:
         """Take frames through the three steps, and yield those that fail."""
-        joiner, shares = Joiner(self._sources, self._solver), []
+        joiner, shares = Joiner(self._sources, self._solver, drafter), []
 
         def solve(step: Step, shots: dict[Source, RawShot | InputError]) -> Solved:
             solved = joiner.solve(step, shots)

@@ -16,9 +16,9 @@ _TAPS_TO_POINTS = [[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], 
 
 
 def transformed(kernel: Tensor) -> Tensor:
-    """Convert an (outputs, inputs, 3, 3) kernel to (outputs, inputs, 6, 6)."""
+    """Convert an (outputs, inputs, 3, 3) kernel to (outputs, inputs, 36)."""
     matrix = kernel.new_tensor(_TAPS_TO_POINTS) / 24
-    return torch.einsum("ay,oiyx,bx->oiab", matrix, kernel, matrix)
+    return kernel.contiguous().flatten(2) @ torch.kron(matrix, matrix).T
 
 
 def write_rows(

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from itertools import product
@@ -50,9 +50,12 @@ class Span:
 
 
 _Placed = tuple[tuple[Span, Span], Tensor]
+OnRows = Callable[[Tensor, int], None]  # is given a picture, and how many of its rows are final
 
 
-def solve_in_tiles(capture: Capture, plan: Plan, show_progress: bool, consume: bool) -> Tensor:
+def solve_in_tiles(
+    capture: Capture, plan: Plan, show_progress: bool, consume: bool, on_rows: OnRows | None = None
+) -> Tensor:
     """Return radiance in the scene's units. With `consume`, it may overwrite the capture."""
     batch, _, height, width = capture.scene_shape
     on_a_cpu = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)
@@ -84,14 +87,18 @@ def solve_in_tiles(capture: Capture, plan: Plan, show_progress: bool, consume: b
 
     results = []
     for part, own_peak in parts:
-        radiance = blend(tiles, solved(part, own_peak), part.image if overwrites else None)
+        source = part.image if overwrites else None
+        radiance = blend(tiles, solved(part, own_peak), source, None if plan.finish else on_rows)
         results.append(plan.finish(radiance, part) if plan.finish else radiance)
     progress.close()
     return results[0] if len(results) == 1 else torch.cat(results)
 
 
 def blend(
-    tiles: list[tuple[Span, Span]], solved: Iterator[Tensor], source: Tensor | None = None
+    tiles: list[tuple[Span, Span]],
+    solved: Iterator[Tensor],
+    source: Tensor | None = None,
+    on_rows: OnRows | None = None,
 ) -> Tensor:
     """Blend tiles into the image, row by row. The result may overwrite their `source`."""
     if len(tiles) == 1:
@@ -101,6 +108,8 @@ def blend(
     for (rows, columns), tile in placed if source is None else _once_read(placed):
         if result is None:
             result = tile.new_empty(*tile.shape[:2], *(span.stop for span in tiles[-1]))
+        if on_rows and columns.start == 0:
+            on_rows(result, rows.start)
         if cleared < rows.stop:
             result[..., cleared : rows.stop, :], cleared = 0, rows.stop
         weights = torch.outer(rows.weights(tile), columns.weights(tile))

@@ -17,6 +17,7 @@ from csc_hdr.io.formats.raster import upright
 from csc_hdr.raw.opcodes import Area, Opcodes
 
 _FADES_FROM = 0.75  # of the ceiling
+_CACHED_ROWS = 32  # that are converted at once
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,8 @@ class Development:
             matrices.append(self.to_srgb * self.white_balance)
         if matrices and color_space != "camera" and radiance.shape[1] == 3:
             matrix = radiance.new_tensor(reduce(np.matmul, matrices))
-            for strip in radiance[0].split(256, dim=1):
-                strip.copy_(torch.einsum("dc,chw->dhw", matrix, strip).clamp_min(0))
+            for strip in radiance[0].split(_CACHED_ROWS, dim=1):
+                strip.copy_((matrix @ strip.flatten(1)).view_as(strip).clamp_min_(0))
         return radiance
 
     def picture(self, radiance: Tensor, color_space: str = "srgb") -> Tensor:

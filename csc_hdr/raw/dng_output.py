@@ -5,12 +5,10 @@ every editor reads floats. tifffile cannot write an Exif directory, so the file 
 """
 
 import math
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from itertools import product
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import BinaryIO, NamedTuple
 
-import imagecodecs
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -20,7 +18,6 @@ from csc_hdr import __version__
 from csc_hdr.camera.colour_array import ColourArray, named
 from csc_hdr.camera.response import Response
 from csc_hdr.core.errors import InputError
-from csc_hdr.core.tensors import ceil_div
 from csc_hdr.io import raw_tags
 from csc_hdr.io.files import PathLike, writing
 from csc_hdr.io.formats.primaries import REC709, rgb_to_xyz
@@ -40,13 +37,10 @@ from csc_hdr.io.tiff_directories import (
     write_directory,
 )
 from csc_hdr.raw.development import Development
+from csc_hdr.raw.dng_tiles import WHITE, encoded, is_tiled, tile_size
 
-_TILE, _THUMBNAIL = 256, 256
-_WHITE = 2**16 - 1
+_THUMBNAIL = 256
 _MOSAIC, _LINEAR_RAW, _LOSSLESS_JPEG, _D65 = 32803, 34892, 7, 21
-# The first predictor is the only one that every reader knows.
-_JPEG_OPTIONS: dict[str, Any] = {"lossless": True, "predictor": 1, "bitspersample": 16}
-_IN_RGB: dict[str, Any] = {"colorspace": "rgb", "outcolorspace": "rgb"}
 
 
 class Scale(NamedTuple):
@@ -68,6 +62,14 @@ class Scale(NamedTuple):
         return cls(stops, own[0] / own[1] + stops)
 
 
+class Start(NamedTuple):
+    """The tiles of a picture's first rows, as they were encoded for a scale of so many stops."""
+
+    stops: float
+    rows: int
+    tiles: Iterable[bytes]
+
+
 def mosaic_for(sensor: ColourArray | None) -> ColourArray:
     """Choose a Bayer mosaic: the sensor's own if it has one, whose sites were measured."""
     return sensor if sensor and sensor.is_bayer else named("RGGB")
@@ -81,11 +83,12 @@ def write_dng(
     record: str = "",
     clip: Scale | None = None,
     cfa: ColourArray | None = None,
+    start: Start | None = None,
 ) -> None:
     """Write (1, C, H, W) radiance on the sensor's grid. `record` goes into the Software tag.
 
     A frame of a `clip` has its scale, and no thumbnail, where editors expect the picture itself.
-    With a `cfa`, each pixel keeps one colour.
+    With a `cfa`, each pixel keeps one colour. A `start` is used if it has the right scale.
     """
     with writing(path) as temporary, temporary.open("wb") as file:
         radiance, geometry = _framed(radiance.expand(1, 3, -1, -1), development)
@@ -94,11 +97,9 @@ def write_dng(
             raise InputError("the image holds NaN or infinite values")
         scale = clip or Scale.of(development, source, highest)
         file.write(HEADER)
-        if cfa and (area := development.area) and development.crop:
-            top, left = (0, 0) if geometry else development.crop[:2]
-            cfa = cfa.shifted(top - area.top, left - area.left)
+        cfa = cfa and mosaic_in_file(cfa, development)
         planes = cfa.sample(radiance)[0] if cfa else radiance[0]
-        image = _write_image(file, planes, _WHITE / 2**scale.stops) | geometry
+        image = _write_image(file, planes, scale.stops, start) | geometry
         if cfa:
             image |= {33421: (SHORT, (2, 2)), 33422: (BYTE, np.ravel(cfa.cell).tolist())}
         if clip is None:
@@ -117,10 +118,22 @@ def write_dng(
         finish(file, main, source.exif, source.gps)
 
 
+def keeps_the_area(development: Development) -> bool:
+    """Return whether a DNG holds the whole active area, from which its opcodes count."""
+    return bool(development.opcodes.carried and development.area and development.crop)
+
+
+def mosaic_in_file(cfa: ColourArray, development: Development) -> ColourArray:
+    if not (development.area and development.crop):
+        return cfa
+    top, left = (0, 0) if keeps_the_area(development) else development.crop[:2]
+    return cfa.shifted(top - development.area.top, left - development.area.left)
+
+
 def _framed(radiance: Tensor, development: Development) -> tuple[Tensor, Tags]:
-    """Crop and stretch; or, as opcodes count from the active area, keep it whole and tag that."""
+    """Crop and stretch; or keep the whole area, and tag that."""
     area, crop, aspect = development.area, development.crop, development.pixel_aspect
-    if not (development.opcodes.carried and area and crop):
+    if not (keeps_the_area(development) and area and crop):
         return development.frame(radiance), {}
     return development.window(radiance, 0, 0, *area[2:]), {
         50718: (RATIONAL, rationals([max(1, aspect), max(1, 1 / aspect)])),
@@ -154,38 +167,22 @@ def _layout(shape: Sequence[int], bits: int, photometric: int, compression: int)
     return tags | {256: (LONG, (width,)), 257: (LONG, (height,))}
 
 
-def _write_image(file: BinaryIO, radiance: Tensor, gain: float) -> Tags:
+def _write_image(file: BinaryIO, radiance: Tensor, stops: float, start: Start | None) -> Tags:
     count, height, width = radiance.shape
-    tiled = max(height, width) > _TILE  # LibRaw takes a lone tile for a strip
-    rows, columns = (_tile_side(side) if tiled else side for side in (height, width))
-    planes = radiance.numpy()
-
-    def encode(corner: tuple[int, int]) -> bytes:
-        part = planes[:, corner[0] : corner[0] + rows, corner[1] : corner[1] + columns] * gain
-        codes = np.zeros((rows, columns, count), np.uint16)
-        for colour, plane in enumerate(np.rint(part.clip(0, _WHITE, out=part), out=part)):
-            codes[: len(plane), : plane.shape[1], colour] = plane
-        return bytes(
-            imagecodecs.jpeg8_encode(codes, **_JPEG_OPTIONS | (_IN_RGB if count == 3 else {}))
-        )
-
+    tiled, (rows, columns) = is_tiled((height, width)), tile_size((height, width))
+    start = start if start and start.stops == stops else Start(stops, 0, ())
+    rest = encoded(radiance[:, start.rows :], stops, (rows, columns), torch.get_num_threads())
     offsets, lengths = [], []
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        for tile in pool.map(encode, product(range(0, height, rows), range(0, width, columns))):
-            offsets.append(file.tell())
-            lengths.append(file.write(tile))
+    for tile in chain(start.tiles, rest):
+        offsets.append(file.tell())
+        lengths.append(file.write(tile))
     if file.tell() >= 2**32 - 2**20:
         raise InputError("too large for a DNG, which holds 4 GB")
     tiles = {322: (columns,), 323: (rows,), 324: offsets, 325: lengths}
     strip = {273: offsets, 278: (height,), 279: lengths}
-    longs = {254: (0,), 50717: (_WHITE,) * count, **(tiles if tiled else strip)}
+    longs = {254: (0,), 50717: (WHITE,) * count, **(tiles if tiled else strip)}
     layout = _layout(radiance.shape, 16, _LINEAR_RAW if count == 3 else _MOSAIC, _LOSSLESS_JPEG)
     return layout | {code: (LONG, value) for code, value in longs.items()}
-
-
-def _tile_side(side: int) -> int:
-    """Return a multiple of 16 that leaves little padding to encode."""
-    return 16 * ceil_div(side, 16 * ceil_div(side, _TILE))
 
 
 def _write_thumbnail(file: BinaryIO, radiance: Tensor, development: Development) -> Tags:

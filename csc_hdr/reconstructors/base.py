@@ -38,7 +38,7 @@ from csc_hdr.methods.readings.merging import load_step, merge, shipped_step
 from csc_hdr.methods.readings.reading import Reading
 from csc_hdr.methods.readings.step import ReadingStep
 from csc_hdr.methods.solver import Solver
-from csc_hdr.methods.tiling import solve_in_tiles
+from csc_hdr.methods.tiling import OnRows, solve_in_tiles
 
 DEFAULT_MEMORY_BUDGET = 1_000_000_000
 _SHARE_OF_A_GPU = 0.2  # the rest is left to the caller
@@ -191,25 +191,28 @@ class Reconstructor(nn.Module):
         return radiance.to(self._like.dtype), found
 
     @torch.no_grad()
-    def consume(self, capture: Capture) -> Tensor:
+    def consume(self, capture: Capture, on_rows: OnRows | None = None) -> Tensor:
         """Reconstruct a capture that is needed no more, and whose memory may take the result."""
         if capture.others:
             return self(capture)
-        radiance = self._in_tiles(self._prepare(capture), self.denoise, consume=True)
+        radiance = self._in_tiles(self._prepare(capture), self.denoise, True, on_rows)
         return radiance.to(self._like.dtype)
 
     def _solved(self, capture: Capture) -> Reading:
         with self._gradient_mode(capture), no_autocast(capture.device):
             return Reading.of(capture, self._in_tiles(capture, denoise=1))
 
-    def _in_tiles(self, capture: Capture, denoise: float, consume: bool = False) -> Tensor:
+    def _in_tiles(
+        self, capture: Capture, denoise: float, consume: bool = False, on_rows: OnRows | None = None
+    ) -> Tensor:
         with self._gradient_mode(capture), no_autocast(capture.device):
             plan = self.solver.serving(capture).plan(capture, self.memory_budget)
 
             def solve(tile: Measurements, progress: Progress) -> Tensor:
                 return with_grain(plan.solve(tile, progress), tile, denoise)
 
-            return solve_in_tiles(capture, plan._replace(solve=solve), self.progress, consume)
+            whole = plan._replace(solve=solve)
+            return solve_in_tiles(capture, whole, self.progress, consume, on_rows)
 
     def _asks_for_gradients(self) -> bool:
         """Return whether a plain tensor requires gradients. A parameter does so without being

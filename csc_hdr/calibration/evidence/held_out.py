@@ -24,7 +24,7 @@ _DARK = 0.004  # of full scale; below it, the square root would magnify noise
 # The share of a block's error by which a candidate must win: as a rule; if a regression has shown a
 # significant difference; and if it has extra parameters, which always predict a little better.
 _MARGIN, SLIGHTLY, BY_FAR = 0.03, 0.005, 0.125
-_FIRST_ROUND = 4  # of many candidates, each is first tried on one block in so many
+FIRST_ROUND = 4  # of many candidates, each is first tried on one block in so many
 _LEAST_WINS, _WINS_TO_A_LOSS = 3, 4
 
 
@@ -108,7 +108,7 @@ def best_candidate(
     best, least = None, None
     for index, candidate in enumerate(candidates):
         least = held_out_errors(stated) if least is None else least
-        if held_out_errors(candidate, every=_FIRST_ROUND).sum() > least[::_FIRST_ROUND].sum():
+        if held_out_errors(candidate, every=FIRST_ROUND).sum() > least[::FIRST_ROUND].sum():
             continue
         if clearly_lower(errors := held_out_errors(candidate), least, margin):
             best, least = index, errors
@@ -120,7 +120,7 @@ def lowest_candidate(
 ) -> int | None:
     """Choose like `best_candidate`, in no order. A handicap is a share added to an error."""
     scores = [
-        held_out_errors(candidate, every=_FIRST_ROUND // 2).sum() * (1 + handicap)
+        held_out_errors(candidate, every=FIRST_ROUND // 2).sum() * (1 + handicap)
         for candidate, handicap in zip(candidates, handicaps, strict=True)
     ]
     best, own = int(np.argmin(scores)), held_out_errors(stated)

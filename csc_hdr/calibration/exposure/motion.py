@@ -7,7 +7,12 @@ import torch
 import torch.nn.functional as F
 
 from csc_hdr.calibration.evidence.blocks import SIDE, Blocks
-from csc_hdr.calibration.evidence.held_out import BY_FAR, clearly_lower, held_out_errors
+from csc_hdr.calibration.evidence.held_out import (
+    BY_FAR,
+    FIRST_ROUND,
+    clearly_lower,
+    held_out_errors,
+)
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.thresholds import CLEAR, DISTINCT_EXPOSURES, VISIBLE
 
@@ -62,10 +67,11 @@ def has_motion(blocks: Blocks) -> bool:
         for flags in (suspects.unclipped, suspects.mask > 0)
     )
     among = shortest & (seen > longer / 2)
-    timed, still = (
-        held_out_errors(suspects.with_(suspects.capture.with_(coded_by=coding)), among)
-        for coding in ("time", "attenuation")
-    )
+    rivals = [suspects.with_(suspects.capture.with_(coded_by=c)) for c in ("time", "attenuation")]
+    timed, still = (held_out_errors(rival, among, FIRST_ROUND) for rival in rivals)
+    if timed.sum() > still.sum():
+        return False
+    timed, still = (held_out_errors(rival, among) for rival in rivals)
     timed, still = (errors.clip(_NEGLIGIBLE * (still > 0)) for errors in (timed, still))
     # Detail at the mask's period misleads the still model too, but blurs no exposure.
     blur = np.median(_roughness(suspects, suspects.longest) / _roughness(suspects, shortest))

@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import ceil_div
+from csc_hdr.kernels.fusion import pointwise
 from csc_hdr.layers import ADMMStack, SpectralSolve, StridedBank
 from csc_hdr.layers.convolutions import Conv
 from csc_hdr.layers.data_step import LOG_LIMITS
@@ -141,7 +142,7 @@ class UnrolledADMM(TrainedModel):
         corrections = self.corrections if correct else ()
         if "clipped" in corrections:
             level = smooth_clipped_regions(level, padded)
-        light = level.exp() - LOG_FLOOR
+        light = _less_floor(level)
         if "shadows" in corrections:
             light = mend_planes(light, padded, samples.sampling)
         radiance = picture(shuffle(light))
@@ -163,10 +164,26 @@ class Output(nn.Module):
 
     def forward(self, problem: StageProblem, last: StageState, offset: Tensor) -> Tensor:
         correction = self.correction.view(-1, 3, 3, UNSHUFFLED_RGB).permute(3, 0, 1, 2) / 2
-        detail = convolve(last.target, (problem.synthesis + correction).to(last.target.dtype))
-        estimate, reached = offset + detail, problem.samples.reached
+        synthesis = (problem.synthesis + correction).to(last.target.dtype)
+        estimate = convolve(last.target, synthesis, then=(_sum, offset))
+        reached = problem.samples.reached
         step = self.data_step(problem, reached.take(estimate), last.hidden)[0].step
-        return (estimate + reached.spread(step)).clamp(*LOG_LIMITS)
+        return _bounded_sum(estimate, reached.spread(step))
+
+
+@pointwise
+def _sum(detail: Tensor, offset: Tensor) -> Tensor:
+    return offset + detail  # not in place, since the offset is more precise
+
+
+@pointwise
+def _bounded_sum(estimate: Tensor, step: Tensor) -> Tensor:
+    return (estimate + step).clamp(*LOG_LIMITS)
+
+
+@pointwise
+def _less_floor(level: Tensor) -> Tensor:
+    return level.exp() - LOG_FLOOR
 
 
 def margins(measurements: Measurements) -> tuple[int, int, int, int]:

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.kernels.fusion import pooled
+from csc_hdr.camera.measurements import LOG_FLOOR, SAMPLE_PLANES, Measurements
+from csc_hdr.kernels.fusion import pointwise, pooled
 from csc_hdr.layers.fill import log_rgb
 from csc_hdr.layers.sampling import Sampling
 from csc_hdr.layers.unshuffled import colour_means, unshuffle
@@ -18,21 +18,17 @@ class FirstOffset:
     """The offset's first guess: a weighted local mean, or where clipped the tightest bound."""
 
     def __init__(self, measurements: Measurements, sampling: Sampling) -> None:
-        self.sampling, self.light = sampling, measurements.value.clamp_min(0) + LOG_FLOOR
-        self.measurements = measurements
-        noise = measurements.deviation / _NOISE_TOLERANCE / self.light
-        weight = measurements.unclipped / (1 + noise**2)
-        self.weight = weight + _BOUND_WEIGHT * measurements.dark * measurements.exposure**2
-        self.level, self.saturated = self.light.log(), measurements.saturated.to(self.light.dtype)
+        self.sampling, self.measurements = sampling, measurements
+        planes = (getattr(measurements, name) for name in SAMPLE_PLANES)
+        self.weight, self.weighted, self.saturated, self.bound = _weighed(*planes)
 
     def __call__(self, counts: Tensor | None = None) -> Tensor:
         """Compute the offset. `counts` weighs each sample further, from 0 to 1."""
-        light, weight, saturated = self.light, self.weight, self.saturated
-        if counts is not None:
-            weight, saturated = weight * counts, saturated * counts
-        sums = self._sums([weight * self.level, weight])
+        parts = [self.weighted, self.weight, self.saturated, self.bound]
+        weighted, weight, saturated, bound = (p if counts is None else p * counts for p in parts)
+        sums = self._sums([weighted, weight])
 
-        bound = (F.max_pool2d((light * saturated).amax(1, keepdim=True), 4) + LOG_FLOOR).log()
+        bound = (F.max_pool2d(bound.amax(1, keepdim=True), 4) + LOG_FLOOR).log()
         share = pooled(saturated.mean(1, keepdim=True), 4) * _BOUND_WEIGHT
         filters = sums.shape[1] // 2
         sums = sums + torch.cat([share * bound] * filters + [share] * filters, 1)
@@ -46,7 +42,23 @@ class FirstOffset:
         if cfa and cfa.is_mixed:
             return pooled(torch.cat([part * cfa.sites(part) for part in parts], 1), 4)
         planes = [unshuffle(part) for part in parts]
-        return pooled(self.sampling.write(planes, colour_means(self.light, 2)), 2)
+        return pooled(self.sampling.write(planes, colour_means(self.weight, 2)), 2)
+
+
+@pointwise
+def _weighed(
+    value: Tensor,
+    deviation: Tensor,
+    exposure: Tensor,
+    present: Tensor,
+    saturated: Tensor,
+    dark: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return each sample's weight, its weighted log light, 1 if saturated, and its bound."""
+    light = value.clamp_min(0) + LOG_FLOOR
+    noise = deviation / _NOISE_TOLERANCE / light
+    weight = (present & ~(saturated | dark)) / (1 + noise**2) + _BOUND_WEIGHT * dark * exposure**2
+    return weight, weight * light.log(), saturated.to(light.dtype), light * saturated
 
 
 def _with_coarser(sums: Tensor, levels: int) -> Tensor:
