@@ -11,48 +11,51 @@ from csc_hdr.kernels.code import Array, Code, Index
 from csc_hdr.kernels.lanes import Lanes
 from csc_hdr.kernels.running import run, vector_width
 
+Kind = tuple[torch.dtype, int]  # a type, and a count of channels
+
 _MOST_PLANES = 4
 
 
 def apply(function: Callable[..., Any], *operands: Tensor) -> Any:
-    """Apply a function to tensors that broadcast to (B, C, H, W), or return None if rows are short.
+    """Apply a function to tensors that broadcast to (B, C, H, W), or return None for other shapes.
 
-    It is laid out as its first whole operand is. If that is planar and has few channels, the
+    Results are laid out as the largest operand is. If that is planar and has few channels, the
     function may split or sum them.
     """
-    images = [operand[(None,) * (4 - operand.ndim)] for operand in operands]
-    shape = torch.broadcast_tensors(*images)[0].shape
-    whole = max(images, key=Tensor.numel)
-    is_planar = whole.stride(1) != 1 or whole.shape[1] == 1
-    if is_planar and shape[1] <= _MOST_PLANES:
-        return _on_planes(function, images, shape)
-    return _on_channels_last(function, images, shape)
-
-
-def _on_planes(function: Callable[..., Any], images: list[Tensor], shape: torch.Size) -> Any:
-    batch, _, height, width = shape
-    if width < vector_width():
+    shape = torch.broadcast_tensors(*operands)[0].shape
+    if not (2 <= len(shape) <= 4 and shape.numel() and shape[-1] >= vector_width()):
         return None
-    is_tuple, kinds = results_of(function, *((x.dtype, x.shape[1]) for x in images))
-    results = [images[0].new_empty(batch, n, height, width, dtype=dtype) for dtype, n in kinds]
-    planes = [image.expand(batch, -1, height, width) for image in images]
-    _run(function, [plane.transpose(1, 2) for plane in (*planes, *results)], len(planes))
+    images = [operand[(None,) * (4 - operand.ndim)] for operand in operands]
+    whole, size = max(images, key=Tensor.numel), (*[1] * (4 - len(shape)), *shape)
+    is_planar = size[1] <= _MOST_PLANES and (whole.stride(1) != 1 or whole.shape[1] == 1)
+    operand_kinds = ((image.dtype, image.shape[1] if is_planar else 1) for image in images)
+    is_tuple, kinds = results_of(function, *operand_kinds)
+    results = (_on_planes if is_planar else _on_channels_last)(function, images, size, kinds)
+    results = [result[(0,) * (4 - len(shape))] for result in results]
     return tuple(results) if is_tuple else results[0]
 
 
-def _on_channels_last(function: Callable[..., Any], images: list[Tensor], shape: torch.Size) -> Any:
-    batch, channels, height, width = shape
-    if width * channels < vector_width():
-        return None
-    is_tuple, kinds = results_of(function, *((image.dtype, 1) for image in images))
+def _on_planes(
+    function: Callable[..., Any], images: list[Tensor], size: Sequence[int], kinds: Sequence[Kind]
+) -> list[Tensor]:
+    batch, _, height, width = size
+    results = [images[0].new_empty(batch, n, height, width, dtype=dtype) for dtype, n in kinds]
+    planes = [image.expand(batch, -1, height, width) for image in images]
+    _run(function, [plane.transpose(1, 2) for plane in (*planes, *results)], len(planes))
+    return results
+
+
+def _on_channels_last(
+    function: Callable[..., Any], images: list[Tensor], size: Sequence[int], kinds: Sequence[Kind]
+) -> list[Tensor]:
+    batch, channels, height, width = size
     results = [empty_pixels(batch, height, width, channels, dtype) for dtype, _ in kinds]
     # An operand that is the same in every row is laid out for one row alone.
     rows = [x.expand(-1, channels, -1, width).permute(0, 2, 3, 1).flatten(2) for x in images]
     rows = [row.expand(batch, height, -1) for row in rows]
     rows += [result.flatten(2) for result in results]
     _run(function, [row[:, :, None] for row in rows], len(images))
-    results = [result.permute(0, 3, 1, 2) for result in results]
-    return tuple(results) if is_tuple else results[0]
+    return [result.permute(0, 3, 1, 2) for result in results]
 
 
 def empty_pixels(batch: int, height: int, width: int, channels: int, dtype: torch.dtype) -> Tensor:
@@ -60,9 +63,7 @@ def empty_pixels(batch: int, height: int, width: int, channels: int, dtype: torc
 
 
 @cache
-def results_of(
-    function: Callable[..., Any], *operands: tuple[torch.dtype, int]
-) -> tuple[bool, list[tuple[torch.dtype, int]]]:
+def results_of(function: Callable[..., Any], *operands: Kind) -> tuple[bool, list[Kind]]:
     """Find by a trial whether a function returns a tuple, and each result's type and channels."""
     found = function(*(torch.ones(1, n, 1, 1, dtype=dtype, device="cpu") for dtype, n in operands))
     return isinstance(found, tuple), [(part.dtype, part.shape[1]) for part in as_tuple(found)]

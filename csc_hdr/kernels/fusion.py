@@ -18,15 +18,14 @@ from csc_hdr.core.tensors import average_pool, is_plain_inference
 Function = TypeVar("Function", bound=Callable[..., Any])
 Then: TypeAlias = tuple[Any, ...]  # a pointwise function of a result, and its other operands
 
-# A smaller picture is solved before the kernels could be loaded.
-LEAST_PIXELS = 200_000
+LEAST_PIXELS = 600_000  # a trained model solves fewer in the time that the kernels take to load
 _TYPES = (torch.float32, torch.bfloat16, torch.bool)
 _fusing = ContextVar("fusing", default=False)
 
 
-def is_worth_fusing(pixels: int) -> bool:
+def is_worth_fusing(pixels: int, least: int = LEAST_PIXELS) -> bool:
     """Decide by size alone, so that a result never depends on what ran before it."""
-    return pixels >= LEAST_PIXELS and os.environ.get("CSC_HDR_KERNELS") != "0"
+    return pixels >= least and os.environ.get("CSC_HDR_KERNELS") != "0"
 
 
 @contextmanager

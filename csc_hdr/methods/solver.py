@@ -11,6 +11,7 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike
+from csc_hdr.kernels.fusion import LEAST_PIXELS
 from csc_hdr.layers.filter_bank import FilterBank, check_filters, filters_first
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solution import Solution
@@ -29,6 +30,7 @@ class Plan(NamedTuple):
     tile_pixels: int  # the most that a tile should have
     pairs_tiles: bool = False  # whether a CPU should solve two at once
     finish: Callable[[Tensor, Capture], Tensor] | None = None  # a last step, on the whole image
+    least_fused: int = LEAST_PIXELS  # a picture with fewer pixels gets no kernels
 
 
 class Solver(nn.Module):

@@ -60,7 +60,7 @@ def solve_in_tiles(
     batch, _, height, width = capture.scene_shape
     on_a_cpu = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)
     paired = plan.pairs_tiles and on_a_cpu and can_pair() and height * width > _WORTH_PAIRING
-    fuses = on_a_cpu and is_worth_fusing(height * width)
+    fuses = on_a_cpu and is_worth_fusing(height * width, plan.least_fused)
     halo = plan.halo + max(0, max(capture.psf.shape[-2:]) - _SMALL_PSF)
     tiles = plan_tiles(height, width, plan.tile_pixels, halo, paired)
     has_room = capture.shape == capture.scene_shape and capture.image.is_contiguous()

@@ -74,13 +74,14 @@ class TrainedSolver(Solver):
         callback: Callable[[int, Tensor], None] | None = None,
         system: Any = None,
     ) -> Solution:
-        value = measurements.value
-        precision = self.precision or (
-            fastest_precision(value.device) if value.dtype == torch.float32 else value.dtype
-        )
+        precision = self._precision_for(measurements.value)
         found = self.model_for(measurements)(measurements, precision, system, keep_maps, callback)
         radiance = with_gradients_for_all(found.radiance.clamp_min(0), [*self.models.values()])
         return Solution(radiance, found.offset, found.maps, found.residuals)
+
+    def _precision_for(self, image: Tensor) -> torch.dtype:
+        is_usual = image.dtype == torch.float32
+        return self.precision or (fastest_precision(image.device) if is_usual else image.dtype)
 
     def plan(self, capture: Capture, budget: float) -> Plan:
         model = self.model_for(capture)
@@ -89,7 +90,9 @@ class TrainedSolver(Solver):
             (height, width), (least, most) = capture.shape[2:], _CPU_TILE_PIXELS
             room = (_CPU_BYTES - 16 * height * width) // model.bytes_per_pixel
             pixels = min(pixels, most, max(least, room))
-        plan = Plan(lambda tile, _: self(tile, system=system).radiance, model.halo, pixels, True)
+        # Two tiles at once gain only where operations are short, so that cores wait between them.
+        pairs = model.is_light or self._precision_for(capture.image) == torch.bfloat16
+        plan = Plan(lambda tile, _: self(tile, system=system).radiance, model.halo, pixels, pairs)
         return model.amend(plan)
 
     def unsuited_to(self, capture: Capture | Calibration) -> str | None:

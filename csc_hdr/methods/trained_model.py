@@ -36,6 +36,11 @@ class TrainedModel(nn.Module):
         return 32
 
     @property
+    def is_light(self) -> bool:
+        """Whether it has as few stages as the `fast` preset."""
+        return False
+
+    @property
     def knows_motion(self) -> bool:
         return False
 

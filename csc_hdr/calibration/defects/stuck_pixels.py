@@ -5,6 +5,7 @@ it. A star or a glint spills into them.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 import torch.nn.functional as F
@@ -13,13 +14,14 @@ from torch import Tensor
 from csc_hdr.calibration.thresholds import DISTINCT_EXPOSURES
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.colour_array import at_sites, colour_period
-from csc_hdr.camera.measurements import is_saturated
+from csc_hdr.camera.measurements import UNBOUNDED, is_saturated
 from csc_hdr.camera.optics import as_psf, pad_psf
 from csc_hdr.core.tensors import unexpanded
 from csc_hdr.core.threads import in_pairs
+from csc_hdr.kernels.fusion import pointwise
 
-_STRIP_SAMPLES = 2**19
-_MOST_CANDIDATES = 2**14  # in a strip
+_STRIP_SAMPLES = 2**20
+_MOST_CANDIDATES = 2**15  # in a strip
 _LEAST_SPREAD = 0.45  # σ: no real lens is sharper
 # How far a sample must stand out if it is at an end of the scale, as most stuck ones are, or not.
 _RATIO_AT_AN_END, _RATIO_ELSEWHERE = 1.12, 2.0
@@ -102,13 +104,11 @@ def _read(capture: Capture, reach: int) -> _Strip:
         at_sites(level, capture.cfa, *capture.shape[2:])[0]
         for level in (capture.white, capture.black, capture.shot_noise, capture.read_noise)
     )
-    signal = response.decode(image).clamp(max=white).sub_(black - lo / (hi - lo))
-    is_linear = response.kind == "linear"
-    width = 2 * capture.half_code if is_linear else response.code_width(image, capture.bits)
-    variance = signal.clamp_min(0).mul_(shot).add_(read**2 + width**2 / 12)
+    width = image.new_tensor(2 * capture.half_code)
+    width = width if response.kind == "linear" else response.code_width(image, capture.bits)
     saturated, mask = is_saturated(capture), unexpanded(capture.mask)[0]
-    gain = 1 / mask.clamp_min(1e-9)
-    light, deviation = signal.mul_(gain), variance.sqrt_().mul_(gain)
+    levels = (white, black - lo / (hi - lo), shot, read**2 + width**2 / 12)
+    light, deviation = _light(response.decode(image), 1 / mask.clamp_min(1e-9), *levels)
     planes = (light, deviation, saturated[0], image < capture.half_code)
     absent = (mask == 0).expand(image.shape)
     return _Strip(
@@ -117,24 +117,54 @@ def _read(capture: Capture, reach: int) -> _Strip:
     )
 
 
+@pointwise
+def _light(
+    reading: Tensor, gain: Tensor, white: Tensor, black: Tensor, shot: Tensor, variance: Tensor
+) -> tuple[Tensor, Tensor]:
+    signal = reading.clamp_max(white) - black
+    return signal * gain, (signal.clamp_min(0) * shot + variance).sqrt() * gain
+
+
+@pointwise
+def _bounds(
+    light: Tensor, deviation: Tensor, saturated: Tensor, dark: Tensor, absent: Tensor
+) -> tuple[Tensor, Tensor]:
+    lower = light - 2.5 * deviation - UNBOUNDED * (dark | absent)
+    return lower, light + 2.5 * deviation + UNBOUNDED * (saturated | absent)
+
+
+@pointwise
+def _greatest(*planes: Tensor) -> Tensor:
+    return reduce(lambda a, b: a.maximum(b), planes)
+
+
+@pointwise
+def _least(*planes: Tensor) -> Tensor:
+    return reduce(lambda a, b: a.minimum(b), planes)
+
+
+@pointwise
+def _outside(
+    lower: Tensor, upper: Tensor, at_least: Tensor, at_most: Tensor
+) -> tuple[Tensor, Tensor]:
+    bright = lower > _RATIO_AT_AN_END * at_least.maximum(at_most)
+    return bright, upper * _RATIO_AT_AN_END < at_least.minimum(at_most)
+
+
 def _candidates(strip: _Strip, reach: int, period: int) -> tuple[Tensor, Tensor]:
     """Find samples that are surely brighter (+1) or darker (−1) than a neighbour, and maybe than
     all."""
-    margin = 2.5 * strip.deviation
-    lower = (strip.light - margin).masked_fill_(strip.dark | strip.absent, -torch.inf)
-    upper = margin.add_(strip.light).masked_fill_(strip.saturated | strip.absent, torch.inf)
+    lower, upper = _bounds(*vars(strip).values())
 
-    def around(plane: Tensor, combine) -> Tensor:  # type: ignore[no-untyped-def]
-        sides = combine(plane[..., : -2 * period], plane[..., 2 * period :])
-        three = combine(sides, plane[..., period:-period])
-        above_and_below = combine(three[:, : -2 * period], three[:, 2 * period :])
-        return combine(above_and_below, sides[:, period:-period])
+    def around(plane: Tensor) -> list[Tensor]:
+        shifts = (slice(-2 * period), slice(period, -period), slice(2 * period, None))
+        nine = [plane[:, down, across] for down in shifts for across in shifts]
+        return nine[:4] + nine[5:]
 
-    at_least, at_most = around(lower, torch.maximum), around(upper, torch.minimum)
+    at_least, at_most = _greatest(*around(lower)), _least(*around(upper))
     inner = (..., slice(period, -period), slice(period, -period))
     lower, upper = lower[inner], upper[inner]
-    bright = lower > _RATIO_AT_AN_END * at_least.maximum(at_most)
-    dim = upper * _RATIO_AT_AN_END < at_least.minimum(at_most)
+    bright, dim = _outside(lower, upper, at_least, at_most)
     place = (bright | dim).nonzero()
     at = place.unbind(1)
     bright, lower, upper = bright[at], lower[at], upper[at]

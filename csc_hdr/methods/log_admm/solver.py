@@ -23,6 +23,7 @@ from csc_hdr.methods.solution import Solution, residuals_of
 from csc_hdr.methods.solver import BankSolver, Plan, Solver
 
 _CPU_TILE_PIXELS = 400_000  # larger tiles are slower
+_LEAST_FUSED_PIXELS = 200_000
 
 
 class LogSolver(BankSolver):
@@ -112,7 +113,8 @@ class LogSolver(BankSolver):
         pixels = budget / (600 + 80 * len(self.filters))
         if capture.device.type == "cpu" and not torch.is_grad_enabled():
             pixels = min(_CPU_TILE_PIXELS, budget / (600 + 12 * len(self.filters)))
-        return Plan(self.solve_tile, 28 + reach_of(self.filters), int(pixels), pairs_tiles=True)
+        halo = 28 + reach_of(self.filters)
+        return Plan(self.solve_tile, halo, int(pixels), least_fused=_LEAST_FUSED_PIXELS)
 
     def save(self, path: PathLike) -> None:
         save_filters(path, FilterBank(self.filters, self.schedule))

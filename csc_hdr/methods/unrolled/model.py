@@ -58,8 +58,12 @@ class UnrolledADMM(TrainedModel):
         return 12 * self.architecture.filters + 200
 
     @property
+    def is_light(self) -> bool:
+        return self.architecture.stages <= 3
+
+    @property
     def halo(self) -> int:
-        return 32 if self.architecture.stages > 3 or self.knows_motion else 24
+        return 24 if self.is_light and not self.knows_motion else 32
 
     @property
     def knows_motion(self) -> bool:
