@@ -26,7 +26,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.lazy import OnDemand
 from csc_hdr.core.tensors import plainly_on_cpu
-from csc_hdr.kernels.fusion import fusing, is_worth_fusing
+from csc_hdr.kernels.fusion import fusing_for
 
 _BLOCKS, _BLOCKS_OF_A_RAW_FILE, _BLOCKS_TO_CHECK = 640, 320, 120
 _LEAST_SPAN = 0.01  # of the codes that the most contrasty frame spans
@@ -82,7 +82,7 @@ class Calibrator:
 
 @contextmanager
 def _calibrating(capture: Capture) -> Iterator[None]:
-    with plainly_on_cpu(), fusing(is_worth_fusing(capture.shape[2:].numel())):
+    with plainly_on_cpu(), fusing_for(capture.image):
         yield
 
 

@@ -1,3 +1,3 @@
-from . import coding, convolution, elementwise, layouts, planes
+from . import coding, convolution, elementwise, layouts, planes, sampling
 
-__all__ = ["coding", "convolution", "elementwise", "layouts", "planes"]
+__all__ = ["coding", "convolution", "elementwise", "layouts", "planes", "sampling"]

@@ -6,7 +6,7 @@ A kernel's Python function runs once, to write it. So a loop over `range` is unr
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from llvmlite import ir
@@ -60,6 +60,11 @@ class Index:
     def at_most(self, limit: Whole) -> "Index":
         test = (self < limit).value
         return Index(self.builder, self.builder.select(test, self.value, _word(limit)))
+
+    def clamp(self, last: Whole) -> "Index":
+        """Clamp to 0 ≤ index ≤ last."""
+        positive = self.builder.select((self < 0).value, WORD(0), self.value)
+        return Index(self.builder, positive).at_most(last)
 
 
 def _word(number: Whole) -> ir.Value:
@@ -171,8 +176,20 @@ class Code:
     def when(self, test: Index) -> AbstractContextManager[object]:
         return self.builder.if_then(test.value)
 
+    def either(self, test: Index) -> AbstractContextManager[Any]:
+        """Yield a context for the case that the test holds, and one for the other."""
+        return self.builder.if_else(test.value)
+
+    def vector(self, values: Sequence[float]) -> Lanes:
+        return Lanes(self.builder, [ir.VectorType(FLOAT, len(values))([*map(float, values)])])
+
     def zeros(self, width: int) -> Lanes:
-        return Lanes(self.builder, [ir.VectorType(FLOAT, width)(0.0)])
+        return self.vector([0] * width)
+
+    def index(self, lanes: Lanes) -> Index:
+        """Convert the first lane, which holds a whole number."""
+        first = self.builder.extract_element(lanes.channels[0], INT(0))
+        return Index(self.builder, self.builder.fptosi(first, WORD))
 
     def total(self, start: Lanes) -> Total:
         with self.builder.goto_entry_block():

@@ -210,7 +210,4 @@ def _sums_of_lanes(four: Sequence[Lanes]) -> Lanes:
         even = [group + start for group in range(0, a.width, 4) for start in starts]
         return a.picked(b, even) + a.picked(b, [lane + 1 for lane in even])
 
-    total = pair_sums(pair_sums(four[0], four[1]), pair_sums(four[2], four[3]))
-    while (half := total.width // 2) >= 4:
-        total = total.picked(total, range(half)) + total.picked(total, range(half, 2 * half))
-    return total
+    return pair_sums(pair_sums(four[0], four[1]), pair_sums(four[2], four[3])).folded(4)

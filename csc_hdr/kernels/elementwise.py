@@ -13,35 +13,37 @@ from csc_hdr.kernels.running import run, vector_width
 
 Kind = tuple[torch.dtype, int]  # a type, and a count of channels
 
-_MOST_PLANES = 4
+_MOST_PLANES = 6
+_LEAST_VALUES = 2**13  # PyTorch has done fewer before a kernel has started
 
 
 def apply(function: Callable[..., Any], *operands: Tensor) -> Any:
-    """Apply a function to tensors that broadcast to (B, C, H, W), or return None for other shapes.
+    """Apply a function to tensors that broadcast to (B, C, …, H, W), or return None for others.
 
     Results are laid out as the largest operand is. If that is planar and has few channels, the
     function may split or sum them.
     """
     shape = torch.broadcast_tensors(*operands)[0].shape
-    if not (2 <= len(shape) <= 4 and shape.numel() and shape[-1] >= vector_width()):
+    if not (len(shape) >= 2 and shape.numel() >= _LEAST_VALUES and shape[-1] >= vector_width()):
         return None
-    images = [operand[(None,) * (4 - operand.ndim)] for operand in operands]
-    whole, size = max(images, key=Tensor.numel), (*[1] * (4 - len(shape)), *shape)
-    is_planar = size[1] <= _MOST_PLANES and (whole.stride(1) != 1 or whole.shape[1] == 1)
-    operand_kinds = ((image.dtype, image.shape[1] if is_planar else 1) for image in images)
+    size = (*[1] * (4 - len(shape)), *shape)
+    images = [operand[(None,) * (len(size) - operand.ndim)] for operand in operands]
+    whole = max(images, key=Tensor.numel)
+    is_last = len(size) == 4 and (size[1] > _MOST_PLANES or whole.stride(1) == 1 < whole.shape[1])
+    operand_kinds = ((image.dtype, 1 if is_last else image.shape[1]) for image in images)
     is_tuple, kinds = results_of(function, *operand_kinds)
-    results = (_on_planes if is_planar else _on_channels_last)(function, images, size, kinds)
-    results = [result[(0,) * (4 - len(shape))] for result in results]
+    results = (_on_channels_last if is_last else _on_planes)(function, images, size, kinds)
+    results = [result[(0,) * (len(size) - len(shape))] for result in results]
     return tuple(results) if is_tuple else results[0]
 
 
 def _on_planes(
     function: Callable[..., Any], images: list[Tensor], size: Sequence[int], kinds: Sequence[Kind]
 ) -> list[Tensor]:
-    batch, _, height, width = size
-    results = [images[0].new_empty(batch, n, height, width, dtype=dtype) for dtype, n in kinds]
-    planes = [image.expand(batch, -1, height, width) for image in images]
-    _run(function, [plane.transpose(1, 2) for plane in (*planes, *results)], len(planes))
+    batch, _, *sides = size
+    results = [images[0].new_empty(batch, n, *sides, dtype=dtype) for dtype, n in kinds]
+    planes = [image.expand(batch, -1, *sides) for image in images]
+    _run(function, [plane.movedim(1, -2) for plane in (*planes, *results)], len(planes))
     return results
 
 
@@ -74,10 +76,10 @@ def as_tuple(found: Any) -> Sequence[Any]:
 
 
 def _run(function: Callable[..., Any], rows: list[Tensor], inputs: int) -> None:
-    """Run on (B, H, C, length) operands, of which those after the `inputs` take the results."""
-    rows = [row.contiguous() if row.stride(3) > 1 else row for row in rows]
-    layouts = tuple((row.shape[2], row.stride(3) == 0) for row in rows)
-    tasks = rows[0].shape[0] * rows[0].shape[1]
+    """Run on (…, C, length) operands, of which those after the `inputs` take the results."""
+    rows = [row.contiguous() if row.stride(-1) > 1 else row for row in rows]
+    layouts = tuple((row.shape[-2], row.stride(-1) == 0) for row in rows)
+    tasks = rows[0].shape[:-2].numel()
     run(_write, tasks, *rows, function=function, inputs=inputs, layouts=layouts)
 
 
@@ -89,9 +91,13 @@ def _write(
     inputs: int,
     layouts: Sequence[tuple[int, bool]],
 ) -> None:
-    _, height, _, length = rows[0].shape
+    *outer, _, length = rows[0].shape
     assert isinstance(length, Index)
-    lines = [row.part(task // height).part(task % height) for row in rows]
+    place: list[Index] = []
+    for side in reversed(outer):
+        place.insert(0, task % side)
+        task //= side
+    lines = [Array(row[*place], row.shape[-2:], row.strides[-2:]) for row in rows]
     for position in code.loop(length, code.width):
         x = position.at_most(length - code.width)  # the last vector overlaps the one before
         operands = []

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeAlias, TypeVar, cast
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from csc_hdr import kernels
-from csc_hdr.core.tensors import average_pool, is_plain_inference
+from csc_hdr.core.tensors import average_pool, is_plain_inference, is_transformed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Then: TypeAlias = tuple[Any, ...]  # a pointwise function of a result, and its other operands
@@ -23,14 +23,17 @@ _TYPES = (torch.float32, torch.bfloat16, torch.bool)
 _fusing = ContextVar("fusing", default=False)
 
 
-def is_worth_fusing(pixels: int, least: int = LEAST_PIXELS) -> bool:
-    """Decide by size alone, so that a result never depends on what ran before it."""
-    return pixels >= least and os.environ.get("CSC_HDR_KERNELS") != "0"
+def fusing_for(image: Tensor, least: int = LEAST_PIXELS) -> AbstractContextManager[None]:
+    """Allow the kernels for work on a large picture. Its size alone decides, so that a result
+    never depends on what ran before it."""
+    if is_transformed():
+        return nullcontext()
+    is_wanted = os.environ.get("CSC_HDR_KERNELS") != "0"
+    return fusing(is_wanted and image.shape[-2] * image.shape[-1] >= least)
 
 
 @contextmanager
 def fusing(allowed: bool = True) -> Iterator[None]:
-    """Allow the kernels in this thread."""
     token = _fusing.set(allowed)
     try:
         yield
@@ -52,9 +55,10 @@ def is_fused(*tensors: Tensor) -> bool:
 
 
 def pointwise(function: Function) -> Function:
-    """Let a function of tensors that broadcast to (B, C, H, W) run as one kernel.
+    """Let a function of tensors that broadcast to (B, C, …, H, W) run as one kernel.
 
     It may use the methods that `Lanes` has, and must not write to an operand that is used again.
+    Each result has the height and the width of the whole.
     """
 
     @wraps(function)

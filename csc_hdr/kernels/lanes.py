@@ -116,6 +116,19 @@ class Lanes:
     def sqrt(self) -> "Lanes":
         return self._intrinsic("sqrt")
 
+    def rsqrt(self) -> "Lanes":
+        return 1 / self.sqrt()
+
+    def square(self) -> "Lanes":
+        return self * self
+
+    def floor(self) -> "Lanes":
+        return self._intrinsic("floor")
+
+    def finite(self, limit: float) -> "Lanes":
+        """Clamp to ±limit, a NaN too."""
+        return self._choose(">", -limit, self, -limit).minimum(limit)
+
     def reciprocal(self) -> "Lanes":
         return 1 / self
 
@@ -156,6 +169,13 @@ class Lanes:
         """Make a vector of these lanes. The other's are counted after this one's."""
         order = ir.VectorType(INT, len(lanes))(list(lanes))
         return self._each(lambda a, b: self.builder.shuffle_vector(a, b, order), other)
+
+    def folded(self, width: int) -> "Lanes":
+        """Add the upper half of the lanes to the lower, until so many are left."""
+        total = self
+        while (half := total.width // 2) >= width:
+            total = total.picked(total, range(half)) + total.picked(total, range(half, 2 * half))
+        return total
 
     def exp(self) -> "Lanes":
         value = self.clamp(-87, 88)

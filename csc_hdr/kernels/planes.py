@@ -68,7 +68,7 @@ def fetch(code: Code, buffer: Array, plane: Array, block: Block, mirrors: bool) 
         for column in code.loop(block.width, code.width):
             x, target = block.left + column, buffer[row, column]
             is_inside = y.is_within(height) & (x >= 0) & (x + (code.width - 1) < width)
-            with code.builder.if_else(is_inside.value) as (inside, at_the_border):
+            with code.either(is_inside) as (inside, at_the_border):
                 with inside:
                     target.store((plane[y] + x).load(code.width))
                 with at_the_border:

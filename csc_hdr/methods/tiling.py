@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 
@@ -15,7 +15,7 @@ from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import has_values, is_plain_inference, is_transformed
 from csc_hdr.core.threads import can_pair, in_pairs
-from csc_hdr.kernels.fusion import fusing, is_worth_fusing
+from csc_hdr.kernels.fusion import fusing_for
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solver import Plan
 
@@ -60,7 +60,6 @@ def solve_in_tiles(
     batch, _, height, width = capture.scene_shape
     on_a_cpu = capture.device.type == "cpu" and is_plain_inference() and has_values(capture.image)
     paired = plan.pairs_tiles and on_a_cpu and can_pair() and height * width > _WORTH_PAIRING
-    fuses = on_a_cpu and is_worth_fusing(height * width, plan.least_fused)
     halo = plan.halo + max(0, max(capture.psf.shape[-2:]) - _SMALL_PSF)
     tiles = plan_tiles(height, width, plan.tile_pixels, halo, paired)
     has_room = capture.shape == capture.scene_shape and capture.image.is_contiguous()
@@ -77,7 +76,7 @@ def solve_in_tiles(
     def solved(part: Capture, own_peak: Tensor) -> Iterator[Tensor]:
         def solve(spans: tuple[Span, Span]) -> Tensor:
             window = part.crop(spans[0].slice, spans[1].slice)
-            with fusing() if fuses else nullcontext():
+            with fusing_for(part.image, plan.least_fused):
                 return plan.solve(measure(window, own_peak), progress)
 
         unit = radiance_unit(part, own_peak)

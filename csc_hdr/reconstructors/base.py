@@ -30,6 +30,7 @@ from csc_hdr.core.tensors import (
     no_autocast,
 )
 from csc_hdr.io.files import PathLike
+from csc_hdr.kernels.fusion import fusing_for
 from csc_hdr.methods.grain import check_denoise, with_grain
 from csc_hdr.methods.names import DEFAULT_NEIGHBOURS, PRESETS
 from csc_hdr.methods.progress import Progress
@@ -185,7 +186,7 @@ class Reconstructor(nn.Module):
         if not isinstance(step, ReadingStep):
             step = shipped_step(str(step), self._device)
         whole = first.capture.with_readings(*(one.capture for one in others))
-        with self._gradient_mode(whole), no_autocast(self._device):
+        with self._gradient_mode(whole), no_autocast(self._device), fusing_for(whole.image):
             found = align_all(first, others)
             radiance = merge(step, [first, *others], found, self.memory_budget, self.denoise)
         return radiance.to(self._like.dtype), found
@@ -199,7 +200,7 @@ class Reconstructor(nn.Module):
         return radiance.to(self._like.dtype)
 
     def _solved(self, capture: Capture) -> Reading:
-        with self._gradient_mode(capture), no_autocast(capture.device):
+        with self._gradient_mode(capture), no_autocast(capture.device), fusing_for(capture.image):
             return Reading.of(capture, self._in_tiles(capture, denoise=1))
 
     def _in_tiles(

@@ -10,7 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr import kernels
 from csc_hdr.core.tensors import halve
+from csc_hdr.kernels.fusion import is_fused, pointwise
 
 _COARSEST_SIDE = 10
 _SEARCHED_FROM = 2  # the finest level that tries steps of a pixel
@@ -49,6 +51,8 @@ def warped(image: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
 
 def looked_up(image: Tensor, down: Tensor, across: Tensor, mode: str) -> Tensor:
     """Sample an image at (B, h, w) places, in pixels. Its border repeats."""
+    if is_fused(image, down, across):
+        return kernels.sampling.looked_up(image, down, across, mode)
     height, width = image.shape[2:]
     grid = torch.stack([(across + 0.5) * (2 / width) - 1, (down + 0.5) * (2 / height) - 1], 3)
     return F.grid_sample(image, grid, mode, "border", align_corners=False)
@@ -70,6 +74,9 @@ def _places(flow: Tensor) -> tuple[Tensor, Tensor]:
 
 def _smoothed(planes: Tensor) -> Tensor:
     """Filter by (1, 2, 1) / 4 both ways."""
+    if is_fused(planes):
+        taps = planes.new_tensor([0.25, 0.5, 0.25])
+        return kernels.planes.correlate(planes, taps.outer(taps), mirrors=True)
     wide = F.pad(planes, (1, 1, 1, 1), mode="replicate")
     wide = wide[..., 1:, :] + wide[..., :-1, :]
     wide = wide[..., 1:, :] + wide[..., :-1, :]
@@ -145,12 +152,20 @@ def _in_narrow_windows(planes: Tensor) -> Tensor:
 def _in_wide_windows(planes: Tensor, flow: Tensor) -> Tensor:
     """Average over the cells that move alike, which decide where there is noise or no texture."""
     for stride, axis in product(_STRIDES, (2, 3)):
-        sides = zip(_both_sides(planes, axis, stride), _both_sides(flow, axis, stride), strict=True)
-        for other, its_flow in sides:
-            distance = (its_flow - flow).square().sum(1, keepdim=True) / _SAME_FLOW**2
-            planes = planes.addcmul(other, _SIDE_WEIGHT / (1 + distance**2))
-        planes = planes / (1 + 2 * _SIDE_WEIGHT)
+        weights = [_likeness(flow, other) for other in _both_sides(flow, axis, stride)]
+        planes = _with_sides(planes, *_both_sides(planes, axis, stride), *weights)
     return planes
+
+
+@pointwise
+def _likeness(flow: Tensor, other: Tensor) -> Tensor:
+    distance = (other - flow).square().sum(1, keepdim=True) / _SAME_FLOW**2
+    return _SIDE_WEIGHT / (1 + distance**2)
+
+
+@pointwise
+def _with_sides(planes: Tensor, before: Tensor, after: Tensor, *weights: Tensor) -> Tensor:
+    return planes.addcmul(before, weights[0]).addcmul(after, weights[1]) / (1 + 2 * _SIDE_WEIGHT)
 
 
 def _both_sides(planes: Tensor, axis: int, distance: int) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ from csc_hdr.methods.tiling import Span, blend, plan_tiles
 from csc_hdr.methods.trained_model import fastest_precision
 
 _FORMAT = TensorFormat("csc-hdr reading step", 1)
-_HALO, _CPU_TILE_PIXELS, _BYTES_PER_PIXEL = 16, 200_000, 500
+_HALO, _CPU_TILE_PIXELS, _BYTES_PER_PIXEL = 16, 400_000, 500
 
 
 def merge(
@@ -43,7 +43,7 @@ def merge(
         rows, columns = (span.slice for span in spans)
         if alignments:
             level = step(terms_of(readings, alignments, rows, columns), precision)
-            light = shuffle(level.flatten(1, 2)).exp() - floor
+            light = shuffle(level.flatten(1, 2)).exp_() - floor
         else:
             light = readings[0].root[..., rows, columns] ** 4 - floor
         light = light[..., : rows.stop - rows.start, : columns.stop - columns.start].clamp_min(0)

@@ -9,6 +9,7 @@ from torch import Tensor
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import measure, noise_floor, peak_exposure, radiance_unit
 from csc_hdr.core.tensors import halve, repeat_to, unexpanded
+from csc_hdr.kernels.fusion import pointwise
 from csc_hdr.methods.tiling import blend, plan_tiles
 
 _MODEL_ERROR = 0.04  # relative; alignment makes no sample more precise than this
@@ -22,8 +23,8 @@ class Reading:
 
     Attributes:
         root: (B, 3, H, W), the fourth root of radiance + floor. It hardly rings when interpolated.
-        evidence: (B, 2C, H, W). First each sample's weight, from 0 to 1, and then what it read
-            beyond the solution, over the solution + floor.
+        evidence: (B, 3 + C, H, W). First each sample's weight in each colour, from 0 to 1, and
+            then what it read beyond the solution, over the solution + floor.
         support: (B, 3, H/4, W/4), the mean weight of each colour's samples around each place.
         thumbnail: (B, 3, H/2, W/2) radiance, with no gradient.
         floor: (·, 1, 1, 1), the darkest light that the sensor resolves.
@@ -54,9 +55,9 @@ class Reading:
         span = (capture.white - capture.black).detach().amin((1, 2, 3), keepdim=True)
         return cls(
             capture,
-            (radiance + floor).sqrt().sqrt(),
+            _root(radiance, floor),
             evidence,
-            _support(capture, evidence.detach().chunk(2, 1)[0]),
+            _support(evidence.detach()[:, :3]),
             halve(radiance.detach()),
             floor,
             span * capture.sensor_range.detach()[:, 1, None, None, None] / least,
@@ -64,28 +65,49 @@ class Reading:
 
     def radiance(self) -> Tensor:
         """Return the solution, in the channels of the capture's scene."""
-        return (self.root.square().square() - self.floor).clamp_min(0)[
-            :, : self.capture.scene_shape[1]
-        ]
+        return light_of_root(self.root, self.floor)[:, : self.capture.scene_shape[1]]
+
+
+@pointwise
+def _root(radiance: Tensor, floor: Tensor) -> Tensor:
+    return (radiance + floor).sqrt().sqrt()
+
+
+@pointwise
+def light_of_root(root: Tensor, floor: Tensor) -> Tensor:
+    return (root.clamp_min(0).square().square() - floor).clamp_min(0)
 
 
 def _evidence(capture: Capture, radiance: Tensor, peak: Tensor) -> Tensor:
     samples = measure(capture, peak)
-    light = samples.predicted(radiance)
-    # A sample that reads low by chance must not pass for precise.
-    shot = capture.at_samples(capture.shot_noise) / samples.exposure.clamp_min(1e-9)
-    variance = samples.deviation**2 + (shot * (light - samples.value.clamp_min(0))).detach()
-    scale = light + samples.floor
-    variance = variance.clamp_min(0) / scale**2 + _MODEL_ERROR**2
-    residual = (samples.value - light) / scale * samples.unclipped
-    # What the solver did not believe is a stuck pixel, or a longer exposure that moved.
-    doubt = (residual**2 / (variance * _OUTLIER**2)).clamp_max(1e4)
-    weight = samples.unclipped * _MODEL_ERROR**2 / (variance * (1 + doubt**2))
-    return torch.cat([weight, residual], 1)
-
-
-def _support(capture: Capture, weight: Tensor) -> Tensor:
+    planes = (samples.value, samples.deviation, samples.exposure, samples.unclipped)
+    levels = (capture.at_samples(capture.shot_noise), samples.floor)
+    weight, residual = _weighed(samples.predicted(radiance), *planes, *levels)
     if capture.cfa:
         weight = weight * repeat_to(capture.cfa.shares(weight), *weight.shape[2:])
-    cells = halve(halve(weight)).expand(-1, 3, -1, -1)
-    return F.avg_pool2d(F.pad(cells, (1, 1, 1, 1), mode="replicate"), 3, 1)
+    return torch.cat([weight.expand(-1, 3, -1, -1), residual], 1)
+
+
+@pointwise
+def _weighed(
+    light: Tensor,
+    value: Tensor,
+    deviation: Tensor,
+    exposure: Tensor,
+    unclipped: Tensor,
+    shot_noise: Tensor,
+    floor: Tensor,
+) -> tuple[Tensor, Tensor]:
+    # A sample that reads low by chance must not pass for precise.
+    shot = shot_noise / exposure.clamp_min(1e-9)
+    variance = deviation**2 + (shot * (light - value.clamp_min(0))).detach()
+    scale = light + floor
+    variance = variance.clamp_min(0) / scale**2 + _MODEL_ERROR**2
+    residual = (value - light) / scale * unclipped
+    # What the solver did not believe is a stuck pixel, or a longer exposure that moved.
+    doubt = (residual**2 / (variance * _OUTLIER**2)).clamp_max(1e4)
+    return unclipped * _MODEL_ERROR**2 / (variance * (1 + doubt**2)), residual
+
+
+def _support(weight: Tensor) -> Tensor:
+    return F.avg_pool2d(F.pad(halve(halve(weight)), (1, 1, 1, 1), mode="replicate"), 3, 1)

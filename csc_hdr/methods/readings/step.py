@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from csc_hdr.kernels.fusion import join, pointwise, pooled
 from csc_hdr.layers.convolutions import Conv, Residual, doubled
-from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB, channels_last
+from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB
 from csc_hdr.methods.readings.terms import Term
 
 _CUES, _OWN_CUES, _SUMMARY = 21, 17, 49
@@ -57,47 +58,106 @@ class ReadingStep(nn.Module):
         )
 
         # Sums over the readings, relative to the first one's solution.
-        support, shift = first.support, torch.zeros_like(first.level)
+        support, shift = first.support, first.level.new_zeros(())
         curvature, pull = first.weight, first.weight * first.residual
-        judged, believed = torch.zeros_like(context), torch.ones_like(context[:, :1])
+        judged, believed = context.new_zeros(()), torch.ones_like(context[:, :1])
         for term in others:
-            change = term.level - first.level
-            misfit = term.weight * (change + term.residual)
-            relative = misfit.sum(1, keepdim=True) / (term.weight.sum(1, keepdim=True) + 1e-9)
-            cues = [_compressed(change), _compressed(relative), _certainty(term.weight)]
-            cues.append(_log_support(term.support) - own_support)
-            hidden = self.other(_cells(dtype, *cues)).add_(context).relu_()
-            hidden = self.near(hidden).add_(doubled(self.far(F.avg_pool2d(hidden, 2)))).relu_()
-            odds = self.beliefs(hidden).to(change.dtype).contiguous().clamp(-20, 8).exp()
+            cues = _cues(first.level, term.level, term.weight, term.residual)
+            planes = _cells(dtype, *cues, _log_support(term.support) - own_support)
+            hidden = self.other(planes, then=(_rectified_sum, context))
+            far = doubled(self.far(pooled(hidden, 2)))
+            hidden = self.near(hidden, then=(_rectified_sum, far))
+            odds = _planes(self.beliefs(hidden), first.level.dtype).clamp(-20, 8).exp()
             in_solution, in_samples = odds.unflatten(1, (2, 1, 4)).unbind(1)
-            share = in_solution * term.support
-            support, shift = support + share, shift.addcmul(share, change)
-            curvature = curvature.addcmul(in_samples, term.weight)
-            pull = pull.addcmul(in_samples, misfit)
-            counts = (share / (share + first.support)).mean((1, 2))[:, None].to(dtype)
+            sums = (support, shift, curvature, pull)
+            *sums, share = _with_one_more(
+                first.level, first.support, *term, in_solution, in_samples, *sums
+            )
+            support, shift, curvature, pull = sums
+            counts = share.mean(2).to(dtype)
             judged, believed = judged.addcmul(hidden, counts), believed + counts
 
-        shift = shift / support
-        mean, typical = first.level + shift, curvature.mean((1, 2), keepdim=True)
-        damped = curvature + (0.5 * typical + 1e-9)
-        pull = pull - curvature * shift
-        step, grey_step = pull / damped, pull.sum(1, keepdim=True) / damped.sum(1, keepdim=True)
-        summary = [_detail(mean), _compressed(shift), _compressed(step), curvature / damped]
-        hidden = self.enter(_cells(dtype, *summary, _log_support(typical)))
-        hidden = hidden.add_(self.from_judge(judged / believed)).relu_()
-        hidden = self.blocks(hidden + doubled(self.wide(F.avg_pool2d(hidden, 2))))
-        outputs = self.leave(hidden).to(mean.dtype).contiguous().unflatten(1, (3, 3, 4))
-        length, spill, prior = outputs.unbind(1)
-        change = (length + 0.3) * step.clamp(-2, 2) + spill * grey_step.clamp(-2, 2) + 0.1 * prior
-
+        typical = curvature.mean((1, 2), keepdim=True)
+        mean, step, grey_step, *summary = _solved(
+            first.level, support, shift, curvature, pull, typical
+        )
+        planes = _cells(dtype, _detail(mean), *summary, _log_support(typical))
+        hidden = self.enter(planes, then=(_rectified_sum, self.from_judge(judged / believed)))
+        hidden = self.blocks(hidden + doubled(self.wide(pooled(hidden, 2))))
+        outputs = _planes(self.leave(hidden), mean.dtype).unflatten(1, (3, 3, 4)).unbind(1)
         total = support.mean((1, 2), keepdim=True)
-        trust = (3 * (1 - first.support.mean(1, keepdim=True) / total)).clamp(0, 1)
-        trust = trust * total / (total + _LEAST_SUPPORT)
-        return mean.addcmul(trust, change)
+        return _moved(mean, step, grey_step, *outputs, first.support, total)
+
+
+@pointwise
+def _cues(
+    own_level: Tensor, level: Tensor, weight: Tensor, residual: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Say how another reading's solution and samples differ from the first one's solution."""
+    change = level - own_level
+    misfit = (weight * (change + residual)).sum(1, keepdim=True)
+    relative = misfit / (weight.sum(1, keepdim=True) + 1e-9)
+    return _compressed(change), _compressed(relative), _certainty(weight)
+
+
+@pointwise
+def _with_one_more(
+    own_level: Tensor,
+    own_support: Tensor,
+    level: Tensor,
+    weight: Tensor,
+    residual: Tensor,
+    support: Tensor,
+    in_solution: Tensor,
+    in_samples: Tensor,
+    *sums: Tensor,
+) -> tuple[Tensor, ...]:
+    """Add a reading to the four sums. Also return how much it counts beside the first."""
+    change, share, weight = level - own_level, in_solution * support, in_samples * weight
+    parts = (share, share * change, weight, weight * (change + residual))
+    counts = (share / (share + own_support)).mean(1, keepdim=True)
+    return *(total + part for total, part in zip(sums, parts, strict=True)), counts
+
+
+@pointwise
+def _solved(
+    level: Tensor, support: Tensor, shift: Tensor, curvature: Tensor, pull: Tensor, typical: Tensor
+) -> tuple[Tensor, ...]:
+    """Return the mean, the step and the grey step; and then what the network is told of them."""
+    shift = shift / support
+    damped, pull = curvature + (0.5 * typical + 1e-9), pull - curvature * shift
+    step, grey_step = pull / damped, pull.sum(1, keepdim=True) / damped.sum(1, keepdim=True)
+    summary = (_compressed(shift), _compressed(step), curvature / damped)
+    return level + shift, step.clamp(-2, 2), grey_step.clamp(-2, 2), *summary
+
+
+@pointwise
+def _moved(
+    mean: Tensor,
+    step: Tensor,
+    grey_step: Tensor,
+    length: Tensor,
+    spill: Tensor,
+    prior: Tensor,
+    own_support: Tensor,
+    total: Tensor,
+) -> Tensor:
+    trust = (3 * (1 - own_support.mean(1, keepdim=True) / total)).clamp(0, 1)
+    trust = trust * total / (total + _LEAST_SUPPORT)
+    return mean.addcmul(trust, (length + 0.3) * step + spill * grey_step + 0.1 * prior)
+
+
+@pointwise
+def _rectified_sum(result: Tensor, other: Tensor) -> Tensor:
+    return result.add_(other).relu_()
 
 
 def _cells(dtype: torch.dtype, *parts: Tensor) -> Tensor:
-    return channels_last(torch.cat([part.flatten(1, 2) for part in parts], 1), dtype)
+    return join([part.flatten(1, 2).to(dtype) for part in parts])
+
+
+def _planes(cells: Tensor, dtype: torch.dtype) -> Tensor:
+    return cells.contiguous().to(dtype)
 
 
 def _compressed(change: Tensor) -> Tensor:
@@ -109,12 +169,19 @@ def _detail(level: Tensor) -> Tensor:
     wide = F.pad(level.mean(2), (1, 1, 1, 1), mode="replicate")
     rows = wide[..., 2:, :] + wide[..., 1:-1, :] + wide[..., :-2, :]
     around = (rows[..., 2:] + rows[..., 1:-1] + rows[..., :-2]) / 9
-    return _compressed(level - around[:, :, None])
+    return _compressed_change(level, around[:, :, None])
 
 
+@pointwise
+def _compressed_change(level: Tensor, around: Tensor) -> Tensor:
+    return _compressed(level - around)
+
+
+@pointwise
 def _certainty(weight: Tensor) -> Tensor:
     return (weight.sum(1, keepdim=True) + 1e-12).sqrt().sqrt()
 
 
+@pointwise
 def _log_support(support: Tensor) -> Tensor:
     return (support.mean(1, keepdim=True) + _LEAST_SUPPORT).log() * 0.25 + 1

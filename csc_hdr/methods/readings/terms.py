@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from csc_hdr.kernels.fusion import pointwise
 from csc_hdr.methods.readings.alignment import Alignment
 from csc_hdr.methods.readings.flow import doubled, looked_up
-from csc_hdr.methods.readings.reading import Reading
+from csc_hdr.methods.readings.reading import Reading, light_of_root
 
 _BOUND_SUPPORT = 1e-7  # where all readings are clipped, the highest ceiling decides
 
@@ -45,60 +46,49 @@ def terms_of(
     for reading, found in zip(readings, [in_place, *alignments], strict=True):
         flow = found.flow[..., down, across]
         flow = doubled(flow, 2 * flow.shape[2], 2 * flow.shape[3])
-        level, weight, residual, support, inside = carried(
-            reading, flow, (rows.start, columns.start), found.gain, floor, reading is not first
-        )
         bound = _BOUND_SUPPORT * (found.gain * reading.ceiling / first.ceiling).clamp_max(1e3)
-        belief = inside * found.belief[..., None] if reading is not first else 1
-        terms.append(Term(level, weight * belief, residual, (support + bound[..., None]) * belief))
+        corner = (rows.start, columns.start)
+        terms.append(_carried(reading, found, flow, corner, floor, bound, reading is not first))
     return terms
 
 
-def carried(
+def _carried(
     reading: Reading,
+    found: Alignment,
     flow: Tensor,
     corner: tuple[int, int],
-    gain: Tensor,
     floor: Tensor,
+    bound: Tensor,
     moves: bool,
-) -> tuple[Tensor, ...]:
+) -> Term:
     """Carry a reading back along a (B, 2, h, w) flow of cells, from a window's `corner` on.
 
     The solution is interpolated. Each pixel takes the nearest sample, so that none is blurred or
-    counted twice. Returns the parts of a `Term`, and a flag for the cells that stay in view.
+    counted twice.
     """
-    (batch, _, height, width), cells = reading.root.shape, flow.shape[2:]
+    height, width = reading.root.shape[2:]
     rows, columns = (
         start + 2 * torch.arange(count, device=flow.device, dtype=flow.dtype)
-        for start, count in zip(corner, cells, strict=True)
+        for start, count in zip(corner, flow.shape[2:], strict=True)
     )
     down, across = flow[:, 1:] + rows[:, None], flow[:, :1] + columns
     inside = (down > -1) & (down < height - 1) & (across > -1) & (across < width - 1)
-    offset = (1 - (flow - flow.round()).abs()).prod(1, keepdim=True)
+    belief = (inside * found.belief if moves else found.belief)[:, None]
+    nearness = (1 - (flow - flow.round()).abs()).prod(1, keepdim=True)[:, None]
     support = _in_cells(reading.support, (down - 1) / 4, (across - 1) / 4, "bilinear")
-    down, across = (
-        torch.cat([down, down, down + 1, down + 1], 1),
-        torch.cat([across, across + 1] * 2, 1),
-    )
+    down = torch.cat([down, down, down + 1, down + 1], 1)
+    across = torch.cat([across, across + 1] * 2, 1)
 
-    row, column = (
-        down.round().clamp(0, height - 1).long(),
-        across.round().clamp(0, width - 1).long(),
-    )
-    index = (row * width + column).view(batch, 1, -1)
+    root = _in_cells(reading.root, down, across, "bicubic" if moves else "nearest")
+    level = _level(root, *(number[..., None] for number in (reading.floor, found.gain, floor)))
+    evidence = _in_cells(reading.evidence, down, across, "nearest")
+    weight = evidence[:, :3] * (nearness * belief)
+    return Term(level, weight, evidence[:, 3:], (support + bound[..., None]) * belief)
 
-    def nearest(planes: Tensor) -> Tensor:
-        taken = planes.flatten(2).gather(2, index.expand(-1, planes.shape[1], -1))
-        return taken.view(batch, -1, 4, *cells)
 
-    root = _in_cells(reading.root, down, across, "bicubic") if moves else nearest(reading.root)
-    light = (root.clamp_min(0).square().square() - reading.floor[..., None]).clamp_min(0)
-    weight, residual = nearest(reading.evidence).chunk(2, 1)
-    if cfa := reading.capture.cfa:
-        site = row % cfa.period * cfa.period + column % cfa.period
-        weight = weight * cfa.shares(flow)[0].flatten(1)[:, site].transpose(0, 1)
-    level = (light * gain[..., None] + floor[..., None]).log()
-    return level, weight.expand_as(level) * offset[:, None], residual, support, inside[:, None]
+@pointwise
+def _level(root: Tensor, own_floor: Tensor, gain: Tensor, floor: Tensor) -> Tensor:
+    return (light_of_root(root, own_floor) * gain + floor).log()
 
 
 def _in_cells(image: Tensor, down: Tensor, across: Tensor, mode: str) -> Tensor:
