@@ -17,6 +17,7 @@ from torch.nn.utils import parameters_to_vector
 
 import csc_hdr
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, Mask, check_result, self_calibrate
+from csc_hdr.camera.moving_clips import film
 from csc_hdr.core.distributed import Hardware
 from csc_hdr.core.tensors import centre_crop
 from csc_hdr.evaluation.demo_scene import demo_scene
@@ -29,6 +30,7 @@ from csc_hdr.metrics.scores import pu21_psnr
 
 _CPU = torch.device("cpu")
 _NOISY: dict[str, Any] = {"response": "linear", "black_level": 0.06, "read_noise": 0.002}
+_QUIET: dict[str, Any] = _NOISY | {"read_noise": 5e-5, "bits": 16, "dynamic_range": 1e5}
 _EXPORTED = CodedCamera(Mask("interleaved", block=2), psf=None, bayer="RGGB", sensor_range=(0, 9))
 _LEARNERS: dict[str, Callable[[], Learner]] = {
     "Eq. 4": lambda: FilterLearner(8, 5),
@@ -89,7 +91,8 @@ def _checks(scene: Tensor) -> Iterator[_Check]:
         return abs(pu21_psnr(first, scene) - pu21_psnr(second, scene))
 
     def solving(model: CSCHDRReconstructor, camera: CodedCamera, device: torch.device) -> Work:
-        return partial(copy.deepcopy(model).to(device), camera(scene).to(device))
+        capture = camera(scene, generator=torch.Generator().manual_seed(0))
+        return partial(copy.deepcopy(model).to(device), capture.to(device))
 
     def photographing(device: torch.device) -> Work:
         camera, light = CodedCamera().to(device), scene.to(device)
@@ -105,6 +108,14 @@ def _checks(scene: Tensor) -> Iterator[_Check]:
         for name, camera in (("RGB", CodedCamera()), ("dual ISO", dual_iso)):
             work = partial(solving, trained, camera)
             yield _Check(f"trained, {preset}, {name}", work, score_gap, "dB", 0.2)
+    fast = CSCHDRReconstructor.pretrained(preset="fast")
+    for array in ("x-trans", "RGBW"):
+        camera = CodedCamera(Mask("interleaved", block=2), psf=None, bayer=array)
+        yield _Check(f"trained, {array}", partial(solving, fast, camera), score_gap, "dB", 0.2)
+    grainy = CSCHDRReconstructor.pretrained(preset="fast", denoise=0.3)
+    deep = CodedCamera(Mask("interleaved", block=2), psf=None, bayer="RGGB", **_QUIET)
+    yield _Check("deep shadows, with grain", partial(solving, grainy, deep), score_gap, "dB", 0.2)
+    yield _Check("neighbouring frames", partial(_streaming, scene), score_gap, "dB", 0.2)
     small = centre_crop(scene, 96, 128)
     for name in ("log-admm", "trained"):
         yield _Check(f"gradients, {name}", partial(_gradients, name, small), _angle, "rad", 0.1)
@@ -113,6 +124,14 @@ def _checks(scene: Tensor) -> Iterator[_Check]:
     yield _Check("export", partial(_exported, small), _angle, "rad", 0.02)
     for name in _LEARNERS:
         yield _Check(f"training, {name}", partial(_training, name, small), _angle, "rad", 0.8)
+
+
+def _streaming(scene: Tensor, device: torch.device) -> Work:
+    """Solve a frame of a pan with the frame on each side."""
+    frames = torch.cat([scene.roll((shift, 3 * shift), (2, 3)) for shift in (-1, 0, 1)])
+    clip = film(frames, float(scene.mean()) * 10, Mask("interleaved", block=2)).to(device)
+    model = CSCHDRReconstructor.pretrained(preset="fast", check=False).to(device)
+    return lambda: model(clip[1].with_readings(clip[0], clip[2]))
 
 
 def _gradients(name: str, scene: Tensor, device: torch.device) -> Work:

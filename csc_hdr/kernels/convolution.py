@@ -121,7 +121,7 @@ def _write_widening(
     def finish(y: Index, x: Index, channel: Index, values: Lanes) -> None:
         is_inside, rest = (y < height) & (x < width), outputs % values.width
         with code.when(is_inside & (channel < outputs - rest)):
-            store(y, x, channel, values)
+            store(y, x, channel, values.to(values.dtype))  # a copy, for `then` to work in place
         if rest:
             with code.when(is_inside & (channel - (outputs - rest)).is_within(1)):
                 store(y, x, channel, values.picked(values, range(rest)))

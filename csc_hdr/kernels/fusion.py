@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from csc_hdr import kernels
-from csc_hdr.core.tensors import average_pool, is_plain_inference, is_transformed
+from csc_hdr.core.tensors import average_pool, has_values, is_plain_inference
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Then: TypeAlias = tuple[Any, ...]  # a pointwise function of a result, and its other operands
@@ -26,10 +26,13 @@ _fusing = ContextVar("fusing", default=False)
 def fusing_for(image: Tensor, least: int = LEAST_PIXELS) -> AbstractContextManager[None]:
     """Allow the kernels for work on a large picture. Its size alone decides, so that a result
     never depends on what ran before it."""
-    if is_transformed():
+    if not has_values(image):
         return nullcontext()
-    is_wanted = os.environ.get("CSC_HDR_KERNELS") != "0"
-    return fusing(is_wanted and image.shape[-2] * image.shape[-1] >= least)
+    return fusing(_is_large(image, least) and os.environ.get("CSC_HDR_KERNELS") != "0")
+
+
+def _is_large(image: Tensor, least: int) -> bool:
+    return image.shape[-2] * image.shape[-1] >= least
 
 
 @contextmanager

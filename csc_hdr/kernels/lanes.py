@@ -252,7 +252,7 @@ class Lanes:
 
 def _fitted(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[float]:
     fit = Chebyshev.interpolate(function, degree, (low, high))
-    return fit.convert(kind=Polynomial).coef.tolist()
+    return [*map(float, fit.convert(kind=Polynomial).coef.real)]
 
 
 _RESTS = (math.sqrt(0.5) - 1, math.sqrt(2) - 1)

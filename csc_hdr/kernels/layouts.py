@@ -46,7 +46,8 @@ def of_cells(cells: Tensor) -> Tensor:
 def pooled(planes: Tensor, side: int) -> Tensor:
     """Average blocks of side × side pixels, and leave out the incomplete ones."""
     blocks = planes.unfold(2, side, side).unfold(3, side, side).permute(0, 2, 3, 4, 5, 1)
-    result = empty_pixels(*blocks.shape[:3], planes.shape[1], planes.dtype)
+    batch, height, width, *_, channels = blocks.shape
+    result = empty_pixels(batch, height, width, channels, planes.dtype)
     _copy(result, blocks)
     return result.permute(0, 3, 1, 2)
 

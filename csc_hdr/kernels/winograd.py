@@ -17,8 +17,9 @@ _TAPS_TO_POINTS = [[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], 
 
 def transformed(kernel: Tensor) -> Tensor:
     """Convert an (outputs, inputs, 3, 3) kernel to (outputs, inputs, 36)."""
-    matrix = kernel.new_tensor(_TAPS_TO_POINTS) / 24
-    return kernel.contiguous().flatten(2) @ torch.kron(matrix, matrix).T
+    taps = kernel.contiguous().flatten(2).double()
+    matrix = taps.new_tensor(_TAPS_TO_POINTS) / 24
+    return (taps @ torch.kron(matrix, matrix).T).float()
 
 
 def write_rows(
@@ -67,8 +68,8 @@ def _enter(
             pixels.append(image[y, x].where(is_inside, outside))
         for channel in code.loop(channels, width):
             values = _to_points([(pixel + channel).load(width) for pixel in pixels])
-            for column, value in enumerate(values):
-                points[row, column, channel + first].store(value)
+            for index, value in enumerate(values):
+                points[row, index, channel + first].store(value)
     for column in code.loop(_PATCH):
         for channel in code.loop(channels, width):
             places = [points[row, column, channel + first] for row in range(_PATCH)]

@@ -1,7 +1,6 @@
 """The trained solver with its stages run by OpenVINO, for the runtime of that name."""
 
 import hashlib
-import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -16,8 +15,8 @@ from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.measurements import SAMPLE_PLANES, Measurements
+from csc_hdr.core.cache import read_cached, write_cached
 from csc_hdr.core.errors import InputError, InputWarning
-from csc_hdr.io.files import make_folder, write_bytes
 from csc_hdr.methods.exporting import FixedOptics, as_onnx, exportable
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solver import Plan
@@ -69,8 +68,8 @@ class OpenVINOSolver(TrainedSolver):
             )
         )
         if layout not in self._compiled:
-            path = _cache() / f"{_digest(model, layout)}.graph"
-            graph = _kept(path, lambda: _trace(model, tile, precision))
+            name = f"graphs/{_digest(model, layout)}.graph"
+            graph = _kept(name, lambda: _trace(model, tile, precision))
             recent = [*self._compiled.items(), (layout, compile_graph(graph))]
             self._compiled = dict(recent[-_MOST_COMPILED:])
         return self._compiled[layout]
@@ -117,23 +116,17 @@ def _openvino() -> Any:
     return openvino
 
 
-def _kept(path: Path, trace: Callable[[], bytes]) -> Any:
-    """Read a graph from the cache, or trace it and store it there after its checksum."""
-    with suppress(OSError, RuntimeError):
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            return read_graph(content[32:])
+def _kept(name: str, trace: Callable[[], bytes]) -> Any:
+    """Read a graph from the cache, or trace it and store it there."""
+    with suppress(RuntimeError):
+        if onnx := read_cached(name):
+            return read_graph(onnx)
     onnx = trace()
     try:
-        make_folder(path.parent)
-        write_bytes(path, hashlib.sha256(onnx).digest() + onnx)
-    except InputError as error:
+        write_cached(name, onnx)
+    except OSError as error:
         warnings.warn(f"{error}; each run will trace the model anew", InputWarning, stacklevel=2)
     return read_graph(onnx)
-
-
-def _cache() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "csc-hdr", "graphs")
 
 
 def _digest(model: UnrolledADMM, layout: str) -> str:

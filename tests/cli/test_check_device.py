@@ -17,8 +17,14 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 def test_the_cpu_agrees_with_itself(python, root):
     command = (root / "csc_hdr/__main__.py", "check-device", "--device", "cpu", "--size", 64)
     report = " ".join(python("-c", WITHOUT_READERS, *command).split())
-    assert torch.__version__ in report and report.count("| ok |") == 15
-    for check in ("log-admm", "gradients, trained", "export", "training, a bank"):
+    assert torch.__version__ in report and report.count("| ok |") == 19
+    for check in (
+        "log-admm",
+        "gradients, trained",
+        "neighbouring frames",
+        "export",
+        "training, a bank",
+    ):
         assert f"| {check} | ok |" in report
 
 

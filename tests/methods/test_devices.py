@@ -1,6 +1,7 @@
 """What the solvers ask of a GPU, seen on a fake one and on one that pretends, with values."""
 
 import weakref
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -20,7 +21,10 @@ from csc_hdr import (
     Response,
     self_calibrate,
 )
+from csc_hdr.camera.moving_clips import film, moving_clip
+from csc_hdr.io import read_image, write_capture
 from csc_hdr.learning import UnrolledData, UnrolledLearner
+from csc_hdr.learning.images import bundled_photographs
 from csc_hdr.methods.unrolled.architecture import Architecture
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.metrics import PU21Loss
@@ -248,3 +252,29 @@ def test_a_tensor_with_no_stated_mask_costs_a_device_one_more_wait(scene, gpu):
     assert model(image).is_cuda and gpu.waits == 2
     with pytest.raises(InputError, match="mask"):
         model(CodedCamera(Mask(seed=5))(scene[..., :64, :80]).image.cuda())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "flags", [["--neighbours", 1, "--denoise", 0.5], ["--merge"], ["--format", "jpg"]], ids=str
+)
+@pytest.mark.filterwarnings("ignore:.*has a gain map")
+def test_the_command_s_whole_path_runs_on_a_device(flags, cli, monkeypatch):
+    Path("clip").mkdir()
+    photograph = read_image(bundled_photographs()[0])[..., 100:300, 100:340] * 30
+    for number, frame in enumerate(moving_clip(photograph, 3).split(1)):
+        write_capture(f"clip/{number:04}.png", film(frame, 9, Mask("interleaved", block=2), number))
+
+    def run(folder, device):
+        Path(folder).mkdir()
+        output = f"{folder}/one.exr" if "--merge" in flags else folder
+        common = ("clip", "-o", output, "--preset", "fast", "--device", device)
+        code, _, errors = cli("reconstruct", *common, *flags)
+        assert code == 0, errors
+        return [read_image(path) for path in sorted(Path(folder).iterdir())]
+
+    expected = run("on_cpu", "cpu")
+    with pretend_gpu(monkeypatch) as gpu:
+        found = run("on_gpu", "cuda")
+    assert gpu.operations["grid_sampler_2d"] and gpu.operations["convolution"]
+    assert all(pu21_psnr(*pair) > 50 for pair in zip(found, expected, strict=True))

@@ -14,7 +14,7 @@ from csc_hdr.camera.measurements import noise_floor
 from csc_hdr.core.distributed import Hardware
 from csc_hdr.io import load_filters
 from csc_hdr.methods.classical.solver import ClassicalSolver
-from csc_hdr.methods.log_admm import iteration
+from csc_hdr.methods.log_admm import thresholds
 from csc_hdr.methods.log_admm.dictionary import Dictionary
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.cameras import HARD_PSFS
@@ -115,7 +115,7 @@ def test_a_clipped_lamp_does_not_run_away(radius):
 def test_strips_give_what_the_whole_picture_does(photo, monkeypatch):
     capture, model = CodedCamera()(photo), CSCHDRReconstructor(iterations=3)
     whole = model.solve(capture).radiance
-    monkeypatch.setattr(iteration, "_STRIP_VALUES", 1)
+    monkeypatch.setattr(thresholds, "_STRIP_VALUES", 1)
     torch.testing.assert_close(model(capture), whole, rtol=1e-3, atol=1e-6)
 
 

@@ -12,7 +12,7 @@ from csc_hdr.camera.colour_array import BAYER_ORDERS, named
 from csc_hdr.camera.kinds import KINDS
 from csc_hdr.camera.measurements import LOG_FLOOR, measure
 from csc_hdr.camera.optics import as_psf
-from csc_hdr.layers.sample_step import Samples, SampleStep
+from csc_hdr.layers.sample_step import Samples, SampleStep, misfit
 from csc_hdr.layers.sampling import sampling_of
 from csc_hdr.layers.unshuffled import (
     convolve,
@@ -102,7 +102,8 @@ def test_data_steps_lead_to_what_was_measured(bayer, psf):
 def test_noise_as_strong_as_the_light_leaves_the_misfit_unbiased():
     camera = CodedCamera(torch.ones(512, 512), psf=None, black_level=0.1, read_noise=2e-3, **LINEAR)
     samples = Samples.of(measure(camera(torch.full((1, 3, 512, 512), 1e-3))))
-    below, above = (samples.misfit(torch.tensor(light))[0].mean() for light in (0.97e-3, 1.03e-3))
+    lights = torch.tensor([0.97e-3, 1.03e-3])
+    below, above = (misfit(light, *samples.scale[:3])[0].mean() for light in lights)
     assert above < 0 < below
 
 

@@ -14,6 +14,7 @@ from csc_hdr.methods.readings.reading import Reading
 _UNCLIPPED = 0.8  # of the ceiling
 _CLEAR = 20.0  # times the floor; brighter light counts no more
 _SAME = 0.1  # in log light
+_ALIASING = 0.06  # the share of the contrast by which edges and points of light differ as well
 _LEAST_AGREEMENT, _FULL_AGREEMENT = 0.2, 0.35
 _LEAST_SHARED = 0.05  # with no light that both measure, as beside a black frame, nothing agrees
 _MOST_SAMPLES = 2**14
@@ -94,7 +95,8 @@ def compared(
     thumbnail: Tensor, first: Reading, other: Reading, flow: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the gain and the agreement of a reading, beside a picture in the first one's view."""
-    there = warped(halve(other.thumbnail), flow / 4)
+    # Warped before it is reduced, or the interpolation's blur would pass for a change of gain.
+    there = halve(warped(other.thumbnail, doubled(flow, *thumbnail.shape[2:]) / 2))
     here = halve(thumbnail)
     weight = _clarity(here, first).minimum(_clarity(there, other)) * stays_inside(flow / 4)
     weight = -torch.max_pool2d(-weight, 2, ceil_mode=True)
@@ -102,9 +104,15 @@ def compared(
     ratio = (here / there).log()
     centre = _median(_some(ratio), _some(weight))
     tolerance = _SAME + 2 * (first.floor / here).maximum(other.floor / there)
+    tolerance = tolerance + _ALIASING * _contrast(here).minimum(_contrast(there))
     agrees = ((ratio - centre).abs() < tolerance).all(1, keepdim=True)
     agreeing, shared = ((weight * part).sum((1, 2, 3), keepdim=True) for part in (agrees, 1))
     return centre.exp(), agreeing / (shared + _LEAST_SHARED)
+
+
+def _contrast(light: Tensor) -> Tensor:
+    """Return the range of log light around each cell."""
+    return (torch.max_pool2d(light, 3, 1, 1) / -torch.max_pool2d(-light, 3, 1, 1)).log()
 
 
 def _clarity(light: Tensor, reading: Reading) -> Tensor:

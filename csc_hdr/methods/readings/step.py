@@ -58,8 +58,8 @@ class ReadingStep(nn.Module):
         )
 
         # Sums over the readings, relative to the first one's solution.
-        support, shift = first.support, first.level.new_zeros(())
-        curvature, pull = first.weight, first.weight * first.residual
+        zero = first.level.new_zeros(())
+        sums = [first.support, zero, first.weight, first.weight * first.residual]
         judged, believed = context.new_zeros(()), torch.ones_like(context[:, :1])
         for term in others:
             cues = _cues(first.level, term.level, term.weight, term.residual)
@@ -69,14 +69,13 @@ class ReadingStep(nn.Module):
             hidden = self.near(hidden, then=(_rectified_sum, far))
             odds = _planes(self.beliefs(hidden), first.level.dtype).clamp(-20, 8).exp()
             in_solution, in_samples = odds.unflatten(1, (2, 1, 4)).unbind(1)
-            sums = (support, shift, curvature, pull)
             *sums, share = _with_one_more(
                 first.level, first.support, *term, in_solution, in_samples, *sums
             )
-            support, shift, curvature, pull = sums
             counts = share.mean(2).to(dtype)
             judged, believed = judged.addcmul(hidden, counts), believed + counts
 
+        support, shift, curvature, pull = sums
         typical = curvature.mean((1, 2), keepdim=True)
         mean, step, grey_step, *summary = _solved(
             first.level, support, shift, curvature, pull, typical
@@ -84,9 +83,11 @@ class ReadingStep(nn.Module):
         planes = _cells(dtype, _detail(mean), *summary, _log_support(typical))
         hidden = self.enter(planes, then=(_rectified_sum, self.from_judge(judged / believed)))
         hidden = self.blocks(hidden + doubled(self.wide(pooled(hidden, 2))))
-        outputs = _planes(self.leave(hidden), mean.dtype).unflatten(1, (3, 3, 4)).unbind(1)
+        length, spill, prior = (
+            _planes(self.leave(hidden), mean.dtype).unflatten(1, (3, 3, 4)).unbind(1)
+        )
         total = support.mean((1, 2), keepdim=True)
-        return _moved(mean, step, grey_step, *outputs, first.support, total)
+        return _moved(mean, step, grey_step, length, spill, prior, first.support, total)
 
 
 @pointwise
