@@ -7,7 +7,18 @@ from pathlib import Path
 from csc_hdr.cli import options
 from csc_hdr.cli.reporting import run_command
 
-PARTS = ("bank", "check", "solvers", "presets", "large", "start", "learning", "runtimes", "help")
+PARTS = (
+    "bank",
+    "check",
+    "solvers",
+    "presets",
+    "large",
+    "neighbours",
+    "start",
+    "learning",
+    "runtimes",
+    "help",
+)
 DEVICE_PARTS = ("inference", "training")  # the default on a GPU
 
 

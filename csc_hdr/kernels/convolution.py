@@ -9,10 +9,10 @@ from torch import Tensor
 
 from csc_hdr.kernels import winograd
 from csc_hdr.kernels.code import Array, Code, Index, Pointer
-from csc_hdr.kernels.elementwise import as_tuple, empty_pixels, results_of
+from csc_hdr.kernels.elementwise import as_tuple, results_of
 from csc_hdr.kernels.lanes import Lanes
 from csc_hdr.kernels.products import BLOCK, multiply, pixels_at_once
-from csc_hdr.kernels.running import run
+from csc_hdr.kernels.running import empty, run
 
 _FEW = 8  # channels; with more on both sides, a CPU's own bfloat16 arithmetic is left to do it
 _LEAST_FOR_WINOGRAD = 12  # input channels; with fewer, its transforms cost more than it saves
@@ -43,7 +43,7 @@ def widening(
     outputs, inputs, side, _ = kernel.shape
     batch, height, width = _result_size(parts[0], side, stride)
     is_tuple, kinds = results_of(then, *((x.dtype, 1) for x in (parts[0], *operands)))
-    results = [empty_pixels(batch, height, width, outputs, dtype) for dtype, _ in kinds]
+    results = [empty(dtype, batch, height, width, outputs) for dtype, _ in kinds]
     others = [x[(None,) * (4 - x.ndim)].expand(-1, outputs, -1, -1) for x in operands]
     others = [_pixels(x).expand(batch, height, width, -1) for x in others]
 
@@ -78,7 +78,7 @@ def narrowing(planes: Tensor, kernel: Tensor, bias: Tensor, stride: int) -> Tens
     """Convolve from a multiple of 16 channels to four."""
     _, inputs, side, _ = kernel.shape
     batch, height, width = _result_size(planes, side, stride)
-    result = empty_pixels(batch, height, width, 4, planes.dtype)
+    result = empty(planes.dtype, batch, height, width, 4)
     weights = kernel.float().permute(2, 3, 0, 1).contiguous()
     arrays = (_pixels(planes), weights, bias.float().contiguous(), result)
     run(_write_narrowing, batch * height, *arrays, channels=inputs, window=(side, stride))

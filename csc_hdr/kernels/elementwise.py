@@ -9,7 +9,7 @@ from torch import Tensor
 
 from csc_hdr.kernels.code import Array, Code, Index
 from csc_hdr.kernels.lanes import Lanes
-from csc_hdr.kernels.running import run, vector_width
+from csc_hdr.kernels.running import empty, run, vector_width
 
 Kind = tuple[torch.dtype, int]  # a type, and a count of channels
 
@@ -41,7 +41,7 @@ def _on_planes(
     function: Callable[..., Any], images: list[Tensor], size: Sequence[int], kinds: Sequence[Kind]
 ) -> list[Tensor]:
     batch, _, *sides = size
-    results = [images[0].new_empty(batch, n, *sides, dtype=dtype) for dtype, n in kinds]
+    results = [empty(dtype, batch, n, *sides) for dtype, n in kinds]
     planes = [image.expand(batch, -1, *sides) for image in images]
     _run(function, [plane.movedim(1, -2) for plane in (*planes, *results)], len(planes))
     return results
@@ -51,17 +51,13 @@ def _on_channels_last(
     function: Callable[..., Any], images: list[Tensor], size: Sequence[int], kinds: Sequence[Kind]
 ) -> list[Tensor]:
     batch, channels, height, width = size
-    results = [empty_pixels(batch, height, width, channels, dtype) for dtype, _ in kinds]
+    results = [empty(dtype, batch, height, width, channels) for dtype, _ in kinds]
     # An operand that is the same in every row is laid out for one row alone.
     rows = [x.expand(-1, channels, -1, width).permute(0, 2, 3, 1).flatten(2) for x in images]
     rows = [row.expand(batch, height, -1) for row in rows]
     rows += [result.flatten(2) for result in results]
     _run(function, [row[:, :, None] for row in rows], len(images))
     return [result.permute(0, 3, 1, 2) for result in results]
-
-
-def empty_pixels(batch: int, height: int, width: int, channels: int, dtype: torch.dtype) -> Tensor:
-    return torch.empty(batch, height, width, channels, dtype=dtype, device="cpu")
 
 
 @cache

@@ -7,29 +7,28 @@ import torch
 from torch import Tensor
 
 from csc_hdr.kernels.code import Array, Code, Index
-from csc_hdr.kernels.elementwise import empty_pixels
-from csc_hdr.kernels.running import run
+from csc_hdr.kernels.running import empty, run
 
 _LONGEST_RUN = 16  # values that are moved as one vector
 
 
 def unshuffle(image: Tensor) -> Tensor:
     batch, channels, height, width = image.shape
-    result = empty_pixels(batch, height // 2, width // 2, 4 * channels, image.dtype)
+    result = empty(image.dtype, batch, height // 2, width // 2, 4 * channels)
     _copy(result.unflatten(3, (channels, 2, 2)), _cells(image))
     return result.permute(0, 3, 1, 2)
 
 
 def shuffle(planes: Tensor) -> Tensor:
     batch, channels, height, width = planes.shape
-    result = planes.new_empty(batch, channels // 4, 2 * height, 2 * width)
+    result = empty(planes.dtype, batch, channels // 4, 2 * height, 2 * width)
     _copy(_cells(result), planes.permute(0, 2, 3, 1).unflatten(3, (-1, 2, 2)))
     return result
 
 
 def join(parts: Sequence[Tensor]) -> Tensor:
     counts, (batch, _, height, width) = [part.shape[1] for part in parts], parts[0].shape
-    result = empty_pixels(batch, height, width, sum(counts), parts[0].dtype)
+    result = empty(parts[0].dtype, batch, height, width, sum(counts))
     for place, part in zip(result.split(counts, 3), parts, strict=True):
         _copy(place, part.permute(0, 2, 3, 1))
     return result.permute(0, 3, 1, 2)
@@ -38,7 +37,7 @@ def join(parts: Sequence[Tensor]) -> Tensor:
 def of_cells(cells: Tensor) -> Tensor:
     """Lay (B, H, W, 2, 2, C) values out as channels-last (B, C, 2H, 2W)."""
     batch, height, width, *_, channels = cells.shape
-    result = empty_pixels(batch, 2 * height, 2 * width, channels, cells.dtype)
+    result = empty(cells.dtype, batch, 2 * height, 2 * width, channels)
     _copy(result.view(batch, height, 2, width, 2, channels).transpose(2, 3), cells)
     return result.permute(0, 3, 1, 2)
 
@@ -47,7 +46,7 @@ def pooled(planes: Tensor, side: int) -> Tensor:
     """Average blocks of side × side pixels, and leave out the incomplete ones."""
     blocks = planes.unfold(2, side, side).unfold(3, side, side).permute(0, 2, 3, 4, 5, 1)
     batch, height, width, *_, channels = blocks.shape
-    result = empty_pixels(batch, height, width, channels, planes.dtype)
+    result = empty(planes.dtype, batch, height, width, channels)
     _copy(result, blocks)
     return result.permute(0, 3, 1, 2)
 

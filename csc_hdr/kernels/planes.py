@@ -7,7 +7,7 @@ from torch import Tensor
 
 from csc_hdr.kernels.code import Array, Code, Index, Pointer, Whole, rounded_up
 from csc_hdr.kernels.lanes import Lanes
-from csc_hdr.kernels.running import run
+from csc_hdr.kernels.running import empty, run
 
 Length = TypeVar("Length", int, Index)
 
@@ -49,7 +49,7 @@ def count_blocks(height: int, width: int) -> int:
 def empty_planes(like: Tensor, *shape: int) -> Tensor:
     """Allocate planes with room beyond their edges for whole vectors and groups of rows."""
     *others, height, width = shape
-    planes = like.new_empty(*others, rounded_up(height, ROWS), rounded_up(width, 16))
+    planes = empty(like.dtype, *others, rounded_up(height, ROWS), rounded_up(width, 16))
     return planes[..., :height, :width]
 
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import math
 import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -11,6 +12,7 @@ from functools import cache
 from itertools import count
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from llvmlite import binding, ir
 from torch import Tensor
@@ -21,6 +23,7 @@ from csc_hdr.kernels.code import ADDRESS, WORD, Array, Code, Index, Pointer
 # A kernel takes one block of words. These come first, and then each tensor's address, shape and
 # strides, and the numbers. Threads count up the first two, to share out scratch and tasks.
 _NEXT_THREAD, _NEXT_TASK, _TASKS, _SCRATCH, _SCRATCH_SIZE = range(5)
+_CACHE_LINE = 64  # bytes
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 _compiling = threading.Lock()
@@ -56,6 +59,18 @@ def run(
         is_tensor = isinstance(given, Tensor)
         words += [given.data_ptr(), *given.shape, *given.stride()] if is_tensor else [given]  # type: ignore[union-attr, list-item]
     _in_threads(kernel.entry, (ctypes.c_int64 * len(words))(*words), threads)
+
+
+def empty(dtype: torch.dtype, *shape: int) -> Tensor:
+    """Allocate a kernel's result, on a cache line.
+
+    NumPy does it, since glibc cannot give a freed block to an aligned request of the same size, as
+    PyTorch's are. A tile would take nearly twice the memory that it holds.
+    """
+    length = math.prod(shape) * dtype.itemsize
+    block = torch.from_numpy(np.empty(length + _CACHE_LINE, np.uint8))
+    first = -block.data_ptr() % _CACHE_LINE
+    return block[first : first + length].view(dtype).view(shape)
 
 
 def _in_threads(entry: Any, words: Any, threads: int) -> None:

@@ -26,8 +26,9 @@ from csc_hdr.methods.unused_models import with_gradients_for_all
 
 # On a CPU, larger tiles are no quicker, and smaller ones much slower. Between the two, a picture
 # (at 16 bytes a pixel) and its tiles share this many bytes.
-_CPU_TILE_PIXELS = (400_000, 900_000)
-_CPU_BYTES = 780_000_000
+_CPU_TILE_PIXELS = (400_000, 1_200_000)
+_CPU_BYTES = 700_000_000
+_SHARE_FOR_A_MOSAIC = 0.75  # of the working memory, since it has a third of the samples
 # Each kind's place in a `state_dict`.
 _NAMES = {kind: f"{kind.replace('-', '_')}_model".replace("colour_", "") for kind in KINDS}
 _REPLACED = (
@@ -88,7 +89,8 @@ class TrainedSolver(Solver):
         system, pixels = model.system(capture.psf), int(budget / model.bytes_per_pixel)
         if capture.device.type == "cpu":
             (height, width), (least, most) = capture.shape[2:], _CPU_TILE_PIXELS
-            room = (_CPU_BYTES - 16 * height * width) // model.bytes_per_pixel
+            each = model.bytes_per_pixel * (_SHARE_FOR_A_MOSAIC if capture.cfa else 1)
+            room = int((_CPU_BYTES - 16 * height * width) / each)
             pixels = min(pixels, most, max(least, room))
         # Two tiles at once gain only where operations are short, so that cores wait between them.
         pairs = model.is_light or self._precision_for(capture.image) == torch.bfloat16

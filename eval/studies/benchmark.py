@@ -25,16 +25,17 @@ from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
-from csc_hdr.methods.names import PRESETS
+from csc_hdr.methods.names import DEFAULT_NEIGHBOURS, PRESETS
 from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor
-from studies.dual_iso_sensor import as_seen, shoot, write_dng
+from studies.dual_iso_sensor import as_seen, shoot, write_clip, write_dng
 from studies.filter_learning import learn_briefly
-from studies.releases import beside_release
+from studies.releases import Race
 from studies.runtimes import beside_eager
 from studies.timing import (
+    eagerly,
     mirrored_to,
     multiply_adds,
     peak_rate,
@@ -75,11 +76,14 @@ class Benchmark:
         capture = CodedCamera()(self._scene(side, side)).to(self.device)
         models = [CSCHDRReconstructor(method=name, check=False) for name in ("log-admm", "admm")]
         works = [partial(model.to(self.device), capture) for model in models]
-        ours, admm = time_calls(works, 1 if self.quick else 3, self.device)
+        ours, admm, eager = time_calls(
+            [*works, eagerly()(works[0])], 1 if self.quick else 3, self.device
+        )
         arithmetic = multiply_adds(partial(plain_twin(models[0]), capture))
         peak = peak_rate(self.device, torch.float32, 64 if self.quick else 2048)
         return {
             "log-admm, 512×512 RGB (s)": ours,
+            "log-admm, times faster for the kernels": eager / ours,
             "admm, the same (s)": admm,
             "log-admm, times faster than admm": admm / ours,
             "log-admm, multiply-adds a pixel": arithmetic / side**2,
@@ -115,8 +119,8 @@ class Benchmark:
         for name, model, seconds in zip(PRESETS, models, times, strict=True):
             unpaired = plain_twin(model)
             arithmetic = multiply_adds(partial(unpaired, capture))
-            both = [partial(model, frame), partial(unpaired, frame)]
-            in_pairs, singly = time_calls(both, 1 if self.quick else 5, self.device)
+            both = [partial(plain_twin(model, paired=True), frame), partial(unpaired, frame)]
+            in_pairs, singly = time_calls(both, 1 if self.quick else 3, self.device)
             figures |= {
                 f"{name} (s)": seconds,
                 f"{name}, multiply-adds a pixel": arithmetic / side**2,
@@ -194,6 +198,37 @@ class Benchmark:
             "25 MP, self-calibration adds (%)": 100 * calibration / (seconds - calibration),
         }
 
+    def neighbours(self) -> dict[str, float]:
+        """Time a frame in the middle of a clip, by when the command writes its files."""
+        count, height, width = (3, 128, 192) if self.quick else (12, 1080, 1920)
+        figures = {}
+        with tempfile.TemporaryDirectory() as folder:
+            write_clip(clip := Path(folder, "clip"), self._scene(height, width + 4 * count), count)
+
+            def seconds(preset: str, neighbours: int) -> float:
+                output = Path(folder, f"{preset}{neighbours}")
+                flags = ("--half", "--preset", preset, "--neighbours", neighbours)
+                time_python(
+                    "-m",
+                    "csc_hdr",
+                    "reconstruct",
+                    clip,
+                    "-o",
+                    output,
+                    *flags,
+                    "--device",
+                    self.device,
+                )
+                times = sorted(path.stat().st_mtime for path in output.glob("*.exr"))
+                steady = times if self.quick else times[2:-2]  # the others have fewer neighbours
+                return (steady[-1] - steady[0]) / (len(steady) - 1)
+
+            for preset in PRESETS:
+                alone, together = seconds(preset, 0), seconds(preset, DEFAULT_NEIGHBOURS)
+                figures[f"a 1080p frame alone, {preset} (s)"] = alone
+                figures[f"a 1080p frame with neighbours, {preset}, over alone"] = together / alone
+        return figures
+
     def start(self) -> dict[str, float]:
         tiny, small = (CodedCamera()(self._scene(side, side)) for side in (32, 320))
         pairs = [
@@ -257,7 +292,7 @@ class Benchmark:
         return beside_eager(scene, ["fast"] if self.quick else [*PRESETS], 1 if self.quick else 5)
 
     def release(self, checkout: Path) -> dict[str, float]:
-        return beside_release(checkout, self._scene, self.quick)
+        return Race(checkout, self._scene, self.quick).figures()
 
     def help(self) -> dict[str, float]:
         times = [time_python("-m", "csc_hdr", "--help")[0] for _ in range(5)]

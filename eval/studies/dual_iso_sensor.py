@@ -48,3 +48,11 @@ def write_dng(path: Path, counts: np.ndarray) -> None:
         (50778, "H", 1, 21),
     ]
     tifffile.imwrite(path, counts, photometric="cfa", extratags=tags, metadata=None)  # type: ignore[arg-type]
+
+
+def write_clip(folder: Path, scene: Tensor, count: int) -> None:
+    """Write numbered DNGs of a pan by 4 pixels a frame, which are that much narrower in all."""
+    folder.mkdir()
+    wide, width = as_seen(scene), scene.shape[3] - 4 * count
+    for frame in range(count):
+        write_dng(folder / f"{frame:02}.dng", shoot(wide[..., 4 * frame :][..., :width], frame))

@@ -1,5 +1,6 @@
 """Seconds, bytes and arithmetic, for the benchmark."""
 
+import os
 import platform
 import statistics
 import subprocess
@@ -9,6 +10,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -57,9 +59,14 @@ def time_calls(
     return [statistics.median(own[1:]) for own in times]
 
 
+def eagerly() -> Any:
+    """Turn the fused kernels off, in a `with` block or for a function."""
+    return mock.patch.dict(os.environ, CSC_HDR_KERNELS="0")
+
+
 def multiply_adds(work: Callable[[], object]) -> float:
-    """Count the multiply-adds in a work's convolutions and matrix products."""
-    with FlopCounterMode(display=False) as counter:
+    """Count the multiply-adds in a work's convolutions and matrix products, when it is eager."""
+    with eagerly(), FlopCounterMode(display=False) as counter:
         work()
     return counter.get_total_flops() / 2
 
@@ -88,7 +95,7 @@ class _Traffic(TorchDispatchMode):
 
 def bytes_moved(work: Callable[[], object]) -> float:
     """Count a work's traffic, as if each operation read its inputs once and wrote its result."""
-    with _Traffic() as traffic:
+    with eagerly(), _Traffic() as traffic:
         work()
     return traffic.total
 
@@ -99,10 +106,10 @@ def bandwidth(device: torch.device, side: int) -> float:
     return 2 * source.nbytes / time_calls([lambda: target.copy_(source)], 9, device)[0]
 
 
-def plain_twin(model: CSCHDRReconstructor) -> CSCHDRReconstructor:
+def plain_twin(model: CSCHDRReconstructor, paired: bool = False) -> CSCHDRReconstructor:
     """Copy a model with no check and unpaired tiles, so that a counter sees the solve alone."""
     twin, solver = copy(model), copy(model.solver)
-    solver.plan = lambda *given: model.solver.plan(*given)._replace(pairs_tiles=False)  # type: ignore[method-assign]
+    solver.plan = lambda *given: model.solver.plan(*given)._replace(pairs_tiles=paired)  # type: ignore[method-assign]
     twin.check, twin._modules = False, model._modules | {"solver": solver}
     return twin
 

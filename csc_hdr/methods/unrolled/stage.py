@@ -82,6 +82,7 @@ class Stage(nn.Module):
             then=(_with_cues, last.hidden, sums),
         )
         hidden = self.steer(active, then=(added, hidden))
+        del active  # the next step holds the most at once
 
         # Shrinkage by the thresholds that it gives, and the dual, which is what that takes away.
         shrink = (self.shrinkage.positive, sums, self.dual_gain.to(dtype))
