@@ -196,8 +196,14 @@ class Lanes:
 
     def rough_log2(self) -> "Lanes":
         """Take the logarithm of positive values, to within 0.0002."""
-        exponent, rest = self._exponent_and_rest()
-        return exponent + rest._polynomial(_ROUGH_LOG2)
+        builder, integers = self.builder, ir.VectorType(INT, self.width)
+        bits = self._each(lambda value: builder.bitcast(value, integers))
+        # As a number, a float's bits are its logarithm but for a function of its mantissa.
+        whole, mantissa = (
+            part._each(lambda value: builder.sitofp(value, self.channels[0].type))
+            for part in (bits, bits._each(lambda value: builder.and_(value, integers(2**23 - 1))))
+        )
+        return mantissa._polynomial(_ROUGH_LOG2) + whole * 2**-23
 
     def sigmoid(self) -> "Lanes":
         return 1 / (1 + (-self).exp())
@@ -259,4 +265,4 @@ _RESTS = (math.sqrt(0.5) - 1, math.sqrt(2) - 1)
 _EXP = _fitted(np.exp, 5, -math.log(2) / 2, math.log(2) / 2)
 _LOG = _fitted(lambda rest: np.log1p(rest) / rest, 7, *_RESTS)
 _ROUGH_EXP2 = _fitted(np.exp2, 3, -0.5, 0.5)
-_ROUGH_LOG2 = _fitted(lambda rest: np.log2(1 + rest), 4, *_RESTS)
+_ROUGH_LOG2 = _fitted(lambda m: np.log2(1 + m / 2**23) - m / 2**23 - 127, 4, 0, 2**23)

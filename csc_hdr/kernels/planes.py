@@ -12,7 +12,7 @@ from csc_hdr.kernels.running import empty, run
 Length = TypeVar("Length", int, Index)
 
 ROWS = 8  # that are filtered at once, so that each value that is loaded serves several
-BLOCK_HEIGHT, BLOCK_WIDTH = 48, 128
+BLOCK_HEIGHT, BLOCK_WIDTH = 64, 128
 _TAPS_AT_ONCE = 6  # of a column; with the rows' sums, they fill the registers
 
 
@@ -137,3 +137,26 @@ def _write(
     fetch(code, buffer, image.part(index).part(channel), block.grown(*reach), mirrors)
     for y, x, values in correlated(code, buffer, taps[index, channel], size, block):
         (result[index, channel, block.top + y] + (block.left + x)).store(values)
+
+
+def mirrored(image: Tensor, margin: int, size: tuple[int, int]) -> Tensor:
+    """Mirror (B, C, H, W) planes out to a size, in which they start `margin` pixels in."""
+    image = image if image.stride(3) == 1 else image.contiguous()
+    result = empty(image.dtype, *image.shape[:2], *size)
+    run(_write_mirrored, result.shape[:3].numel(), image, result, margin)
+    return result
+
+
+def _write_mirrored(code: Code, task: Index, image: Array, result: Array, margin: Index) -> None:
+    (_, channels, height, width), length = image.shape, result.shape[3]
+    assert isinstance(height, Index) and isinstance(width, Index) and isinstance(length, Index)
+    plane, y = task // result.shape[2], task % result.shape[2]
+    source = image[plane // channels, plane % channels, _mirrored(y - margin, height)]
+    target, whole = result[plane // channels, plane % channels, y], width // code.width * code.width
+    for x in code.loop(whole, code.width):
+        (target + (margin + x)).store((source + x).load(code.width))
+    for first, count in ((0, margin), (margin + whole, length - margin - whole)):
+        for shift in code.loop(count):
+            (target + (shift + first)).store(
+                (source + _mirrored(shift + first - margin, width)).load(1)
+            )

@@ -200,6 +200,7 @@ def test_log_admm_s_coding_on_any_bank(lanes, bank, seed, batch, size, scale):
     solution = among_nans(batch, 3, *problem.size).mul_(scale)
     level = among_nans(batch, 3, *size).mul_(5)
     assert_twins(lambda: Thresholds()(problem, solution, level, step, False)[0], 2e-3)
+    assert_twins(lambda: problem.padded(level), 0)
 
 
 def pointwise_functions(root):

@@ -86,7 +86,8 @@ class LogIteration(nn.Module):
 
         # The move goes further where the PSF passes less. That holds only at low contrast: a
         # bright point is all that its samples see, and would overshoot.
-        gain = (1 + step.log_blur_rho.exp()) / (problem.psf_power + step.log_blur_rho.exp())
+        blur_rho = step.log_blur_rho.exp()
+        gain = (1 + blur_rho) / (problem.psf_power + blur_rho)
         deblurred = problem.cropped(problem.filtered(problem.padded(move), gain))
         contrast = smoothed(_contrast(blurred, estimate), 5)
         caution = step.log_caution.exp()

@@ -104,6 +104,8 @@ class LogProblem:
 
     def padded(self, image: Tensor) -> Tensor:
         """Mirror an image out to the periodic grid."""
+        if is_fused(image):
+            return kernels.planes.mirrored(image, self.margin, self.size)
         bottom, right = (a - b - self.margin for a, b in zip(self.size, self.shape, strict=True))
         return mirror_pad(image, self.margin, bottom, self.margin, right)
 
