@@ -12,7 +12,13 @@ import torch.nn.functional as F
 from csc_hdr import CodedCamera, InputError
 from csc_hdr.baselines import Interpolation
 from csc_hdr.io import read_image, write_capture
+from csc_hdr.io.raw_tags import RawTags
+from csc_hdr.jobs import outputs
 from csc_hdr.raw import read_raw
+from csc_hdr.raw.development import Development
+from csc_hdr.raw.dng_drafts import Draft
+from csc_hdr.raw.dng_output import Scale, Start, write_dng
+from tests.dual_iso_files import write_dual_iso
 
 PATCHES = torch.tensor([[0.2, 0.05, 0.03], [0.04, 0.15, 0.05], [0.03, 0.06, 0.2], [0.1, 0.1, 0.1]])
 CAMERA = {
@@ -126,3 +132,46 @@ def test_a_coded_image_becomes_a_dng_in_srgb_colours(cli, size):
     assert_same_colours(
         torch.from_numpy(theirs / 65535).float().permute(2, 0, 1)[None], scene, 0.03
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "flags"),
+    [
+        ({}, []),
+        (
+            {"border": 40, "tags": {50719: ("I", (3, 5)), 50720: ("I", (280, 530))}},
+            ["--mosaic-dng"],
+        ),
+        ({}, ["--color-space", "camera"]),
+    ],
+    ids=["whole", "cropped mosaic", "camera colours"],
+)
+def test_a_dng_that_is_begun_during_the_solve_is_the_same_file(
+    cli, scene, options, flags, monkeypatch
+):
+    light = scene.tile(1, 1, 6, 2) / scene.max()
+    light[..., 500:520, 100:120] = 1e3
+    write_dual_iso("a.dng", light, **options)
+    flags = [*flags, "--preset", "fast", "--memory", "0.04", "--no-self-calibration", "--force"]
+    assert cli("reconstruct", "a.dng", "-o", "late.dng", *flags)[0] == 0
+
+    rows, advance = [], Draft.advance
+
+    def at_once(draft, radiance, solved_rows):
+        advance(draft, radiance, solved_rows)
+        draft._writer.submit(lambda: rows.append(draft.start().rows)).result()
+
+    monkeypatch.setattr(Draft, "advance", at_once)
+    monkeypatch.setattr(outputs, "_WORTH_A_DRAFT", 0)
+    Path("early").mkdir()
+    assert cli("reconstruct", "a.dng", "-o", "early/a.dng", *flags)[0] == 0
+    assert rows[-1] > 0 and [*Path("early").iterdir()] == [Path("early/a.dng")]
+    assert Path("early/a.dng").read_bytes() == Path("late.dng").read_bytes()
+
+
+def test_tiles_of_another_scale_are_encoded_anew():
+    radiance, development = torch.rand(1, 3, 300, 40) * 50, Development()
+    start = Start(Scale.of(development, RawTags()).stops, 160, [b"for a darker picture"])
+    write_dng("a.dng", radiance, development, RawTags(), start=start)
+    write_dng("b.dng", radiance, development, RawTags())
+    assert Path("a.dng").read_bytes() == Path("b.dng").read_bytes()

@@ -68,7 +68,7 @@ def test_usable_range_and_resolution_of_known_cases():
 @pytest.mark.slow
 def test_the_benchmark_runs(script, root):
     pytest.importorskip("sporco")
-    parts = ("bank", "check", "solvers", "presets", "start", "learning", "help")
+    parts = ("bank", "check", "solvers", "presets", "neighbours", "start", "learning", "help")
     script("eval/benchmark.py", "--quick", "--parts", *parts, "--release", root, "-o", "out")
     figures = json.loads(Path("out/benchmark.json").read_text())["figures"]
-    assert len(figures) == 41 and all(map(math.isfinite, figures.values()))
+    assert len(figures) == 62 and all(map(math.isfinite, figures.values()))

@@ -13,7 +13,7 @@ from csc_hdr.methods.readings.reading import Reading
 
 _UNCLIPPED = 0.8  # of the ceiling
 _CLEAR = 20.0  # times the floor; brighter light counts no more
-_SAME = 0.1  # in log light
+_SAME, _OUTLIER = 0.1, 0.4  # in log light
 _ALIASING = 0.06  # the share of the contrast by which edges and points of light differ as well
 _LEAST_AGREEMENT, _FULL_AGREEMENT = 0.2, 0.35
 _LEAST_SHARED = 0.05  # with no light that both measure, as beside a black frame, nothing agrees
@@ -103,6 +103,8 @@ def compared(
     here, there = halve(here) + first.floor / 10, halve(there) + other.floor / 10
     ratio = (here / there).log()
     centre = _median(_some(ratio), _some(weight))
+    # Again without outliers, since a flash on a part of the scene draws the median towards it.
+    centre = _median(_some(ratio), _some(weight * ((ratio - centre).abs() < _OUTLIER)))
     tolerance = _SAME + 2 * (first.floor / here).maximum(other.floor / there)
     tolerance = tolerance + _ALIASING * _contrast(here).minimum(_contrast(there))
     agrees = ((ratio - centre).abs() < tolerance).all(1, keepdim=True)
