@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.core.tensors import halve, has_values
@@ -14,6 +15,7 @@ from csc_hdr.methods.readings.reading import Reading
 _UNCLIPPED = 0.8  # of the ceiling
 _CLEAR = 20.0  # times the floor; brighter light counts no more
 _SAME, _OUTLIER = 0.1, 0.4  # in log light
+_CHANGED = 0.2  # in log light; at twice this, nothing is trusted
 _ALIASING = 0.06  # the share of the contrast by which edges and points of light differ as well
 _LEAST_AGREEMENT, _FULL_AGREEMENT = 0.2, 0.35
 _LEAST_SHARED = 0.05  # with no light that both measure, as beside a black frame, nothing agrees
@@ -27,6 +29,7 @@ class Alignment(NamedTuple):
     flow: Tensor  # (B, 2, H/4, W/4): pixels to the right and down, to the same place in the other
     gain: Tensor  # (B, 1, 1, 1): from the other's units to the first one's
     agreement: Tensor  # (B, 1, 1, 1): the share of what both measure in which they agree
+    trust: Tensor  # (B, 1, H/4, W/4): 0 where the light around differs, as under a flash, or else 1
 
     @property
     def belief(self) -> Tensor:
@@ -93,8 +96,8 @@ def rough_gain(first: Reading, other: Reading) -> Tensor:
 
 def compared(
     thumbnail: Tensor, first: Reading, other: Reading, flow: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the gain and the agreement of a reading, beside a picture in the first one's view."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a reading's gain, agreement and trust, beside a picture in the first one's view."""
     # Warped before it is reduced, or the interpolation's blur would pass for a change of gain.
     there = halve(warped(other.thumbnail, doubled(flow, *thumbnail.shape[2:]) / 2))
     here = halve(thumbnail)
@@ -109,7 +112,18 @@ def compared(
     tolerance = tolerance + _ALIASING * _contrast(here).minimum(_contrast(there))
     agrees = ((ratio - centre).abs() < tolerance).all(1, keepdim=True)
     agreeing, shared = ((weight * part).sum((1, 2, 3), keepdim=True) for part in (agrees, 1))
-    return centre.exp(), agreeing / (shared + _LEAST_SHARED)
+    gain = centre.exp()
+    trust = doubled(_trust(here, gain * there, first, other, gain), *flow.shape[2:])
+    return gain, agreeing / (shared + _LEAST_SHARED), trust
+
+
+def _trust(here: Tensor, there: Tensor, first: Reading, other: Reading, gain: Tensor) -> Tensor:
+    """Compare the light over 3×3 cells. A change shows there that one pixel's noise would hide."""
+    ceiling = _UNCLIPPED * first.ceiling.minimum(gain * other.ceiling)
+    floor = 2 * first.floor.maximum(gain * other.floor)
+    ratio = (here.minimum(ceiling) + floor) / (there.minimum(ceiling) + floor)
+    change = F.avg_pool2d(ratio.log().mean(1, keepdim=True), 3, 1, 1, count_include_pad=False)
+    return (2 - change.abs() / _CHANGED).clamp(0, 1)
 
 
 def _contrast(light: Tensor) -> Tensor:

@@ -39,41 +39,43 @@ def terms_of(
 ) -> list[Term]:
     """Gather the terms for a window. It starts on a multiple of 4, and is made to end on one."""
     first, floor = readings[0], common_floor(readings, alignments)
-    one = torch.ones_like(alignments[0].gain)
-    in_place = Alignment(one.new_zeros(()).expand_as(alignments[0].flow), one, one)
+    one, like = torch.ones_like(alignments[0].gain), alignments[0]
+    in_place = Alignment(
+        torch.zeros_like(one).expand_as(like.flow), one, one, one.expand_as(like.trust)
+    )
     down, across = (slice(side.start // 4, -(-side.stop // 4)) for side in (rows, columns))
     terms = []
     for reading, found in zip(readings, [in_place, *alignments], strict=True):
-        flow = found.flow[..., down, across]
-        flow = doubled(flow, 2 * flow.shape[2], 2 * flow.shape[3])
+        window = torch.cat([found.flow[..., down, across], found.trust[..., down, across]], 1)
+        flow, trust = doubled(window, 2 * window.shape[2], 2 * window.shape[3]).split(2, 1)
+        found = found._replace(flow=flow, trust=trust)
         bound = _BOUND_SUPPORT * (found.gain * reading.ceiling / first.ceiling).clamp_max(1e3)
         corner = (rows.start, columns.start)
-        terms.append(_carried(reading, found, flow, corner, floor, bound, reading is not first))
+        terms.append(_carried(reading, found, corner, floor, bound, reading is not first))
     return terms
 
 
 def _carried(
     reading: Reading,
     found: Alignment,
-    flow: Tensor,
     corner: tuple[int, int],
     floor: Tensor,
     bound: Tensor,
     moves: bool,
 ) -> Term:
-    """Carry a reading back along a (B, 2, h, w) flow of cells, from a window's `corner` on.
+    """Carry a reading back by its alignment in each cell of a window, from its `corner` on.
 
     The solution is interpolated. Each pixel takes the nearest sample, so that none is blurred or
     counted twice.
     """
-    height, width = reading.root.shape[2:]
+    flow, (height, width) = found.flow, reading.root.shape[2:]
     rows, columns = (
         start + 2 * torch.arange(count, device=flow.device, dtype=flow.dtype)
         for start, count in zip(corner, flow.shape[2:], strict=True)
     )
     down, across = flow[:, 1:] + rows[:, None], flow[:, :1] + columns
     inside = (down > -1) & (down < height - 1) & (across > -1) & (across < width - 1)
-    belief = (inside * found.belief if moves else found.belief)[:, None]
+    belief = (inside * found.trust * found.belief if moves else found.trust)[:, None]
     nearness = (1 - (flow - flow.round()).abs()).prod(1, keepdim=True)[:, None]
     support = _in_cells(reading.support, (down - 1) / 4, (across - 1) / 4, "bilinear")
     down = torch.cat([down, down, down + 1, down + 1], 1)
