@@ -190,7 +190,7 @@ class CaptureFiles:
             # Padding would mislead about the depth.
             part = replace(raster, pixels=raster.pixels[window.slices])
             others = self._code_uses.get(raster.pixels.shape, CodeUse())
-            image, bits = normalised(part, sensor.stated.get("bits"), others, path)
+            image, bits = normalised(part, sensor, others, path)
             sensor = sensor.with_(bits=bits) if bits else sensor
             if sensor.cfa and image.shape[1] == 3 and (image == image[:, :1]).all():
                 image = image[:, :1]

@@ -63,6 +63,28 @@ def test_fewer_bits_stored_in_sixteen(scene, bits, layout, stated):
     )
 
 
+@pytest.mark.parametrize(
+    ("black", "stated", "outcome"),
+    [
+        (256, {"black_level": 256 / 4095}, "12 bits"),
+        (1024, {"black_level": 1024 / 16383}, "refused"),
+        (0, {"read_noise": 1e-3}, "refused"),
+        (0, {"response": "srgb"}, "refused"),
+        (0, {"response": "gamma:2.2"}, "scaled"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_depth_is_guessed_only_if_it_shows_or_merely_scales_the_result(black, stated, outcome):
+    np.save("a.npy", (black + torch.rand(40, 40) ** 3 * 2500).numpy().astype(np.uint16))
+    expected = {
+        "12 bits": contextlib.nullcontext(),
+        "refused": pytest.raises(InputError, match="state `bits`"),
+        "scaled": pytest.warns(InputWarning, match="12 bits are assumed"),
+    }
+    with expected[outcome]:
+        assert read_capture("a.npy", mask="interleaved", **stated).bits == 12
+
+
 def test_an_orientation_tag_turns_the_result_not_the_capture(cli, scene):
     exif = Image.Exif()
     exif[0x0112] = 6
