@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import torch
 from llvmlite import ir
 
+from csc_hdr.core.tensors import ceil_div
 from csc_hdr.kernels.lanes import FLOAT, INT, Lanes
 
 WORD, ADDRESS = ir.IntType(64), ir.PointerType()
@@ -205,4 +206,4 @@ class Code:
 
 
 def rounded_up(length: int, multiple: int) -> int:
-    return (length + multiple - 1) // multiple * multiple
+    return ceil_div(length, multiple) * multiple

@@ -17,7 +17,7 @@ from csc_hdr.kernels.planes import (
     empty_planes,
     fetch,
 )
-from csc_hdr.kernels.running import run
+from csc_hdr.kernels.running import dense_rows, run
 
 _SHRUNK_ROWS = 4  # at once, so that they share the sums of their windows
 
@@ -50,7 +50,7 @@ def synthesised_dual(
     """
     analysis, synthesis = filters[0].contiguous(), filters[1].flip(1, 2).contiguous()
     result = empty_planes(level, *level.shape)
-    solution, level = (x if x.stride(3) == 1 else x.contiguous() for x in (solution, level))
+    solution, level = dense_rows(solution), dense_rows(level)
     arrays = (solution, level, analysis, synthesis, offsets / math.log(2), slopes, result)
     tasks = len(level) * count_blocks(*level.shape[2:])
     run(_write, tasks, margin, *arrays, shape=torch.Size(analysis.shape), rule=rule)

@@ -7,12 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.core.tensors import ceil_div
 from csc_hdr.kernels import winograd
 from csc_hdr.kernels.code import Array, Code, Index, Pointer
 from csc_hdr.kernels.elementwise import as_tuple, results_of
 from csc_hdr.kernels.lanes import Lanes
 from csc_hdr.kernels.products import BLOCK, multiply, pixels_at_once
-from csc_hdr.kernels.running import empty, run
+from csc_hdr.kernels.running import dense_rows, empty, run
 
 _FEW = 8  # channels; with more on both sides, a CPU's own bfloat16 arithmetic is left to do it
 _LEAST_FOR_WINOGRAD = 12  # input channels; with fewer, its transforms cost more than it saves
@@ -54,7 +55,7 @@ def widening(
     weights = F.pad(weights.flatten(2), (0, 0, 0, 0, 0, spare))
     weights = weights.unflatten(0, (-1, BLOCK)).permute(0, 3, 2, 1).contiguous()
     rows = winograd.TILE if is_winograd else 1
-    strips = (height + rows - 1) // rows
+    strips = ceil_div(height, rows)
     run(
         _write_widening,
         batch * strips,
@@ -91,8 +92,7 @@ def _result_size(planes: Tensor, side: int, stride: int) -> tuple[int, int, int]
 
 
 def _pixels(planes: Tensor) -> Tensor:
-    pixels = planes.permute(0, 2, 3, 1)
-    return pixels if pixels.stride(3) == 1 else pixels.contiguous()
+    return dense_rows(planes.permute(0, 2, 3, 1))
 
 
 def _write_widening(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from csc_hdr.kernels.code import Array, Code, Index, Pointer, Whole, rounded_up
 from csc_hdr.kernels.lanes import Lanes
-from csc_hdr.kernels.running import empty, run
+from csc_hdr.kernels.running import dense_rows, empty, run
 
 Length = TypeVar("Length", int, Index)
 
@@ -114,7 +114,7 @@ def correlated(
 
 def correlate(image: Tensor, taps: Tensor, mirrors: bool) -> Tensor:
     """Correlate (B, C, H, W) planes with odd taps that broadcast to (B, C, h, w)."""
-    image = image if image.stride(3) == 1 else image.contiguous()
+    image = dense_rows(image)
     taps = taps.contiguous().expand(*image.shape[:2], -1, -1)
     result = empty_planes(image, *image.shape)
     tasks = image.shape[:2].numel() * count_blocks(*image.shape[2:])
@@ -141,7 +141,7 @@ def _write(
 
 def mirrored(image: Tensor, margin: int, size: tuple[int, int]) -> Tensor:
     """Mirror (B, C, H, W) planes out to a size, in which they start `margin` pixels in."""
-    image = image if image.stride(3) == 1 else image.contiguous()
+    image = dense_rows(image)
     result = empty(image.dtype, *image.shape[:2], *size)
     run(_write_mirrored, result.shape[:3].numel(), image, result, margin)
     return result

@@ -61,6 +61,11 @@ def run(
     _in_threads(kernel.entry, (ctypes.c_int64 * len(words))(*words), threads)
 
 
+def dense_rows(tensor: Tensor) -> Tensor:
+    """Copy a tensor only if its last axis has gaps, across which no vector can be loaded."""
+    return tensor if tensor.stride(-1) == 1 else tensor.contiguous()
+
+
 def empty(dtype: torch.dtype, *shape: int) -> Tensor:
     """Allocate a kernel's result, on a cache line.
 

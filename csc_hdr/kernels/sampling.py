@@ -6,7 +6,7 @@ from torch import Tensor
 
 from csc_hdr.kernels.code import Array, Code, Index
 from csc_hdr.kernels.lanes import Lanes
-from csc_hdr.kernels.running import empty, run
+from csc_hdr.kernels.running import dense_rows, empty, run
 
 # The taps' weights as polynomials in the place past a pixel: a row for each power, from the top.
 _WEIGHTS = {
@@ -24,7 +24,7 @@ _FARTHEST = 2.0**24  # pixels
 
 def looked_up(image: Tensor, down: Tensor, across: Tensor, mode: str) -> Tensor:
     """Sample a (B, C, H, W) image at (B, h, w) places, in pixels."""
-    image = image if image.stride(3) == 1 else image.contiguous()
+    image = dense_rows(image)
     down, across = (places.expand(len(image), *down.shape[1:]) for places in (down, across))
     result = empty(image.dtype, *image.shape[:2], *down.shape[1:])
     arrays = (image, down, across, result)

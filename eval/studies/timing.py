@@ -107,7 +107,7 @@ def bandwidth(device: torch.device, side: int) -> float:
 
 
 def plain_twin(model: CSCHDRReconstructor, paired: bool = False) -> CSCHDRReconstructor:
-    """Copy a model with no check and unpaired tiles, so that a counter sees the solve alone."""
+    """Copy a model with no check. Unless its tiles are `paired`, a counter sees the whole solve."""
     twin, solver = copy(model), copy(model.solver)
     solver.plan = lambda *given: model.solver.plan(*given)._replace(pairs_tiles=paired)  # type: ignore[method-assign]
     twin.check, twin._modules = False, model._modules | {"solver": solver}
