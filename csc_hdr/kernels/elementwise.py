@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from csc_hdr.kernels.code import Array, Code, Index
 from csc_hdr.kernels.lanes import Lanes
@@ -20,8 +21,7 @@ _LEAST_VALUES = 2**13  # PyTorch has done fewer before a kernel has started
 def apply(function: Callable[..., Any], *operands: Tensor) -> Any:
     """Apply a function to tensors that broadcast to (B, C, …, H, W), or return None for others.
 
-    Results are laid out as the largest operand is. If that is planar and has few channels, the
-    function may split or sum them.
+    Results are laid out as the largest operand is, or as planes if the function mixes channels.
     """
     shape = torch.broadcast_tensors(*operands)[0].shape
     if not (len(shape) >= 2 and shape.numel() >= _LEAST_VALUES and shape[-1] >= vector_width()):
@@ -30,7 +30,8 @@ def apply(function: Callable[..., Any], *operands: Tensor) -> Any:
     images = [operand[(None,) * (len(size) - operand.ndim)] for operand in operands]
     whole = max(images, key=Tensor.numel)
     is_last = len(size) == 4 and (size[1] > _MOST_PLANES or whole.stride(1) == 1 < whole.shape[1])
-    operand_kinds = ((image.dtype, 1 if is_last else image.shape[1]) for image in images)
+    operand_kinds = [(image.dtype, image.shape[1]) for image in images]
+    is_last = is_last and not _mixes_channels(function, *operand_kinds)
     is_tuple, kinds = results_of(function, *operand_kinds)
     results = (_on_channels_last if is_last else _on_planes)(function, images, size, kinds)
     results = [result[(0,) * (len(size) - len(shape))] for result in results]
@@ -65,6 +66,24 @@ def results_of(function: Callable[..., Any], *operands: Kind) -> tuple[bool, lis
     """Find by a trial whether a function returns a tuple, and each result's type and channels."""
     found = function(*(torch.ones(1, n, 1, 1, dtype=dtype, device="cpu") for dtype, n in operands))
     return isinstance(found, tuple), [(part.dtype, part.shape[1]) for part in as_tuple(found)]
+
+
+@cache
+def _mixes_channels(function: Callable[..., Any], *operands: Kind) -> bool:
+    with _Calls() as calls:
+        results_of.__wrapped__(function, *operands)
+    return not calls.names.isdisjoint(Lanes.ACROSS_CHANNELS)
+
+
+class _Calls(TorchFunctionMode):
+    """Notes the name of each of PyTorch's functions that is called."""
+
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.names.add(func.__name__)
+        return func(*args, **kwargs or {})
 
 
 def as_tuple(found: Any) -> Sequence[Any]:

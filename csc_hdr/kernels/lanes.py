@@ -26,6 +26,7 @@ class Lanes:
     """A vector of float32 for each of a few channels. A flag is 0 or 1."""
 
     dtype, requires_grad = torch.float32, False
+    ACROSS_CHANNELS = ("split", "sum", "mean")
 
     def __init__(self, builder: ir.IRBuilder, channels: Sequence[ir.Value]) -> None:
         self.builder, self.channels = builder, list(channels)
@@ -207,9 +208,6 @@ class Lanes:
 
     def sigmoid(self) -> "Lanes":
         return 1 / (1 + (-self).exp())
-
-    def tanh(self) -> "Lanes":
-        return 2 * (2 * self).sigmoid() - 1
 
     def __getattr__(self, name: str) -> Callable[..., "Lanes"]:
         """Give each method its in-place form. That changes no operand of a kernel."""

@@ -1,6 +1,7 @@
 """Each kernel against the eager code that defines it, on odd sizes and extreme values."""
 
 import ast
+from dataclasses import replace
 from unittest import mock
 
 import pytest
@@ -63,7 +64,6 @@ def among_nans(*shape, channels_last=False):
             torch.linspace(-13, 13, 2001).sinh(),
             {"rtol": 1e-6, "atol": 1e-37},
         ),
-        (lambda x: x.tanh(), torch.linspace(-13, 13, 2001).sinh(), {"rtol": 0, "atol": 3e-7}),
     ],
 )
 def test_the_elementary_functions_are_right_over_all_of_float32(function, values, tolerance):
@@ -258,3 +258,27 @@ def test_every_pointwise_function_matches_its_twin_throughout_real_solves(root, 
         find_stuck(cameras[1](light))
         fast.reading_of(clip[0]).radiance()
     assert set(pointwise_functions(root)) - seen == set()
+
+
+@pointwise
+def shares_of_the_sum(image):
+    return image / image.sum(1, keepdim=True)
+
+
+@pytest.mark.parametrize("channels", [3, 8])
+def test_channels_are_summed_in_any_layout(channels):
+    image = torch.rand(2, 9, 40, channels).permute(0, 3, 1, 2)
+    assert_twins(lambda: shares_of_the_sum(image), 1e-6)
+
+
+@pytest.mark.parametrize("order", [(0, 2, 3, 1), (0, 1, 3, 2)], ids=["channels last", "columns"])
+@pytest.mark.parametrize("preset", [None, "fast"])
+def test_a_picture_is_solved_alike_in_any_layout(scene, order, preset):
+    options = {"check": False, "precision": torch.float32}
+    model = CSCHDRReconstructor(iterations=2, check=False)
+    model = CSCHDRReconstructor.pretrained(preset=preset, **options) if preset else model
+    capture = CodedCamera(metering="highlights")(scene[..., :48, :80])
+    back = [order.index(axis) for axis in range(4)]
+    stored = replace(capture, image=capture.image.permute(order).contiguous().permute(back))
+    with mock.patch.object(fusion, "_is_large", return_value=True):
+        assert pu21_psnr(model(stored), model(capture)) > 70
