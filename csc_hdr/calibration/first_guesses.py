@@ -5,8 +5,8 @@ from torch import Tensor
 
 from csc_hdr.camera.calibration import FINEST_BITS, Calibration
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.coded_camera import as_simulated, paper_camera
 from csc_hdr.camera.masks import Mask
+from csc_hdr.camera.simulation import as_simulated, paper_camera
 from csc_hdr.core.tensors import plainly_on_cpu
 
 _WINDOW, _LEAST_PAIRS = 512, 12

@@ -21,8 +21,9 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.colour_array import ColourArray, at_sites
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.metering import METERINGS, Survey, meter, meter_highlights
-from csc_hdr.camera.optics import DEFAULT_PSF_SIGMA, blur, normalise_psf
+from csc_hdr.camera.optics import blur, normalise_psf
 from csc_hdr.camera.response import Response
+from csc_hdr.camera.simulation import PAPER_RANGE, paper_camera, simulation_arguments
 from csc_hdr.camera.timing import check_timing, mean_over, shares_of, shortest_share
 from csc_hdr.core.errors import InputError, check_version
 from csc_hdr.core.lazy import OnDemand
@@ -30,40 +31,7 @@ from csc_hdr.core.tensors import as_real_tensor, check_image, has_values
 
 _STATE_VERSION = 3
 _PLAIN_SETTINGS = ("bits", "dynamic_range", "metering", "coded_by", "align")
-_PAPER_RANGE = 1000.0
 _BLANK = Calibration()
-
-
-def paper_camera() -> Calibration:
-    """Return the camera of Serrano et al. (2016), which is simulated where nothing is stated."""
-    return Calibration(
-        Mask(),
-        bayer="none",
-        psf=DEFAULT_PSF_SIGMA,
-        response="gamma:2.2",
-        bits=8,
-        sensor_range=(1 / _PAPER_RANGE, 1),
-        black_level=0.0,
-        white_level=1.0,
-        shot_noise=0.0,
-        read_noise=0.0,
-        coded_by="attenuation",
-    )
-
-
-def as_simulated(sensor: Calibration) -> Calibration:
-    """Take the optics, the response and the range that are unknown from the paper's camera."""
-    paper, parts = paper_camera(), ("mask", "psf", "response", "sensor_range")
-    own = {part: getattr(paper, part) for part in parts if not sensor.states(part)}
-    return sensor.with_(**own).doubting({"sensor_range"} & own.keys())
-
-
-def simulation_arguments(sensor: Calibration) -> dict[str, Any]:
-    """Return the arguments of `CodedCamera` that simulate a sensor, and assume nothing else."""
-    arguments = sensor.holding(unknown=()).arguments(tiled=True)
-    if sensor.states("sensor_range"):
-        return arguments
-    return arguments | {"sensor_range": None, "dynamic_range": 1e9}  # black is no light
 
 
 class CodedCamera(nn.Module):
@@ -119,7 +87,7 @@ class CodedCamera(nn.Module):
         super().__init__()
         stated = calibration_of({"mask": mask, **sensor})
         own = (paper_camera() | stated).without_dead_pixels()
-        self.dynamic_range = _PAPER_RANGE if dynamic_range is None else dynamic_range
+        self.dynamic_range = PAPER_RANGE if dynamic_range is None else dynamic_range
         if not 1 < self.dynamic_range < math.inf:
             raise InputError(f"the dynamic range must be above 1, not {dynamic_range}")
         if metering not in METERINGS:
@@ -305,7 +273,7 @@ class CodedCamera(nn.Module):
             stated["bayer"] = stated.pop("cfa")
         if self.sensor_range is None and stated.pop("sensor_range", True) is None:
             stated["dynamic_range"] = self.dynamic_range
-        usual = {"dynamic_range": _PAPER_RANGE, "metering": "paper", "align": "start"}
+        usual = {"dynamic_range": PAPER_RANGE, "metering": "paper", "align": "start"}
         return stated | {n: getattr(self, n) for n in usual if getattr(self, n) != usual[n]}
 
     def set_mask(self, mask: Mask | Tensor) -> None:

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from csc_hdr.camera.calibration import NO_MASK, Calibration
 from csc_hdr.camera.capture import Capture
-from csc_hdr.camera.coded_camera import as_simulated
 from csc_hdr.camera.interop import collate
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.response import Response
+from csc_hdr.camera.simulation import as_simulated
 from csc_hdr.core.errors import InputError, InputWarning, blame
 from csc_hdr.io.camera_texts import is_auto, stated_calibration
 from csc_hdr.io.capture_chunk import read_chunk

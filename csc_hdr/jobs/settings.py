@@ -10,9 +10,10 @@ from typing import Any, Self
 from torch import Tensor
 
 from csc_hdr.camera.calibration import Calibration
-from csc_hdr.camera.coded_camera import CodedCamera, simulation_arguments
+from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.response import Response
+from csc_hdr.camera.simulation import simulation_arguments
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.io.calibrations import read_calibration
 from csc_hdr.io.camera_texts import is_auto, stated_calibration

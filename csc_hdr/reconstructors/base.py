@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,16 +14,13 @@ from csc_hdr.calibration.brackets import with_shared_levels
 from csc_hdr.calibration.exposure.adaptive import with_the_coding_to_solve
 from csc_hdr.calibration.plausibility import CalibrationCheck
 from csc_hdr.calibration.unknowns import Estimator
-from csc_hdr.camera.calibration import calibration_of
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
-from csc_hdr.camera.masks import Mask, check_transmissivity
+from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.measurements import Measurements
-from csc_hdr.camera.optics import normalise_psf, one_if_all_equal, without_zero_rim
+from csc_hdr.camera.optics import one_if_all_equal, without_zero_rim
 from csc_hdr.core.errors import InputError, InputWarning
 from csc_hdr.core.tensors import (
-    as_real_tensor,
-    check_image,
     has_values,
     is_transformed,
     no_autocast,
@@ -40,6 +36,7 @@ from csc_hdr.methods.readings.reading import Reading
 from csc_hdr.methods.readings.step import ReadingStep
 from csc_hdr.methods.solver import Solver
 from csc_hdr.methods.tiling import OnRows, solve_in_tiles
+from csc_hdr.reconstructors.inputs import capture_of, from_half_precision
 
 DEFAULT_MEMORY_BUDGET = 1_000_000_000
 _SHARE_OF_A_GPU = 0.2  # the rest is left to the caller
@@ -223,24 +220,6 @@ class Reconstructor(nn.Module):
             for tensor in chain(self.parameters(), self.buffers())
         )
 
-    def _capture_of(
-        self, coded: Capture | Tensor, mask: Mask | Tensor | None, sensor: dict[str, Any]
-    ) -> Capture:
-        if isinstance(coded, Capture):
-            if mask is not None or sensor:
-                raise InputError("a Capture has its own calibration; `mask=` is for a plain tensor")
-            check_image(coded.image, "a coded image", self.check)
-            return coded
-        if not isinstance(coded, (Tensor, np.ndarray)):
-            raise InputError(f"expected a Capture or a tensor, not {type(coded).__name__}")
-        if mask is None and not sensor:
-            return self.camera.interpret(coded, check=self.check)
-        if mask is not None and not isinstance(mask, Mask):
-            mask = _with_batch_axis(as_real_tensor(mask, "a mask"), coded.shape, self.check)
-        calibration = self.camera.description(mask)
-        calibration = calibration | calibration_of(sensor) if sensor else calibration
-        return Capture.of_codes(coded, calibration, check=self.check)
-
     def _prepare(
         self,
         coded: Capture | Tensor,
@@ -249,7 +228,7 @@ class Reconstructor(nn.Module):
     ) -> Capture:
         """Check a capture, move it to this module's device in float32 or better, and estimate
         what it leaves unknown."""
-        capture = self._capture_of(coded, mask, sensor or {})
+        capture = capture_of(coded, self.camera, mask, sensor or {}, self.check)
         if capture.others:
             readings = [capture.alone(), *capture.others]
             if self.check and has_values(capture.image):
@@ -260,7 +239,7 @@ class Reconstructor(nn.Module):
         if getattr(self, "_is_replica", False) and capture.device != device:
             warnings.warn(_NOT_SCATTERED, InputWarning, stacklevel=2)
         if capture.dtype.itemsize == 2 and capture.dtype.is_floating_point:
-            capture = _from_half_precision(capture)
+            capture = from_half_precision(capture)
         capture = capture.holding(psf=without_zero_rim(capture.psf))
         if self.check or capture.device.type == "cpu":
             capture = with_the_coding_to_solve(capture)
@@ -303,26 +282,3 @@ class Reconstructor(nn.Module):
             self._warned_of_no_graph = True
             warnings.warn(_NO_GRAPH, InputWarning, stacklevel=2)
         return False
-
-
-def _from_half_precision(capture: Capture) -> Capture:
-    """Undo, as far as can be, a cast such as Lightning's `bf16-true`."""
-    if capture.bits > (8 if capture.dtype == torch.bfloat16 else 11) and not is_transformed():
-        message = f"{capture.dtype} cannot hold {capture.bits}-bit codes; keep captures in float32"
-        warnings.warn(message, InputWarning, stacklevel=3)
-    capture, top = capture.to(torch.float32), 2**capture.bits - 1
-    rounding = ((capture.image * top).round() / top - capture.image).detach()
-    return capture.holding(image=capture.image + rounding, psf=normalise_psf(capture.psf))
-
-
-def _with_batch_axis(mask: Tensor, shape: Sequence[int], check: bool) -> Tensor:
-    """Give its channel axis to a (B, H, W) stack of masks, as a `DataLoader` makes one."""
-    if check:
-        check_transmissivity(mask)
-    if mask.ndim != 3 or len(mask) == 1 or len(mask) != shape[0]:
-        return mask
-    if len(mask) == shape[1]:
-        raise InputError(
-            "three masks may be for the three images or the three colours; give `mask=` four axes"
-        )
-    return mask[:, None]
