@@ -17,7 +17,7 @@ _REMEDIES = {
     "response": "give the camera's own table as `response`",
     "inverse_response": 'a table of the exposure at each value is `response="inverse:FILE"`',
     "pattern": f"check `bayer`, `black_level` and `mask`, {_FIND_THE_MASK}",
-    "misfit": "check `psf` and `noise`, or try another `method`",
+    "misfit": "check `psf`, `noise` and `mask`, or try another `method`",
     "still": 'give `black_level`, or try `coded_by="attenuation"`',
     "method": "try another `method`",
     "range": "check `response` and `sensor_range`",
@@ -25,6 +25,7 @@ _REMEDIES = {
     "no mosaic": 'give `bayer`, which is `bayer="none"` for a grey sensor',
     "grey": 'if the sensor is grey, give `bayer="none"`',
     "no rival": "no other calibration passes, and `force=True` writes the result all the same",
+    "stated mask": f"check the levels of `mask`, {_FIND_THE_MASK}; `force=True` writes it as it is",
     "coded_by": 'give `coded_by="time"`',
 } | {
     f"stated {part}": f"check `{part}`, or leave it out"

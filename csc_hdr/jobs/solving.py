@@ -22,6 +22,11 @@ from csc_hdr.raw.reader import CaptureReader
 from csc_hdr.raw.shots import RawShot
 from csc_hdr.reconstructors.base import Reconstructor
 
+_WRONG_LAYOUT = (
+    "A dump that is misread looks the same, so check `raw_size`, `bits`, `raw_packing` and "
+    "`raw_byte_order` too"
+)
+
 
 class Solved(NamedTuple):
     radiance: Tensor  # empty, if there is a `reading`
@@ -76,16 +81,9 @@ class FrameSolver:
             if solved and not faults and self.settings.strict:
                 faults = solved.diagnostics
             if faults and (not self.settings.force or NOT_FINITE in faults):
-                raise InputError(str(self._with_a_remedy(faults[0], reader)))
+                raise InputError(_refusal(faults[0], shot, reader))
         assert solved is not None
         return solved
-
-    def _with_a_remedy(self, fault: Diagnostic, reader: CaptureReader) -> Diagnostic:
-        """Replace advice to try the other coding, where mending has tried that already."""
-        was_tried = not (reader.options.exact or reader.options.sensor.states("coded_by"))
-        if fault.fails and (not fault.cause or (fault.cause == "coded_by" and was_tried)):
-            return fault._replace(cause="no rival")
-        return fault
 
     @torch.no_grad()
     def _solve(
@@ -134,3 +132,14 @@ def _first_to_pass(shot: RawShot, rivals: Iterable[Solved]) -> Solved | None:
             solved.findings[shot.name] = f"{shot.name}: failed its check, and is calibrated anew"
             return solved
     return None
+
+
+def _refusal(fault: Diagnostic, shot: RawShot, reader: CaptureReader) -> str:
+    """Word a fault, with no advice that mending has tried already."""
+    options = reader.options
+    tried_codings = not (options.exact or options.sensor.states("coded_by"))
+    if fault.fails and (not fault.cause or (fault.cause == "coded_by" and tried_codings)):
+        fault = fault._replace(cause="stated mask" if options.sensor.states("mask") else "no rival")
+    if fault.fails and not reader.is_raw(shot.source) and reader.files.dump_in(shot.source):
+        return f"{fault}. {_WRONG_LAYOUT}"
+    return str(fault)

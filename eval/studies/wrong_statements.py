@@ -29,7 +29,7 @@ _PAPER = {"response": "gamma:2.2", "bits": 8, "psf": 0.6, "sensor_range": (1e-4,
 _LEVELS = {"black_level": 64 / 1023, "shot_noise": 1.5e-4, "read_noise": 1e-3}
 _ROWS, _QUAD = Mask("interleaved", (1, 1 / 8), 2), Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16))
 # What a user would state of each camera, and what else is true of it.
-_CAMERAS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+CAMERAS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "row pairs": ({"mask": _ROWS, "bayer": "RGGB", **_RAW}, _LEVELS),
     "quad": ({"mask": _QUAD, "bayer": "quad-RGGB", **_RAW}, _LEVELS),
     "zigzag": ({"mask": Mask("zigzag"), "bayer": "GRBG", **_RAW}, _LEVELS),
@@ -45,9 +45,9 @@ class Case(NamedTuple):
     dump: dict[str, Any] | None = None  # how a file of 16-bit words is said to be laid out
 
 
-RIGHT = [Case("right", name) for name in _CAMERAS]
-RIGHT += [Case("right, --mask auto", name, {"mask": "auto"}) for name in list(_CAMERAS)[:3]]
-_WRONG = [
+RIGHT = [Case("right", name) for name in CAMERAS]
+RIGHT += [Case("right, --mask auto", name, {"mask": "auto"}) for name in list(CAMERAS)[:3]]
+WRONG = [
     Case("mask: another seed", "random", {"mask": Mask(seed=1)}),
     Case("mask: the other phase", "row pairs", {"mask": Mask("interleaved", (1 / 8, 1), 2)}),
     Case("mask: rows for zigzag", "zigzag", {"mask": _ROWS}),
@@ -93,7 +93,7 @@ def run(study: Study) -> tuple[Rows, Tensor]:
     """Run each case twice: with the levels and the noise left out, and with all of them stated."""
     outcomes: dict[str, list[Outcome]] = {}
     for name, scene in study.scenes():
-        for case, outcome in trials(name, scene, RIGHT[:1] if study.quick else RIGHT + _WRONG):
+        for case, outcome in trials(name, scene, RIGHT[:1] if study.quick else RIGHT + WRONG):
             outcomes.setdefault(case.name, []).append(outcome)
     rows: Rows = [
         {
@@ -120,20 +120,22 @@ def trials(name: str, scene: Tensor, cases: list[Case]) -> Iterator[tuple[Case, 
         return pu21_psnr(result * (scene / result.clamp_min(1e-9)).median(), scene)
 
     for case in cases:
-        usual, levels = _CAMERAS[case.camera]
+        usual, levels = CAMERAS[case.camera]
         generator = torch.Generator().manual_seed(zlib.crc32(f"{name!a}{case.camera}".encode()))
         true = CodedCamera(**usual | levels | case.true)(scene, generator=generator)
         best = score(solve(true))
         for stated in (usual, usual | levels) if levels else (usual,):
             try:
-                result = _through_files(true, stated | case.stated, case.dump)
+                result = through_files(true, stated | case.stated, case.dump)
             except InputError as error:
                 yield case, Outcome(0.0, str(error))
             else:
                 yield case, Outcome(best - score(result))
 
 
-def _through_files(true: Capture, stated: dict[str, Any], dump: dict[str, Any] | None) -> Tensor:
+def through_files(
+    true: Capture, stated: dict[str, Any], dump: dict[str, Any] | None = None
+) -> Tensor:
     """Write a capture's bare codes, and reconstruct them as the command would."""
     codes = (to_pixels(true.image) * (2**true.bits - 1)).round().astype("<u2")
     settings = stated | (dump or {})

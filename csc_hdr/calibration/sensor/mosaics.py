@@ -109,9 +109,15 @@ def _handicap(candidate: Estimate, estimate: Estimate) -> float | None:
         return 2 * BY_FAR
     # Fine lines can predict better under a wrong mosaic, but its two greens then disagree.
     after, before = (_green_imbalance(one.judged) for one in (candidate, estimate))
-    if own != stated:  # a finer one has the same advantage over the true one
-        return None if own < stated and after > before else BY_FAR * (own < stated)
-    return None if after > before else -BY_FAR * (3 * after + _USUAL_IMBALANCE < before)
+    if own > stated:  # a finer one has the same advantage over the true one
+        return -BY_FAR / 2 if after < 2 * _USUAL_IMBALANCE else 0.0
+    if after > before:
+        return None
+    if own < stated:
+        return BY_FAR
+    if 3 * after + _USUAL_IMBALANCE < before:
+        return -BY_FAR
+    return -BY_FAR / 2 if 2 * after + _USUAL_IMBALANCE / 2 < before else 0.0
 
 
 def _green_imbalance(blocks: Blocks) -> float:

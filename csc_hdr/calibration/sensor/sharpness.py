@@ -1,7 +1,8 @@
 """Whether a capture is sharper than its PSF allows.
 
 A soft scene cannot be told from a wide PSF, and stars or gratings can have any spectrum. But no
-straight edge between two even areas is narrower than the PSF. So such edges are measured.
+straight edge between two even areas is narrower than the PSF. So such edges are measured, and
+where they are few, the spectrum must agree with them.
 """
 
 from functools import cache
@@ -20,11 +21,12 @@ _MOST_WINDOWS, _ANGLES, _SHIFTS = 4000, 24, 11
 # Edges are tried at these multiples of the PSF's width: too narrow, at its limit, and soft.
 _WIDTHS = ((0.25, 0.5, 0.7), (0.93, 1.2), (1.5, 2.2, 3.5))
 _DECISIVE = 1.5  # how much better one width must fit than another
-_LEAST_EDGES, _LEAST_REGIONS = 12, 4
+_LEAST_EDGES, _LEAST_REGIONS, _FEW_EDGES = 12, 4, 5
 # Edges that are too narrow, over those at the limit.
 _DOUBTFUL, _DOUBTFUL_IN_A_MOSAIC, _FAR_OFF = 0.3, 0.5, 0.8
 _SHARPEST = 0.35  # a Gaussian narrower than this hardly touches the next pixel
-_PATCHES, _SPECTRUM_OBJECTS = 500, -4.0
+_PATCHES = 500
+_SPECTRUM_OBJECTS, _SPECTRUM_AGREES = -4.0, 0.5  # in standard errors
 
 
 def narrower_psf(blocks: Blocks) -> float | None:
@@ -41,9 +43,13 @@ def narrower_psf(blocks: Blocks) -> float | None:
     while sigma >= _SHARPEST and (excess := edges.excess_over(sigma)) > doubtful:
         sigma *= 0.55 if excess > _FAR_OFF else 0.62
     if sigma == stated:
-        return None
+        is_hinted = not blocks.capture.cfa and edges.few_are_narrower(stated)
+        return 0.0 if is_hinted and _spectrum_favours(blocks, 0.0) > _SPECTRUM_AGREES else None
     sigma = round(sigma, 2) if sigma >= _SHARPEST else 0.0
-    return None if blocks.capture.cfa and _spectrum_objects(blocks, sigma) else sigma
+    # In a mosaic, colour edges can look narrow.
+    if blocks.capture.cfa and _spectrum_favours(blocks, sigma) < _SPECTRUM_OBJECTS:
+        return None
+    return sigma
 
 
 def _has_a_hard_rim(psf: Tensor) -> bool:
@@ -55,17 +61,17 @@ def _has_a_hard_rim(psf: Tensor) -> bool:
     )
 
 
-def _spectrum_objects(blocks: Blocks, sigma: float) -> bool:
-    """Return whether the spectrum rules out this σ. In a mosaic, colour edges can look narrow."""
+def _spectrum_favours(blocks: Blocks, sigma: float) -> float:
+    """Return by how many standard errors this σ fits the spectrum better than the stated PSF."""
     spectra = PatchSpectra(blocks, _PATCHES)
     if not spectra.usable:
-        return True
+        return -np.inf
     known = spectra.of_noise(spectra.rounding + spectra.stated_noise(blocks))
     stated, narrower = (
         spectra.fit(spectra.of_scenes(psf), known, steps=30)
         for psf in (blocks.capture.psf, as_psf(sigma))
     )
-    return narrower.evidence_against(stated) < _SPECTRUM_OBJECTS
+    return narrower.evidence_against(stated)
 
 
 def psf_width(psf: Tensor) -> float:
@@ -101,9 +107,22 @@ class _Edges:
         before, after = level(-2, -0.7), level(0.7, 2)
         kept = torch.stack([level(2.7, 9) - before, after - level(-9, -2.7)]) / (after - before)
         self.persists = kept.amin(0) > 0.7
+        self._by_width = cache(self._sorted)
 
     def excess_over(self, sigma: float) -> float:
         """Count the edges that are too narrow for this σ, as a share of those at its limit."""
+        regions, at_the_limit = self._by_width(sigma)
+        if len(regions) < _LEAST_EDGES or len(set(regions)) < _LEAST_REGIONS:
+            return 0.0
+        return (len(regions) - len(regions) ** 0.5) / max(1, at_the_limit)
+
+    def few_are_narrower(self, sigma: float) -> bool:
+        """Return whether some edges are too narrow for this σ, and far fewer are at its limit."""
+        regions, at_the_limit = self._by_width(sigma)
+        return len(regions) >= max(_FEW_EDGES, 2 * at_the_limit)
+
+    def _sorted(self, sigma: float) -> tuple[np.ndarray, int]:
+        """Return the region of each edge that is too narrow, and the count at the limit."""
         sigma = min(sigma, 0.35 + sigma / 2)  # a window is too small to measure wide edges well
         cost = torch.full((len(self.total), len(_WIDTHS)), torch.inf)
         for angle in self.angle[self.persists].unique().tolist():
@@ -115,10 +134,7 @@ class _Edges:
         fits = cost.amin(1) < (0.15 * self.total).clamp_max(12 * _SIDE**2)
         too_narrow = fits & (limit.minimum(soft) > _DECISIVE * narrow + 1)
         at_the_limit = fits & (narrow.minimum(_DECISIVE * soft) > _DECISIVE * limit + 1)
-        regions = self.region[too_narrow.numpy()]
-        if len(regions) < _LEAST_EDGES or len(set(regions)) < _LEAST_REGIONS:
-            return 0.0
-        return (len(regions) - len(regions) ** 0.5) / max(1, int(at_the_limit.sum()))
+        return self.region[too_narrow.numpy()], int(at_the_limit.sum())
 
     def _misfit(self, which: Tensor | slice, steps: Tensor) -> Tensor:
         """Return (windows, steps) squared errors, where each colour has its own level on either
