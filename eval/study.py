@@ -14,9 +14,11 @@ STUDIES = {
     "banks": "Compare random and learned banks of filters under log-admm.",
     "calibration": "Measure what a wrong calibration costs, and what self-calibration wins back.",
     "cameras": "Compare the presets with interpolation across masks, PSFs, noise and mosaics.",
+    "colour_arrays": "Score each named colour array under noisy row pairs.",
     "compression": "Plot rate against distortion, beside DWAA and JPEG on log radiance (§5).",
     "corrections": "Leave out each of the trained solver's two last steps.",
     "demosaicking": "Demosaic photographs, beside Menon's method and DemosaicNet if installed.",
+    "dim_scenes": "Score scenes far under saturation, on quiet and on noisy sensors.",
     "dual_iso": "Compare the estimate of a simulated dual-ISO sensor with the true one.",
     "flat_colours": "Measure the grid and the border's error in flat colours under a mosaic.",
     "flicker": "Measure flicker on a pan across each scene (Fig. 10).",
@@ -27,13 +29,14 @@ STUDIES = {
     "patches": "Compare patch-based with convolutional sparse coding, with times (Figs. 2 and 5).",
     "readings": "Measure what neighbouring frames and a second readout gain over one frame.",
     "real_sensors": "Score coded captures made from real brackets, one in each folder of DIR.",
+    "right_statements": "Count the photographs that are refused though rightly stated.",
     "scenes": "Score each scene, with its recovered range in stops (Figs. 1, 7 and 8).",
     "sensor_design": "Compare masks and meterings on a sensor with noise.",
     "shadows": "Score dark captures from sensors with no pedestal that code by time.",
     "subjects": "Try self-calibration on a right calibration, with unusual subjects.",
     "training_sets": "Learn filters from two training sets, and compare their results (§5).",
     "usable_range": "Measure the stops and the resolution of sensors with and without coding.",
-    "wrong_statements": "Try wrong flags and wrong files, and count the harm that goes unsaid.",
+    "wrong_statements": "Try wrong flags and wrong files, and count the harm that is written.",
 }
 # The defaults of those that let the user choose.
 _METHODS = {

@@ -14,10 +14,12 @@ from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.response import Response
 from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.display.figures import bar_chart
+from csc_hdr.evaluation.tables import means_by
 from csc_hdr.methods.names import PRESETS
 from studies.study import Rows, Study
 
 _SRGB, _BORDER = Response("srgb"), 10
+_NOISE_LEVELS = (5, 10, 20)  # of 255
 
 
 def cpsnr(estimate: Tensor, photograph: Tensor) -> float:
@@ -36,14 +38,33 @@ def run(study: Study) -> tuple[Rows, Tensor]:
         methods["demosaicnet"] = _demosaicnet
     methods |= {preset: _ours(preset) for preset in PRESETS}
     rows: Rows = []
-    for name, scene in study.scenes():
+    noisy: Rows = []
+    for _, scene in study.scenes():
         photograph = (_SRGB.encode(scene.expand(1, 3, -1, -1).clamp(0, 1)) * 255).round() / 255
         codes = named("RGGB").sample(photograph)
         scores = {label: cpsnr(method(codes), photograph) for label, method in methods.items()}
-        rows.append({"photograph": name, **scores})
-    means = {label: sum(row[label] for row in rows) / len(rows) for label in methods}
-    rows.append({"photograph": "mean", **means})
-    return rows, bar_chart(rows, "photograph", list(methods), "CPSNR (dB)")
+        rows.append({"noise": "none", **scores})
+        for level in _NOISE_LEVELS:
+            noisy.append({"noise": f"{level} in 255", **_under_noise(photograph, level / 255)})
+    means = means_by(rows, "noise") + means_by(noisy, "noise")
+    return means, bar_chart(means, "noise", PRESETS, "CPSNR (dB)")
+
+
+def _under_noise(photograph: Tensor, deviation: float) -> dict[str, float]:
+    """Add Gaussian noise to the sRGB values, which a linear sensor with a pedestal stands for."""
+    camera = CodedCamera(
+        Mask("interleaved", (1,)),
+        bayer="RGGB",
+        psf=None,
+        response="linear",
+        bits=16,
+        black_level=0.2,
+        sensor_range=(0, 1.5),
+        read_noise=deviation / 1.5,
+    )
+    capture = camera(photograph, generator=torch.Generator().manual_seed(0))
+    models = {name: make_reconstructor("unrolled", preset=name, check=False) for name in PRESETS}
+    return {name: cpsnr(model(capture), photograph) for name, model in models.items()}
 
 
 def _ours(preset: str) -> Callable[[Tensor], Tensor]:

@@ -21,6 +21,9 @@ STUDIES = {
     "cameras": 18,
     "banks": 4 + bool(find_spec("sporco")),
     "wrong_statements": 1,
+    "right_statements": 6,
+    "dim_scenes": 3,
+    "colour_arrays": 8,
     "corrections": 5,
     "calibration": 11,
     "dual_iso": 1,
@@ -29,7 +32,7 @@ STUDIES = {
     "motion": 6,
     "subjects": 2,
     "compression": 26,
-    "demosaicking": 2,
+    "demosaicking": 4,
     "usable_range": 3,
     "readings": 24,
 }
