@@ -56,6 +56,7 @@ class BankLearner(Learner):
     """
 
     _setback_weight = 0.4
+    _late_weight = 0.0  # of the last four iterations
 
     def __init__(
         self,
@@ -110,9 +111,8 @@ class BankLearner(Learner):
         start, losses = losses[:, 0], losses[:, 1:]
         # So that any number of iterations works, none may leave a crop worse than an earlier one.
         setback = (losses - losses.cummin(1).values).sum(1)
-        loss = (
-            losses[:, -1] + _EARLY_WEIGHT * losses.mean(1) + self._setback_weight * setback
-        ).mean()
+        earlier = _EARLY_WEIGHT * losses.mean(1) + self._late_weight * losses[:, -4:].mean(1)
+        loss = (losses[:, -1] + earlier + self._setback_weight * setback).mean()
         # Crops and cameras differ far more than banks do, which the start's loss takes out.
         self._recent_losses.append((losses[:, -1] - start).mean().detach())
         self.log_training(loss=torch.stack([*self._recent_losses]).mean())

@@ -12,7 +12,8 @@ class Solution:
 
     Attributes:
         radiance: (B, C, H, W), in the scene's units.
-        offset: (B, C, H, W), the smooth part o, in the scene's units.
+        offset: (B, C, H, W), the smooth part o, in the scene's units. For a bank with no schedule,
+            it also holds the fine detail that `log-admm` codes by filters of its own.
         maps: the sparse maps. Those of `admm` and `paper` are (B, C, K, H, W), in the scene's
             units. The others code the log of radiance over the offset: `log-admm`'s are
             (B, C, K, H, W), for brightness and two differences of colours, and the trained stages'

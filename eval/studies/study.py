@@ -54,9 +54,8 @@ class Study:
         self, method: str, camera: CodedCamera, scene: Tensor, **options: Any
     ) -> tuple[Tensor, dict[str, float]]:
         """Return the reconstruction, and its scores and seconds."""
-        reconstructor = make_reconstructor(
-            method, iterations=self.iterations, check=False, **options
-        )
+        options = options | {"iterations": self.iterations} if self.quick else options
+        reconstructor = make_reconstructor(method, check=False, **options)
         estimate, seconds = timed(
             reconstructor, camera(scene, generator=torch.Generator().manual_seed(0))
         )

@@ -15,9 +15,11 @@ from csc_hdr.core.distributed import Hardware
 from csc_hdr.io import load_filters
 from csc_hdr.methods.classical.solver import ClassicalSolver
 from csc_hdr.methods.log_admm import thresholds
+from csc_hdr.methods.log_admm.completion import completed, haar_signs
 from csc_hdr.methods.log_admm.dictionary import Dictionary
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.cameras import HARD_PSFS
+from studies.dim_scenes import NOISY
 
 NOISY_ROW_PAIRS = {"mask": Mask("interleaved", block=2), "bayer": "RGGB", "shot_noise": 5e-4}
 
@@ -90,9 +92,7 @@ def test_more_iterations_are_never_clearly_worse(camera, bank, photo):
         pu21_psnr(CSCHDRReconstructor(bank, iterations=count, check=False)(capture), photo)
         for count in (1, 2, 3, 5, 8, 10, 12, 40)
     ]
-    # With random filters, the last iterations sharpen the noise; the model card says so.
-    most = 1.2 if camera and bank is not None else 0.1
-    assert (np.maximum.accumulate(scores) - scores).max() < most, scores
+    assert (np.maximum.accumulate(scores) - scores).max() < 0.1, scores
 
 
 @pytest.mark.parametrize("camera", [{}, {"bayer": "RGGB"}, {"psf": 1.5}], ids=str)
@@ -119,8 +119,9 @@ def test_strips_give_what_the_whole_picture_does(photo, monkeypatch):
     torch.testing.assert_close(model(capture), whole, rtol=1e-3, atol=1e-6)
 
 
-def test_solve_gives_sparse_maps_that_rebuild_log_radiance(photo):
-    bank, seen = load_filters(preset="hdr"), []
+@pytest.mark.parametrize("has_a_schedule", [True, False])
+def test_solve_gives_sparse_maps_that_rebuild_log_radiance(photo, has_a_schedule):
+    bank, seen = load_filters() if has_a_schedule else FilterBank(load_filters().weight), []
     capture = CodedCamera(sensor_range=(0, 1), psf=None)(photo[:, :1].sqrt())
     found = CSCHDRReconstructor(bank).solve(capture, lambda step, _: seen.append(step))
     assert seen == [*range(1, 11)] and found.residuals.shape == (10, 2)
@@ -153,6 +154,41 @@ def test_a_state_dict_of_admm_gives_what_it_gave(photo):
     for new in (CSCHDRReconstructor(), CSCHDRReconstructor(load_filters())):
         new.load_state_dict(old.state_dict())
         assert torch.equal(new(capture), old(capture))
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (5, 5), (1, 4), (1, 1)], ids=str)
+def test_a_completed_bank_passes_the_finest_frequencies(shape):
+    smooth = torch.rand(6, *shape) + 1
+    whole = completed(smooth, haar_signs(smooth))
+    finest = torch.fft.fft2(whole, (16, 16)).abs().square().sum(0)[[8, 0, 8], [0, 8, 8]]
+    assert len(whole) == 9 and finest.min() > 1.999 * smooth.square().sum()
+
+
+@pytest.mark.parametrize("change", [0, 0.1])
+def test_a_completed_bank_is_saved_and_loaded_with_its_results(photo, change):
+    capture, model = (
+        CodedCamera()(photo[..., :32, :32]),
+        CSCHDRReconstructor(FilterBank.random(4, 4)),
+    )
+    with torch.no_grad():
+        model.solver.schedule += change
+    model.save("bank.pt")
+    loaded = CSCHDRReconstructor()
+    loaded.load_state_dict(model.state_dict())
+    assert pu21_psnr(CSCHDRReconstructor("bank.pt")(capture), model(capture)) > 70
+    assert torch.equal(loaded(capture), model(capture))
+    model.load_state_dict(CSCHDRReconstructor().state_dict())
+    assert torch.equal(model(capture), CSCHDRReconstructor()(capture))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("iterations", [7, 10, 40])
+def test_a_stranger_s_bank_is_within_2_db_under_a_noisy_mosaic(photo, iterations):
+    stock = torch.from_numpy(pytest.importorskip("sporco.util").convdicts()["G:8x8x32"]).float()
+    capture = NOISY.camera(photo)(photo)
+    theirs = CSCHDRReconstructor(stock, iterations=iterations, check=False)(capture)
+    ours = CSCHDRReconstructor(check=False)(capture)
+    assert pu21_psnr(theirs, photo) > pu21_psnr(ours, photo) - 2
 
 
 class Pipeline(LightningModule):

@@ -19,7 +19,7 @@ STUDIES = {
     "methods": 15,
     "training_sets": 6,
     "cameras": 18,
-    "banks": 4 + bool(find_spec("sporco")),
+    "banks": 8 if find_spec("sporco") else 4,
     "wrong_statements": 1,
     "right_statements": 6,
     "dim_scenes": 3,

@@ -5,6 +5,7 @@ from copy import deepcopy
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from csc_hdr.camera.capture import Capture
@@ -14,6 +15,7 @@ from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import general_schedule, save_filters
 from csc_hdr.layers.filter_bank import FilterBank
+from csc_hdr.methods.log_admm.completion import completed, haar_signs
 from csc_hdr.methods.log_admm.dictionary import reach_of
 from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
 from csc_hdr.methods.log_admm.problem import LogProblem, mixed
@@ -27,7 +29,10 @@ _LEAST_FUSED_PIXELS = 200_000
 
 
 class LogSolver(BankSolver):
-    """The `log-admm` solver. It runs the bank's own schedule, or else the general one."""
+    """The `log-admm` solver. It runs the bank's own schedule, or else completes the bank and
+    runs the general one."""
+
+    haar: Tensor | None
 
     def __init__(
         self,
@@ -38,6 +43,7 @@ class LogSolver(BankSolver):
         super().__init__(filters)
         if schedule is None:
             schedule = getattr(filters, "schedule", None)
+        self.register_buffer("haar", haar_signs(self.filters) if schedule is None else None)
         schedule = general_schedule() if schedule is None else schedule
         check_schedule(schedule)
         if iterations is not None and iterations < 1:
@@ -55,14 +61,19 @@ class LogSolver(BankSolver):
     def count(self) -> int:
         return self.iterations or trained_iterations(self.schedule)
 
+    @property
+    def all_filters(self) -> Tensor:
+        """The bank's filters, and any that complete them."""
+        return self.filters if self.haar is None else completed(self.filters, self.haar)
+
     def forward(
         self,
         measurements: Measurements,
         keep_maps: bool = False,
         callback: Callable[[int, Tensor], None] | None = None,
     ) -> Solution:
-        problem, history = LogProblem(measurements, self.filters.to(measurements.value.dtype)), []
-        last = problem.start
+        problem = LogProblem(measurements, self.all_filters.to(measurements.value.dtype))
+        last, history = problem.start, []
         for index, state in enumerate(self.iterates(problem, keep_maps), 1):
             if keep_maps or callback is not None:
                 assert state.move is not None
@@ -76,12 +87,13 @@ class LogSolver(BankSolver):
         if not keep_maps:
             return Solution.of_radiance(radiance)
         assert state.offset is not None and state.maps is not None
-        offset = problem.picture(mixed(problem.cropped(state.offset), *problem.to_rgb).exp())
-        maps = (
-            problem.cropped(state.maps)[:, : 1 if problem.is_grey else 3]
-            * problem.dictionary.map_units
-        )
-        return Solution(radiance, offset, maps.permute(0, 1, 4, 2, 3), torch.stack(history))
+        bank, count, offset = problem.dictionary, len(self.filters), state.offset
+        if self.haar is not None:  # so that the caller's own filters rebuild the rest
+            offset = offset + bank.synthesise(F.pad(state.maps[..., count:], (count, 0)))
+        offset = problem.picture(mixed(problem.cropped(offset), *problem.to_rgb).exp())
+        maps = (problem.cropped(state.maps) * bank.map_units)[..., :count]
+        maps = maps[:, : 1 if problem.is_grey else 3].permute(0, 1, 4, 2, 3)
+        return Solution(radiance, offset, maps, torch.stack(history))
 
     def iterates(self, problem: LogProblem, keep_maps: bool = False) -> Iterator[Iterate]:
         """Yield the result after each iteration. Before the last trained one, that is a running
@@ -109,6 +121,11 @@ class LogSolver(BankSolver):
 
         return classical_solver(self, self.iterations)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}schedule" in state:  # it was learned either with the Haar filters or without
+            self.haar = haar_signs(self.filters) if f"{prefix}haar" in state else None
+        super()._load_from_state_dict(state, prefix, *args)
+
     def plan(self, capture: Capture, budget: float) -> Plan:
         pixels = budget / (600 + 80 * len(self.filters))
         if capture.device.type == "cpu" and not torch.is_grad_enabled():
@@ -117,7 +134,14 @@ class LogSolver(BankSolver):
         return Plan(self.solve_tile, halo, int(pixels), least_fused=_LEAST_FUSED_PIXELS)
 
     def save(self, path: PathLike) -> None:
-        save_filters(path, FilterBank(self.filters, self.schedule))
+        if self.haar is None:
+            bank = FilterBank(self.filters, self.schedule)
+        elif self.schedule.equal(general_schedule().to(self.schedule)):
+            bank = FilterBank(self.filters)
+        else:  # a schedule that has learned needs the filters that it learned with
+            filters = self.all_filters
+            bank = FilterBank(filters / filters.norm(dim=(1, 2)).max(), self.schedule)
+        save_filters(path, bank)
 
     def exportable(self, camera: CodedCamera) -> nn.Module:
         return _Radiance(deepcopy(self).to("cpu", torch.float32))
