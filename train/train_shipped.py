@@ -59,12 +59,17 @@ LATER_RUNS = {
     },
     "0.4": {
         "unrolled_fast_mosaic_timed": (4000, 0.0007, "--seed 7 --kind timed-mosaic"),
+        "unrolled_bayer": (42000, 0.001, "--seed 7 --kind bayer --unmasked-share 0.55"),
+        "unrolled_fast_mosaic": (8000, 0.001, "--seed 7 --kind mosaic"),
     },
 }
 for _release, _runs in LATER_RUNS.items():
     for _name, _run in _runs.items():
         RUNS[f"{_name}_{_release}"] = RUNS[_name]
         RUNS[_name] = (f"{_name}_{_release}", *_run)
+# A model that learns more colour arrays loses a little on those that it knew. So these files go
+# only a share of the way from their start to the end of their run (Wortsman et al. 2022).
+SHARES_KEPT = {"unrolled_fast_mosaic": 0.7}
 
 
 def parse() -> Namespace:
@@ -89,15 +94,27 @@ def train(name: str, args: Namespace) -> Path:
         return args.release / f"{file}.pt"
     start, steps, rate, own = RUNS[name]
     folder = args.run_dir / name
+    output, begun = folder / f"{name}.pt", start and train(start, args)
     flags = [*shlex.split(f"{_EVERY_RUN} {own}"), "--data", *args.data, "--val", args.val]
     flags += ["--validate-every", min(steps, 2000), "--steps", steps, "--learning-rate", rate]
-    flags += ["--run-dir", folder, "-o", folder / f"{name}.pt"]
-    if start:
-        flags += ["--fine-tune", train(start, args)]
+    flags += ["--run-dir", folder, "-o", output]
+    if begun:
+        flags += ["--fine-tune", begun]
     if (folder / "resume.ckpt").exists():
         flags.append("--resume")
     train_unrolled.train(train_unrolled.new_parser().parse_args([*map(str, flags)]))
-    return folder / f"{name}.pt"
+    if begun and name in SHARES_KEPT:
+        _move_back(output, begun, 1 - SHARES_KEPT[name])
+    return output
+
+
+def _move_back(weights: Path, start: Path, share: float) -> None:
+    from csc_hdr import CSCHDRReconstructor
+
+    model, earlier = (CSCHDRReconstructor.pretrained(path) for path in (weights, start))
+    for weight, first in zip(model.parameters(), earlier.parameters(), strict=True):
+        weight.detach().lerp_(first.detach(), share)
+    model.save(weights)
 
 
 def main() -> None:

@@ -21,10 +21,8 @@ SENSOR = {
 COLOUR = torch.tensor([0.2, 0.1, 0.05]).view(1, 3, 1, 1)
 
 
-@pytest.mark.parametrize(
-    ("name", "solver"),
-    [(name, "bank") for name in NAMES] + [(name, "fast") for name in NAMES if name != "RGBW"],
-)
+@pytest.mark.parametrize("solver", ["bank", "fast"])
+@pytest.mark.parametrize("name", NAMES)
 def test_a_flat_colour_comes_back(name, solver):
     make = CSCHDRReconstructor
     model = make(check=False) if solver == "bank" else make.pretrained(preset="fast", check=False)

@@ -191,7 +191,7 @@ def test_another_writer_s_faults_cost_nothing(score, name, least):
 @pytest.mark.slow
 def test_focus_pixels_are_found_as_well_as_they_are_listed(score, data):
     listed = ("--bad-pixels", data / "faults/cameras/dots.txt")
-    assert score("dots.dng") > max(37.2, score("dots.dng", *listed) - 0.1)
+    assert score("dots.dng") > max(37.5, score("dots.dng", *listed) - 0.1)
 
 
 @pytest.mark.slow
