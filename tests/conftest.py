@@ -52,6 +52,18 @@ def root():
 
 
 @pytest.fixture(scope="session")
+def headline():
+    """Our figure in that row of the README's table which has some words."""
+    lines = (ROOT / "README.md").read_text("utf-8").splitlines()
+
+    def figure(words):
+        (row,) = (line for line in lines if line.endswith("** |") and words in line)
+        return float(row.split("**")[-2])
+
+    return figure
+
+
+@pytest.fixture(scope="session")
 def scene():
     return demo_scene(96, 144)
 

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.io import write_image
+from csc_hdr.metrics.scores import pu21_psnr
 from tests.dual_iso_files import CAMERA_FROM_SRGB, write_dual_iso
 
 SIZE = (192, 256)
@@ -134,3 +135,8 @@ def _dual_iso(out, scene):
     grass = np.stack([0.05 * np.exp(blades)] * 3)
     out.dng("unchecked/read_noise/grass", grass)
     out.dng("unchecked/read_noise/room", scene)
+
+
+def score_of(picture, truth):
+    """PU21-PSNR with one fitted gain."""
+    return pu21_psnr(picture * (truth / picture.clamp_min(1e-9)).median(), truth)

@@ -13,14 +13,12 @@ import tifffile
 import torch
 
 from csc_hdr import CodedCamera, InputError
-from csc_hdr.camera.colour_array import named
 from csc_hdr.io import read_capture, read_image
 from csc_hdr.io.arrays import read_bad_pixels
 from csc_hdr.io.camera_texts import parse_psf
 from csc_hdr.io.mlv import Clip
-from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
-from tests.fault_files import make_faults
+from tests.fault_files import make_faults, score_of
 
 SENSOR = "--response linear --sensor-range 0 1 --bits 10"
 QUAD = f"--bayer quad-RGGB --mask 2x2:1,1/4,1/4,1/16 {SENSOR} --psf none"
@@ -68,10 +66,6 @@ def refusal(cli, faults):
         return error
 
     return refusal
-
-
-def score_of(picture, truth):
-    return pu21_psnr(picture * (truth / picture.clamp_min(1e-9)).median(), truth)
 
 
 @pytest.mark.slow
@@ -273,67 +267,6 @@ def test_a_dark_colour_is_no_lattice_of_focus_pixels(run):
 def test_read_noise_is_the_border_s_whatever_the_texture(faults):
     for path in sorted((faults / "unchecked/read_noise").glob("*.dng")):
         assert read_raw(path).sensor.read_noise == pytest.approx((6, 9), rel=0.1), path.name
-
-
-@pytest.mark.slow
-def test_a_real_frame_that_is_not_linear_is_said_to_be(cli, data):
-    flags = "--bayer RGGB --bits 12 --mask auto --response linear --preset fast"
-    code, _, errors = cli(
-        "reconstruct", data / "real/rows_12bit.png", "-o", "a.exr", *flags.split()
-    )
-    assert code == 1 and "the response is srgb" in errors[0] and "--response" in errors[0]
-
-
-@pytest.mark.slow
-def test_a_true_zigzag_frame_has_no_grid(cli, data):
-    flags = f"--bayer GRBG --mask auto {SENSOR} --coded-by time --strict".split()
-    code, said, errors = cli("reconstruct", data / "real/zigzag.png", "-o", "a.exr", *flags)
-    assert (code, errors) == (0, []) and "--mask zigzag" in said
-    sites = torch.nn.functional.pixel_unshuffle(read_image("a.exr")[..., 8:104, 8:104], 4)
-    means = sites.mean((2, 3)).view(3, 16)
-    assert (means.std(1) / means.mean(1)).max() < 0.02
-
-
-@pytest.fixture
-def polariser(cli, data):
-    """The score of the true Quad Bayer frame, at the sites of its reference."""
-
-    def score(flags):
-        flags = f"--bayer quad-RGGB {flags}".split()
-        code, _, errors = cli(
-            "reconstruct", data / "real/quad_polariser.png", "-o", "a.exr", *flags
-        )
-        assert code == 0
-        reference = torch.from_numpy(np.load(data / "real/quad_polariser_reference.npy")).float()
-        seen = named("RGGB").sample(read_image("a.exr")[..., 1::2, 1::2])
-        return score_of(seen, reference[None, None]), errors
-
-    return score
-
-
-@pytest.mark.slow
-def test_a_true_quad_bayer_frame_needs_no_calibration(polariser):
-    score, errors = polariser("")
-    assert score > 32 and not errors
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("preset", "mask", "most"),
-    [
-        ("default", "auto", 1),
-        ("fast", "auto", 1),
-        ("default", "2x2:0.046,0.30,0.75,1 --no-self-calibration --force", 1),
-        # With levels and black that are a little off, `fast` misses the aim of 1 dB.
-        ("fast", "2x2:0.046,0.30,0.75,1 --no-self-calibration --force", 1.85),
-    ],
-)
-def test_a_true_still_frame_loses_little_to_the_flag_for_motion(polariser, preset, mask, most):
-    timed, still = (
-        polariser(f"--mask {mask} --preset {preset} --coded-by {coding}")[0]
-        for coding in ("time", "attenuation")
-    )
-    assert timed > still - most
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """The shipped weights on sensors that code by time. SciPy moves the scenes."""
 
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -22,38 +24,42 @@ LAYOUTS = {
     "no mosaic": (Mask("interleaved", (1, 1 / 8)), None),
 }
 each_layout = pytest.mark.parametrize("layout", LAYOUTS)
-# The cases that miss or barely meet a test's aim have their bound in dB, with 0.15 for other CPUs.
-MOST_LOSS = {"default-row pairs": 0.65}
-OVER_IGNORING = {
-    "default-centre-row pairs": 2.65,
-    "default-centre-Quad Bayer": 2.45,
-    "default-end-Quad Bayer": 2.7,
-    "fast-centre-row pairs": 2.85,
-    "fast-centre-Quad Bayer": 2.35,
-    "fast-end-Quad Bayer": 2.7,
+PRESETS, ALIGNS = ("default", "fast"), ("start", "centre", "end")
+# The least that a pan should gain over each simpler way to solve it, in dB.
+LEAST_GAIN = {"ignoring it": 3, "the shortest exposure": 0}
+# What is measured where that is missed, or is met by less than CPUs differ.
+PAN_SHORTFALLS = {
+    ("default", "row pairs", "centre", "ignoring it"): 2.60,
+    ("default", "row pairs", "centre", "the shortest exposure"): -0.14,
+    ("default", "row pairs", "end", "the shortest exposure"): -0.26,
+    ("default", "Quad Bayer", "centre", "ignoring it"): 2.55,
+    ("default", "Quad Bayer", "end", "ignoring it"): 2.83,
+    ("default", "no mosaic", "start", "the shortest exposure"): -1.68,
+    ("default", "no mosaic", "centre", "the shortest exposure"): 0.01,
+    ("fast", "row pairs", "centre", "ignoring it"): 3.04,
+    ("fast", "Quad Bayer", "centre", "ignoring it"): 2.37,
+    ("fast", "Quad Bayer", "end", "ignoring it"): 2.86,
+    ("fast", "no mosaic", "start", "the shortest exposure"): -1.36,
 }
-OVER_SHORTEST = {
-    "default-start-no mosaic": -1.8,
-    "default-centre-row pairs": -0.2,
-    "default-end-row pairs": -0.15,
-    "fast-start-no mosaic": -1.5,
-}
+PANS = [
+    case for case in product(PRESETS, LAYOUTS, ALIGNS, LEAST_GAIN) if case not in PAN_SHORTFALLS
+]
 
 
-@pytest.fixture(scope="module", params=["default", "fast"])
+@cache
+def solver(preset):
+    return CSCHDRReconstructor.pretrained(preset=preset, check=False)
+
+
+@pytest.fixture(params=PRESETS)
 def solve(request):
-    return CSCHDRReconstructor.pretrained(preset=request.param, check=False)
+    return solver(request.param)
 
 
-@pytest.fixture(scope="module")
+@cache
 def room():
     scene = demo_scene(96, 144).sqrt()
     return scene / scene.quantile(0.99)
-
-
-@pytest.fixture
-def case(request):
-    return request.node.callspec.id
 
 
 def camera_of(layout, align="start"):
@@ -66,26 +72,36 @@ def as_instant(capture):
 
 
 @each_layout
-def test_a_still_drawing_loses_under_half_a_decibel_to_the_flag(solve, room, layout, case):
+def test_a_still_drawing_loses_under_half_a_decibel_to_the_flag(solve, layout):
     """It has lines of one pixel, which the shortest exposure may miss as if they had moved."""
-    capture = camera_of(layout)(room)
-    loss = pu21_psnr(solve(as_instant(capture)), room) - pu21_psnr(solve(capture), room)
-    assert loss < MOST_LOSS.get(case, 0.5)
+    capture = camera_of(layout)(room())
+    assert pu21_psnr(solve(capture), room()) > pu21_psnr(solve(as_instant(capture)), room()) - 0.5
 
 
-@each_layout
-@pytest.mark.parametrize("align", ["start", "centre", "end"])
-def test_a_pan_beats_ignoring_it_and_the_shortest_exposure(solve, room, layout, align, case):
+@cache
+def panned_room():
     shifts = [(0, 0, 6 * moment, 10 * moment) for moment in np.linspace(0, 1, 32)]
-    frames = [ndimage.shift(room.numpy(), shift, order=1, mode="reflect") for shift in shifts]
-    camera, stack = camera_of(layout, align), torch.from_numpy(np.stack(frames, 1))
-    capture, truth = camera(stack), camera.shortest_view(stack)
-    shortest = replace(capture, mask=capture.mask * (capture.mask == capture.mask.min()))
-    ours, ignoring, alone = (
-        pu21_psnr(solve(one), truth) for one in (capture, *map(as_instant, (capture, shortest)))
-    )
-    assert ours > ignoring + OVER_IGNORING.get(case, 3)
-    assert ours > alone + OVER_SHORTEST.get(case, 0)
+    frames = [ndimage.shift(room().numpy(), shift, order=1, mode="reflect") for shift in shifts]
+    return torch.from_numpy(np.stack(frames, 1))
+
+
+def pan_gain(preset, layout, align, rival):
+    solve, camera = solver(preset), camera_of(layout, align)
+    capture, truth = camera(panned_room()), camera.shortest_view(panned_room())
+    simpler = as_instant(capture)
+    if rival == "the shortest exposure":
+        simpler = replace(simpler, mask=capture.mask * (capture.mask == capture.mask.min()))
+    return pu21_psnr(solve(capture), truth) - pu21_psnr(solve(simpler), truth)
+
+
+@pytest.mark.parametrize("case", PANS, ids=", ".join)
+def test_a_pan_beats_ignoring_it_by_3_db_and_the_shortest_exposure(case):
+    assert pan_gain(*case) > LEAST_GAIN[case[-1]]
+
+
+@pytest.mark.parametrize("case", PAN_SHORTFALLS, ids=", ".join)
+def test_known_shortfall_a_pan_gains_less(case):
+    assert pan_gain(*case) == pytest.approx(PAN_SHORTFALLS[case], abs=0.15)
 
 
 @each_layout
