@@ -199,9 +199,29 @@ def test_exposures_taken_apart_are_shifted_but_as_sharp_as_the_shortest():
     assert moved[:, 1].std((2, 3)).min() > 0.8 * crop.std()
 
 
-def test_each_shipped_recipe_parses_and_starts_from_its_forerunner(script, monkeypatch):
-    runs = []
-    monkeypatch.setattr("train_unrolled.train", runs.append)
+@pytest.fixture
+def runs(monkeypatch):
+    """The runs that a script starts. Each only writes a model whose weights count the runs."""
+    started, model = [], CSCHDRReconstructor.pretrained(preset="fast", kind="mosaic")
+
+    def train(args):
+        started.append(args)
+        for weight in model.parameters():
+            weight.detach().fill_(len(started) / 100)
+        args.output.parent.mkdir(parents=True, exist_ok=True)
+        model.save(args.output)
+
+    monkeypatch.setattr("train_unrolled.train", train)
+    return started
+
+
+def test_the_fast_mosaic_model_goes_a_share_of_its_last_run(script, runs):
+    script("train/train_shipped.py", "unrolled_fast_mosaic", "--data", "a", "--val", "b")
+    weight = next(CSCHDRReconstructor.pretrained(runs[-1].output).parameters())
+    assert weight.mean().item() == pytest.approx((len(runs) - 0.3) / 100)
+
+
+def test_each_shipped_recipe_parses_and_starts_from_its_forerunner(script, runs):
     for kind in ("", "_mosaic", "_bayer"):
         for stem in ("unrolled", "unrolled_fast"):
             runs.clear()
