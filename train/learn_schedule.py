@@ -17,7 +17,7 @@ from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import save_schedule
 from csc_hdr.layers import FilterBank
 from csc_hdr.learning import BankLearner, UnrolledData
-from csc_hdr.methods.log_admm.completion import completed, haar_signs
+from csc_hdr.methods.log_admm.completion import completed
 from runner.flags import data_options, run_from
 from runner.options import add_run_options
 
@@ -37,7 +37,7 @@ class ScheduleLearner(BankLearner):
 
     def __init__(self) -> None:
         paper, self.hdr = (load_filters(preset=name).weight.detach() for name in ("paper", "hdr"))
-        quarter = FilterBank(completed(paper[::4], haar_signs(paper)))
+        quarter = FilterBank(completed(paper[::4]))
         super().__init__(quarter.requires_grad_(False), learning_rate=0.015)
         self.paper = paper
 
@@ -55,7 +55,7 @@ class ScheduleLearner(BankLearner):
             filters = FilterBank.random(count, side, seed=rng.getrandbits(31)).weight.detach()
         if rng.random() < 0.2:  # as if learned from soft pictures
             filters = gaussian_blur(filters, rng.uniform(0.4, 0.8))
-        return completed(filters, haar_signs(filters)).to(self.device)
+        return completed(filters).to(self.device)
 
     def save(self, path: PathLike) -> None:
         save_schedule(path, self.solver.schedule)

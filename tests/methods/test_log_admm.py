@@ -15,7 +15,7 @@ from csc_hdr.core.distributed import Hardware
 from csc_hdr.io import load_filters
 from csc_hdr.methods.classical.solver import ClassicalSolver
 from csc_hdr.methods.log_admm import thresholds
-from csc_hdr.methods.log_admm.completion import completed, haar_signs
+from csc_hdr.methods.log_admm.completion import completed
 from csc_hdr.methods.log_admm.dictionary import Dictionary
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.cameras import HARD_PSFS
@@ -159,7 +159,7 @@ def test_a_state_dict_of_admm_gives_what_it_gave(photo):
 @pytest.mark.parametrize("shape", [(8, 8), (5, 5), (1, 4), (1, 1)], ids=str)
 def test_a_completed_bank_passes_the_finest_frequencies(shape):
     smooth = torch.rand(6, *shape) + 1
-    whole = completed(smooth, haar_signs(smooth))
+    whole = completed(smooth)
     finest = torch.fft.fft2(whole, (16, 16)).abs().square().sum(0)[[8, 0, 8], [0, 8, 8]]
     assert len(whole) == 9 and finest.min() > 1.999 * smooth.square().sum()
 

@@ -9,16 +9,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from csc_hdr.core.tensors import constant
+
 _FINEST_POWER = 2.0  # over the bank's mean
+_SIGNS = (((1, 1), (-1, -1)), ((1, -1), (1, -1)), ((1, -1), (-1, 1)))
 
 
-def haar_signs(like: Tensor) -> Tensor:
-    """Return the (3, 2, 2) signs that alternate down, across and both ways."""
-    return like.new_tensor([[[1, 1], [-1, -1]], [[1, -1], [1, -1]], [[1, -1], [-1, 1]]])
-
-
-def completed(filters: Tensor, signs: Tensor) -> Tensor:
+def completed(filters: Tensor) -> Tensor:
     """Append the Haar filters to (K, h, w) others."""
+    signs = constant(_SIGNS, filters.device, filters.dtype)
     filters = F.pad(filters, (0, 1 - filters.shape[2] % 2, 0, 1 - filters.shape[1] % 2))
     filters = F.pad(filters, (int(filters.shape[2] == 1),) * 2 + (int(filters.shape[1] == 1),) * 2)
     _, height, width = filters.shape

@@ -15,7 +15,7 @@ from csc_hdr.core.errors import InputError
 from csc_hdr.io.files import PathLike
 from csc_hdr.io.weights import general_schedule, save_filters
 from csc_hdr.layers.filter_bank import FilterBank
-from csc_hdr.methods.log_admm.completion import completed, haar_signs
+from csc_hdr.methods.log_admm.completion import completed
 from csc_hdr.methods.log_admm.dictionary import reach_of
 from csc_hdr.methods.log_admm.iteration import Iterate, LogIteration
 from csc_hdr.methods.log_admm.problem import LogProblem, mixed
@@ -32,7 +32,7 @@ class LogSolver(BankSolver):
     """The `log-admm` solver. It runs the bank's own schedule, or else completes the bank and
     runs the general one."""
 
-    haar: Tensor | None
+    completes: Tensor | None  # only a mark, for the `state_dict`
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class LogSolver(BankSolver):
         super().__init__(filters)
         if schedule is None:
             schedule = getattr(filters, "schedule", None)
-        self.register_buffer("haar", haar_signs(self.filters) if schedule is None else None)
+        self.register_buffer("completes", self.filters.new_ones(()) if schedule is None else None)
         schedule = general_schedule() if schedule is None else schedule
         check_schedule(schedule)
         if iterations is not None and iterations < 1:
@@ -64,7 +64,7 @@ class LogSolver(BankSolver):
     @property
     def all_filters(self) -> Tensor:
         """The bank's filters, and any that complete them."""
-        return self.filters if self.haar is None else completed(self.filters, self.haar)
+        return self.filters if self.completes is None else completed(self.filters)
 
     def forward(
         self,
@@ -88,7 +88,7 @@ class LogSolver(BankSolver):
             return Solution.of_radiance(radiance)
         assert state.offset is not None and state.maps is not None
         bank, count, offset = problem.dictionary, len(self.filters), state.offset
-        if self.haar is not None:  # so that the caller's own filters rebuild the rest
+        if self.completes is not None:  # so that the caller's own filters rebuild the rest
             offset = offset + bank.synthesise(F.pad(state.maps[..., count:], (count, 0)))
         offset = problem.picture(mixed(problem.cropped(offset), *problem.to_rgb).exp())
         maps = (problem.cropped(state.maps) * bank.map_units)[..., :count]
@@ -123,7 +123,7 @@ class LogSolver(BankSolver):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if f"{prefix}schedule" in state:  # it was learned either with the Haar filters or without
-            self.haar = haar_signs(self.filters) if f"{prefix}haar" in state else None
+            self.completes = self.filters.new_ones(()) if f"{prefix}completes" in state else None
         super()._load_from_state_dict(state, prefix, *args)
 
     def plan(self, capture: Capture, budget: float) -> Plan:
@@ -134,7 +134,7 @@ class LogSolver(BankSolver):
         return Plan(self.solve_tile, halo, int(pixels), least_fused=_LEAST_FUSED_PIXELS)
 
     def save(self, path: PathLike) -> None:
-        if self.haar is None:
+        if self.completes is None:
             bank = FilterBank(self.filters, self.schedule)
         elif self.schedule.equal(general_schedule().to(self.schedule)):
             bank = FilterBank(self.filters)
