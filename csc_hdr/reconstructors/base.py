@@ -185,7 +185,8 @@ class Reconstructor(nn.Module):
         whole = first.capture.with_readings(*(one.capture for one in others))
         with self._gradient_mode(whole), no_autocast(self._device), fusing_for(whole.image):
             found = align_all(first, others)
-            radiance = merge(step, [first, *others], found, self.memory_budget, self.denoise)
+            readings, precision = [first, *others], getattr(self.solver, "precision", None)
+            radiance = merge(step, readings, found, self.memory_budget, self.denoise, precision)
         return radiance.to(self._like.dtype), found
 
     @torch.no_grad()

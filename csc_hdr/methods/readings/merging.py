@@ -32,12 +32,14 @@ def merge(
     alignments: Sequence[Alignment],
     budget: float,
     denoise: float,
+    precision: torch.dtype | None = None,
 ) -> Tensor:
     """Return radiance in the first reading's units, given the alignment of each of the others."""
     capture, floor = readings[0].capture, common_floor(readings, alignments)
     peak, dtype = peak_exposure(capture), readings[0].root.dtype
     unit = radiance_unit(capture, peak)
-    precision = fastest_precision(capture.device) if dtype == torch.float32 else dtype
+    precision = precision or fastest_precision(capture.device)
+    precision = precision if dtype == torch.float32 else dtype
 
     def solve(spans: tuple[Span, Span]) -> Tensor:
         rows, columns = (span.slice for span in spans)
