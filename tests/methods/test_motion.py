@@ -27,19 +27,19 @@ each_layout = pytest.mark.parametrize("layout", LAYOUTS)
 PRESETS, ALIGNS = ("default", "fast"), ("start", "centre", "end")
 # The least that a pan should gain over each simpler way to solve it, in dB.
 LEAST_GAIN = {"ignoring it": 3, "the shortest exposure": 0}
-# What is measured where that is missed, or is met by less than CPUs differ.
+# Where that is missed or barely met: what is measured, and the least that another CPU may give.
 PAN_SHORTFALLS = {
-    ("default", "row pairs", "centre", "ignoring it"): 2.60,
-    ("default", "row pairs", "centre", "the shortest exposure"): -0.14,
-    ("default", "row pairs", "end", "the shortest exposure"): -0.26,
-    ("default", "Quad Bayer", "centre", "ignoring it"): 2.55,
-    ("default", "Quad Bayer", "end", "ignoring it"): 2.83,
-    ("default", "no mosaic", "start", "the shortest exposure"): -1.68,
-    ("default", "no mosaic", "centre", "the shortest exposure"): 0.01,
-    ("fast", "row pairs", "centre", "ignoring it"): 3.04,
-    ("fast", "Quad Bayer", "centre", "ignoring it"): 2.37,
-    ("fast", "Quad Bayer", "end", "ignoring it"): 2.86,
-    ("fast", "no mosaic", "start", "the shortest exposure"): -1.36,
+    ("default", "row pairs", "centre", "ignoring it"): (2.60, 2.45),
+    ("default", "row pairs", "centre", "the shortest exposure"): (-0.14, -0.2),
+    ("default", "row pairs", "end", "the shortest exposure"): (-0.26, -0.41),
+    ("default", "Quad Bayer", "centre", "ignoring it"): (2.55, 2.45),
+    ("default", "Quad Bayer", "end", "ignoring it"): (2.83, 2.7),
+    ("default", "no mosaic", "start", "the shortest exposure"): (-1.68, -1.8),
+    ("default", "no mosaic", "centre", "the shortest exposure"): (0.01, 0),
+    ("fast", "row pairs", "centre", "ignoring it"): (3.04, 2.89),
+    ("fast", "Quad Bayer", "centre", "ignoring it"): (2.37, 2.35),
+    ("fast", "Quad Bayer", "end", "ignoring it"): (2.86, 2.71),
+    ("fast", "no mosaic", "start", "the shortest exposure"): (-1.36, -1.5),
 }
 PANS = [
     case for case in product(PRESETS, LAYOUTS, ALIGNS, LEAST_GAIN) if case not in PAN_SHORTFALLS
@@ -101,7 +101,8 @@ def test_a_pan_beats_ignoring_it_by_3_db_and_the_shortest_exposure(case):
 
 @pytest.mark.parametrize("case", PAN_SHORTFALLS, ids=", ".join)
 def test_known_shortfall_a_pan_gains_less(case):
-    assert pan_gain(*case) == pytest.approx(PAN_SHORTFALLS[case], abs=0.15)
+    measured, least = PAN_SHORTFALLS[case]
+    assert least < pan_gain(*case) < measured + 0.15
 
 
 @each_layout
