@@ -19,12 +19,12 @@ import csc_hdr
 from csc_hdr import CodedCamera, CSCHDRReconstructor, FilterBank, Mask, check_result, self_calibrate
 from csc_hdr.camera.moving_clips import film
 from csc_hdr.core.distributed import Hardware
+from csc_hdr.core.precision import fastest_precision
 from csc_hdr.core.tensors import centre_crop
 from csc_hdr.evaluation.demo_scene import demo_scene
 from csc_hdr.learning import BankLearner, FilterData, FilterLearner, UnrolledData, UnrolledLearner
 from csc_hdr.learning.learner import Learner
 from csc_hdr.methods.names import PRESETS
-from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics import PU21Loss
 from csc_hdr.metrics.scores import pu21_psnr
 

@@ -21,7 +21,6 @@ from csc_hdr.methods.exporting import FixedOptics, as_onnx, exportable
 from csc_hdr.methods.progress import Progress
 from csc_hdr.methods.solver import Plan
 from csc_hdr.methods.trained import TrainedSolver
-from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.methods.unrolled.model import UnrolledADMM, margins
 
 _INPUTS = (*SAMPLE_PLANES, "floor")
@@ -44,7 +43,7 @@ class OpenVINOSolver(TrainedSolver):
 
     def plan(self, capture: Capture, budget: float) -> Plan:
         model = exportable(self.model_for(capture))
-        precision = self.precision or fastest_precision(capture.device)
+        precision = self.precision_for(capture.image)
 
         def solve(tile: Measurements, _: Progress) -> Tensor:
             (height, width), (top, bottom, left, right) = tile.value.shape[2:], margins(tile)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from csc_hdr.camera.calibration import Calibration
@@ -10,6 +11,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.measurements import Measurements
 from csc_hdr.core.errors import InputError
+from csc_hdr.core.precision import fastest_precision
 from csc_hdr.io.files import PathLike
 from csc_hdr.kernels.fusion import LEAST_PIXELS
 from csc_hdr.layers.filter_bank import FilterBank, check_filters, filters_first
@@ -39,6 +41,7 @@ class Solver(nn.Module):
     maps_are_linear = False  # whether they scale with the scene
     asks_for_gradients = False
     loads_a_part = False  # whether the `state_dict` that is being loaded may leave things out
+    precision: torch.dtype | None = None  # of the networks, if the user stated one
 
     def forward(
         self,
@@ -51,6 +54,11 @@ class Solver(nn.Module):
     def serving(self, capture: Capture | Calibration) -> "Solver":
         """Return the solver for such a capture: this one, unless it must hand the capture on."""
         return self
+
+    def precision_for(self, image: Tensor) -> torch.dtype:
+        """Return the type in which networks compute for this image."""
+        is_usual = image.dtype == torch.float32
+        return self.precision or (fastest_precision(image.device) if is_usual else image.dtype)
 
     def to_load(self, state: Mapping[str, Any], prefix: str) -> "Solver":
         """Return the solver that a `state_dict` should be loaded into: as a rule, this one."""

@@ -21,7 +21,7 @@ from csc_hdr.methods.model_files import model_to_load, save_models
 from csc_hdr.methods.selection import UNTRAINED_PSF, choose_model, is_trained_psf
 from csc_hdr.methods.solution import Solution
 from csc_hdr.methods.solver import Plan, Solver
-from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
+from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unused_models import with_gradients_for_all
 
 # On a CPU, larger tiles are no quicker, and smaller ones much slower. Between the two, a picture
@@ -75,14 +75,10 @@ class TrainedSolver(Solver):
         callback: Callable[[int, Tensor], None] | None = None,
         system: Any = None,
     ) -> Solution:
-        precision = self._precision_for(measurements.value)
+        precision = self.precision_for(measurements.value)
         found = self.model_for(measurements)(measurements, precision, system, keep_maps, callback)
         radiance = with_gradients_for_all(found.radiance.clamp_min(0), [*self.models.values()])
         return Solution(radiance, found.offset, found.maps, found.residuals)
-
-    def _precision_for(self, image: Tensor) -> torch.dtype:
-        is_usual = image.dtype == torch.float32
-        return self.precision or (fastest_precision(image.device) if is_usual else image.dtype)
 
     def plan(self, capture: Capture, budget: float) -> Plan:
         model = self.model_for(capture)
@@ -93,7 +89,7 @@ class TrainedSolver(Solver):
             room = int((_CPU_BYTES - 16 * height * width) / each)
             pixels = min(pixels, most, max(least, room))
         # Two tiles at once gain only where operations are short, so that cores wait between them.
-        pairs = model.is_light or self._precision_for(capture.image) == torch.bfloat16
+        pairs = model.is_light or self.precision_for(capture.image) == torch.bfloat16
         plan = Plan(lambda tile, _: self(tile, system=system).radiance, model.halo, pixels, pairs)
         return model.amend(plan)
 

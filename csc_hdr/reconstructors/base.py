@@ -185,7 +185,7 @@ class Reconstructor(nn.Module):
         whole = first.capture.with_readings(*(one.capture for one in others))
         with self._gradient_mode(whole), no_autocast(self._device), fusing_for(whole.image):
             found = align_all(first, others)
-            readings, precision = [first, *others], getattr(self.solver, "precision", None)
+            readings, precision = [first, *others], self.solver.precision_for(first.root)
             radiance = merge(step, readings, found, self.memory_budget, self.denoise, precision)
         return radiance.to(self._like.dtype), found
 

@@ -20,13 +20,13 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.camera.measurements import measure
 from csc_hdr.core.errors import InputError
+from csc_hdr.core.precision import fastest_precision
 from csc_hdr.io import load_filters, write_capture
 from csc_hdr.layers.filter_bank import FilterBank
 from csc_hdr.learning.images import NormalisedCrops, bundled_photographs
 from csc_hdr.methods.classical.coding import coding_objective, sparse_code
 from csc_hdr.methods.classical.solver import SETTINGS, ClassicalSolver
 from csc_hdr.methods.names import DEFAULT_NEIGHBOURS, PRESETS
-from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.raw import read_raw
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor

@@ -12,8 +12,8 @@ from torch.profiler import profile
 
 from csc_hdr import CodedCamera, CSCHDRReconstructor, Mask
 from csc_hdr.core.distributed import Hardware, workers_for_a_gpu
+from csc_hdr.core.precision import fastest_precision
 from csc_hdr.learning import UnrolledData, UnrolledLearner
-from csc_hdr.methods.trained_model import fastest_precision
 from studies import timing
 
 _DUAL_ISO = CodedCamera(Mask("interleaved", block=2), psf=None, bayer="RGGB", sensor_range=(0, 9))

@@ -15,7 +15,7 @@ from torch import Tensor
 import csc_hdr
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.core.errors import InputError
-from csc_hdr.methods.trained_model import fastest_precision
+from csc_hdr.core.precision import fastest_precision
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 from studies.dual_iso_sensor import as_seen, shoot, write_clip, write_dng
 from studies.timing import multiply_adds, peak_rate, plain_twin, time_python

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from csc_hdr.camera.calibration import NO_MASK
 from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.core.errors import InputError
 from csc_hdr.core.tensors import percentile
@@ -20,7 +21,7 @@ _STOPS = (-4, 3)  # of a scene's 99.5th percentile, over 1
 def run(study: Study) -> tuple[Rows, Tensor]:
     """Photograph each scene with each camera, at a random exposure, for a random preset."""
     plain, levels = CAMERAS["row pairs"]
-    cameras = CAMERAS | {"plain Bayer": (plain | {"mask": "none"}, levels)}
+    cameras = CAMERAS | {"plain Bayer": (plain | {"mask": NO_MASK}, levels)}
     refusals: dict[str, list[bool]] = {name: [] for name in cameras}
     for name, scene in study.scenes():
         for camera, (usual, levels) in cameras.items():

@@ -15,8 +15,8 @@ from csc_hdr.camera.coded_camera import CodedCamera
 from csc_hdr.camera.masks import Mask
 from csc_hdr.catalogue import make_reconstructor
 from csc_hdr.core.errors import InputError
+from csc_hdr.core.precision import fastest_precision
 from csc_hdr.methods.openvino_runtime import compile_graph, read_graph
-from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.metrics.scores import pu21_psnr
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 from studies.timing import time_calls

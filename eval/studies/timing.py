@@ -18,8 +18,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode
 
+from csc_hdr.core.precision import fastest_precision
 from csc_hdr.core.tensors import mirror_pad
-from csc_hdr.methods.trained_model import fastest_precision
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor
 
 # A child inherits its parent's peak memory, so a small process stands between.

@@ -274,7 +274,7 @@ def test_the_command_s_whole_path_runs_on_a_device(flags, cli, monkeypatch):
         return [read_image(path) for path in sorted(Path(folder).iterdir())]
 
     # The pretended device computes in float32, and so must its reference.
-    monkeypatch.setattr("csc_hdr.methods.trained_model._CPU_HAS_BFLOAT16", False)
+    monkeypatch.setattr("csc_hdr.core.precision._CPU_HAS_BFLOAT16", False)
     expected = run("on_cpu", "cpu")
     with pretend_gpu(monkeypatch) as gpu:
         found = run("on_gpu", "cuda")

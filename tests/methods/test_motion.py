@@ -85,13 +85,21 @@ def panned_room():
     return torch.from_numpy(np.stack(frames, 1))
 
 
-def pan_gain(preset, layout, align, rival):
+@cache
+def pan_gains(preset, layout, align):
     solve, camera = solver(preset), camera_of(layout, align)
     capture, truth = camera(panned_room()), camera.shortest_view(panned_room())
-    simpler = as_instant(capture)
-    if rival == "the shortest exposure":
-        simpler = replace(simpler, mask=capture.mask * (capture.mask == capture.mask.min()))
-    return pu21_psnr(solve(capture), truth) - pu21_psnr(solve(simpler), truth)
+    shortest = capture.mask * (capture.mask == capture.mask.min())
+    rivals = {
+        "ignoring it": as_instant(capture),
+        "the shortest exposure": replace(as_instant(capture), mask=shortest),
+    }
+    ours = pu21_psnr(solve(capture), truth)
+    return {name: ours - pu21_psnr(solve(rival), truth) for name, rival in rivals.items()}
+
+
+def pan_gain(preset, layout, align, rival):
+    return pan_gains(preset, layout, align)[rival]
 
 
 @pytest.mark.parametrize("case", PANS, ids=", ".join)

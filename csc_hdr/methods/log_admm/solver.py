@@ -127,9 +127,10 @@ class LogSolver(BankSolver):
         super()._load_from_state_dict(state, prefix, *args)
 
     def plan(self, capture: Capture, budget: float) -> Plan:
-        pixels = budget / (600 + 80 * len(self.filters))
+        count = len(self.all_filters)
+        pixels = budget / (600 + 80 * count)
         if capture.device.type == "cpu" and not torch.is_grad_enabled():
-            pixels = min(_CPU_TILE_PIXELS, budget / (600 + 12 * len(self.filters)))
+            pixels = min(_CPU_TILE_PIXELS, budget / (600 + 12 * count))
         halo = 28 + reach_of(self.filters)
         return Plan(self.solve_tile, halo, int(pixels), least_fused=_LEAST_FUSED_PIXELS)
 

@@ -20,7 +20,6 @@ from csc_hdr.methods.readings.reading import Reading
 from csc_hdr.methods.readings.step import ReadingStep, StepSizes
 from csc_hdr.methods.readings.terms import common_floor, terms_of
 from csc_hdr.methods.tiling import Span, blend, plan_tiles
-from csc_hdr.methods.trained_model import fastest_precision
 
 _FORMAT = TensorFormat("csc-hdr reading step", 1)
 _HALO, _CPU_TILE_PIXELS, _BYTES_PER_PIXEL = 16, 400_000, 500
@@ -32,14 +31,12 @@ def merge(
     alignments: Sequence[Alignment],
     budget: float,
     denoise: float,
-    precision: torch.dtype | None = None,
+    precision: torch.dtype,
 ) -> Tensor:
     """Return radiance in the first reading's units, given the alignment of each of the others."""
     capture, floor = readings[0].capture, common_floor(readings, alignments)
-    peak, dtype = peak_exposure(capture), readings[0].root.dtype
+    peak = peak_exposure(capture)
     unit = radiance_unit(capture, peak)
-    precision = precision or fastest_precision(capture.device)
-    precision = precision if dtype == torch.float32 else dtype
 
     def solve(spans: tuple[Span, Span]) -> Tensor:
         rows, columns = (span.slice for span in spans)
