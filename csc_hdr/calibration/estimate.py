@@ -91,4 +91,6 @@ class Estimate:
         if placement is None and self.exposures is not None:
             placement = self.exposures.mask.placement
         placed = None if self.design is None or placement is None else (self.design, placement)
-        return ExposureFit(self.nominal, triplets, self.highest_reading, placed)
+        return ExposureFit(
+            self.nominal, triplets, self.highest_reading, placed, self.found.site_gains
+        )

@@ -45,6 +45,8 @@ def refine(estimate: Estimate) -> Estimate:
     """Alternate the fits of noise and exposures. In a dim scene, a rough black spoils the noise."""
     rough = sensor.find_noise(estimate)
     fine = exposure.find_site_gains(sensor.choose_rounding(exposure.refine_exposures(rough)))
+    if fine.found.site_gains is not None:  # they had biased the levels
+        fine = exposure.refine_exposures(fine)
     moved = abs(fine.fitted.black - rough.fitted.black) + abs(fine.fitted.gap - rough.fitted.gap)
     read_noise = float(fine.corrected.capture.read_noise.min())
     is_stale = fine.found.noise is not None and moved > 0.1 * read_noise

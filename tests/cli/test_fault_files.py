@@ -253,6 +253,8 @@ def test_an_even_panel_is_not_the_white_level(run):
 def test_unequal_greens_leave_no_weave(run):
     split, clean = (run(f"unchecked/green_split{n}.dng", CAMERA_COLOURS) for n in ("", "_clean"))
     assert split[1] > clean[1] - 0.2 and "differ by" in split[2] and "differ by" not in clean[2]
+    ratios = [numbers_after("--iso-ratio", said)[0] for said in (split[2], clean[2])]
+    assert ratios[0] == pytest.approx(ratios[1], rel=0.005)
 
 
 @only_given

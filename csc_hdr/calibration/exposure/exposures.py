@@ -48,10 +48,12 @@ class ExposureFit:
         count: int,
         ceiling: float = 1.0,
         placed: tuple[Design, np.ndarray] | None = None,
+        site_gains: torch.Tensor | None = None,
     ) -> None:
         """Draw the triplets from readings that are unclipped and under `ceiling`.
 
         With a design and its rough placement, that is fitted too, and the blocks' mask is ignored.
+        A tile of `site_gains` is taken out of the readings, where it would bias the levels.
         """
         self.placed = placed
         self.knots = knots_of(placed[0].pattern if placed else blocks.mask)
@@ -68,6 +70,9 @@ class ExposureFit:
 
         capture = blocks.capture
         self.reading, self.zero = triplets.take(blocks.reading), triplets.take(blocks.zero)
+        if site_gains is not None:
+            gains = triplets.take(blocks.at_samples(blocks.tiled(site_gains)))
+            self.reading = self.zero + (self.reading - self.zero) / gains
         self.white, self.shot, self.read = (
             triplets.take(blocks.at_samples(level))
             for level in (capture.white, capture.shot_noise, capture.read_noise)
