@@ -68,6 +68,16 @@ def test_measures_the_camera(calibrated, mask):
     assert (calibrated.shot_noise, calibrated.read_noise) == pytest.approx((1e-4, 6e-4), rel=0.1)
 
 
+def test_a_sensor_with_a_pedestal_is_linear_and_any_other_is_asked(cli, calibrated):
+    command = ("calibrate", "--flats", "flats", "--darks", "darks", "--bits", 12, "-o")
+    assert cli(*command, "found.npz")[::2] == (0, [])
+    assert torch.equal(read_calibration("found.npz").transmissivity, calibrated.transmissivity)
+    for path in Path("darks").iterdir():
+        cv2.imwrite(str(path), np.zeros((*SIZE, 3), np.uint16))
+    code, _, errors = cli(*command, "refused.npz")
+    assert code == 1 and "give --response" in errors[-1] and not Path("refused.npz").exists()
+
+
 def test_comes_within_a_decibel_of_the_true_mask(cli, calibrated, mask):
     scene = demo_scene(*SIZE).sqrt() / 16
     photograph("shot.png", mask, scene)

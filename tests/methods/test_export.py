@@ -92,26 +92,25 @@ def test_reconstruct_gives_the_same_in_openvino_and_traces_once(cli, scene, root
     write_capture("b.png", camera(torch.cat([scene] * 2, 3)[..., 5:90, :] * 3))
 
     def run(*flags):
-        flags = ("--weights", "small.pt", "--memory", 0.006, "--overwrite", "--force", *flags)
+        flags = ("--weights", "small.pt", "--memory", 0.006, "--overwrite", *flags)
+        # An untrained model fails the check on its result, and would be tried under rivals.
+        flags = ("--force", "--no-self-calibration", *flags)
         code, _, errors = cli("reconstruct", "a.png", "b.png", *flags)
-        # An untrained model fails the check on its result.
         return code, [error for error in errors if "is left in the result" not in error]
 
     assert run("-o", "torch") == run("-o", "openvino", "--runtime", "openvino") == (0, [])
     for name in ("a.exr", "b.exr"):
         assert pu21_psnr(read_image(f"openvino/{name}"), read_image(f"torch/{name}")) > 55
 
-    # The first to be traced is the solver's own, and any other is for a rival calibration.
-    kept = min(Path("cache").rglob("*.graph"), key=lambda path: path.stat().st_mtime_ns)
+    (kept,) = Path("cache").rglob("*.graph")
     whole, traces = kept.read_bytes(), []
     monkeypatch.setattr(openvino_runtime, "_trace", lambda *_: traces.append(1) or whole[32:])
     assert run("-o", "again", "--runtime", "openvino") == (0, []) and not traces
     kept.write_bytes(whole[:-999] + bytes([whole[-999] ^ 1]) + whole[-998:])
     assert run("-o", "again", "--runtime", "openvino") == (0, []) and kept.read_bytes() == whole
     small_model(camera).save("small.pt")
-    before = {*Path("cache").rglob("*.graph")}
     assert run("-o", "again", "--runtime", "openvino") == (0, [])
-    assert len({*Path("cache").rglob("*.graph")} - before) == len(traces) - 1 > 0
+    assert len([*Path("cache").rglob("*.graph")]) == len(traces) == 2
     monkeypatch.setenv("XDG_CACHE_HOME", "small.pt")
     code, (warning, *_) = run("-o", "again", "--runtime", "openvino")
     assert code == 0 and "trace the model anew" in warning

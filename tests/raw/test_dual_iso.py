@@ -161,6 +161,15 @@ def test_black_comes_from_the_border_else_the_tags_unless_stated(cli, shoot, roo
     assert "--iso-black 2040\n" in printed
 
 
+@pytest.mark.slow
+def test_a_pan_is_found_in_a_file_with_a_masked_border(cli, shoot, room):
+    blurred = torch.stack([room.roll(step, 3) for step in range(8)]).mean(0)
+    is_long = ((torch.arange(256) - 1) % 4 < 2)[:, None]
+    shoot("a.dng", torch.where(is_long, blurred, room), border=16, offset=0, read_noise=(6, 6))
+    code, said, _ = cli("reconstruct", "a.dng", "-o", "a.exr", "--preset", "fast")
+    assert code == 0 and "--coded-by time" in said
+
+
 def test_a_margin_that_sees_light_is_no_border(shoot, room):
     shoot("a.dng", room, tags={50829: ("I", (0, 32, 256, 384))})
     assert read_raw_frame("a.dng").mosaic.border is None
