@@ -61,6 +61,8 @@ LATER_RUNS = {
         "unrolled_fast_mosaic_timed": (4000, 0.0007, "--seed 7 --kind timed-mosaic"),
         "unrolled_bayer": (42000, 0.001, "--seed 7 --kind bayer --unmasked-share 0.55"),
         "unrolled_fast_mosaic": (8000, 0.001, "--seed 7 --kind mosaic"),
+        "unrolled_mosaic": (6000, 0.0007, "--seed 7 --kind mosaic"),
+        "unrolled_mosaic_timed": (3000, 0.0005, "--seed 7 --kind timed-mosaic"),
     },
 }
 for _release, _runs in LATER_RUNS.items():
@@ -69,7 +71,7 @@ for _release, _runs in LATER_RUNS.items():
         RUNS[_name] = (f"{_name}_{_release}", *_run)
 # A model that learns more colour arrays loses a little on those that it knew. So these files go
 # only a share of the way from their start to the end of their run (Wortsman et al. 2022).
-SHARES_KEPT = {"unrolled_fast_mosaic": 0.7}
+SHARES_KEPT = {"unrolled_fast_mosaic": 0.7, "unrolled_mosaic": 0.7}
 
 
 def parse() -> Namespace:
