@@ -134,7 +134,7 @@ def test_a_denoiser_as_the_prior_gives_plug_and_play_admm(scene):
     problem = Problem.of(capture)
     result = problem.radiance(ADMMStack.of(ADMMIteration(rho=1.0, prior=Denoiser()), 10)(problem))
     plain = Interpolation()(capture)
-    assert score(result, scene)["pu21_psnr"] > score(plain, scene)["pu21_psnr"] + 1
+    assert score(result, scene)["pu21_psnr"] > score(plain, scene)["pu21_psnr"] + 9.7
 
 
 def test_a_prior_on_the_maps_learns_and_must_keep_their_shape(scene):

@@ -55,32 +55,32 @@ def test_gradients_of_the_filters_match_finite_differences():
 
 
 @pytest.mark.parametrize(
-    "camera",
+    ("camera", "least"),
     [
-        {},
-        NOISY_ROW_PAIRS,
-        {"mask": Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "bayer": "quad-RGGB"},
-        {"mask": "binary"},
-        *({"psf": psf} for psf in HARD_PSFS.values()),
+        ({}, 8.8),
+        (NOISY_ROW_PAIRS, 2.6),
+        ({"mask": Mask("fixed", (1, 1 / 4, 1 / 4, 1 / 16)), "bayer": "quad-RGGB"}, 5.7),
+        ({"mask": "binary"}, 3.9),
+        *zip(({"psf": psf} for psf in HARD_PSFS.values()), (4.2, 5.4, 5.8, 17.7), strict=True),
     ],
     ids=["default", "noisy mosaic", "Quad Bayer", "binary", *HARD_PSFS],
 )
-def test_it_beats_interpolation(camera, photo):
+def test_it_beats_interpolation(camera, least, photo):
     capture = CodedCamera(**camera)(photo)
-    assert gain_over_interpolation(CSCHDRReconstructor(check=False), capture, photo) > 1.5
+    assert gain_over_interpolation(CSCHDRReconstructor(check=False), capture, photo) > least
 
 
 def test_it_beats_interpolation_in_grey(photo):
     grey = photo.mean(1, keepdim=True)
-    assert gain_over_interpolation(CSCHDRReconstructor(), CodedCamera()(grey), grey) > 1.5
+    assert gain_over_interpolation(CSCHDRReconstructor(), CodedCamera()(grey), grey) > 7.7
 
 
-@pytest.mark.parametrize("camera", [{}, NOISY_ROW_PAIRS], ids=["default", "noisy mosaic"])
+@pytest.mark.parametrize(("camera", "least"), [({}, 8.2), (NOISY_ROW_PAIRS, 2.2)])
 @pytest.mark.parametrize("scale", [1e-3, 100])
-def test_a_stranger_s_filters_work_at_any_scale(camera, scale, photo):
+def test_a_stranger_s_filters_work_at_any_scale(camera, least, scale, photo):
     stock = pytest.importorskip("sporco.util").convdicts()["G:8x8x32"]
     model = CSCHDRReconstructor(scale * torch.from_numpy(stock).float().permute(2, 0, 1))
-    assert gain_over_interpolation(model, CodedCamera(**camera)(photo), photo) > 1
+    assert gain_over_interpolation(model, CodedCamera(**camera)(photo), photo) > least
 
 
 @pytest.mark.slow

@@ -62,7 +62,7 @@ def test_admm_beats_interpolation_and_the_paper(scene):
         pu21_psnr(make_reconstructor(name)(capture), scene)
         for name in ("admm", "paper", "interpolation")
     )
-    assert admm > max(paper, plain) + 0.5
+    assert admm > max(paper, plain) + 1.4
 
 
 @pytest.mark.parametrize("method", ["paper", "admm", "log-admm", "unrolled"])

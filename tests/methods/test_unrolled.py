@@ -16,6 +16,11 @@ from csc_hdr.methods.selection import is_trained_psf
 from csc_hdr.metrics.scores import pu21_psnr
 from studies.cameras import HARD_PSFS
 
+# The gains over interpolation that are reached, in dB. Another CPU may give a little less.
+MARGIN = 0.2
+MASK_GAINS = dict(zip(DEFAULT_LEVELS, (13.8, 7.4, 15.2, 15.4, 14.1, 14.8, 14.4), strict=True))
+PSF_GAINS = dict(zip(HARD_PSFS, (4.2, 5.1, 5.0, 11.0), strict=True))
+
 
 @pytest.fixture(scope="module")
 def trained():
@@ -37,22 +42,23 @@ def test_shipped_filters_obey_the_constraint(trained):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "camera",
+    ("camera", "gain"),
     [
-        *(CodedCamera(kind) for kind in DEFAULT_LEVELS),
-        CodedCamera(Mask(block=8)),
-        CodedCamera(psf=None),
-        CodedCamera(psf=1.5),
-        CodedCamera(response="linear", bits=12, shot_noise=5e-4, read_noise=1e-3),
-        CodedCamera(bayer="GRBG"),
-        CodedCamera(Mask("interleaved", block=2), bayer="RGGB"),
+        *((CodedCamera(kind), gain) for kind, gain in MASK_GAINS.items()),
+        (CodedCamera(Mask(block=8)), 10.6),
+        (CodedCamera(psf=None), 3.4),
+        (CodedCamera(psf=1.5), 4.4),
+        (CodedCamera(response="linear", bits=12, shot_noise=5e-4, read_noise=1e-3), 10.4),
+        (CodedCamera(bayer="GRBG"), 10.2),
+        (CodedCamera(Mask("interleaved", block=2), bayer="RGGB"), 10.3),
     ],
 )
-def test_beats_interpolation_on_every_camera(trained, camera):
+def test_beats_interpolation_on_every_camera(trained, camera, gain):
     # Without the deepest shadows, which most of these cameras cannot record along with the sky.
     scene = demo_scene(160, 240).sqrt()
     capture = camera(scene)
-    assert pu21_psnr(trained(capture), scene) > pu21_psnr(Interpolation()(capture), scene) + 1
+    plain = pu21_psnr(Interpolation()(capture), scene)
+    assert pu21_psnr(trained(capture), scene) > plain + gain - MARGIN
 
 
 def test_a_wide_saturated_area_is_smooth_and_above_its_bound(trained):
@@ -89,22 +95,26 @@ def test_a_window_just_past_the_range_stays_near_its_light(preset):
     assert inside.min() >= 64 * (1 - 1e-5) and inside.max() < 2 * 77
 
 
-@pytest.mark.parametrize(
-    ("preset", "side", "error"),
-    [
-        ("default", 160, 0.055),  # these few red samples are themselves 4.2% low; the aim is 4%
-        ("fast", 160, 0.04),
-        ("default", 512, 0.02),
-        ("fast", 512, 0.02),
-    ],
-)
-def test_noisy_shadows_keep_their_level_and_colour(preset, side, error):
+def shadow_bias(preset, side):
+    """The largest relative error of a noisy shadow's mean, over its colours."""
     colour = torch.tensor([1e-3, 2.5e-3, 0.7e-3])
     sensor = {"response": "linear", "bits": 14, "black_level": 0.1, "read_noise": 1e-3}
     camera = CodedCamera(Mask("interleaved", block=2), bayer="RGGB", sensor_range=(0, 1), **sensor)
     capture = camera(colour.view(1, 3, 1, 1).expand(1, 3, side, side))
     result = CSCHDRReconstructor.pretrained(preset=preset, check=False)(capture)
-    torch.testing.assert_close(result.mean((0, 2, 3)), colour, rtol=error, atol=0)
+    return (result.mean((0, 2, 3)) / colour - 1).abs().max()
+
+
+@pytest.mark.parametrize(
+    ("preset", "side", "error"), [("fast", 160, 0.04), ("default", 512, 0.02), ("fast", 512, 0.02)]
+)
+def test_noisy_shadows_keep_their_level_and_colour(preset, side, error):
+    assert shadow_bias(preset, side) < error
+
+
+def test_known_shortfall_a_small_noisy_shadow_is_over_4_percent_off():
+    """Its few red samples are themselves 4.2% low."""
+    assert 0.04 < shadow_bias("default", 160) < 0.055
 
 
 def test_bfloat16_scores_as_float32_does(scene):
@@ -125,12 +135,13 @@ def test_solution_has_sparse_maps_and_residuals(trained, scene):
 
 
 @pytest.mark.parametrize("preset", ["default", "fast"])
-@pytest.mark.parametrize("psf", HARD_PSFS.values(), ids=HARD_PSFS)
+@pytest.mark.parametrize("psf", HARD_PSFS)
 def test_a_psf_outside_the_trained_range_goes_to_log_admm(psf, preset, scene):
-    capture = CodedCamera(psf=psf)(scene)
+    capture = CodedCamera(psf=HARD_PSFS[psf])(scene)
     with pytest.warns(InputWarning, match="solved by log-admm"):
         result = CSCHDRReconstructor.pretrained(preset=preset, check=False)(capture)
-    assert pu21_psnr(result, scene) > pu21_psnr(Interpolation(check=False)(capture), scene) + 1
+    plain = pu21_psnr(Interpolation(check=False)(capture), scene)
+    assert pu21_psnr(result, scene) > plain + PSF_GAINS[psf] - MARGIN
 
 
 def test_the_psfs_of_training_are_in_the_trained_range():

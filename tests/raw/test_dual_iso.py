@@ -51,7 +51,7 @@ def test_beats_interpolation_that_knows_the_gains(cli, shoot, room, bayer):
     truth, seen = shoot("A.DNG", room / 2, bayer=bayer)
     assert cli("reconstruct", "A.DNG", "-o", "a.exr", "--color-space", "camera")[::2] == (0, [])
     plain = Interpolation()(read_raw("A.DNG", **vars(truth)).capture)
-    assert pu21_psnr(read_image("a.exr"), seen) > pu21_psnr(plain, seen) + 3
+    assert pu21_psnr(read_image("a.exr"), seen) > pu21_psnr(plain, seen) + 12.4
 
 
 @pytest.mark.slow
