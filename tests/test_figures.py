@@ -27,7 +27,8 @@ SMALL = {
     "filters": 35.01,
     "filters_hdr": 42.48,
     "patch_dictionary": 31.64,
-    "readings_fast": 33.90,
+    "readings": 34.45,
+    "readings_fast": 33.98,
     "schedule": 42.67,
     "unrolled": 33.79,
     "unrolled_bayer": 30.77,
@@ -38,8 +39,8 @@ SMALL = {
     "unrolled_fast_mosaic": 32.09,
     "unrolled_fast_mosaic_timed": 29.03,
     "unrolled_fast_timed": 28.10,
-    "unrolled_mosaic": 32.70,
-    "unrolled_mosaic_timed": 29.62,
+    "unrolled_mosaic": 32.76,
+    "unrolled_mosaic_timed": 29.40,
     "unrolled_timed": 28.15,
 }
 

@@ -1,4 +1,4 @@
-"""Train the step that joins several readings. `--preset fast` makes the shipped file."""
+"""Train the step that joins several readings. Each `--preset` has its own."""
 
 import sys
 from argparse import Namespace
@@ -29,10 +29,10 @@ def main() -> int:
     parser.add_argument("--data", type=Path, required=True, nargs="+", metavar="DIR")
     parser.add_argument("--preset", choices=PRESETS, default="default")
     parser.add_argument("--fine-tune", type=Path, metavar="FILE", help="start from these weights")
-    parser.add_argument("--learning-rate", type=options.positive_float, default=0.008, metavar="X")
+    parser.add_argument("--learning-rate", type=options.positive_float, default=0.011, metavar="X")
     parser.add_argument("--batch-size", type=options.positive_int, metavar="N")
     parser.add_argument("--crop-size", type=options.positive_int, metavar="N")
-    add_run_options(parser, "readings", steps=7000, validate_every=1000)
+    add_run_options(parser, "readings", steps=30000, validate_every=2000)
     return run_command(lambda: train(parser.parse_args()))
 
 

@@ -66,7 +66,7 @@ class ReadingLearner(Learner):
     """Trains the step for several readings, over the shipped solver of one preset."""
 
     def __init__(
-        self, preset: str = "default", learning_rate: float = 0.008, start: PathLike | None = None
+        self, preset: str = "default", learning_rate: float = 0.011, start: PathLike | None = None
     ) -> None:
         super().__init__()
         self.step = load_step(start) if start else ReadingStep(STEP_SIZES[preset])

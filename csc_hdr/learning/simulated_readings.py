@@ -29,9 +29,10 @@ _SIDE, _READINGS = 96, 5
 _KINDS = {"bayer": 0.74, "mosaic": 0.12, "colour": 0.14}
 _USES = {"clip": 0.74, "alternating": 0.08, "bracket": 0.09, "readouts": 0.09}
 _ROW_PAIR_SHARE = 0.6  # of clips; the others have any camera
-_POOL, _STEPS_A_CLIP = 600, 3  # solving costs more than learning, so clips are used again
+_POOL, _STEPS_A_CLIP = 1500, 7  # solving costs more than learning, so clips are used again
 _FIRST_POOL = 40
 _OTHER_SOLVER_SHARE = 0.15
+_DIM_SHARE = 0.25  # of clips, those that get less light than was drawn; neighbours help most there
 
 
 class ReadingBatch(NamedTuple):
@@ -96,6 +97,8 @@ class SimulatedReadings(Dataset[ReadingBatch]):
         scene = rng.choice(self.scenes)
         frames = self._frames(scene, look, use, rng)
         hi = random_exposure(camera, look(scene.samples), frames[:1], rng, generator, timed=False)
+        if use == "clip" and rng.random() < _DIM_SHARE:
+            hi *= 2 ** rng.uniform(1, 4)
 
         exposures, seed = _exposures(use, rng), rng.getrandbits(62)
         captures: list[Capture] = []
@@ -127,7 +130,7 @@ class SimulatedReadings(Dataset[ReadingBatch]):
             speed = log_uniform(rng, least, most)
             return rng.gauss(0, speed), rng.gauss(0, speed / 2)
 
-        is_steady = rng.random() < (0.6 if use == "readouts" else 0.1)
+        is_steady = rng.random() < (0.6 if use == "readouts" else 0.18)
         frames = moving_clip(
             crop,
             _READINGS,
@@ -140,9 +143,9 @@ class SimulatedReadings(Dataset[ReadingBatch]):
         event, changed = rng.random(), rng.choice([[0], [1], [1, 3], [3], [1, 2, 3, 4]])
         if event < 0.05:  # a cut
             frames[changed] = look(rng.choice(self.scenes).crop(rng, _SIDE))
-        elif event < 0.13:  # a flash, or a lamp that flickers
+        elif event < 0.15:  # a flash, or a lamp that flickers
             frames[changed] *= 1 + blob(rng, _SIDE)[0] * (log_uniform(rng, 0.5, 6) - 1)
-        elif event < 0.3:  # surfaces change a little, as water and faces do
+        elif event < 0.32:  # surfaces change a little, as water and faces do
             grain = torch.tensor([rng.gauss(0, 1) for _ in range(_READINGS * 24**2)])
             grain = F.interpolate(grain.view(-1, 1, 24, 24), _SIDE, mode="bicubic")
             frames *= (grain * log_uniform(rng, 0.005, 0.05)).exp()

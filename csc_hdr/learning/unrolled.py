@@ -10,6 +10,7 @@ from torch import Tensor
 
 from csc_hdr.camera.kinds import is_timed, kind_of
 from csc_hdr.core.errors import InputError, InputWarning
+from csc_hdr.core.precision import fastest_precision
 from csc_hdr.core.tensors import no_autocast
 from csc_hdr.evaluation.cases import is_pair
 from csc_hdr.io.files import PathLike
@@ -22,7 +23,7 @@ from csc_hdr.learning.simulated_crops import Batch
 from csc_hdr.methods.model_files import model_to_load
 from csc_hdr.methods.names import check_preset
 from csc_hdr.methods.selection import choose_model, select_models
-from csc_hdr.methods.trained_model import TrainedModel, fastest_precision
+from csc_hdr.methods.trained_model import TrainedModel
 from csc_hdr.methods.unrolled.architecture import ARCHITECTURES
 from csc_hdr.methods.unrolled.model import UnrolledADMM
 from csc_hdr.reconstructors.csc import CSCHDRReconstructor

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from statistics import mean
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.calibration import NO_MASK
 from csc_hdr.camera.moving_clips import film, moving_clip
 from csc_hdr.catalogue import make_reconstructor
-from csc_hdr.core.tensors import centre_crop
+from csc_hdr.core.tensors import best_window, centre_crop
 from csc_hdr.display import tone_map
 from csc_hdr.display.figures import panels
 from csc_hdr.metrics import pu21
@@ -19,7 +20,7 @@ from csc_hdr.reconstructors.base import Reconstructor
 from studies.clips import LIGHT, RATIO, ROW_PAIRS, hard_clips, stretches_of, top_for
 from studies.study import Rows, Study
 
-_SIDE, _PICTURED_SIDE = 384, 96
+_SIDE, _PICTURED_SIDE = 384, 64
 _PAN = (1, 3)  # whole pixels a frame, down and across, so that scene points can be compared
 _SOLVERS = {
     "default": ("unrolled", "default"),
@@ -90,13 +91,17 @@ def _trials(model: Reconstructor, scenes: list[Tensor], study: Study) -> Trials:
 
 
 def _consecutive_frames(model: Reconstructor, scene: Tensor) -> Tensor:
+    """Draw three frames of a dim clip, in the window that has the most fine detail."""
     frames = moving_clip(scene, 7)
     alone, together = _both_ways(model, frames, top_for(frames, "dim"))
     views = {"alone": alone, "with neighbours": together, "truth": frames}
+    size, code = (
+        (min(_PICTURED_SIDE, frames.shape[2]),) * 2,
+        frames[3].mean(0, keepdim=True) ** 0.25,
+    )
+    window = best_window(F.avg_pool2d(code.diff(append=code[..., -1:]).abs(), size, 8)[0], size, 8)
     pictures = {
-        f"{name}, frame {n - 1}": tone_map(
-            centre_crop(clip[n : n + 1], _PICTURED_SIDE, _PICTURED_SIDE), like=frames[3:4]
-        )
+        f"{name}, frame {n - 1}": tone_map(clip[n : n + 1], like=frames[3:4])[(..., *window)]
         for name, clip in views.items()
         for n in (2, 3, 4)
     }
@@ -122,4 +127,4 @@ def run(study: Study) -> tuple[Rows, Tensor]:
             alone, together = map(mean, zip(*pairs, strict=True))
             scores = {"alone": alone, "together": together, "change": together - alone}
             rows.append({"case": case, "solver": name, **scores})
-    return rows, _consecutive_frames(models["default"], scenes[0])
+    return rows, _consecutive_frames(models["default"], scenes[-1])

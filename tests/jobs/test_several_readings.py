@@ -141,12 +141,23 @@ def test_a_clip_whose_exposure_alternates_is_steady_and_has_the_range_of_both(cl
 
 
 @pytest.mark.slow
-def test_another_writer_s_staggered_dump_and_alternating_clip(cli, data):
-    folder, truth = data / "faults/cameras", read_image(data / "faults/raw/truth.exr")
-    flags = ("--raw-size", 256, 402, "--staggered", 9, *DUMP)
-    assert cli("reconstruct", folder / "staggered.raw", "-o", "a.exr", *flags)[::2] == (0, [])
-    assert score_of(read_image("a.exr"), truth) > 32
+def test_known_shortfall_a_staggered_dump_gains_under_4_db_on_its_own_row_pairs(cli, data):
+    source, truth = data / "faults/cameras/staggered.raw", read_image(data / "faults/raw/truth.exr")
+    rows = np.fromfile(source, "<u2").reshape(402, 256)
+    is_long = (np.arange(192) % 4 < 2)[:, None]
+    np.where(is_long, rows[0::2][:192], rows[1::2][9:]).tofile("pairs.raw")
+    for name, *layout in ((source, 402, "--staggered", 9), ("pairs.raw", 192)):
+        assert cli("reconstruct", name, "-o", "out", *DUMP, "--raw-size", 256, *layout)[::2] == (
+            0,
+            [],
+        )
+    both, pairs = (score_of(read_image(f"out/{n}.exr"), truth) for n in ("staggered", "pairs"))
+    assert both > 38 and both - pairs == pytest.approx(2.9, abs=0.15)
 
+
+@pytest.mark.slow
+def test_another_writer_s_alternating_clip_is_steady(cli, data):
+    folder = data / "faults/cameras"
     assert cli("reconstruct", folder / "alternating.mlv", "-o", "out", *FAST)[::2] == (0, [])
     stops = torch.stack([picture.median().log2() for picture in results_in("out")])
     assert len(stops) == 6 and stops.max() - stops.min() < 0.05

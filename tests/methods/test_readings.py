@@ -54,7 +54,7 @@ def test_the_flow_follows_a_scene_and_a_thing_that_crosses_it():
     [
         ("fast", "RGGB", 1),
         ("fast", None, 0.5),
-        pytest.param("default", "RGGB", 0.7, marks=pytest.mark.slow),
+        pytest.param("default", "RGGB", 1, marks=pytest.mark.slow),
         pytest.param("fast", "x-trans", 0.5, marks=pytest.mark.slow),
         pytest.param("fast", "RGBW", 0.5, marks=pytest.mark.slow),
         pytest.param("bank", "RGGB", 1, marks=pytest.mark.slow),

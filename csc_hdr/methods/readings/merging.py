@@ -59,7 +59,7 @@ def merge(
 
 
 def step_file(preset: str) -> Path:
-    return shipped("readings_fast.pt")  # one file serves every preset
+    return shipped("readings_fast.pt" if preset == "fast" else "readings.pt")
 
 
 def save_step(path: PathLike, step: ReadingStep) -> None:

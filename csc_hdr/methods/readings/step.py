@@ -22,7 +22,7 @@ class StepSizes(NamedTuple):
     blocks: int
 
 
-STEP_SIZES = {"default": StepSizes(24, 40, 2), "fast": StepSizes(16, 32, 1)}
+STEP_SIZES = {"default": StepSizes(32, 32, 2), "fast": StepSizes(16, 32, 1)}
 
 
 class ReadingStep(nn.Module):
