@@ -22,8 +22,13 @@ _EDGE = 0.02  # the variance of the guide from which the colour follows it
 _BLOTCH = 0.3  # deviations of the noise; a colour that stands out more is the scene's
 
 
-def mend_planes(light: Tensor, samples: Measurements, sampling: Sampling) -> Tensor:
-    """Mend linear light, as twelve unshuffled planes. The samples' sides are multiples of 8."""
+def mend_planes(
+    light: Tensor, samples: Measurements, sampling: Sampling, agreement: Tensor | float = 1.0
+) -> Tensor:
+    """Mend linear light, as twelve unshuffled planes. The samples' sides are multiples of 8.
+
+    `agreement` says of each unshuffled sample whether it saw the same scene, or something that moved.
+    """
     weight = samples.exposure**2  # a sample's own deviation would favour the lower readings
     weight = weight * ~samples.saturated
     sums = [
@@ -36,7 +41,7 @@ def mend_planes(light: Tensor, samples: Measurements, sampling: Sampling) -> Ten
     darkness = (darkness - _LEAST_WEIGHT).clamp_min(0) / (1 - _LEAST_WEIGHT)
     if is_surely_zero(darkness):
         return light
-    shift = _bias(light, samples, sampling, weight, snr)
+    shift = _bias(light, samples, sampling, unshuffle(weight) * agreement, snr)
     shift = shift - darkness * _blotches(colour + shift, noise, darkness)
     return light + upsampled_cells(shift)
 
@@ -62,7 +67,6 @@ def _bias(
     clipped = pooled(samples.dark.to(snr.dtype).sum(1, keepdim=True), _BLOCK)
     is_whole = F.max_pool2d(clipped, 3, 1, 1) == 0
     counts = (2 - F.max_pool2d(snr, 6, 2, 2) / _BIASED_SNR).clamp(0, 1) * is_whole
-    weight = unshuffle(weight)
     misses = weight * (unshuffle(samples.value) - sampling.take(light))
     sums = pooled(sampling.write([misses, weight], colour_means(light, 2)), _BLOCK // 2)
     miss, total = sums.chunk(2, 1)

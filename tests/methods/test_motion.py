@@ -114,6 +114,15 @@ def test_known_shortfall_a_pan_gains_less(case):
 
 
 @each_layout
+def test_the_trail_of_a_lamp_does_not_lighten_the_night_around_it(solve, layout):
+    """Only the longer exposures see the trail, and the shadows' mean must not follow them."""
+    stack = torch.full((1, 16, 3, 96, 96), 1e-4)
+    stack[:, 2:, :, 44:52, 16:80] = 0.1
+    night = solve(camera_of(layout)(stack))[..., 16:36, 16:80]
+    assert night.mean() < 2e-4
+
+
+@each_layout
 @pytest.mark.parametrize("later", [0.1, 3])
 def test_a_flickering_lamp_is_as_the_shortest_exposure_saw_it(solve, layout, later):
     stack = torch.full((1, 16, 3, 96, 96), 0.01)

@@ -142,13 +142,13 @@ class UnrolledADMM(TrainedModel):
             image = image[..., top : top + height, left : left + width] / padded.saturation
             return image.mean(1, keepdim=True) if channels == 1 and not padded.cfa else image
 
-        level = self.output(problem, iterate, offset)
+        level, agreement = self.output(problem, iterate, offset)
         corrections = self.corrections if correct else ()
         if "clipped" in corrections:
             level = smooth_clipped_regions(level, padded)
         light = _less_floor(level)
         if "shadows" in corrections:
-            light = mend_planes(light, padded, samples.sampling)
+            light = mend_planes(light, padded, samples.sampling, agreement)
         radiance = picture(shuffle(light))
         if not keep_maps:
             return Solution.of_radiance(radiance)
@@ -166,13 +166,16 @@ class Output(nn.Module):
         self.correction = nn.Parameter(torch.zeros(filters, 9 * UNSHUFFLED_RGB))  # of the bank
         self.data_step = GatedDataStep(filters, timed)
 
-    def forward(self, problem: StageProblem, last: StageState, offset: Tensor) -> Tensor:
+    def forward(
+        self, problem: StageProblem, last: StageState, offset: Tensor
+    ) -> tuple[Tensor, Tensor | float]:
+        """Return log radiance, and each sample's agreement with the shortest exposure."""
         correction = self.correction.view(-1, 3, 3, UNSHUFFLED_RGB).permute(3, 0, 1, 2) / 2
         synthesis = (problem.synthesis + correction).to(last.target.dtype)
         estimate = convolve(last.target, synthesis, then=(_sum, offset))
         reached = problem.samples.reached
-        step = self.data_step(problem, reached.take(estimate), last.hidden)[0].step
-        return _bounded_sum(estimate, reached.spread(step))
+        descent, agreement = self.data_step(problem, reached.take(estimate), last.hidden)
+        return _bounded_sum(estimate, reached.spread(descent.step)), agreement
 
 
 @pointwise
