@@ -27,7 +27,7 @@ def mend_planes(
 ) -> Tensor:
     """Mend linear light, as twelve unshuffled planes. The samples' sides are multiples of 8.
 
-    `agreement` says of each unshuffled sample whether it saw the same scene, or something that moved.
+    `agreement` is 0 for an unshuffled sample that saw something else, since the scene moved.
     """
     weight = samples.exposure**2  # a sample's own deviation would favour the lower readings
     weight = weight * ~samples.saturated

@@ -66,6 +66,12 @@ def test_a_right_calibration_stays_on(subject, camera):
         Interpolation()(capture)
 
 
+def test_lines_on_one_exposure_do_not_move_a_right_black_level():
+    """The regression asks for other levels and another black. Neither predicts better."""
+    capture = dict(captures_of(draw("graph paper", 192, 256, 9)))["Quad Bayer, noisy"]
+    assert is_unchanged(quietly(capture), capture)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("subject", "seed", "camera"),
