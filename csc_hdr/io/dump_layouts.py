@@ -16,8 +16,10 @@ from csc_hdr.io.files import PathLike, check_frame_count, reading
 
 _PROBES = 48  # rows, spread over the file
 _PERIODS = np.arange(1, 9)  # in rows or pixels; one of them suits the mask and the mosaic
+_WHOLE_PERIODS = 24  # pixels, which hold a whole number of nearly any mask's and mosaic's tiles
 _MOST_PADDING_ROWS = 128
 _CLEARLY = 0.6  # one layout's misfit, over that of another which it rules out
+_FAR_MORE_ALIKE = 0.2  # in `_continuity`
 
 
 def settle(stated: Dump, path: PathLike) -> tuple[Dump, int]:
@@ -34,6 +36,8 @@ def settle(stated: Dump, path: PathLike) -> tuple[Dump, int]:
         check_frame_count(count)
         if spare:
             _check_is_cut(stated, dump, content)
+        elif stated.stride is None and dump.stride == dump.row_bytes:
+            _check_is_not_turned(dump, content)
     if spare:
         message = (
             f"{path}: its last {spare:,} bytes are no whole frame, and are left out; if it was "
@@ -193,6 +197,37 @@ def _check_is_cut(stated: Dump, dump: Dump, content: np.ndarray) -> None:
     size_is_wrong = min(misfits) < 0.85 * _misfit_down(dump, content)
     if is_empty[0] != is_empty[1] or is_junk or size_is_wrong:
         raise _no_whole_frames(stated, len(content))
+
+
+def _check_is_not_turned(dump: Dump, content: np.ndarray) -> None:
+    """Refuse a width and a height that are swapped, and so fill the file as the right ones do."""
+    width, height = dump.size
+    if min(width, height) < 6 * _WHOLE_PERIODS:
+        return
+    turned = replace(dump, size=(height, width), stride=None)
+    # Slanting stripes may line up at any width by chance, but hardly over several distances.
+    as_turned = min(_continuity(turned, content, rows) for rows in (1, 2, 4))
+    as_stated = max(abs(_continuity(dump, content, rows)) for rows in (1, 2))
+    if as_turned > as_stated + _FAR_MORE_ALIKE:
+        raise InputError(
+            f"its rows line up at a width of {height}, and not of {width}; give the width first in "
+            "`raw_size`, or give `raw_stride` if that size is right"
+        )
+
+
+def _continuity(dump: Dump, content: np.ndarray, distance: int) -> float:
+    """Return how well a tight row's wide slopes go on so many rows down, from 0 by chance to 1.
+
+    Only their signs count, since the two rows may differ in colour and in exposure.
+    """
+    lag, signs = distance * dump.row_bytes, []
+    starts = _row_starts(dump, len(content) - lag - dump.row_bytes)
+    for own in (starts, starts + lag):
+        rows = dump.unpack(_runs(content, own, dump.row_bytes)).astype(np.int64)
+        for _ in range(3):  # which is close to a Gaussian
+            rows = sliding_window_view(rows, _WHOLE_PERIODS, 1).sum(2)
+        signs.append(np.sign(np.diff(rows)))
+    return float(np.mean(signs[0] * signs[1]))
 
 
 def _runs(content: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:

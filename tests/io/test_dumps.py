@@ -11,6 +11,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from skimage.data import astronaut
 
 from csc_hdr import CodedCamera, InputError, InputWarning, Mask
 from csc_hdr.baselines import Interpolation
@@ -68,6 +69,27 @@ def test_a_dump_s_layout_is_inferred(light, layout, frames, spare):
     for stated in ({"bits": bits}, {"bits": bits, "raw_stride": len(rows[0]) + spare}, {}):
         found = read_capture("a.raw", raw_size=(144, 96), **packing, **stated, **QUAD)
         assert found.bits == bits and torch.allclose(found.image, capture.image)
+
+
+def settled(light, size, **stated):
+    shoot(light.expand(1, 3, -1, -1), 10)[1].astype("<u2").tofile("a.raw")
+    return settle(Dump(size, 10, **stated), "a.raw")[0].size
+
+
+def test_a_swapped_width_and_height_are_refused_unless_the_stride_is_stated():
+    photo = torch.from_numpy(astronaut()[:216, :384]).permute(2, 0, 1) / 255
+    assert settled(photo, (384, 216)) == (384, 216)
+    with pytest.raises(InputError, match="width of 384.*`raw_size`.*`raw_stride`"):
+        settled(photo, (216, 384))
+    assert settled(photo, (216, 384), stride=432) == (216, 384)
+
+
+@pytest.mark.parametrize("period", [6.4, 9, 16, 21.3, 32])
+def test_slanting_stripes_are_not_taken_for_a_swapped_size(period):
+    down, across = torch.arange(256)[:, None], torch.arange(192)
+    for slope in (0.5, 1, 2, 4):
+        stripes = 0.4 + 0.3 * torch.sin(2 * torch.pi * (across + slope * down) / period)
+        assert settled(stripes, (192, 256)) == (192, 256)
 
 
 def bit_stream(values, bits, first):
