@@ -212,13 +212,14 @@ def measure(capture: Capture, peak: Tensor | None = None) -> Measurements:
     exposure = exposure * (exposure >= _LEAST_EXPOSURE)
     present = exposure > 0
     gain = present / exposure.clamp_min(_LEAST_EXPOSURE)
+    present = present.expand(capture.shape).contiguous()  # flags are slow to broadcast
     levels = (white, black, shot_noise, read_noise, lo / hi)
     value, deviation = _light_and_deviation(decode(image), step, gain, *levels)
     return Measurements(
         value=value,
         deviation=deviation,
         exposure=exposure.expand(capture.shape),
-        present=present.expand(capture.shape),
+        present=present,
         saturated=is_saturated(capture) & present,
         dark=(codes < capture.half_code) & present,
         psf=capture.psf,

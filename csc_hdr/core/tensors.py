@@ -208,8 +208,10 @@ def any_near(flags: Tensor, size: int) -> Tensor:
 
 def average_pool(planes: Tensor, size: int, stride: int | None = None, padding: int = 0) -> Tensor:
     """Pool as `avg_pool2d` does. On channels-last input, its gradient is wrong under CUDA before
-    torch 2.14 (pytorch/pytorch#188344), and aborts under MPS (#175190). A convolution's is not."""
-    if not (torch.is_grad_enabled() and (planes.requires_grad or is_transformed())):
+    torch 2.14 (pytorch/pytorch#188344), and aborts under MPS (#175190). A convolution's is not,
+    and on a CPU it is also the quicker way to slide a window."""
+    has_gradients = torch.is_grad_enabled() and (planes.requires_grad or is_transformed())
+    if not (has_gradients or (stride == 1 and planes.is_cpu and not is_transformed())):
         return F.avg_pool2d(planes, size, stride, padding)
     box = planes.new_full((planes.shape[1], 1, size, size), size**-2)
     return F.conv2d(planes, box, None, stride or size, padding, groups=len(box))

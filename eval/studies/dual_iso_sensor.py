@@ -34,7 +34,7 @@ def shoot(seen: Tensor, seed: int = 0) -> np.ndarray:
     return counts.round().clip(0, WHITE).astype(np.uint16)
 
 
-def write_dng(path: Path, counts: np.ndarray) -> None:
+def write_dng(path: Path, counts: np.ndarray, frame_rate: int | None = None) -> None:
     from_srgb = _CAMERA_FROM_SRGB.double().numpy()
     tags = [
         (33421, "H", 2, (2, 2)),  # the mosaic
@@ -47,6 +47,7 @@ def write_dng(path: Path, counts: np.ndarray) -> None:
         (50728, "2I", 3, rationals(from_srgb.sum(1))),  # what is neutral, under daylight
         (50778, "H", 1, 21),
     ]
+    tags += [(51044, "2i", 1, (frame_rate, 1))] if frame_rate else []
     tifffile.imwrite(path, counts, photometric="cfa", extratags=tags, metadata=None)  # type: ignore[arg-type]
 
 
@@ -55,4 +56,5 @@ def write_clip(folder: Path, scene: Tensor, count: int) -> None:
     folder.mkdir()
     wide, width = as_seen(scene), scene.shape[3] - 4 * count
     for frame in range(count):
-        write_dng(folder / f"{frame:02}.dng", shoot(wide[..., 4 * frame :][..., :width], frame))
+        counts = shoot(wide[..., 4 * frame :][..., :width], frame)
+        write_dng(folder / f"{frame:02}.dng", counts, frame_rate=24)  # without one, they are stills

@@ -16,6 +16,7 @@ from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.kinds import kind_of
 from csc_hdr.camera.measurements import measure, peak_exposure, radiance_unit
 from csc_hdr.camera.optics import as_psf
+from csc_hdr.kernels.fusion import fusing
 from csc_hdr.methods.selection import select_models
 from csc_hdr.methods.trained_model import TrainedModel
 
@@ -68,7 +69,8 @@ def _errors(blocks: Blocks, among: np.ndarray | None, every: int) -> np.ndarray:
 def quickly_solved(capture: Capture, peak: Tensor | None = None) -> Tensor:
     """Reconstruct blocks by the `fast` model, in the scene's units."""
     peak = (peak_exposure(capture) if peak is None else peak).clamp_min(1e-9)
-    solved = _model(kind_of(capture))(measure(capture, peak), torch.float32).radiance
+    with fusing(False):  # on so few pixels, starting a kernel takes longer than it saves
+        solved = _model(kind_of(capture))(measure(capture, peak), torch.float32).radiance
     return solved.clamp_min(0) * radiance_unit(capture, peak)
 
 

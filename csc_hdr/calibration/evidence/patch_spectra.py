@@ -18,6 +18,7 @@ from torch import Tensor
 
 from csc_hdr.calibration.evidence.blocks import Blocks
 from csc_hdr.camera.colour_array import colour_period
+from csc_hdr.core.threads import in_pairs
 from csc_hdr.layers.spectral import gradient_energy, kernel_spectra, power
 
 _GRID = 24
@@ -67,7 +68,9 @@ class PatchSpectra:
         typical = typical[1] + typical[2] + 0.05 * typical[4] + 0.01 * typical[0]
         whitened = inside * whiten[:, None]
         scale = (whiten**2).amax(1).clamp_min(1e-30)[:, None, None]
-        values, vectors = torch.linalg.eigh(whitened @ typical @ whitened.mT / scale + inside)
+        matrices = whitened @ typical @ whitened.mT / scale + inside
+        halves = in_pairs(torch.linalg.eigh, matrices.chunk(2))  # it would take them one by one
+        values, vectors = (torch.cat(parts) for parts in zip(*halves, strict=True))
         self.counts = (values > 0.5).float()
         self.basis = (vectors.mT @ whitened).float() * self.counts[..., None]
         self.energy = (self.basis @ (signal / self.signal * present).float()[..., None])[

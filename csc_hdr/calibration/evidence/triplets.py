@@ -49,15 +49,17 @@ class Triplets:
         return self.index.shape[1]
 
     def __getitem__(self, which: np.ndarray | np.bool_) -> "Triplets":
-        return Triplets(self.index[:, which], self.weight[:, which])
+        # Indexing would lay them out by column, and make every sum over the three far slower.
+        chosen = np.flatnonzero(which) if which.dtype == bool else which
+        return Triplets(self.index.take(chosen, 1), self.weight.take(chosen, 1))
 
     def among(self, flags: np.ndarray) -> "Triplets":
         """Keep the triplets whose three samples are all flagged."""
-        return self[np.flatnonzero(self.take(flags).all(0))]
+        return self[self.take(flags).all(0)]
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """Gather (3, n) values from an array with one for each sample of the blocks."""
-        return values.reshape(-1)[self.index]
+        return values.take(self.index)
 
     def difference(self, values: np.ndarray) -> np.ndarray:
         return (self.weight * self.take(values)).sum(0)

@@ -43,7 +43,8 @@ def knots_of(mask: np.ndarray) -> np.ndarray:
 def linear_bsplines(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """Evaluate linear B-splines on a logarithmic scale, as (…, knots) weights."""
     position = np.interp(np.log(values), np.log(knots), np.arange(len(knots))).astype(np.float32)
-    return (1 - np.abs(position[..., None] - np.arange(len(knots), dtype=np.float32))).clip(0)
+    weights = (1 - np.abs(np.subtract.outer(np.arange(len(knots), dtype="f4"), position))).clip(0)
+    return np.moveaxis(weights, 0, -1)  # NumPy is slow along a short axis that is the innermost
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class MaskCorrection:
         position = nominal.clamp_min(1e-30).log().clamp_(knots[0], knots[-1])
         right = torch.bucketize(position, knots).clamp_(1, len(knots) - 1)
         slopes = gains.diff(prepend=gains[:1]) / knots.diff(prepend=knots[:1] - 1)
-        return nominal * (gains[right] + slopes[right] * (position - knots[right]))
+        return nominal * (gains.take(right) + slopes.take(right) * (position - knots.take(right)))
 
     def apply(self, nominal: Tensor) -> Tensor:
         """Return the true (B, C, H, W) mask. A pixel that says nothing stays so."""

@@ -54,10 +54,12 @@ class Pairs:
         if usable.any():
             usable &= signal.max(0) >= np.quantile(signal.max(0)[usable], 0.3)
         signal = np.maximum(signal, np.maximum(code / 2, signal.max(0) / 1000))[:, usable]
-        self.step, self.brighter = np.log(signal[0] / signal[1]), signal.max(0)
-        self.bound = np.sign(clipping[0] - clipping[1])[usable]
-        self.rows, self.columns = blocks.place_of(pairs[:, usable])
-        self.order, self.frame = np.argsort(self.step), blocks.frame
+        step = np.log(signal[0] / signal[1])
+        order = np.argsort(step)  # once, for the medians under every period
+        self.step, self.brighter = step[order], signal.max(0)[order]
+        self.bound = np.sign(clipping[0] - clipping[1])[usable][order]
+        self.rows, self.columns = blocks.place_of(pairs.compress(usable, 1).take(order, 1))
+        self.frame = blocks.frame
 
     def sites(self, period: tuple[int, ...]) -> np.ndarray:
         down, across = (np.arange(n) % p for n, p in zip(self.frame, period, strict=True))
@@ -69,11 +71,11 @@ class Pairs:
 
     def tile(self, period: tuple[int, ...]) -> np.ndarray | None:
         """Solve for a tile from the median step between each two sites; None if undetermined."""
-        count, (first, second) = period[0] * period[1], self.sites(period)[:, self.order]
-        key = (2 * (first * count + second) + (self.bound[self.order] != 0)).astype(np.uint16)
+        count, (first, second) = period[0] * period[1], self.sites(period)
+        key = (2 * (first * count + second) + (self.bound != 0)).astype(np.uint16)
         sizes = np.bincount(key, minlength=2 * count**2)
         middles = (np.cumsum(sizes) - (sizes + 1) // 2).clip(None, len(key) - 1)
-        medians = self.step[self.order][np.argsort(key, kind="stable")][middles]
+        medians = self.step[np.argsort(key, kind="stable")[middles]]
         (exact, bounded), steps = sizes.reshape(-1, 2).T, medians.reshape(-1, 2).T
         # Where nearly all pairs have a clipped sample, their bound is the best that there is.
         measured = exact >= np.maximum(_LEAST_PAIRS / 4, 0.03 * bounded)
