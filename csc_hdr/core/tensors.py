@@ -206,6 +206,13 @@ def any_near(flags: Tensor, size: int) -> Tensor:
     return near
 
 
+def greatest_around(planes: Tensor) -> Tensor:
+    """Return the maximum of each 3×3 window. `max_pool2d` also finds its place, which is slow."""
+    wide = F.pad(planes, (1, 1, 1, 1), mode="replicate")
+    rows = wide[..., 2:, :].maximum(wide[..., 1:-1, :]).maximum(wide[..., :-2, :])
+    return rows[..., 2:].maximum(rows[..., 1:-1]).maximum(rows[..., :-2])
+
+
 def average_pool(planes: Tensor, size: int, stride: int | None = None, padding: int = 0) -> Tensor:
     """Pool as `avg_pool2d` does. On channels-last input, its gradient is wrong under CUDA before
     torch 2.14 (pytorch/pytorch#188344), and aborts under MPS (#175190). A convolution's is not,

@@ -94,6 +94,11 @@ def join(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)
 
 
+def planar(planes: Tensor) -> Tensor:
+    """Lay channels-last planes out one after the other."""
+    return kernels.layouts.planar(planes) if is_fused(planes) else planes.contiguous()
+
+
 def pooled(planes: Tensor, side: int) -> Tensor:
     """Average blocks of side × side pixels."""
     return kernels.layouts.pooled(planes, side) if is_fused(planes) else average_pool(planes, side)

@@ -34,6 +34,12 @@ def join(parts: Sequence[Tensor]) -> Tensor:
     return result.permute(0, 3, 1, 2)
 
 
+def planar(planes: Tensor) -> Tensor:
+    result = empty(planes.dtype, *planes.shape)
+    _copy(result.permute(0, 2, 3, 1), planes.permute(0, 2, 3, 1))
+    return result
+
+
 def of_cells(cells: Tensor) -> Tensor:
     """Lay (B, H, W, 2, 2, C) values out as channels-last (B, C, 2H, 2W)."""
     batch, height, width, *_, channels = cells.shape

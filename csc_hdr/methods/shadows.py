@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.camera.measurements import Measurements
-from csc_hdr.core.tensors import average_pool, ceil_div, is_surely_zero
+from csc_hdr.core.tensors import average_pool, ceil_div, greatest_around, is_surely_zero
 from csc_hdr.kernels.fusion import join, pooled
 from csc_hdr.layers.sampling import Sampling, sampling_of
 from csc_hdr.layers.unshuffled import colour_means, convolve, shuffle, unshuffle, upsampled_cells
@@ -36,7 +36,7 @@ def mend_planes(
     ]
     noise = _doubled(sums[0] / (sums[1] + 1e-20)) + 1e-9
     colour = pooled(convolve(light, colour_means(light, 1)), 2)
-    snr = F.max_pool2d(colour.mean(1, keepdim=True).clamp_min(0), 3, 1, 1) / noise
+    snr = greatest_around(colour.mean(1, keepdim=True).clamp_min(0)) / noise
     darkness = 1 / (1 + (snr.clamp_max(100) / _HALF_WEIGHT_SNR) ** 2)
     darkness = (darkness - _LEAST_WEIGHT).clamp_min(0) / (1 - _LEAST_WEIGHT)
     if is_surely_zero(darkness):
@@ -65,8 +65,8 @@ def _bias(
     Their mean is free of bias only where black lies above code zero, so that no noise is clipped.
     """
     clipped = pooled(samples.dark.to(snr.dtype).sum(1, keepdim=True), _BLOCK)
-    is_whole = F.max_pool2d(clipped, 3, 1, 1) == 0
-    counts = (2 - F.max_pool2d(snr, 6, 2, 2) / _BIASED_SNR).clamp(0, 1) * is_whole
+    is_whole = greatest_around(clipped) == 0
+    counts = (2 - greatest_around(F.max_pool2d(snr, 2)) / _BIASED_SNR).clamp(0, 1) * is_whole
     misses = weight * (unshuffle(samples.value) - sampling.take(light))
     sums = pooled(sampling.write([misses, weight], colour_means(light, 2)), _BLOCK // 2)
     miss, total = sums.chunk(2, 1)

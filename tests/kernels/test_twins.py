@@ -15,7 +15,7 @@ from csc_hdr.camera.measurements import measure
 from csc_hdr.camera.moving_clips import film
 from csc_hdr.camera.optics import as_psf, blur
 from csc_hdr.kernels import convolution, elementwise, fusion, running
-from csc_hdr.kernels.fusion import added, conv2d, fusing, join, pointwise, pooled
+from csc_hdr.kernels.fusion import added, conv2d, fusing, join, planar, pointwise, pooled
 from csc_hdr.layers.convolutions import doubled
 from csc_hdr.layers.unshuffled import shuffle, unshuffle, upsampled_cells
 from csc_hdr.methods.log_admm.problem import LogProblem, smoothed
@@ -146,6 +146,7 @@ def test_shapes_that_do_not_fit_are_refused():
         (3, unshuffle),
         (12, shuffle),
         (20, doubled),
+        (8, planar),
         (3, upsampled_cells),
         (6, lambda planes: join([planes[:, 4:], planes[:, :1], planes])),
         (6, lambda planes: pooled(planes[..., 1:, 1:], 3)),

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from csc_hdr.core.tensors import halve, has_values
+from csc_hdr.core.tensors import greatest_around, halve, has_values
+from csc_hdr.core.threads import in_pairs
 from csc_hdr.methods.readings.flow import dense_flow, doubled, stays_inside, warped
 from csc_hdr.methods.readings.reading import Reading
 
@@ -45,6 +47,8 @@ def align_all(first: Reading, others: Sequence[Reading]) -> list[Alignment]:
         return [align(first, other) for other in others]
     levels = [(_some(one.thumbnail) + one.floor[:, 0, 0]).log().mean() for one in (first, *others)]
     own, *theirs = torch.stack(levels).tolist()
+    if first.thumbnail.is_cpu and all(abs(level - own) <= _OTHER_RANGE for level in theirs):
+        return list(in_pairs(partial(align, first), others))
     found = {}
     for index in sorted(range(len(others)), key=lambda index: abs(theirs[index] - own)):
         found[index] = align(first, others[index])
@@ -128,7 +132,7 @@ def _trust(here: Tensor, there: Tensor, first: Reading, other: Reading, gain: Te
 
 def _contrast(light: Tensor) -> Tensor:
     """Return the range of log light around each cell."""
-    return (torch.max_pool2d(light, 3, 1, 1) / -torch.max_pool2d(-light, 3, 1, 1)).log()
+    return (greatest_around(light) / -greatest_around(-light)).log()
 
 
 def _clarity(light: Tensor, reading: Reading) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from csc_hdr.kernels.fusion import join, pointwise, pooled
+from csc_hdr.kernels.fusion import join, planar, pointwise, pooled
 from csc_hdr.layers.convolutions import Conv, Residual, doubled
 from csc_hdr.layers.unshuffled import UNSHUFFLED_RGB
 from csc_hdr.methods.readings.terms import Term
@@ -158,7 +158,7 @@ def _cells(dtype: torch.dtype, *parts: Tensor) -> Tensor:
 
 
 def _planes(cells: Tensor, dtype: torch.dtype) -> Tensor:
-    return cells.contiguous().to(dtype)
+    return planar(cells).to(dtype)
 
 
 def _compressed(change: Tensor) -> Tensor:
