@@ -10,7 +10,7 @@ from torch import Tensor
 from csc_hdr.core.tensors import ceil_div
 from csc_hdr.kernels import winograd
 from csc_hdr.kernels.code import Array, Code, Index, Pointer
-from csc_hdr.kernels.elementwise import as_tuple, results_of
+from csc_hdr.kernels.elementwise import as_tuple, results_of, with_axes
 from csc_hdr.kernels.lanes import Lanes
 from csc_hdr.kernels.products import BLOCK, multiply, pixels_at_once
 from csc_hdr.kernels.running import dense_rows, empty, run
@@ -45,7 +45,7 @@ def widening(
     batch, height, width = _result_size(parts[0], side, stride)
     is_tuple, kinds = results_of(then, *((x.dtype, 1) for x in (parts[0], *operands)))
     results = [empty(dtype, batch, height, width, outputs) for dtype, _ in kinds]
-    others = [x[(None,) * (4 - x.ndim)].expand(-1, outputs, -1, -1) for x in operands]
+    others = [with_axes(x, 4).expand(-1, outputs, -1, -1) for x in operands]
     others = [_pixels(x).expand(batch, height, width, -1) for x in others]
 
     # Its rounding errors spread over a tile, which would show in linear light. That has few planes.

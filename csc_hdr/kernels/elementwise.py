@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -23,19 +24,25 @@ def apply(function: Callable[..., Any], *operands: Tensor) -> Any:
 
     Results are laid out as the largest operand is, or as planes if the function mixes channels.
     """
-    shape = torch.broadcast_tensors(*operands)[0].shape
+    shape = torch.Size(np.broadcast_shapes(*(operand.shape for operand in operands)))
     if not (len(shape) >= 2 and shape.numel() >= _LEAST_VALUES and shape[-1] >= vector_width()):
         return None
     size = (*[1] * (4 - len(shape)), *shape)
-    images = [operand[(None,) * (len(size) - operand.ndim)] for operand in operands]
+    images = [with_axes(operand, len(size)) for operand in operands]
     whole = max(images, key=Tensor.numel)
     is_last = len(size) == 4 and (size[1] > _MOST_PLANES or whole.stride(1) == 1 < whole.shape[1])
     operand_kinds = [(image.dtype, image.shape[1]) for image in images]
     is_last = is_last and not _mixes_channels(function, *operand_kinds)
     is_tuple, kinds = results_of(function, *operand_kinds)
     results = (_on_channels_last if is_last else _on_planes)(function, images, size, kinds)
-    results = [result[(0,) * (len(size) - len(shape))] for result in results]
+    results = [with_axes(result, len(shape)) for result in results]
     return tuple(results) if is_tuple else results[0]
+
+
+def with_axes(tensor: Tensor, count: int) -> Tensor:
+    """Add or remove leading axes of length 1. Even a view takes time, so none is made in vain."""
+    more = count - tensor.ndim
+    return tensor[(None,) * more or (0,) * -more] if more else tensor
 
 
 def _on_planes(

@@ -53,8 +53,9 @@ def run(
     with _compiling:
         kernel = _compiled(write, types, **constants)
     threads = max(1, min(tasks, torch.get_num_threads()))
-    scratch = torch.zeros(threads, kernel.scratch_size, dtype=torch.float32, device="cpu")
-    words = [0, 0, tasks, scratch.data_ptr(), kernel.scratch_size]
+    scratch = _aligned(4 * threads * kernel.scratch_size)
+    scratch.fill(0)
+    words = [0, 0, tasks, scratch.ctypes.data, kernel.scratch_size]
     for given in arguments:
         is_tensor = isinstance(given, Tensor)
         words += [given.data_ptr(), *given.shape, *given.stride()] if is_tensor else [given]  # type: ignore[union-attr, list-item]
@@ -72,10 +73,14 @@ def empty(dtype: torch.dtype, *shape: int) -> Tensor:
     NumPy does it, since glibc cannot give a freed block to an aligned request of the same size, as
     PyTorch's are. A tile would take nearly twice the memory that it holds.
     """
-    length = math.prod(shape) * dtype.itemsize
-    block = torch.from_numpy(np.empty(length + _CACHE_LINE, np.uint8))
-    first = -block.data_ptr() % _CACHE_LINE
-    return block[first : first + length].view(dtype).view(shape)
+    block = _aligned(math.prod(shape) * dtype.itemsize).view(f"i{dtype.itemsize}")
+    return torch.from_numpy(block.reshape(shape)).view(dtype)
+
+
+def _aligned(length: int) -> np.ndarray:
+    block = np.empty(length + _CACHE_LINE, np.uint8)
+    first = -block.ctypes.data % _CACHE_LINE
+    return block[first : first + length]
 
 
 def _in_threads(entry: Any, words: Any, threads: int) -> None:

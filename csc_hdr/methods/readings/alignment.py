@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from csc_hdr.core.tensors import greatest_around, halve, has_values
-from csc_hdr.core.threads import in_pairs
 from csc_hdr.methods.readings.flow import dense_flow, doubled, stays_inside, warped
 from csc_hdr.methods.readings.reading import Reading
 
@@ -21,7 +19,7 @@ _CHANGED = 0.2  # in log light; at twice this, nothing is trusted
 _ALIASING = 0.06  # the share of the contrast by which edges and points of light differ as well
 _LEAST_AGREEMENT, _FULL_AGREEMENT = 0.2, 0.35
 _LEAST_SHARED = 0.05  # with no light that both measure, as beside a black frame, nothing agrees
-_MOST_SAMPLES = 2**14
+_MOST_SAMPLES, _PIXELS_AT_ONCE = 2**14, 2**21
 _OTHER_RANGE = 0.7  # the log of the gain from which a reading measures light that another cannot
 
 
@@ -47,8 +45,10 @@ def align_all(first: Reading, others: Sequence[Reading]) -> list[Alignment]:
         return [align(first, other) for other in others]
     levels = [(_some(one.thumbnail) + one.floor[:, 0, 0]).log().mean() for one in (first, *others)]
     own, *theirs = torch.stack(levels).tolist()
-    if first.thumbnail.is_cpu and all(abs(level - own) <= _OTHER_RANGE for level in theirs):
-        return list(in_pairs(partial(align, first), others))
+    if all(abs(level - own) <= _OTHER_RANGE for level in theirs):
+        count = max(1, _PIXELS_AT_ONCE // first.thumbnail[:, 0].numel())
+        groups = (others[start : start + count] for start in range(0, len(others), count))
+        return [one for group in groups for one in _aligned(first, group)]
     found = {}
     for index in sorted(range(len(others)), key=lambda index: abs(theirs[index] - own)):
         found[index] = align(first, others[index])
@@ -77,16 +77,29 @@ def widened(first: Reading, other: Reading, found: Alignment) -> Reading:
 
 @torch.no_grad()
 def align(first: Reading, other: Reading) -> Alignment:
+    return _aligned(first, [other])[0]
+
+
+def _aligned(first: Reading, others: Sequence[Reading]) -> list[Alignment]:
+    """Find all flows as one batch, since most of their operations are very short."""
+    heres, theres = zip(*(_guides(first, other) for other in others), strict=True)
+    flows = 2 * dense_flow(torch.cat(heres), torch.cat(theres))
+    return [
+        Alignment(flow, *compared(first.thumbnail, first, other, flow))
+        for other, flow in zip(others, flows.chunk(len(others)), strict=True)
+    ]
+
+
+def _guides(first: Reading, other: Reading) -> list[Tensor]:
+    """Return the log light of both. Each is cut to the range that they share, or one's clipped
+    edges would pass for things."""
     gain = rough_gain(first, other)
-    # Both are cut to the range that they share, or one's clipped edges would pass for things.
     ceiling = _UNCLIPPED * first.ceiling.minimum(gain * other.ceiling)
     floor = 3 * first.floor.maximum(gain * other.floor)
-    guides = (
+    return [
         (light.minimum(ceiling).mean(1, keepdim=True) + floor).log_()
         for light in (first.thumbnail, gain * other.thumbnail)
-    )
-    flow = 2 * dense_flow(*guides)
-    return Alignment(flow, *compared(first.thumbnail, first, other, flow))
+    ]
 
 
 def rough_gain(first: Reading, other: Reading) -> Tensor:

@@ -22,7 +22,7 @@ from csc_hdr.methods.readings.terms import common_floor, terms_of
 from csc_hdr.methods.tiling import Span, blend, plan_tiles
 
 _FORMAT = TensorFormat("csc-hdr reading step", 1)
-_HALO, _CPU_TILE_PIXELS, _BYTES_PER_PIXEL = 16, 400_000, 500
+_HALO, _CPU_TILE_PIXELS, _BYTES_PER_PIXEL = 16, 560_000, 500
 
 
 def merge(
