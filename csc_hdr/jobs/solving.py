@@ -55,6 +55,7 @@ class FrameSolver:
             check=False,
             **settings.solver_options,
         )
+        self.reconstructor.solver.shares_cores = True
 
     def __call__(
         self,

@@ -41,6 +41,7 @@ class Solver(nn.Module):
     maps_are_linear = False  # whether they scale with the scene
     asks_for_gradients = False
     loads_a_part = False  # whether the `state_dict` that is being loaded may leave things out
+    shares_cores = False  # whether other threads read and write while it solves
     precision: torch.dtype | None = None  # of the networks, if the user stated one
 
     def forward(

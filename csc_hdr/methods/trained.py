@@ -88,8 +88,9 @@ class TrainedSolver(Solver):
             each = model.bytes_per_pixel * (_SHARE_FOR_A_MOSAIC if capture.cfa else 1)
             room = int((_CPU_BYTES - 16 * height * width) / each)
             pixels = min(pixels, most, max(least, room))
-        # Two tiles at once gain only where operations are short, so that cores wait between them.
-        pairs = model.is_light or self.precision_for(capture.image) == torch.bfloat16
+        # Two tiles at once gain only where cores would wait for each other between operations.
+        is_bfloat16 = self.precision_for(capture.image) == torch.bfloat16
+        pairs = is_bfloat16 or (model.is_light and self.shares_cores)
         plan = Plan(lambda tile, _: self(tile, system=system).radiance, model.halo, pixels, pairs)
         return model.amend(plan)
 

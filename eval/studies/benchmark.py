@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from csc_hdr.calibration.result_check import check_result
+from csc_hdr.calibration.result_check import blocks_to_check, check_blocks
 from csc_hdr.calibration.self_calibration import self_calibrate
 from csc_hdr.camera.capture import Capture
 from csc_hdr.camera.coded_camera import CodedCamera
@@ -99,7 +99,7 @@ class Benchmark:
             flags = ("-o", output, "--preset", "fast", "--device", self.device)
             command = time_python("-m", "csc_hdr", "reconstruct", source, *flags)[0]
             capture = read_raw(source).capture
-        check = self._seconds(partial(check_result, capture, scene), 5)
+        check = self._seconds(lambda: check_blocks(blocks_to_check(capture), scene), 5)
         return {
             "18 MP dual ISO, DNG to DNG, fast, whole command (s)": command,
             "the result's check (s)": check,

@@ -64,6 +64,21 @@ def test_a_consumed_capture_gives_the_same_result(method, bayer, monkeypatch):
         assert (result.data_ptr() == capture.image.data_ptr()) == (bayer is None)
 
 
+@pytest.mark.parametrize(
+    ("preset", "precision", "shares_cores", "pairs"),
+    [
+        ("fast", torch.float32, False, False),
+        ("fast", torch.float32, True, True),
+        ("default", torch.float32, True, False),
+        ("default", torch.bfloat16, False, True),
+    ],
+)
+def test_tiles_are_paired_only_where_that_gains(scene, preset, precision, shares_cores, pairs):
+    solver = CSCHDRReconstructor.pretrained(preset=preset, precision=precision).solver
+    solver.shares_cores = shares_cores
+    assert solver.plan(CodedCamera()(scene), 1e9).pairs_tiles == pairs
+
+
 def test_the_budget_sets_the_tile_size(scene):
     capture, seen = CodedCamera()(demo_scene(200, 300)), []
     reconstructor = CSCHDRReconstructor.pretrained(memory_budget=30e6)
