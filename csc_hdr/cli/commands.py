@@ -169,7 +169,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--runtime",
         choices=RUNTIMES,
-        help="of unrolled: openvino is quicker on long clips, once it has traced the model",
+        help="of unrolled: openvino may be quicker on long clips, if the CPU has bfloat16",
     )
     parser.add_argument(
         "--save-calibration",
