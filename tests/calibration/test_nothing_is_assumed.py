@@ -83,6 +83,7 @@ def test_what_no_picture_shows_is_asked_for(cli, photo, mask, left_out, asked):
     assert code == 1 and f"give {asked}" in errors[-1] and not Path("a.exr").exists()
 
 
+@pytest.mark.slow
 def test_a_reconstructor_estimates_what_a_file_leaves_unknown(photo, fast):
     save("a.png", capture := CodedCamera(ROWS, bayer="RGGB", **RAW)(photo))
     bare = read_capture("a.png", bayer="RGGB")

@@ -150,6 +150,7 @@ def test_a_psf_that_is_too_wide_is_narrowed(photo, bayer):
     assert self_calibrate(sharp).psf.max() > 0.8 > sharp.psf.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bayer", [None, "RGGB"])
 def test_a_sharp_lens_that_is_not_stated_is_no_worse_than_interpolation(photo, bayer):
     sharp = stated(CodedCamera(psf=None, bayer=bayer)(photo))

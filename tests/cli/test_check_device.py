@@ -28,6 +28,7 @@ def test_the_cpu_agrees_with_itself(python, root):
         assert f"| {check} | ok |" in report
 
 
+@pytest.mark.slow
 def test_a_device_s_benchmark_needs_no_reader(python, root):
     command = (root / "eval/benchmark.py", "--quick", "--parts", "inference", "training")
     report = python("-c", WITHOUT_READERS, *command)

@@ -48,6 +48,7 @@ def test_changes_are_printed_as_flags_and_saved(cli, room, mask):
         assert pu21_psnr(read_image("b.exr"), result) > 70
 
 
+@pytest.mark.slow
 def test_without_it_the_flags_are_taken_as_exact(cli, room):
     save("a.png", TRUE(room))
     flags = ("--mask", "rows:1,1/8", "--no-self-calibration")

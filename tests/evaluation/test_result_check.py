@@ -27,6 +27,7 @@ def fast():
     return CSCHDRReconstructor.pretrained(preset="fast", check=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("camera", [CodedCamera(), CodedCamera(psf=1.5), ZIGZAG])
 def test_right_results_pass(camera, truth, fast):
     capture = camera(truth)
@@ -48,6 +49,7 @@ def test_the_misfit_is_the_error_that_was_put_in(truth):
     assert check_result(capture, 0.7 * truth).misfit == pytest.approx(0.3, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrong",
     [

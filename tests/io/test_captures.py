@@ -131,6 +131,7 @@ junk = st.recursive(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "field", ["mask", "psf", "sensor_range", "response", "bits", "bayer", "black_level"]
 )

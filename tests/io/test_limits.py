@@ -11,6 +11,7 @@ from csc_hdr.io import read_capture, write_image
 from csc_hdr.io.arrays import read_bad_pixels, read_mask
 
 
+@pytest.mark.slow
 def test_a_pgm_of_many_frames_is_read_and_has_the_limit_on_frames():
     Path("a.pgm").write_bytes(b"P5 2 2 255\n\1\2\3\4" * 3000)
     assert len(read_capture("a.pgm")) == 3000

@@ -145,6 +145,7 @@ def test_what_is_left_out_is_counted_and_named():
     assert sum(map(len, report.left_out.values())) == 5
 
 
+@pytest.mark.slow
 def test_a_jpeg_names_no_place_owner_or_serial_number_unless_asked(scene):
     private = {315: "Zoe Owner", 50735: "SN-987654", 42032: "Zoe Owner", 42033: "SN-987654"}
     tags = {code: ("s", text) for code, text in private.items()} | {271: ("s", "Maker")}

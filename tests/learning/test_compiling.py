@@ -15,6 +15,7 @@ def traced_only():
         yield
 
 
+@pytest.mark.slow
 def test_a_compiled_model_has_the_same_gradients_and_state():
     model = UnrolledADMM(Architecture(2, 16, 16, 0))
     samples = measure(CodedCamera(bayer="RGGB")(torch.rand(2, 3, 16, 16)))

@@ -48,6 +48,7 @@ def test_the_shipped_bank_codes_as_well_as_sporco_s(unseen):
     assert objective(unseen, ours) < 0.8 * objective(unseen, FilterBank.random().weight)
 
 
+@pytest.mark.slow
 def test_learning_lowers_the_objective_and_fills_the_dashboard(script, dashboard, unseen):
     script("train/learn_filters.py", *SMALL, "--steps", 60)
     filters = load_filters("runs/filters/filters.pt").weight

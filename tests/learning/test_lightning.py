@@ -143,6 +143,7 @@ def test_sigterm_stops_an_evaluation(script, monkeypatch, small):
     assert not Path("runs/evaluate/results.json").exists()
 
 
+@pytest.mark.slow
 def test_a_requeued_job_goes_on_and_later_runs_are_their_own(script, monkeypatch, small):
     from lightning.pytorch.trainer.connectors import signal_connector
 

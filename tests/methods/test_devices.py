@@ -83,6 +83,7 @@ def test_the_inverse_is_not_asked_of_mps(monkeypatch):
     assert {device for name, _, device in watcher.results if "inv" in name} == {"cpu"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

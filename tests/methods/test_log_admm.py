@@ -75,6 +75,7 @@ def test_it_beats_interpolation_in_grey(photo):
     assert gain_over_interpolation(CSCHDRReconstructor(), CodedCamera()(grey), grey) > 7.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("camera", "least"), [({}, 8.2), (NOISY_ROW_PAIRS, 2.2)])
 @pytest.mark.parametrize("scale", [1e-3, 100])
 def test_a_stranger_s_filters_work_at_any_scale(camera, least, scale, photo):

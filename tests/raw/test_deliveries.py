@@ -93,6 +93,7 @@ def test_prores_and_dngs_carry_the_time_code_and_the_date(cli, clip):
         assert tags["ExifTag"].value["DateTimeOriginal"] == "2024:12:24 14:31:07"
 
 
+@pytest.mark.slow
 @needs_ffmpeg
 def test_a_card_s_clips_give_videos_and_its_stills_jpegs(cli, clip, shoot, room):
     Path("card").mkdir()

@@ -134,6 +134,7 @@ def test_a_coded_image_becomes_a_dng_in_srgb_colours(cli, size):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "flags"),
     [

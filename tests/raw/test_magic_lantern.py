@@ -47,6 +47,7 @@ def missing(shot):
     return (shot.capture.mask[0, 0] == 0).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tag", [2040, 1792, 2100])
 def test_a_wrong_black_tag_is_only_a_first_guess(light, tag):
     write_clip([counts_of(light[:, 64:192, 96:288] ** 2)], levels=(tag, 15000))
@@ -61,6 +62,7 @@ def test_dropped_bits_lower_the_black_level(light, levels):
     assert float(capture.black) * 1023 == pytest.approx(127.53, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tag", "white"), [(17000, 15000), (2900, 3600)])
 @pytest.mark.parametrize("ratio", [1, 4])
 def test_a_white_tag_that_the_data_belie_is_replaced(light, tag, white, ratio):
@@ -122,6 +124,7 @@ def test_a_map_of_focus_pixels_is_placed_by_the_clip_s_crop(light, shoot, room, 
         read_raw("a.dng", bad_pixels="a.fpm")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [1, 7.8])
 def test_gains_that_repeat_every_eight_columns_are_found(light, ratio):
     gains = np.array([1, 1.012, 0.99, 0.994, 1.004, 0.998, 1.006, 0.996])
@@ -141,6 +144,7 @@ def under(xyz, light):
 ILLUMINANT_A, D65 = (1.0985, 1, 0.3558), (0.9505, 1, 1.089)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("xyz", "kelvin"), [(ILLUMINANT_A, 2856), (D65, 6504)])
 def test_a_clip_on_automatic_balance_gets_one_estimate(cli, light, xyz, kelvin):
     seen, gains = under(xyz, light[:, 64:128, 96:192] / 2)
