@@ -1,7 +1,8 @@
 """Small tensor operations that several layers share."""
 
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, reduce
 from typing import Any
@@ -195,22 +196,24 @@ def in_any_channel(flags: Tensor) -> Tensor:
     return reduce(torch.logical_or, flags.split(1, 1))
 
 
-def any_near(flags: Tensor, size: int) -> Tensor:
-    """Dilate flags by a size × size window. The size is odd."""
-    near = F.pad(flags, (size // 2,) * 4)
-    for axis in (2, 3):
+def over_windows(planes: Tensor, size: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Reduce each whole size × size window by a function that may see a value twice."""
+    for axis in (-2, -1):
         covered = 1
         while shift := min(covered, size - covered):
-            length, covered = near.shape[axis] - shift, covered + shift
-            near = near.narrow(axis, 0, length) | near.narrow(axis, shift, length)
-    return near
+            length, covered = planes.shape[axis] - shift, covered + shift
+            planes = combine(planes.narrow(axis, 0, length), planes.narrow(axis, shift, length))
+    return planes
+
+
+def any_near(flags: Tensor, size: int) -> Tensor:
+    """Dilate flags by a size × size window. The size is odd."""
+    return over_windows(F.pad(flags, (size // 2,) * 4), size, operator.or_)
 
 
 def greatest_around(planes: Tensor) -> Tensor:
     """Return the maximum of each 3×3 window. `max_pool2d` also finds its place, which is slow."""
-    wide = F.pad(planes, (1, 1, 1, 1), mode="replicate")
-    rows = wide[..., 2:, :].maximum(wide[..., 1:-1, :]).maximum(wide[..., :-2, :])
-    return rows[..., 2:].maximum(rows[..., 1:-1]).maximum(rows[..., :-2])
+    return over_windows(F.pad(planes, (1, 1, 1, 1), mode="replicate"), 3, torch.maximum)
 
 
 def average_pool(planes: Tensor, size: int, stride: int | None = None, padding: int = 0) -> Tensor:

@@ -15,6 +15,7 @@ from csc_hdr.calibration.evidence.held_out import (
 )
 from csc_hdr.calibration.evidence.triplets import Triplets
 from csc_hdr.calibration.thresholds import CLEAR, DISTINCT_EXPOSURES, VISIBLE
+from csc_hdr.core.tensors import greatest_around
 
 _CELL, _TRIPLETS_A_BLOCK, _MOST_TRIPLETS = 8, 1200, 300000
 _CELLS = (SIDE // _CELL) ** 2
@@ -124,4 +125,4 @@ def _cell_levels(blocks: Blocks) -> np.ndarray:
 def _contrast(blocks: Blocks) -> np.ndarray:
     """Return the range of the log mean readings around each cell."""
     levels = torch.from_numpy(_cell_levels(blocks))
-    return (F.max_pool2d(levels, 3, 1, 1) + F.max_pool2d(-levels, 3, 1, 1)).numpy()
+    return (greatest_around(levels) + greatest_around(-levels)).numpy()

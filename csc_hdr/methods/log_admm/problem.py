@@ -9,7 +9,7 @@ from torch.fft import irfft2, rfft2
 
 from csc_hdr import kernels
 from csc_hdr.camera.measurements import LOG_FLOOR, Measurements
-from csc_hdr.core.tensors import constant, mirror_pad
+from csc_hdr.core.tensors import constant, mirror_pad, over_windows
 from csc_hdr.kernels.fusion import is_fused, pointwise
 from csc_hdr.layers.data_step import LOG_LIMITS
 from csc_hdr.layers.fill import log_rgb, quick_log_fill
@@ -166,13 +166,7 @@ def _at_least_expected(
 
 
 def _least_near(image: Tensor, reach: int) -> Tensor:
-    image = mirror_pad(image, reach, reach, reach, reach)
-    for axis in (2, 3):
-        covered = 1
-        while shift := min(covered, 2 * reach + 1 - covered):
-            length, covered = image.shape[axis] - shift, covered + shift
-            image = image.narrow(axis, 0, length).minimum(image.narrow(axis, shift, length))
-    return image
+    return over_windows(mirror_pad(image, reach, reach, reach, reach), 2 * reach + 1, torch.minimum)
 
 
 def _grid_side(least: int) -> int:
