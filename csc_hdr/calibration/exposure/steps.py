@@ -129,12 +129,12 @@ def fit_exposures(estimate: Estimate, triplets: int = ROUGH_TRIPLETS) -> Estimat
     unstated = {*always, *["black"] * scope.finds_levels}
     if proposal.fitted.changed <= unstated or estimate.design:
         return proposal
-    least = estimate.with_exposures(fit.clear_changes([], always))
-    if proposal.fitted.changed > {"black", *always}:
-        # Beside a black level that is far off, any change of the mask would predict better.
-        black = estimate.with_exposures(fit.clear_changes(["black"], always))
-        if "black" in unstated or predicts_better(black.judged, least.judged, SLIGHTLY):
-            least = black
+    # Beside a black level that is far off, any change of the mask would predict better.
+    simplest = ["black"] if proposal.fitted.changed > {"black", *always} else []
+    least = estimate.with_exposures(fit.clear_changes(simplest, always))
+    if simplest and "black" not in unstated:  # that change must earn its place too
+        stated = estimate.with_exposures(fit.clear_changes([], always))
+        least = least if predicts_better(least.judged, stated.judged, SLIGHTLY) else stated
     is_better = predicts_better(proposal.judged, least.judged, SLIGHTLY)
     return proposal if is_better else replace(least, is_unconfirmed=True)
 
